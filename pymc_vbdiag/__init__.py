@@ -1,0 +1,1 @@
+"""Find out what a PyMC variational fit got wrong, and correct it."""

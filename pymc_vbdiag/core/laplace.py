@@ -1,0 +1,186 @@
+"""Laplace approximations to the target on planes where some projections are held fixed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.ascent import Position, ascend, line_search
+from pymc_vbdiag.core.curvature import Arrow, Root, measure_root
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.target import Target
+
+# The Newton decrement at which a conditional mode is found: about 0.03 standard deviations off.
+MODE_TOLERANCE = 1e-3
+MAX_HESSIANS = 8
+
+
+class Conditional(NamedTuple):
+    """The Gaussian at the mode of one plane, in the plane's own coordinates."""
+
+    mode: Array
+    root: Root
+    log_mass: float
+    converged: bool
+
+
+class Planes:
+    """The parallel planes ``origin(held) + lift(y)``, scaled by a frame.
+
+    Parameters
+    ----------
+    held : array
+        Indices of coordinates to hold, or a matrix whose rows are directions of projection.
+        Values of `held` are measured from the frame's mean, in its standard deviations.
+    arrow : Arrow, optional
+        The shape of the target's Hessian. It applies only when coordinates are held.
+    """
+
+    def __init__(
+        self, target: Target, frame: Gaussian, held: Array, arrow: Arrow | None = None
+    ) -> None:
+        self.target, self.frame = target, frame
+        if held.ndim == 1:
+            directions = np.zeros((len(held), frame.dim))
+            directions[np.arange(len(held)), held] = 1.0
+        else:
+            directions, arrow = held, None
+        normals = frame.pull(directions)
+        self.scale = np.linalg.norm(normals, axis=1)
+        normals = normals / self.scale[:, None]
+        self.correlation = normals @ normals.T
+        # Each plane's origin is the frame's conditional mean.
+        self._slope = frame.push(np.linalg.pinv(normals).T)
+        self._basis: Array | None = None
+        if held.ndim == 1 and (arrow is not None or frame.is_diagonal):
+            self._free = np.setdiff1d(np.arange(frame.dim), held)
+        else:
+            rotation = np.linalg.qr(normals.T, mode="complete").Q
+            self._basis = frame.push(rotation[:, len(held) :].T)
+        self.dim = frame.dim - len(held)
+        self.arrow = arrow.without(held) if arrow else Arrow.dense(self.dim)
+        # Forward differences balance rounding against the change of curvature.
+        self._step = 10 * target.precision ** (1 / 3)
+
+    def origin(self, held: Array) -> Array:
+        """Return the point of a plane where ``y = 0``."""
+        return self.frame.mean + held @ self._slope
+
+    def lift(self, y: Array) -> Array:
+        """Map offsets within a plane to offsets of the parameters."""
+        if self._basis is not None:
+            return y @ self._basis
+        offsets = np.zeros((*y.shape[:-1], self.frame.dim))
+        offsets[..., self._free] = y * self.frame.sd[self._free]
+        return offsets
+
+    def restrict(self, gradients: Array) -> Array:
+        """Map gradients in the parameters to gradients within a plane."""
+        if self._basis is not None:
+            return gradients @ self._basis.T
+        return gradients[..., self._free] * self.frame.sd[self._free]
+
+    def across(self, gradients: Array) -> Array:
+        """Map gradients in the parameters to gradients in the held values."""
+        return gradients @ self._slope.T
+
+    def variances(self, root: Root) -> Array:
+        """Return each parameter's variance under a conditional Gaussian."""
+        if self._basis is not None:
+            return ((root.hub.T @ self._basis) ** 2).sum(axis=0)
+        return self.lift(np.sqrt(root.variances)) ** 2
+
+    def laplace(
+        self,
+        held: Array,
+        start: Array | None = None,
+        guess: Root | None = None,
+        *,
+        tolerance: float = MODE_TOLERANCE,
+    ) -> Conditional | None:
+        """Find the mode and curvature on one plane; None if `start` is an impossible point.
+
+        `guess` is the curvature on a nearby plane. Steps with it take one evaluation each, so
+        that usually one new Hessian is enough.
+        """
+        origin = self.origin(held)
+
+        def evaluate(y: Array) -> tuple[Array, Array]:
+            values, gradients = self.target(origin + self.lift(y))
+            return values, self.restrict(gradients)
+
+        def objective(y: Array) -> tuple[float, Array]:
+            values, gradients = evaluate(y[None])
+            return values[0], gradients[0]
+
+        start = np.zeros(self.dim) if start is None else start
+        here = Position(start, *objective(start))
+        if not np.isfinite(here.value):
+            return None
+        for _ in range(MAX_HESSIANS):
+            here, _ = ascend(
+                objective,
+                here,
+                tolerance=tolerance / 2,
+                max_steps=min(self.arrow.cost, 50) + 2,
+                precondition=guess.newton_step if guess else lambda gradient: gradient,
+                first_step=np.inf if guess else 1.0,
+            )
+            root = measure_root(evaluate, here.point, here.gradient, self.arrow, self._step)
+            if root is None:
+                return None
+            step = root.newton_step(here.gradient)
+            if root.definite and (decrement := step @ here.gradient) < tolerance:
+                log_mass = here.value + decrement / 2 + root.log_det
+                return Conditional(here.point + step, root, log_mass, True)
+            unfinished = Conditional(here.point, root, here.value + root.log_det, False)
+            if (there := line_search(objective, here, step)) is None:
+                break
+            here, guess = there, root
+        return unfinished
+
+
+class Walk:
+    """Laplace approximations along one line of held values, each started from its neighbours."""
+
+    def __init__(
+        self,
+        planes: Planes,
+        direction: Array,
+        through: Array | float = 0.0,
+        centre: Conditional | None = None,
+    ) -> None:
+        self._planes, self._direction, self._through = planes, direction, through
+        self.found: dict[float, Conditional] = {} if centre is None else {0.0: centre}
+
+    def __call__(self, positions: Array) -> Array:
+        """Return the Tierney-Kass-Kadane log density: ``-inf`` if impossible, NaN if no mode."""
+        return np.array([self._log_mass(float(position)) for position in positions])
+
+    def _log_mass(self, position: float) -> float:
+        if position in self.found:
+            return self.found[position].log_mass
+        if position != 0 and not self.found:
+            return np.nan
+        held = self._through + position * self._direction
+        conditional = None
+        for start, guess in self._starts(position):
+            if (conditional := self._planes.laplace(held, start, guess)) is not None:
+                break
+        if conditional is None:
+            return -np.inf
+        if not conditional.converged:
+            return np.nan
+        self.found[position] = conditional
+        return conditional.log_mass
+
+    def _starts(self, position: float) -> list[tuple[Array | None, Root | None]]:
+        """List starting points: along the line through the two nearest modes, then the nearest."""
+        nearest = sorted(self.found, key=lambda known: abs(known - position))[:2]
+        if not nearest:
+            return [(None, None)]
+        first = self.found[nearest[0]]
+        if len(nearest) == 1:
+            return [(first.mode, first.root)]
+        rate = (first.mode - self.found[nearest[1]].mode) / (nearest[0] - nearest[1])
+        return [(first.mode + rate * (position - nearest[0]), first.root), (first.mode, first.root)]

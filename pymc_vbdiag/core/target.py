@@ -1,0 +1,106 @@
+"""A log density with its gradient, a counter and a budget."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+
+# Central differences of a plain log density step this many of the fit's standard deviations.
+DIFFERENCE_STEP = 1e-4
+
+
+class BudgetExhausted(RuntimeError):
+    """The next evaluations would exceed the target's budget."""
+
+
+class Target:
+    """An unnormalised log posterior on flat vectors, which counts its evaluations.
+
+    Parameters
+    ----------
+    logp : callable
+        Maps a vector of shape ``(d,)`` to its log density. NaN and infinities count as
+        impossible points.
+    grad : callable or True, optional
+        The gradient, or ``True`` if `logp` returns the pair ``(log density, gradient)``. Without
+        it gradients are central differences, and each point costs ``2 d + 1`` evaluations.
+    max_evals : int, optional
+        A hard cap on the evaluations.
+
+    Attributes
+    ----------
+    evals : int
+        The evaluations made so far.
+    """
+
+    def __init__(
+        self,
+        logp: Callable,
+        *,
+        grad: Callable | bool | None = None,
+        max_evals: int | None = None,
+    ) -> None:
+        if not callable(logp):
+            raise TypeError(f"Expected a callable log density, got {type(logp).__name__}.")
+        self._logp = logp
+        self._grad = grad
+        self._ceiling: float = math.inf if max_evals is None else max_evals
+        self.evals = 0
+        self.difference_scale: Array | float = 1.0
+        # Relative rounding error of the model's arithmetic.
+        self.precision = float(np.finfo(np.float64).eps)
+
+    @property
+    def remaining(self) -> float:
+        """The evaluations left in the budget."""
+        return self._ceiling - self.evals
+
+    @contextmanager
+    def limit(self, evals: float) -> Iterator[None]:
+        """Allow at most `evals` further evaluations inside the block."""
+        outer = self._ceiling
+        self._ceiling = min(outer, self.evals + evals)
+        try:
+            yield
+        finally:
+            self._ceiling = outer
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Return log densities ``(n,)`` and gradients ``(n, d)``; ``-inf`` and 0 if impossible."""
+        points = np.ascontiguousarray(points, dtype=float)
+        self._afford(len(points), points.shape[1])
+        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        for i, point in enumerate(points):
+            values[i], gradients[i] = self._evaluate(point)
+        impossible = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
+        values[impossible], gradients[impossible] = -np.inf, 0.0
+        return values, gradients
+
+    def at(self, point: Array) -> tuple[float, Array]:
+        """Return the log density and gradient at one point."""
+        values, gradients = self(point[None])
+        return values[0], gradients[0]
+
+    def _afford(self, count: int, dim: int) -> None:
+        if count * (1 if self._grad else 2 * dim + 1) > self.remaining:
+            raise BudgetExhausted(f"The budget ran out after {self.evals} evaluations.")
+
+    def _evaluate(self, point: Array) -> tuple[float, Array]:
+        self.evals += 1
+        if not np.isfinite(point).all():
+            return -np.inf, point
+        if self._grad is True:
+            return self._logp(point)
+        value = self._logp(point)
+        if not np.isfinite(value):
+            return -np.inf, point
+        return value, self._grad(point) if callable(self._grad) else self._differentiate(point)
+
+    def _differentiate(self, point: Array) -> Array:
+        steps = DIFFERENCE_STEP * self.difference_scale * np.ones(len(point))
+        self.evals += 2 * len(point)
+        rises = [self._logp(point + move) - self._logp(point - move) for move in np.diag(steps)]
+        return np.array(rises) / (2 * steps)

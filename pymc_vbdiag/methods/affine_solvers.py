@@ -1,0 +1,206 @@
+"""Maximise the affine objective ``mean(log p(mean + L z)) + log det L`` over fixed draws ``z``."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.ascent import Position, ascend
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
+from pymc_vbdiag.core.target import BudgetExhausted, Target
+
+# One Newton step widens a direction at most tenfold.
+MIN_CURVATURE = 0.01
+MIN_STEP = 1e-4
+STEPS_PER_RESTART = 30
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped.
+
+    `residual` is the largest root mean square of ``gradient + z`` in any whitened coordinate,
+    which is zero for a normal target.
+    """
+
+    frame: Gaussian
+    converged: bool = False
+    residual: float = np.inf
+
+
+def standardised_draws(fit: Fit, count: int, rng: np.random.Generator, *, whiten: bool) -> Array:
+    """Draw from the fit in its whitened coordinates, with the sample's moments made exact.
+
+    Exact moments make the solution exact for a normal target, however few the draws. Matching
+    the covariance too (`whiten`) takes more than ``2 d`` draws.
+    """
+    if fit.is_normal:
+        half = rng.standard_normal((-(-count // 2), fit.dim))
+        if not whiten and count < 64:
+            # Scaling a handful of normal draws would leave nearly all their variance in one.
+            half = np.sign(half) * rng.permuted(_spread(len(half), fit.dim), axis=0)
+        z = np.vstack([half, -half])
+    else:
+        z = fit.moments.whiten(fit.draw(count, rng))
+        z = z - z.mean(axis=0)
+    if not whiten:
+        return z / z.std(axis=0)
+    left, _, right = np.linalg.svd(z, full_matrices=False)
+    return np.sqrt(len(z)) * left @ right
+
+
+def _spread(count: int, dim: int) -> Array:
+    """Return evenly spaced quantiles of ``|z|`` in each of `dim` columns."""
+    quantiles = special.ndtri(0.5 + (np.arange(count) + 0.5) / (2 * count))
+    return np.repeat(quantiles[:, None], dim, axis=1)
+
+
+def feasible_start(target: Target, frame: Gaussian, z: Array) -> Gaussian | None:
+    """Shrink a frame while that helps; None if its draws and its mean are all impossible.
+
+    A fit that is far too wide can overflow the density, and gives useless gradients before that.
+    """
+    values, _ = target(frame.colour(z))
+    if not np.isfinite(values).all() and not np.isfinite(target.at(frame.mean)[0]):
+        if not np.isfinite(values).any():
+            return None
+        frame = Gaussian(frame.colour(z[np.argmax(values)]), frame.factor)
+    best = values.mean() + frame.log_det
+    for _ in range(20):
+        shrunk = Gaussian(frame.mean, frame.factor / 4)
+        value = target(shrunk.colour(z))[0].mean() + shrunk.log_det
+        if np.isfinite(best) and value <= best:
+            break
+        frame, best = shrunk, value
+    return frame if np.isfinite(best) else None
+
+
+def solve_full(
+    target: Target, start: Gaussian, z: Array, *, tolerance: float, max_steps: int
+) -> Solution:
+    """Fit a full lower-triangular factor by Newton steps.
+
+    In the current whitened coordinates ``-mean(gradient z.T)`` estimates the Hessian (Stein's
+    identity). Its lower triangle is also the objective's gradient in the factor, less the identity.
+    """
+    frame, residual, length = start, np.inf, 1.0
+    try:
+        frame, value, gradients = _evaluate_within_support(target, frame, z)
+        for _ in range(max_steps if np.isfinite(value) else 0):
+            pulled = frame.pull(gradients)
+            slope, moment = pulled.mean(axis=0), -pulled.T @ z / len(z)
+            if not np.isfinite(moment).all():
+                break
+            residual = float(np.sqrt(((pulled + z) ** 2).mean(axis=0)).max())
+            curvatures, axes = np.linalg.eigh(moment, UPLO="L")
+            error = max(np.abs(slope).max(), np.abs(np.tril(moment) - np.eye(frame.dim)).max())
+            if error < tolerance and curvatures.min() > 0.5:
+                return Solution(
+                    _newton_step(frame, slope, curvatures, axes, length), True, residual
+                )
+            while True:
+                trial = _newton_step(frame, slope, curvatures, axes, length)
+                values, gradients = target(trial.colour(z))
+                if values.mean() + trial.log_det > value:
+                    break
+                length /= 2 if np.isfinite(values).all() else 4
+                if length < MIN_STEP:
+                    return Solution(frame, False, residual)
+            frame, value, length = trial, values.mean() + trial.log_det, min(1.0, 1.5 * length)
+    except BudgetExhausted:
+        pass
+    return Solution(frame, False, residual)
+
+
+def _evaluate_within_support(
+    target: Target, frame: Gaussian, z: Array
+) -> tuple[Gaussian, float, Array]:
+    """Evaluate the objective, shrinking the frame if new draws reach impossible points."""
+    for shrinkage in (1.0, 0.6, 0.3, 0.1, 0.01):
+        shrunk = Gaussian(frame.mean, shrinkage * frame.factor)
+        values, gradients = target(shrunk.colour(z))
+        if np.isfinite(values).all():
+            return shrunk, values.mean() + shrunk.log_det, gradients
+    return frame, -np.inf, gradients
+
+
+def _newton_step(
+    frame: Gaussian, slope: Array, curvatures: Array, axes: Array, length: float
+) -> Gaussian:
+    shift = axes @ (slope @ axes / np.maximum(np.abs(curvatures), MIN_CURVATURE))
+    # Where the density curves upwards the objective wants more width, without saying how much.
+    stretch = np.where(curvatures > -MIN_CURVATURE, np.maximum(curvatures, MIN_CURVATURE), 0.5)
+    change = lower_factor(axes * stretch ** (-length / 2))
+    return Gaussian(frame.colour(length * shift), frame.matrix @ change)
+
+
+class PatternSolver:
+    """Fit ``A`` on a pattern by L-BFGS, restarting whenever its scales have moved.
+
+    The unknowns are the mean, the log of ``A``'s diagonal and its entries at `rows`, `columns`
+    below the diagonal, each in units of the current scales.
+    """
+
+    def __init__(self, target: Target, fit: Fit, start: Gaussian, rows: Array, columns: Array):
+        self._target, self._fit, self._rows, self._columns = target, fit, rows, columns
+        self._mean, self._scale, self._below = start.mean, start.sd, np.zeros(len(rows))
+
+    def solve(self, z: Array, *, tolerance: float, max_restarts: int) -> Solution:
+        """Climb from where the last call stopped."""
+        self._draws = self._fit.moments.push(z) / self._fit.sd
+        origin = np.zeros(2 * self._fit.dim + len(self._rows))
+        converged = False
+        for _ in range(max_restarts):
+            try:
+                start = Position(origin, *self._objective(origin))
+            except BudgetExhausted:
+                break
+            if not np.isfinite(start.value):
+                self._scale, self._below = self._scale / 2, self._below / 2
+                continue
+            if converged := bool(np.abs(start.gradient).max() < tolerance):
+                break
+            end, _ = ascend(
+                self._objective,
+                start,
+                tolerance=tolerance**2 / 100,
+                max_steps=STEPS_PER_RESTART,
+                first_step=1.0,
+            )
+            if end is start:
+                break
+            self._mean, self._scale, self._below = self._unpack(end.point)
+        return Solution(self._frame(), converged)
+
+    def _unpack(self, unknowns: Array) -> tuple[Array, Array, Array]:
+        shift, log_stretch, below = np.split(unknowns, [self._fit.dim, 2 * self._fit.dim])
+        return (
+            self._mean + self._scale * shift,
+            self._scale * np.exp(log_stretch),
+            self._below + self._scale[self._rows] * below,
+        )
+
+    def _off_diagonal(self, below: Array) -> sparse.csr_array:
+        return sparse.csr_array((below, (self._rows, self._columns)), shape=(self._fit.dim,) * 2)
+
+    def _objective(self, unknowns: Array) -> tuple[float, Array]:
+        mean, scale, below = self._unpack(unknowns)
+        points = mean + scale * self._draws
+        if len(below):
+            points += self._draws @ self._off_diagonal(below).T
+        values, gradients = self._target(points)
+        crossed = (gradients[:, self._rows] * self._draws[:, self._columns]).mean(axis=0)
+        gradient = [
+            self._scale * gradients.mean(axis=0),
+            scale * (gradients * self._draws).mean(axis=0) + 1,
+            self._scale[self._rows] * crossed,
+        ]
+        return values.mean() + np.log(scale).sum(), np.concatenate(gradient)
+
+    def _frame(self) -> Gaussian:
+        moments = self._fit.moments
+        if moments.is_diagonal and not len(self._below):
+            return Gaussian(self._mean, self._scale)
+        scaled = np.diag(self._scale) + self._off_diagonal(self._below).toarray()
+        return Gaussian(self._mean, scaled / moments.sd @ moments.matrix)

@@ -1,0 +1,254 @@
+"""The marginal diagnostic: the covariance from the variances of one-dimensional projections."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_vbdiag.core.arrays import Array, Seed
+from pymc_vbdiag.core.curvature import Arrow
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian, correlation
+from pymc_vbdiag.core.laplace import Planes, Walk
+from pymc_vbdiag.core.profile import Profile, trace_profile
+from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.methods.affine import AffineResult
+from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
+from pymc_vbdiag.methods.readings import READINGS, Readings, choose_frame
+from pymc_vbdiag.methods.vbaimh import acceptance_rate
+
+MAX_NODES = 24
+# In a funnel most planes have no mode. After this many such directions in a row, stop paying.
+MAX_FAILURES = 3
+
+
+@dataclass(frozen=True)
+class MarginalResult:
+    """The projections that were measured, and what they fix; NaN where they fix nothing.
+
+    Attributes
+    ----------
+    mean : array of shape (d,)
+        The mean of each parameter's own projection.
+    cov : array of shape (d, d)
+    directions : array of shape (k, d)
+    variances : array of shape (k,)
+        The variance of ``direction @ theta``, by the chosen reading.
+    readings : Readings
+        Both readings of those variances, with the acceptance rates.
+    fit_acceptance_rate : array of shape (d,)
+        The acceptance rate of the fit's own marginal as a proposal for the measured one.
+    heavy_tailed : boolean array of shape (d,)
+        The parameters whose marginal falls too slowly to have a variance.
+    evals : int
+        The evaluations that it took, without those for the coordinates.
+    """
+
+    fit: Fit
+    mean: Array
+    cov: Array
+    directions: Array
+    variances: Array
+    readings: Readings
+    fit_acceptance_rate: Array
+    heavy_tailed: Array
+    evals: int
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviations, of shape ``(d,)``."""
+        return np.sqrt(np.diag(self.cov))
+
+    @property
+    def corr(self) -> Array:
+        """The correlations, of shape ``(d, d)``."""
+        return correlation(self.cov)
+
+    @property
+    def variance_ratio(self) -> Array:
+        """The variances over the fit's, of shape ``(d,)``."""
+        return (self.sd / self.fit.sd) ** 2
+
+
+def marginal(
+    target: Target | Callable,
+    fit: Any,
+    *,
+    params: Sequence[int] | Array | None = None,
+    directions: ArrayLike | None = None,
+    coordinates: str | AffineResult = "whitened",
+    reading: str = "quadrature",
+    random_seed: Seed = None,
+) -> MarginalResult:
+    """Estimate the posterior covariance from the variances of projections.
+
+    The variance of ``a @ theta`` is ``a @ cov @ a``, so ``d (d + 1) / 2`` directions fix the
+    covariance: each parameter, and one sum or difference per pair. A projection's density is that
+    of Tierney, Kass and Kadane (1989): the posterior at its mode on the plane ``a @ theta = w``,
+    over the root determinant of the negative Hessian within that plane.
+
+    Parameters
+    ----------
+    target : Target or callable
+        The log posterior of one vector of shape ``(d,)``. If its budget ends, the remaining
+        directions are left out: pairs before single parameters.
+    fit : Fit, frozen SciPy distributions or callable
+        The approximation; a callable is a ``sampler(n, rng)``.
+    params : sequence of int, optional
+        Measure the block of these parameters only. The others are still integrated over.
+    directions : array of shape (k, d), optional
+        Measure these projections instead, and every covariance that they determine.
+    coordinates : {"whitened", "fit"} or AffineResult
+        Work around the affine method's mean and covariance (running it, unless its result is
+        given), or around the fit's mean and scales as the paper does.
+    reading : {"quadrature", "vbaimh"}
+        Which reading of the variances to build on. Both are kept.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    MarginalResult
+        With ``sd``, ``cov``, ``corr``, ``variance_ratio`` and the readings.
+    """
+    rng = np.random.default_rng(random_seed)
+    target, fit = as_problem(target, fit, rng)
+    require_choice("reading", reading, READINGS)
+    if directions is not None and params is not None:
+        raise ValueError("Expected `params` or `directions`, got both.")
+    indices = as_indices(params, fit.dim)
+    given = None if directions is None else _as_directions(directions, fit.dim)
+    frame = choose_frame(target, fit, coordinates, rng)
+    projector = Projector(target, fit, frame, rng)
+    if given is None:
+        projector.measure_params(indices)
+        projector.measure_pairs(indices)
+    else:
+        projector.measure(iter(given))
+    return projector.result(reading)
+
+
+class Projector:
+    """Measures projections one by one, for as long as the budget lasts."""
+
+    def __init__(
+        self,
+        target: Target,
+        fit: Fit,
+        frame: Gaussian,
+        rng: np.random.Generator,
+        arrow: Arrow | None = None,
+    ) -> None:
+        self._target, self._fit, self._frame = target, fit, frame
+        self._rng, self._arrow = rng, arrow
+        self._measured: list[tuple[Array, float, Profile]] = []
+        self._evals = 0
+
+    def measure_params(self, indices: Array) -> None:
+        """Measure the parameters' own marginals."""
+        self.measure(np.eye(1, self._fit.dim, index)[0] for index in indices)
+
+    def measure_pairs(self, indices: Array) -> None:
+        """Measure one projection for each pair of parameters whose own marginals are known."""
+        known = {_axis(direction) for direction, _, profile in self._measured if profile.closed}
+        indices = np.array([index for index in indices if index in known], dtype=int)
+        self.measure(self._pair(i, j) for n, i in enumerate(indices) for j in indices[:n])
+
+    def _pair(self, i: int, j: int) -> Array:
+        # The narrower of the sum and the difference: its error shrinks as the correlation grows.
+        frame = self._frame
+        together = not frame.is_diagonal and frame.factor[i] @ frame.factor[j] > 0
+        direction = np.zeros(frame.dim)
+        direction[[i, j]] = np.array([1.0, -1.0 if together else 1.0]) / frame.sd[[i, j]]
+        return direction / np.sqrt(2)
+
+    def measure(self, directions: Iterator[Array]) -> None:
+        """Trace the density of each projection."""
+        before, failures = self._target.evals, 0
+        for direction in directions:
+            axis = _axis(direction)
+            held = direction[None] if axis is None else np.array([axis])
+            planes = Planes(self._target, self._frame, held, self._arrow)
+            try:
+                with np.errstate(all="ignore"):
+                    profile = trace_profile(Walk(planes, np.ones(1)), max_nodes=MAX_NODES)
+            except BudgetExhausted:
+                break
+            unit = planes.scale[0] * (1.0 if axis is None else direction[axis])
+            self._measured.append((direction, unit, profile))
+            failures = 0 if profile.closed else failures + 1
+            if failures == MAX_FAILURES and np.isfinite(self._target.remaining):
+                break
+        self._evals += self._target.evals - before
+
+    @np.errstate(all="ignore")
+    def result(self, reading: str = "quadrature") -> MarginalResult:
+        """Read the variances and solve for the covariance."""
+        dim = self._fit.dim
+        readings = Readings.empty(len(self._measured))
+        mean, rates, heavy = np.full(dim, np.nan), np.full(dim, np.nan), np.zeros(dim, dtype=bool)
+        for row, (direction, unit, profile) in enumerate(self._measured):
+            readings.record(row, profile, unit, self._rng)
+            if (axis := _axis(direction)) is None:
+                continue
+            heavy[axis] = profile.heavy_tailed
+            if profile.closed:
+                mean[axis] = self._frame.mean[axis] + self._frame.sd[axis] * profile.mean
+                rates[axis] = self._fit_acceptance_rate(axis, profile)
+        directions = np.array([direction for direction, _, _ in self._measured]).reshape(-1, dim)
+        variances = readings.variance(reading)
+        cov = solve_covariance(directions, variances, self._frame.sd)
+        return MarginalResult(
+            self._fit, mean, cov, directions, variances, readings, rates, heavy, self._evals
+        )
+
+    def _fit_acceptance_rate(self, axis: int, profile: Profile) -> float:
+        proposal = self._fit.marginal and self._fit.marginal(axis)
+        if proposal is None:
+            return np.nan
+        centre, scale = self._frame.mean[axis], self._frame.sd[axis]
+        return acceptance_rate(
+            lambda values: profile.logpdf((values - centre) / scale),
+            proposal,
+            start=centre + scale * profile.mean,
+            random_seed=self._rng,
+        )
+
+
+def solve_covariance(directions: Array, variances: Array, scale: Array) -> Array:
+    """Solve ``a @ cov @ a = variance`` for all directions; NaN for entries that stay free."""
+    dim = len(scale)
+    cov = np.full((dim, dim), np.nan)
+    measured = np.isfinite(variances)
+    if not measured.any():
+        return cov
+    scaled = directions[measured] * scale
+    lengths = (scaled**2).sum(axis=1)
+    used = np.flatnonzero(scaled.any(axis=0))
+    touched = (scaled[:, used] != 0).astype(float)
+    rows, columns = (used[side] for side in np.nonzero(np.triu(touched.T @ touched)))
+    system = scaled[:, rows] * scaled[:, columns] * np.where(rows == columns, 1, 2)
+    system /= lengths[:, None]
+    inverse = np.linalg.pinv(system, rcond=1e-10)
+    entries = inverse @ (variances[measured] / lengths) * scale[rows] * scale[columns]
+    # An entry is determined if its unit vector lies in the row space of the system.
+    determined = np.einsum("ij,ji->i", inverse, system) > 1 - 1e-8
+    valid = determined & ((rows != columns) | (entries > 0))
+    cov[rows, columns] = cov[columns, rows] = np.where(valid, entries, np.nan)
+    return cov
+
+
+def _axis(direction: Array) -> int | None:
+    """Return the parameter that a direction picks out, if it picks out one."""
+    used = np.flatnonzero(direction)
+    return int(used[0]) if len(used) == 1 else None
+
+
+def _as_directions(directions: ArrayLike, dim: int) -> Array:
+    rows = np.atleast_2d(np.asarray(directions, dtype=float))
+    if rows.ndim != 2 or rows.shape[1] != dim or not len(rows):
+        raise ValueError(f"Expected `directions` of shape (k, {dim}), got {rows.shape}.")
+    if not (np.isfinite(rows).all() and rows.any(axis=1).all()):
+        raise ValueError("Expected finite, non-zero `directions`.")
+    return rows

@@ -1,0 +1,74 @@
+"""What the marginal and stepwise methods share: their coordinates, and reading a variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.profile import Profile
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.methods.affine import AffineResult, affine
+from pymc_vbdiag.methods.inputs import require_choice
+from pymc_vbdiag.methods.vbaimh import vbaimh
+
+COORDINATES = ("whitened", "fit")
+READINGS = ("quadrature", "vbaimh")
+
+
+def choose_frame(
+    target: Target, fit: Fit, coordinates: str | AffineResult, rng: np.random.Generator
+) -> Gaussian:
+    """Return the coordinates to work in: the affine method's, or the fit's mean and scales."""
+    if isinstance(coordinates, AffineResult):
+        if coordinates.frame.dim != fit.dim:
+            raise ValueError(
+                f"Expected coordinates for {fit.dim} parameters, got {coordinates.frame.dim}."
+            )
+        return coordinates.frame
+    require_choice("coordinates", coordinates, COORDINATES)
+    if coordinates == "fit":
+        return Gaussian(fit.mean, fit.sd)
+    return affine(target, fit, random_seed=rng).frame
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Variances of several one-dimensional densities, read in two ways; NaN where unmeasured.
+
+    Attributes
+    ----------
+    quadrature : array
+        By quadrature on the spline through the density.
+    vbaimh : array
+        By VBAIMH on the same spline.
+    acceptance_rate, matched_rate : array
+        VBAIMH's rates with its first proposal, and with the variance that it read.
+    """
+
+    quadrature: Array
+    vbaimh: Array
+    acceptance_rate: Array
+    matched_rate: Array
+
+    @classmethod
+    def empty(cls, shape: int | tuple[int, ...]) -> "Readings":
+        """Make readings with nothing measured yet."""
+        return cls(*(np.full(shape, np.nan) for _ in range(4)))
+
+    def record(
+        self, index: int | tuple, profile: Profile, unit: float, rng: np.random.Generator
+    ) -> None:
+        """Read a profile whose positions are multiples of `unit`, if it has a variance."""
+        if not profile.closed:
+            return
+        reading = vbaimh(profile.logpdf, random_seed=rng)
+        self.quadrature[index] = profile.variance * unit**2
+        self.vbaimh[index] = reading.variance * unit**2
+        self.acceptance_rate[index] = reading.rate
+        self.matched_rate[index] = reading.matched_rate
+
+    def variance(self, reading: str) -> Array:
+        """Return the variances by one of the two readings."""
+        return self.vbaimh if reading == "vbaimh" else self.quadrature

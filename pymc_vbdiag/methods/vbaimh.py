@@ -1,0 +1,148 @@
+"""VBAIMH: read a variance from the acceptance rate of independence Metropolis-Hastings."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_vbdiag.core.arrays import Array, Seed
+
+DEFAULT_STEPS = 4000
+# A normal target accepts a matching proposal always; below this rate it is taken as skewed.
+SKEW_RATE = 0.85
+SKEW_FACTOR = 0.85
+
+
+class Reading(NamedTuple):
+    """What VBAIMH read from one density.
+
+    Attributes
+    ----------
+    variance : float
+        The estimate, with the skew factor applied if `skewed`.
+    rate : float
+        The acceptance rate of the first proposal.
+    second_rate : float
+        The rate of the wider proposal, which picks the side.
+    matched_rate : float
+        The rate of the proposal with the variance that was read.
+    skewed : bool
+        Whether `matched_rate` is too low for a normal target.
+    """
+
+    variance: float
+    rate: float
+    second_rate: float
+    matched_rate: float
+    skewed: bool
+
+
+def expected_acceptance_rate(variance_ratio: ArrayLike) -> Array:
+    """Return the acceptance rate between two normals with one mean and this ratio of variances.
+
+    It is ``(4 / pi) arctan(v ** -0.5)`` for ``v >= 1``, and the same for ``v`` and ``1 / v``.
+    """
+    return 4 / np.pi * np.arctan(np.exp(-np.abs(np.log(variance_ratio)) / 2))
+
+
+def acceptance_rate(
+    logp: Callable[[Array], Array],
+    proposal: Any,
+    *,
+    start: float | None = None,
+    steps: int = DEFAULT_STEPS,
+    random_seed: Seed = None,
+) -> float:
+    """Run an independence chain on a one-dimensional density and return its acceptance rate.
+
+    With a fit's own marginal as the proposal, a low rate says that this marginal is wrong, in
+    place, width, skew or tails.
+
+    Parameters
+    ----------
+    logp : callable
+        Maps an array of positions to their unnormalised log densities.
+    proposal : frozen SciPy distribution
+    start : float, optional
+        Where the chain starts; by default at the proposal's median.
+    steps : int
+        The length of the chain. Its first half is discarded.
+    random_seed : int or Generator, optional
+    """
+    rng = np.random.default_rng(random_seed)
+    first = proposal.median() if start is None else start
+    points = np.r_[first, proposal.rvs(size=_checked(steps), random_state=rng)]
+    with np.errstate(all="ignore"):
+        return _run_chain(logp(points) - proposal.logpdf(points), rng)
+
+
+def vbaimh(
+    logp: Callable[[Array], Array],
+    mean: float = 0.0,
+    sd: float = 1.0,
+    *,
+    steps: int = DEFAULT_STEPS,
+    random_seed: Seed = None,
+) -> Reading:
+    """Estimate the variance of a one-dimensional density from acceptance rates.
+
+    The rate of a normal proposal gives a variance ratio ``v`` or ``1 / v``. A second run, ``v``
+    times as wide in variance, tells which. The reading assumes that `mean` is the target's.
+
+    Parameters
+    ----------
+    logp : callable
+        Maps an array of positions to their unnormalised log densities.
+    mean, sd : float
+        The first proposal.
+    steps : int
+        The length of each chain. Its first half is discarded.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    Reading
+        Its variance is NaN if no proposal could be accepted.
+    """
+    if not (np.isfinite(mean) and 0 < sd < np.inf):
+        raise ValueError(f"Expected a finite mean and a positive sd, got {mean} and {sd}.")
+    rng = np.random.default_rng(random_seed)
+
+    def rate_with(ratio: float) -> float:
+        z = np.r_[0.0, rng.standard_normal(_checked(steps))]
+        with np.errstate(all="ignore"):
+            return _run_chain(logp(mean + sd * np.sqrt(ratio) * z) + z**2 / 2, rng)
+
+    rate = rate_with(1.0)
+    if rate < 1 / steps:
+        return Reading(np.nan, rate, np.nan, np.nan, False)
+    ratio = float(np.tan(np.pi * rate / 4) ** -2)
+    matched_rate = second_rate = rate_with(ratio)
+    if second_rate <= rate:
+        ratio = 1 / ratio
+        matched_rate = rate_with(ratio)
+    skewed = matched_rate < SKEW_RATE
+    variance = sd**2 * ratio * (SKEW_FACTOR if skewed else 1.0)
+    return Reading(variance, rate, second_rate, matched_rate, skewed)
+
+
+def _checked(steps: int) -> int:
+    if not isinstance(steps, int | np.integer) or steps < 2:
+        raise ValueError(f"Expected `steps` to be an integer of at least 2, got {steps!r}.")
+    return steps
+
+
+def _run_chain(log_weights: Array, rng: np.random.Generator) -> float:
+    """Run the chain over the start and the proposals, given their ``log p - log q``."""
+    log_weights = np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)
+    current, proposed = float(log_weights[0]), log_weights[1:]
+    bars = proposed + rng.standard_exponential(len(proposed))
+    states = []
+    for weight, bar in zip(proposed.tolist(), bars.tolist(), strict=True):
+        states.append(current)
+        if bar > current:
+            current = weight
+    # The mean probability of acceptance estimates the rate with less noise than the count does.
+    chances = np.nan_to_num(np.exp(np.minimum(proposed - np.array(states), 0.0)))
+    return float(chances[len(chances) // 2 :].mean())
