@@ -74,6 +74,14 @@ class Arrow:
         return vectors[..., :-1]
 
     @cached_property
+    def pattern(self) -> tuple[Array, Array]:
+        """The rows and columns of a `Root`'s entries; padding has the index `dim`."""
+        rows = self.blocks[:, :, None]
+        parts = [(self.hubs[:, None], self.hubs), (rows, self.hubs), (rows, self.blocks[:, None])]
+        pairs = np.hstack([np.reshape(np.broadcast_arrays(*part), (2, -1)) for part in parts])
+        return pairs[0], pairs[1]
+
+    @cached_property
     def probes(self) -> Array:
         """The directions to difference along: each hub, then each position of all blocks."""
         probes = np.zeros((self.cost, self.dim + 1))
@@ -125,6 +133,21 @@ class Root:
     def newton_step(self, gradients: Array) -> Array:
         """Return ``F F.T g`` for each row."""
         return self.push(self.pull(gradients))
+
+    def solve(self, offset: Array) -> Array:
+        """Return the ``z`` with ``F z = offset``."""
+        hubs, blocks = self.arrow.split(offset)
+        blocks = np.linalg.solve(self.block, (blocks - self.slope @ hubs)[..., None])[..., 0]
+        return self.arrow.join(np.linalg.solve(self.hub, hubs), blocks)
+
+    def entries_relative_to(self, base: "Root") -> Array:
+        """Return the entries of ``inv(base) @ F``, in the order of the arrow's pattern."""
+        parts = [
+            np.linalg.solve(base.hub, self.hub),
+            np.linalg.solve(base.block, (self.slope - base.slope) @ self.hub),
+            np.linalg.solve(base.block, self.block),
+        ]
+        return np.concatenate([part.ravel() for part in parts])
 
     @property
     def _flat_slope(self) -> Array:

@@ -13,6 +13,7 @@ from pymc_vbdiag.core.target import Target
 # The Newton decrement at which a conditional mode is found: about 0.03 standard deviations off.
 MODE_TOLERANCE = 1e-3
 MAX_HESSIANS = 8
+QUADRATIC_FALL = 1e-6
 
 
 class Conditional(NamedTuple):
@@ -34,12 +35,21 @@ class Planes:
         Values of `held` are measured from the frame's mean, in its standard deviations.
     arrow : Arrow, optional
         The shape of the target's Hessian. It applies only when coordinates are held.
+    sheared : bool
+        Whether each plane's origin is the frame's conditional mean. If not, origins differ only
+        in the held coordinates.
     """
 
     def __init__(
-        self, target: Target, frame: Gaussian, held: Array, arrow: Arrow | None = None
+        self,
+        target: Target,
+        frame: Gaussian,
+        held: Array,
+        arrow: Arrow | None = None,
+        *,
+        sheared: bool = True,
     ) -> None:
-        self.target, self.frame = target, frame
+        self.target, self.frame, self.held = target, frame, held
         if held.ndim == 1:
             directions = np.zeros((len(held), frame.dim))
             directions[np.arange(len(held)), held] = 1.0
@@ -49,14 +59,15 @@ class Planes:
         self.scale = np.linalg.norm(normals, axis=1)
         normals = normals / self.scale[:, None]
         self.correlation = normals @ normals.T
-        # Each plane's origin is the frame's conditional mean.
-        self._slope = frame.push(np.linalg.pinv(normals).T)
+        self._slope = frame.push(np.linalg.pinv(normals).T) if sheared else directions * frame.sd
         self._basis: Array | None = None
         if held.ndim == 1 and (arrow is not None or frame.is_diagonal):
             self._free = np.setdiff1d(np.arange(frame.dim), held)
         else:
             rotation = np.linalg.qr(normals.T, mode="complete").Q
             self._basis = frame.push(rotation[:, len(held) :].T)
+            if held.ndim == 1:
+                self._basis[:, held] = 0.0
         self.dim = frame.dim - len(held)
         self.arrow = arrow.without(held) if arrow else Arrow.dense(self.dim)
         # Forward differences balance rounding against the change of curvature.
@@ -122,7 +133,7 @@ class Planes:
                 objective,
                 here,
                 tolerance=tolerance / 2,
-                max_steps=min(self.arrow.cost, 50) + 2,
+                max_steps=min(self.arrow.cost // 2, 50) + (1 if guess else 10),
                 precondition=guess.newton_step if guess else lambda gradient: gradient,
                 first_step=np.inf if guess else 1.0,
             )
@@ -130,13 +141,18 @@ class Planes:
             if root is None:
                 return None
             step = root.newton_step(here.gradient)
-            if root.definite and (decrement := step @ here.gradient) < tolerance:
+            decrement = step @ here.gradient
+            if root.definite and decrement < tolerance:
                 log_mass = here.value + decrement / 2 + root.log_det
                 return Conditional(here.point + step, root, log_mass, True)
             unfinished = Conditional(here.point, root, here.value + root.log_det, False)
             if (there := line_search(objective, here, step)) is None:
                 break
             here, guess = there, root
+            step = root.newton_step(here.gradient)
+            # A Newton step that lands on the mode shows that the Hessian is the same there.
+            if root.definite and step @ here.gradient < min(tolerance, QUADRATIC_FALL * decrement):
+                return Conditional(here.point + step, root, here.value + root.log_det, True)
         return unfinished
 
 

@@ -15,10 +15,12 @@ MAX_NODES = 40
 WALL_DROP = 40.0
 # Tolerated errors, as shares of the variance: from one interval, and from a tail left out.
 INTERVAL_TOLERANCE = 0.02
-TAIL_TOLERANCE = 0.003
-# A tail like |t|^-power has a variance only for a power above 3.
-MIN_TAIL_POWER = 3.5
+TAIL_TOLERANCE = 0.005
 MIN_TAIL_DROP = 6.0
+# A tail like |t|^-power with a lower power may be a plateau, and is followed further down.
+# What lies below that holds so little mass that no sampler would visit it either.
+MIN_TAIL_POWER = 1.5
+PLATEAU_DROP = 14.0
 GRID_PER_INTERVAL = 24
 
 
@@ -114,9 +116,8 @@ class Profile:
         outer, inner = side * (self._all_nodes[[end, end - side]] - self.mean)
         fall = self._heights[end - side] - self._heights[end]
         power = fall / np.log(outer / max(inner, outer / 4))
-        return bool(
-            power > MIN_TAIL_POWER and self._leverage(end) * outer / (power - 3) < TAIL_TOLERANCE
-        )
+        falling = power > MIN_TAIL_POWER or self._heights[end] < -PLATEAU_DROP
+        return bool(falling and self._leverage(end) * outer / max(power - 3, 1) < TAIL_TOLERANCE)
 
     def next_nodes(self) -> list[float]:
         """Return where to evaluate next; nothing once the profile is settled."""

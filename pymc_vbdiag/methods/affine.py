@@ -12,6 +12,7 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine_solvers import (
+    MAX_GROWTH,
     PatternSolver,
     Solution,
     feasible_start,
@@ -73,6 +74,12 @@ class AffineResult:
     def variance_ratio(self) -> Array:
         """The corrected variances over the fit's, of shape ``(d,)``."""
         return (self.sd / self.fit.sd) ** 2
+
+    @property
+    def unbounded(self) -> Array:
+        """Which parameters widened without limit, as in a flat direction of the posterior."""
+        growth = self.sd / self.fit.sd
+        return (growth > MAX_GROWTH**0.5) & (growth.max() > MAX_GROWTH**0.8) & (not self.converged)
 
     @property
     def A(self) -> Array:
@@ -156,13 +163,20 @@ def _fit_full(
         count = 4 * fit.dim
     z = standardised_draws(fit, count, rng, whiten=True)
     with target.limit(target.remaining * 0.75):
-        rough = solve_full(target, start, z, tolerance=ROUGH_TOLERANCE, max_steps=200)
+        rough = solve_full(
+            target, start, z, tolerance=ROUGH_TOLERANCE, max_steps=200, min_gain=0.02 * fit.dim
+        )
+    if (rough.frame.sd > MAX_GROWTH * start.sd).any():
+        return rough
+    min_gain = 0.0
     if draws is None:
         needed = min((rough.residual / DRAW_NOISE) ** 2, PAPER_DRAWS, target.remaining / 4)
         draws = max(int(needed) if fit.is_normal else PAPER_DRAWS, count)
+        # Finer gains than this would only fit the noise of the draws.
+        min_gain = min(rough.residual, 1.0) ** 2 * fit.dim**2 / draws / 4
     if draws != count:
         z = standardised_draws(fit, draws, rng, whiten=True)
-    return solve_full(target, rough.frame, z, tolerance=TOLERANCE, max_steps=50)
+    return solve_full(target, rough.frame, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain)
 
 
 def _fit_pattern(

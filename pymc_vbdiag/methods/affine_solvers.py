@@ -1,5 +1,6 @@
 """Maximise the affine objective ``mean(log p(mean + L z)) + log det L`` over fixed draws ``z``."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from pymc_vbdiag.core.target import BudgetExhausted, Target
 # One Newton step widens a direction at most tenfold.
 MIN_CURVATURE = 0.01
 MIN_STEP = 1e-4
+# A direction that has widened this much is flat; going on would only reach rounding noise.
+MAX_GROWTH = 1e10
 STEPS_PER_RESTART = 30
 
 
@@ -77,39 +80,45 @@ def feasible_start(target: Target, frame: Gaussian, z: Array) -> Gaussian | None
 
 
 def solve_full(
-    target: Target, start: Gaussian, z: Array, *, tolerance: float, max_steps: int
+    target: Target,
+    start: Gaussian,
+    z: Array,
+    *,
+    tolerance: float,
+    max_steps: int,
+    min_gain: float = 0.0,
 ) -> Solution:
     """Fit a full lower-triangular factor by Newton steps.
 
     In the current whitened coordinates ``-mean(gradient z.T)`` estimates the Hessian (Stein's
     identity). Its lower triangle is also the objective's gradient in the factor, less the identity.
+    A step of fair length that gains less than `min_gain` also counts as convergence.
     """
     frame, residual, length = start, np.inf, 1.0
-    try:
+    with suppress(BudgetExhausted):
         frame, value, gradients = _evaluate_within_support(target, frame, z)
         for _ in range(max_steps if np.isfinite(value) else 0):
             pulled = frame.pull(gradients)
             slope, moment = pulled.mean(axis=0), -pulled.T @ z / len(z)
-            if not np.isfinite(moment).all():
+            if not np.isfinite(moment).all() or (frame.sd > MAX_GROWTH * start.sd).any():
                 break
             residual = float(np.sqrt(((pulled + z) ** 2).mean(axis=0)).max())
             curvatures, axes = np.linalg.eigh(moment, UPLO="L")
             error = max(np.abs(slope).max(), np.abs(np.tril(moment) - np.eye(frame.dim)).max())
             if error < tolerance and curvatures.min() > 0.5:
-                return Solution(
-                    _newton_step(frame, slope, curvatures, axes, length), True, residual
-                )
+                frame = _newton_step(frame, slope, curvatures, axes, length)
+                return Solution(frame, True, residual)
             while True:
                 trial = _newton_step(frame, slope, curvatures, axes, length)
                 values, gradients = target(trial.colour(z))
-                if values.mean() + trial.log_det > value:
+                if (gain := values.mean() + trial.log_det - value) > 0:
                     break
                 length /= 2 if np.isfinite(values).all() else 4
                 if length < MIN_STEP:
                     return Solution(frame, False, residual)
-            frame, value, length = trial, values.mean() + trial.log_det, min(1.0, 1.5 * length)
-    except BudgetExhausted:
-        pass
+            if gain < min_gain * length and error < 1:
+                return Solution(trial, True, residual)
+            frame, value, length = trial, value + gain, min(1.0, 1.5 * length)
     return Solution(frame, False, residual)
 
 
@@ -168,7 +177,7 @@ class PatternSolver:
                 max_steps=STEPS_PER_RESTART,
                 first_step=1.0,
             )
-            if end is start:
+            if end is start or (self._scale > MAX_GROWTH * self._fit.sd).any():
                 break
             self._mean, self._scale, self._below = self._unpack(end.point)
         return Solution(self._frame(), converged)

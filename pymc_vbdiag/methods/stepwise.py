@@ -130,7 +130,7 @@ def stepwise(
             for i, axis in enumerate(axes):
                 singles.record(i, lines.trace(axis), 1.0, rng)
             scaled = axes * np.sqrt(singles.variance(reading))[:, None]
-            usable = np.flatnonzero(np.isfinite(singles.variance(reading)))
+            usable = np.flatnonzero(np.isfinite(singles.variance(reading))).tolist()
             for n, i in enumerate(usable):
                 for j in usable[:n]:
                     both = ([i, j], [j, i])

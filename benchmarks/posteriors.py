@@ -1,0 +1,40 @@
+"""Load real posteriors with reference moments from a folder outside the project.
+
+The folder holds ``models.py`` with a dict ``POSTERIORS`` of name -> (data set, model builder,
+...), ``data/<data set>.json.zip`` and ``reference/<name>.json``.
+"""
+
+import json
+import runpy
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+
+DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "posteriors"
+
+
+class Posteriors:
+    """The posteriors of one folder."""
+
+    def __init__(self, folder: Path = DEFAULT_FOLDER) -> None:
+        if not (folder / "models.py").is_file():
+            raise FileNotFoundError(f"Expected a folder of posteriors with a models.py: {folder}")
+        self._folder = folder
+        self._entries = runpy.run_path(str(folder / "models.py"))["POSTERIORS"]
+        self.names = list(self._entries)
+
+    def model(self, name: str) -> Any:
+        """Build one posterior's PyMC model."""
+        data_set, build, *_ = self._entries[name]
+        with zipfile.ZipFile(self._folder / "data" / f"{data_set}.json.zip") as archive:
+            data = json.loads(archive.read(archive.namelist()[0]))
+        return build({key: np.asarray(value) for key, value in data.items()})
+
+    def reference(self, name: str) -> dict[str, Array]:
+        """Return the reference ``mean``, ``sd`` and, where there is one, ``corr``."""
+        stored = json.loads((self._folder / "reference" / f"{name}.json").read_text())
+        return {key: np.array(stored[key]) for key in ("mean", "sd", "corr") if key in stored}

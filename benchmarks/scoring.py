@@ -1,0 +1,49 @@
+"""The rules that score an estimate and its flags against reference moments."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.report.flags import FAULTS
+
+
+class Score(NamedTuple):
+    """One boolean per parameter for each term."""
+
+    right: Array
+    reliable: Array
+    false_reliable: Array
+    false_ok: Array
+    false_alarm: Array
+
+
+def within(
+    mean: Array, sd: Array, true_mean: Array, true_sd: Array, factor: float, shift: float
+) -> Array:
+    """Return where the sd is within `factor`, and the mean within `shift` true sds."""
+    scaled = np.abs(np.log(sd / true_sd)) <= np.log(factor)
+    return scaled & (np.abs(mean - true_mean) <= shift * true_sd)
+
+
+def score(
+    estimate: tuple[Array, Array],
+    fit: tuple[Array, Array],
+    truth: tuple[Array, Array],
+    reliable: Array,
+    flags: Array,
+) -> Score:
+    """Score an estimate and the flags on a fit; each pair is a mean and an sd."""
+    return Score(
+        right=within(*estimate, *truth, 1.1, 0.2),
+        reliable=reliable,
+        false_reliable=reliable & ~within(*estimate, *truth, 1.2, 0.3),
+        false_ok=(flags == "ok") & ~within(*fit, *truth, 1.35, 0.45),
+        false_alarm=np.isin(flags, FAULTS) & within(*fit, *truth, 1.08, 0.1),
+    )
+
+
+def worst_factor(sd: Array, true_sd: Array) -> float:
+    """Return the largest factor by which a measured sd is off; NaN if none was measured."""
+    errors = np.abs(np.log(sd / true_sd))
+    return float(np.exp(np.nanmax(errors))) if np.isfinite(errors).any() else np.nan

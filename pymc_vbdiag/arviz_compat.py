@@ -1,0 +1,50 @@
+"""Everything that differs between ArviZ 0.x and 1.x."""
+
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_vbdiag.core.arrays import Array
+
+IS_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+
+def make_container(groups: dict[str, xr.Dataset]) -> Any:
+    """Return the installed ArviZ's own container."""
+    return xr.DataTree.from_dict(groups) if IS_ARVIZ_1 else az.InferenceData(**groups)
+
+
+def get_group(container: Any, name: str) -> xr.Dataset | None:
+    """Return a group of either container, or None if there is no such group."""
+    if isinstance(container, xr.DataTree):
+        return container[name].to_dataset() if name in container.children else None
+    groups = getattr(container, "groups", None)
+    return container[name] if callable(groups) and name in groups() else None
+
+
+def psislw(log_weights: Array) -> tuple[Array, float]:
+    """Pareto-smooth finite weights ``log p - log q``; return them normalised, with Pareto k."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if IS_ARVIZ_1:
+            from arviz_stats.base import array_stats
+
+            try:
+                # This version negates its input.
+                smoothed, khat = array_stats.psislw(-log_weights)
+            except ValueError:
+                return log_weights, np.inf
+        else:
+            smoothed, khat = az.psislw(log_weights.copy())
+    return np.asarray(smoothed), float(khat)
+
+
+def rhat(chains: Array) -> Array:
+    """Return the split R-hat of each parameter, for draws of shape ``(chain, draw, param)``."""
+    data = xr.Dataset({"x": (("chain", "draw", "param"), chains)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return np.asarray(az.rhat(data, method="split")["x"])

@@ -1,0 +1,64 @@
+"""Read a model's graph: which variables are scales, and what depends on what."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.core.hints import Hints
+
+# A bounded variable with more elements than this is a set of effects, not a scale.
+MAX_SCALE_SIZE = 6
+# Which parameter of a distribution only shifts it, by the name of its Op.
+LOCATION_PARAMETER = {
+    "normal": 0,
+    "lognormal": 0,
+    "multivariate_normal": 0,
+    "laplace": 0,
+    "cauchy": 0,
+    "logistic": 0,
+    "gumbel": 0,
+    "truncated_normal": 0,
+    "studentt": 1,
+    "t": 1,
+}
+LINEAR_TRANSFORMS = ("zerosum",)
+
+
+def find_hints(model: pm.Model, layout: Layout) -> Hints:
+    """Find the scales of centred hierarchies, and the other small bounded variables."""
+    free = set(model.free_RVs)
+    governing = {
+        parent
+        for child in model.free_RVs
+        for parent in ancestors(_shape_parameters(child, free), blockers=free)
+        if parent in free and parent is not child
+    }
+    groups: tuple[list[int], list[int]] = ([], [])
+    for variable in model.free_RVs:
+        indices = layout.indices(model.rvs_to_values[variable].name)
+        transform = model.rvs_to_transforms[variable]
+        bounded = transform is not None and transform.name not in LINEAR_TRANSFORMS
+        if variable in governing:
+            groups[0].extend(indices)
+        elif bounded and len(indices) <= MAX_SCALE_SIZE:
+            groups[1].extend(indices)
+    return Hints(*(np.array(group, dtype=int) for group in groups))
+
+
+def inputs_of(output: Any, candidates: Iterable[Any]) -> list[str]:
+    """Return the names of the candidates that an output depends on."""
+    upstream = set(ancestors([output]))
+    return [candidate.name for candidate in candidates if candidate in upstream]
+
+
+def _shape_parameters(variable: Any, free: set[Any]) -> list[Any]:
+    """Return the parameters of a variable's distribution, less its location if that is known."""
+    node = variable.owner
+    if not hasattr(node.op, "dist_params"):
+        return list(node.inputs)
+    location = LOCATION_PARAMETER.get(str(getattr(node.op, "name", "")).lower())
+    return [value for i, value in enumerate(node.op.dist_params(node)) if i != location]

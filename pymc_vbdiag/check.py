@@ -1,0 +1,133 @@
+"""The one call that most users need."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from pymc_vbdiag import options
+from pymc_vbdiag.bridge.nuts import Nuts
+from pymc_vbdiag.bridge.problem import read_problem
+from pymc_vbdiag.core.arrays import Seed
+from pymc_vbdiag.core.names import require_known
+from pymc_vbdiag.diagnosis import diagnose
+from pymc_vbdiag.methods.readings import COORDINATES
+from pymc_vbdiag.methods.survey import METHODS
+from pymc_vbdiag.report.container import build_result
+from pymc_vbdiag.report.flags import Tolerances
+from pymc_vbdiag.report.progress import show_progress
+from pymc_vbdiag.report.verdict import print_verdict
+
+DEFAULT_MAX_EVALS = 50_000
+
+
+def check(
+    approx: Any,
+    model: Any = None,
+    *,
+    var_names: str | Sequence[str] | None = None,
+    methods: str | Sequence[str] = METHODS,
+    refine: Literal["auto"] | bool = "auto",
+    max_evals: int | None = None,
+    draws: int = 1000,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    coordinates: Literal["whitened", "fit"] = "whitened",
+    mean_tolerance: float = 0.25,
+    sd_tolerance: float = 1.2,
+    quiet: bool = False,
+) -> Any:
+    """Find out which parameters a variational fit got wrong, and correct them.
+
+    The check is local: it explores the mode of the posterior that the fit leads to.
+
+    Parameters
+    ----------
+    approx : pymc.Approximation
+        What ``pm.fit`` returned.
+    model : pymc.Model, optional
+        By default the fit's own.
+    var_names : str or sequence of str, optional
+        Report on these variables only. The others are still integrated over.
+    methods : sequence of {"affine", "marginal", "stepwise"}
+        The diagnostics to run in full and report. The affine step and a few marginals always run,
+        because the rest builds on them.
+    refine : "auto" or False
+        Whether to improve on the affine method's Gaussian as far as the evidence demands.
+    max_evals : int, optional
+        A hard cap on evaluations of the log density with its gradient; 50,000 by default.
+    draws : int
+        The number of corrected draws, and of the fit's own.
+    random_seed : int or Generator, optional
+        The same seed gives the same result.
+    progressbar : bool
+        Whether to show a progress bar.
+    coordinates : {"whitened", "fit"}
+        Run the marginal and stepwise methods around the affine result, or around the fit's mean
+        and scales as Zhao and Marriott do.
+    mean_tolerance : float
+        A fit is ``shifted`` beyond this many posterior standard deviations.
+    sd_tolerance : float
+        A fit is ``too_narrow`` or ``too_wide`` beyond this factor.
+    quiet : bool
+        Print nothing: neither the verdict nor a progress bar.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The installed ArviZ's container. ``posterior`` holds the corrected draws, ``approximation``
+        the fit's, ``flags`` a flag per element, and ``diagnostics`` the corrected mean and
+        covariance in unconstrained space. Each method has a group with its own evidence.
+
+    See Also
+    --------
+    summary : The result as a table.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with model:
+            approx = pm.fit()
+        result = pm_vbdiag.check(approx)
+        pm_vbdiag.summary(result)
+    """
+    var_names = None if var_names is None else options.as_names("var_names", var_names)
+    methods = options.as_names("methods", methods)
+    require_known("methods", methods, METHODS)
+    require_known("coordinates", [coordinates], COORDINATES)
+    refine = options.as_refine(refine)
+    budget = options.as_count("max_evals", DEFAULT_MAX_EVALS if max_evals is None else max_evals, 1)
+    draws = options.as_count("draws", draws, 1)
+    tolerances = Tolerances(
+        options.as_tolerance("mean_tolerance", mean_tolerance, above=0),
+        options.as_tolerance("sd_tolerance", sd_tolerance, above=1),
+    )
+    rng = options.as_generator(random_seed)
+
+    problem = read_problem(approx, model, var_names=var_names, max_evals=budget)
+    description = problem.variables.describe()
+    with show_progress(problem.target, progressbar and not quiet) as on_stage:
+        diagnosis = diagnose(
+            problem.target,
+            problem.fit,
+            problem.hints,
+            Nuts,
+            rng,
+            methods=methods,
+            refine=refine,
+            wanted=None if var_names is None else description.reported,
+            coordinates=coordinates,
+            draws=draws,
+            on_stage=on_stage,
+        )
+    result = build_result(
+        diagnosis,
+        description,
+        problem.variables.expand,
+        rng,
+        methods=methods,
+        draws=draws,
+        tolerances=tolerances,
+    )
+    if not quiet:
+        print_verdict(result)
+    return result

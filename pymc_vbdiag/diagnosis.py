@@ -1,0 +1,70 @@
+"""The numerical part of a check, on flat vectors: the three methods, then the refinement."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.methods.survey import METHODS, Survey, survey
+from pymc_vbdiag.refine.chains import MIN_EVALS, KernelFactory
+from pymc_vbdiag.refine.estimate import Estimate
+from pymc_vbdiag.refine.importance import fit_khat
+from pymc_vbdiag.refine.ladder import climb, judge_affine
+
+STAGES = (*METHODS, "importance sampling", "nested Laplace", "chains")
+# Weighted draws per returned draw, which keeps repeats few.
+POOL_RATIO = 1.5
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """All that was found out about one fit."""
+
+    fit: Fit
+    hints: Hints
+    survey: Survey
+    estimate: Estimate
+    khat_vi: float
+    evals: int
+    refined: bool
+    out_of_budget: bool
+
+
+@np.errstate(all="ignore")
+def diagnose(
+    target: Target,
+    fit: Fit,
+    hints: Hints,
+    kernel: KernelFactory | None,
+    rng: np.random.Generator,
+    *,
+    methods: Collection[str] = METHODS,
+    refine: bool = True,
+    wanted: Array | None = None,
+    coordinates: str = "whitened",
+    draws: int = 1000,
+    on_stage: Callable[[str], None] = lambda name: None,
+) -> Diagnosis:
+    """Estimate the posterior's moments within the target's budget, which must be finite."""
+    found = survey(
+        target,
+        fit,
+        hints,
+        rng,
+        methods=methods,
+        wanted=wanted,
+        coordinates=coordinates,
+        on_stage=on_stage,
+    )
+    khat_vi = fit_khat(target, fit, rng)
+    if refine:
+        pool_size = int(POOL_RATIO * max(draws, 1000))
+        estimate = climb(target, found, hints, kernel, rng, pool_size=pool_size, on_stage=on_stage)
+    else:
+        estimate = judge_affine(target, found, rng)
+    out_of_budget = target.remaining < MIN_EVALS
+    return Diagnosis(fit, hints, found, estimate, khat_vi, target.evals, refine, out_of_budget)

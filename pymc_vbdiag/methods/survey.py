@@ -1,0 +1,148 @@
+"""Run the three methods on one budget, spending it on the parameters that matter most."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.curvature import Arrow
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.sparsity import find_arrow
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.methods.affine import AffineResult, affine
+from pymc_vbdiag.methods.marginal import MarginalResult, Projector
+from pymc_vbdiag.methods.readings import choose_frame
+from pymc_vbdiag.methods.stepwise import StepwiseResult, stepwise
+
+METHODS = ("affine", "marginal", "stepwise")
+
+# A full affine map takes some 25 evaluations per parameter, and dense algebra.
+FULL_AFFINE_COST = 25
+MAX_FULL_AFFINE_DIM = 400
+DEPARTURE_DRAWS = 32
+# Beyond this departure no Gaussian method will be right, so the budget is kept for refining.
+FAR_FROM_NORMAL = 1.0
+# The marginals that must be measured before any Gaussian is trusted.
+MAX_HINTED_SUSPECTS = 6
+MEASURED_SUSPECTS = 2
+EVALS_PER_LINE = 4.4
+MAX_CONDITIONAL_PARAMS = 12
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the three methods found.
+
+    Attributes
+    ----------
+    departure : array
+        How far each parameter's gradient is from the affine Gaussian's, relative to the latter.
+    suspects : array
+        The parameters most likely to be far from normal.
+    arrow : Arrow or None
+        The shape of the Hessian, if it is sparse.
+    """
+
+    affine: AffineResult
+    marginal: MarginalResult
+    stepwise: StepwiseResult | None
+    departure: Array
+    suspects: Array
+    arrow: Arrow | None
+
+
+@np.errstate(all="ignore")
+def survey(
+    target: Target,
+    fit: Fit,
+    hints: Hints,
+    rng: np.random.Generator,
+    *,
+    methods: Collection[str] = METHODS,
+    wanted: Array | None = None,
+    coordinates: str = "whitened",
+    on_stage: Callable[[str], None] = lambda name: None,
+) -> Survey:
+    """Run the affine method, then the others around it.
+
+    The affine method and the suspects' marginals run whatever `methods` says, because the
+    coordinates and every judgement of reliability rest on them. `wanted` are the parameters
+    that the user asked about.
+    """
+    budget = target.remaining
+    on_stage("affine")
+    joint = _run_affine(target, fit, budget, rng)
+    departure = measure_departure(target, joint.frame, rng)
+    least_normal = np.argsort(-departure)
+    suspects = _unique(
+        hints.ranked(departure)[:MAX_HINTED_SUSPECTS], least_normal[:MEASURED_SUSPECTS]
+    )
+    rest = least_normal if wanted is None else wanted
+    frame = choose_frame(target, fit, joint if coordinates == "whitened" else coordinates, rng)
+    effort = 1.0 if departure.max() < FAR_FROM_NORMAL or fit.dim < 6 else 0.4
+
+    on_stage("marginal")
+    with target.limit(budget / 4):
+        arrow = None if joint.unbounded.any() else find_arrow(target, joint.frame, rng)
+    projector = Projector(target, fit, frame, rng, arrow)
+    before, allowance = target.evals, effort * _allowance(budget, share=0.35, usual=4000)
+    with target.limit(max(allowance, budget / 10) if effort == 1.0 else allowance):
+        projector.measure_params(suspects)
+    if "marginal" in methods:
+        with target.limit(allowance - (target.evals - before)):
+            projector.measure_params(rest[~np.isin(rest, suspects)])
+            projector.measure_pairs(_unique(suspects, rest) if wanted is None else wanted)
+    projections = projector.result()
+
+    lines = None
+    if "stepwise" in methods:
+        on_stage("stepwise")
+        allowance = effort * _allowance(budget, share=0.15, usual=3200)
+        affordable = int(np.sqrt(allowance / EVALS_PER_LINE))
+        params = None
+        if affordable < fit.dim:
+            count = np.clip(affordable, 1, MAX_CONDITIONAL_PARAMS)
+            params = np.sort((_unique(suspects, rest) if wanted is None else wanted)[:count])
+        with target.limit(min(2 * allowance, target.remaining / 2)):
+            chosen = joint if coordinates == "whitened" else coordinates
+            lines = stepwise(target, fit, params=params, coordinates=chosen, random_seed=rng)
+    return Survey(joint, projections, lines, departure, suspects, arrow)
+
+
+def measure_departure(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
+    """Compare each parameter's gradient with the frame's, over a few of the frame's draws."""
+    if target.remaining < 4 * DEPARTURE_DRAWS:
+        return np.full(frame.dim, np.inf)
+    z = rng.standard_normal((DEPARTURE_DRAWS, frame.dim))
+    _, gradients = target(frame.colour(z))
+    if frame.is_diagonal:
+        expected = -z / frame.factor
+    else:
+        expected = -linalg.solve_triangular(frame.factor.T, z.T, check_finite=False).T
+    ratio = np.abs(gradients - expected).mean(axis=0) / np.abs(expected).mean(axis=0)
+    return np.nan_to_num(ratio, nan=np.inf, posinf=np.inf)
+
+
+def _run_affine(target: Target, fit: Fit, budget: float, rng: np.random.Generator) -> AffineResult:
+    # Particles may be too few to whiten, so the Gaussian with their moments stands in.
+    source = fit if fit.logpdf else Fit.from_gaussian(fit.moments)
+    allowance = min(0.5 * budget, max(3000 + 30 * fit.dim, budget / 20))
+    if fit.dim <= MAX_FULL_AFFINE_DIM and FULL_AFFINE_COST * fit.dim <= allowance:
+        with target.limit(allowance):
+            return affine(target, source, random_seed=rng)
+    with target.limit(min(allowance, max(3000, budget / 20))):
+        return affine(target, source, structure="diagonal", random_seed=rng)
+
+
+def _allowance(budget: float, *, share: float, usual: int) -> float:
+    """Return a share of a small budget, the usual amount of a default one, more of a large one."""
+    return min(share * budget, max(usual, usual * budget / 50_000))
+
+
+def _unique(*groups: Array) -> Array:
+    """Concatenate, keeping the first of any repeats."""
+    return np.array(list(dict.fromkeys(np.concatenate(groups).tolist())), dtype=int)

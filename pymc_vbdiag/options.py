@@ -1,0 +1,59 @@
+"""Check the options of `check` before any long work."""
+
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def as_names(argument: str, names: Any) -> list[str]:
+    """Return one name or several as a list that is not empty."""
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    # A PyMC variable stands for its name.
+    listed = [getattr(name, "name", name) for name in listed]
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"Expected `{argument}` to be one or more names, got {names!r}.")
+    return listed
+
+
+def as_count(argument: str, value: Any, least: int) -> int:
+    """Return a whole number of at least `least`; ``1e4`` is one."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"Expected `{argument}` to be a whole number, got {value!r}.")
+    if not (isinstance(value, Integral) or float(value).is_integer()) or value < least:
+        raise ValueError(
+            f"Expected `{argument}` to be a whole number of at least {least}, got {value!r}."
+        )
+    return int(float(value))
+
+
+def as_tolerance(argument: str, value: Any, above: float) -> float:
+    """Return a finite number above a bound."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < np.inf:
+        raise ValueError(f"Expected `{argument}` to be a number above {above:g}, got {value!r}.")
+    return float(value)
+
+
+def as_refine(refine: Any) -> bool:
+    """Return whether to refine."""
+    if isinstance(refine, bool | np.bool_):
+        return bool(refine)
+    if not isinstance(refine, str) or refine != "auto":
+        raise ValueError(f'Expected `refine` to be "auto" or False, got {refine!r}.')
+    return True
+
+
+def as_generator(random_seed: Any) -> np.random.Generator:
+    """Return a generator of our own; one of the user's is advanced, as PyMC does."""
+    if isinstance(random_seed, np.random.RandomState):
+        random_seed = random_seed.randint(2**31, size=4)
+    elif isinstance(random_seed, np.random.Generator):
+        random_seed = random_seed.integers(2**31, size=4)
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "Expected `random_seed` to be a non-negative integer or a NumPy generator, "
+            f"got {random_seed!r}."
+        ) from error

@@ -1,0 +1,1 @@
+"""Better estimates than any Gaussian gives: importance sampling, nested Laplace and chains."""

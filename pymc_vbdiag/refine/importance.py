@@ -1,0 +1,87 @@
+"""The first rung: Pareto-smoothed importance sampling from the affine Gaussian."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.refine.estimate import GOAL_NOISE, MAX_KHAT, Estimate
+from pymc_vbdiag.refine.moments import MAX_DENSE_DIM, Controls, Sample, estimate_moments
+from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, efficiency, smooth, student_draws
+
+PILOT_DRAWS = 400
+MIN_DRAWS = 100
+# Pareto k alone passes funnels that are wrong by a factor of two. Their weights are uneven.
+MIN_EFFICIENCY = 0.5
+# Weights this even have no tail that matters at these sample sizes, whatever its shape.
+EVEN_EFFICIENCY = 0.9
+# The skew that a Gaussian this close can hide is below 0.2, so its own draws will do.
+NORMAL_EFFICIENCY = 0.995
+
+
+def fit_khat(target: Target, fit: Fit, rng: np.random.Generator) -> float:
+    """Return the Pareto k of the fit itself; NaN if it has no density or the budget is too low."""
+    count = int(min(PILOT_DRAWS, target.remaining / 15))
+    if fit.logpdf is None or count < MIN_PSIS_DRAWS:
+        return np.nan
+    points = fit.draw(count, rng)
+    return smooth(target(points)[0] - fit.logpdf(points)).khat
+
+
+def importance_sample(
+    target: Target, frame: Gaussian, rng: np.random.Generator, *, pool_size: int
+) -> Estimate | None:
+    """Reweight draws from the frame with heavier tails, until settled or seen to be hopeless.
+
+    `pool_size` is how many weighted draws are wanted for resampling.
+    """
+    batches: list[tuple[Array, ...]] = []
+    count = int(min(PILOT_DRAWS, target.remaining))
+    if count < MIN_DRAWS:
+        return None
+    while True:
+        z, log_proposal = student_draws(count, frame.dim, rng)
+        batches.append((z, log_proposal, *target(frame.colour(z))))
+        z, log_proposal, values, gradients = map(np.concatenate, zip(*batches, strict=True))
+        weights = smooth(values - log_proposal)
+        controls = None
+        # Stein's identity needs a density that falls smoothly to zero.
+        if np.isfinite(values).all():
+            controls = Controls(frame.push(frame.pull(gradients)), frame.sd**2, frame.mean)
+        sample = Sample(frame.colour(z), weights.values, np.arange(len(z)), controls)
+        moments = estimate_moments(sample)
+        share, normality = efficiency(values - log_proposal), _normality(z, values, weights.values)
+        doubt = ""
+        if share < MIN_EFFICIENCY or (weights.khat > MAX_KHAT and share < EVEN_EFFICIENCY):
+            doubt = "its importance weights are too uneven"
+        needed = len(z) * (moments.noise.max() / GOAL_NOISE) ** 2
+        if normality < NORMAL_EFFICIENCY:
+            needed = max(needed, pool_size)
+        count = int(min(needed - len(z), 3 * len(z), target.remaining))
+        if doubt or count < MIN_DRAWS:
+            break
+    estimate = Estimate.from_sample(
+        "psis",
+        sample,
+        moments,
+        ess=weights.ess,
+        doubt=doubt,
+        khat=weights.khat,
+        coupling=frame.cov if frame.dim <= MAX_DENSE_DIM else None,
+    )
+    if estimate and not doubt and normality >= NORMAL_EFFICIENCY:
+        stretch = moments.sd / frame.sd
+        factor = frame.factor * (stretch if frame.is_diagonal else stretch[:, None])
+        return replace(estimate, pool=Gaussian(moments.mean, factor), ess=np.inf)
+    return estimate
+
+
+def _normality(z: Array, values: Array, weights: Array) -> float:
+    """Return ``exp(-variance)`` of the log weights that the frame itself would have."""
+    if not np.isfinite(values).all():
+        return 0.0
+    excess = values + (z**2).sum(axis=1) / 2
+    return float(np.exp(-weights @ (excess - weights @ excess) ** 2))

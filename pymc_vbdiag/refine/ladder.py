@@ -1,0 +1,165 @@
+"""Climb from the affine Gaussian only as far as the evidence demands."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.refine.chains import KernelFactory, run_chains
+from pymc_vbdiag.refine.estimate import GOAL_NOISE, OUT_OF_BUDGET, Estimate
+from pymc_vbdiag.refine.importance import importance_sample
+from pymc_vbdiag.refine.nested import nested_sample
+from pymc_vbdiag.refine.skeleton import Skeleton, build_skeleton
+from pymc_vbdiag.refine.transport import Straightening, Whitening
+
+# How closely two estimates must agree to confirm each other: in log sd, and in sds for the mean.
+SD_AGREEMENT = 0.05
+MEAN_AGREEMENT = 0.1
+# An estimate this noisy is not worth a dearer rung.
+ACCEPTABLE_NOISE = 1.6 * GOAL_NOISE
+# Evaluations that each rung spends on noise that is already acceptable.
+IMPORTANCE_PATIENCE = 3000
+NESTED_PATIENCE = 10_000
+CHAIN_PATIENCE = 12_000
+# Chains that are narrower than this share of a scale's Laplace profile have missed its neck.
+MIN_COVERAGE = 0.85
+
+
+@np.errstate(all="ignore")
+def climb(
+    target: Target,
+    survey: Survey,
+    hints: Hints,
+    kernel: KernelFactory | None,
+    rng: np.random.Generator,
+    *,
+    pool_size: int,
+    on_stage: Callable[[str], None] = lambda name: None,
+) -> Estimate:
+    """Return the first estimate that is reliable and precise, or else the best of them."""
+    tried = [Estimate.from_gaussian("affine", survey.affine.frame, OUT_OF_BUDGET)]
+    boundless = survey.affine.unbounded | survey.marginal.heavy_tailed
+    if survey.affine.unbounded.any():
+        return replace(tried[0], doubt="the posterior is improper", vetoed=boundless)
+    for estimate in _rungs(target, survey, hints, kernel, rng, pool_size, on_stage):
+        if estimate is None:
+            continue
+        tried.append(estimate := replace(estimate, vetoed=estimate.vetoed | boundless))
+        precise = estimate.reliable & (estimate.moments.noise < ACCEPTABLE_NOISE)
+        if (precise | boundless).all() and not estimate.doubt:
+            break
+    best = max(reversed(tried), key=_merit)
+    khat = next((estimate.khat for estimate in tried[::-1] if not np.isnan(estimate.khat)), np.nan)
+    return replace(best, khat=khat if np.isnan(best.khat) else best.khat)
+
+
+@np.errstate(all="ignore")
+def judge_affine(target: Target, survey: Survey, rng: np.random.Generator) -> Estimate:
+    """Return the affine Gaussian as it is, with its distance from importance sampling as error."""
+    plain = Estimate.from_gaussian("affine", survey.affine.frame, OUT_OF_BUDGET)
+    if survey.affine.unbounded.any():
+        return replace(plain, doubt="the posterior is improper", vetoed=survey.affine.unbounded)
+    if (witness := _first_rung(target, survey, rng, pool_size=0)) is None:
+        return plain
+    own, other = plain.moments, witness.moments
+    moments = own._replace(
+        mcse_mean=np.hypot(other.mcse_mean, own.mean - other.mean),
+        mcse_sd=np.hypot(other.mcse_sd, own.sd - other.sd),
+        kurtosis=other.kurtosis,
+    )
+    vetoed = survey.marginal.heavy_tailed
+    return replace(plain, moments=moments, khat=witness.khat, doubt=witness.doubt, vetoed=vetoed)
+
+
+def _rungs(
+    target: Target,
+    survey: Survey,
+    hints: Hints,
+    kernel: KernelFactory | None,
+    rng: np.random.Generator,
+    pool_size: int,
+    on_stage: Callable[[str], None],
+) -> Iterator[Estimate | None]:
+    on_stage("importance sampling")
+    yield _first_rung(target, survey, rng, pool_size)
+
+    on_stage("nested Laplace")
+    skeleton = None
+    with suppress(BudgetExhausted), target.limit(target.remaining / 2):
+        skeleton = build_skeleton(target, survey, hints, rng)
+    if skeleton is not None:
+        estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=NESTED_PATIENCE)
+        yield _guard_hierarchy(estimate, skeleton, hints)
+
+    if kernel is not None:
+        on_stage("chains")
+        frame = survey.affine.frame
+        density: Whitening | Straightening = Whitening(target, frame)
+        if skeleton is not None and (skeleton.walks or frame.is_diagonal):
+            with suppress(BudgetExhausted), target.limit(target.remaining / 3):
+                density = Straightening(skeleton)
+        patience = CHAIN_PATIENCE + 100 * frame.dim
+        estimate = run_chains(target, density, frame, kernel, rng, patience=patience)
+        yield _guard_hierarchy(
+            estimate, skeleton if isinstance(density, Straightening) else None, hints
+        )
+
+
+def _first_rung(
+    target: Target, survey: Survey, rng: np.random.Generator, pool_size: int
+) -> Estimate | None:
+    """Importance-sample, and require the suspects' marginals to confirm the result.
+
+    Weights only speak for the region that the proposal reaches. The marginals walk beyond it.
+    """
+    confirmed = _agrees(survey, survey.affine.mean, survey.affine.sd, slack=4)
+    with target.limit(max(IMPORTANCE_PATIENCE, pool_size) if confirmed else 400):
+        estimate = importance_sample(target, survey.affine.frame, rng, pool_size=pool_size)
+    if estimate is None or estimate.doubt:
+        return estimate
+    if np.isnan(survey.marginal.sd[survey.suspects]).any():
+        return replace(estimate, doubt="the least normal marginals could not be measured")
+    if not _agrees(survey, estimate.moments.mean, estimate.moments.sd):
+        return replace(estimate, doubt="the marginal method contradicts it")
+    return estimate
+
+
+def _agrees(survey: Survey, mean: Array, sd: Array, slack: float = 1.0) -> bool:
+    """Return whether no measured marginal contradicts these moments."""
+    wider = np.abs(np.log(survey.marginal.sd / sd)) > slack * SD_AGREEMENT
+    moved = np.abs(survey.marginal.mean - mean) / sd > slack * MEAN_AGREEMENT
+    return not (wider | moved).any()
+
+
+def _guard_hierarchy(
+    estimate: Estimate | None, skeleton: Skeleton | None, hints: Hints
+) -> Estimate | None:
+    """Doubt an estimate that may have missed the neck of a funnel without a sign."""
+    if estimate is None:
+        return None
+    held = np.empty(0, dtype=int) if skeleton is None else skeleton.planes.held
+    if skeleton is not None:
+        estimate = replace(estimate, funnels=skeleton.funnels())
+    if not np.isin(hints.governing, held).all():
+        return replace(estimate, doubt="a centred hierarchy could not be straightened")
+    if skeleton is None or estimate.doubt:
+        return estimate
+    if not skeleton.closed:
+        return replace(estimate, doubt="a scale parameter could not be followed into its tails")
+    variances = np.array([profile.variance for profile in skeleton.profiles])
+    expected = skeleton.planes.scale * np.sqrt(variances @ skeleton.axes**2)
+    if estimate.source == "chains" and (estimate.moments.sd[held] < MIN_COVERAGE * expected).any():
+        return replace(estimate, doubt="its chains did not cover a scale parameter's range")
+    return estimate
+
+
+def _merit(estimate: Estimate) -> tuple[int, bool, float]:
+    """Rank by reliable parameters, then by having more than a handful of draws, then by noise."""
+    usable = estimate.ess > 30
+    reliable = int(estimate.reliable.sum())
+    return reliable, usable, -float(estimate.moments.noise.max()) if reliable else 0.0

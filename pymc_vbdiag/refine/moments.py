@@ -1,0 +1,143 @@
+"""Moments of a weighted sample with their errors, using gradients as control variates.
+
+For any matrix ``S``, the *drift* ``v = S @ grad log p`` has ``E[v] = 0`` and
+``E[(x - c) v] = -diag(S)`` (Stein's identity). Where ``S`` is the covariance of a normal posterior
+these two cancel all the noise of the mean and the variance; near one, most of it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_vbdiag.core.arrays import Array
+
+MAX_DENSE_DIM = 2000
+# A correction this many of its own errors long says that Stein's identity fails here, at a jump
+# in the density or because the sample misses a region.
+MAX_CORRECTION = 4.0
+# No error is claimed below this share of a standard deviation: remote tails are never seen.
+MIN_ERROR = 1e-3
+COLUMNS_AT_ONCE = 64
+
+
+class Controls(NamedTuple):
+    """Per draw: the drift, and the diagonal of ``S`` and the centre of the Gaussian behind it."""
+
+    drift: Array
+    variance: Array
+    centre: Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Weighted draws, in `groups` whose errors are independent of each other."""
+
+    points: Array
+    weights: Array
+    groups: Array
+    controls: Controls | None = None
+
+    @classmethod
+    def independent(cls, points: Array) -> "Sample":
+        """Wrap independent draws of equal weight."""
+        return cls(points, np.full(len(points), 1 / len(points)), np.arange(len(points)))
+
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        """Return each parameter's quantiles, one row per level."""
+        return np.quantile(self.points, levels, 0, method="inverted_cdf", weights=self.weights)
+
+
+class Moments(NamedTuple):
+    """Means and standard deviations with their Monte Carlo errors.
+
+    `strength` is the coefficient that the variance's control variate received.
+    """
+
+    mean: Array
+    sd: Array
+    mcse_mean: Array
+    mcse_sd: Array
+    skewness: Array
+    kurtosis: Array
+    strength: Array
+
+    @property
+    def noise(self) -> Array:
+        """The larger relative error: that of the sd, or half that of the mean, in sds."""
+        noise = np.maximum(self.mcse_sd, self.mcse_mean / 2) / self.sd
+        return np.nan_to_num(noise, nan=np.inf, posinf=np.inf)
+
+
+def estimate_moments(sample: Sample) -> Moments:
+    """Estimate each parameter's mean and standard deviation."""
+    count, dim = sample.points.shape
+    _, groups = np.unique(sample.groups, return_inverse=True)
+    summing = sparse.csr_array((sample.weights, (groups, np.arange(count))))
+    parts = []
+    for first in range(0, dim, COLUMNS_AT_ONCE):
+        columns = slice(first, first + COLUMNS_AT_ONCE)
+        controls = sample.controls and Controls(*(part[..., columns] for part in sample.controls))
+        parts.append(_estimate(sample.points[:, columns], sample.weights, summing, controls))
+    return Moments(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None) -> Array | None:
+    """Estimate the covariance; `coupling` is the matrix ``S`` if all draws share one."""
+    if len(moments.sd) > MAX_DENSE_DIM:
+        return None
+    scaled = (sample.points - moments.mean) / moments.sd
+    weighted = scaled.T * sample.weights
+    corr = weighted @ scaled
+    if sample.controls is not None and coupling is not None:
+        stein = weighted @ (sample.controls.drift / moments.sd)
+        stein += coupling / np.outer(moments.sd, moments.sd)
+        # One coefficient for all entries, so that the thinnest directions keep their width.
+        corrected = corr + np.clip(moments.strength.mean(), 0, 1) * (stein + stein.T) / 2
+        if np.isfinite(corrected).all() and np.linalg.eigvalsh(corrected)[0] > 0:
+            corr = corrected
+    scale = moments.sd / np.sqrt(np.diag(corr))
+    return (corr + corr.T) / 2 * np.outer(scale, scale)
+
+
+def _estimate(
+    points: Array, weights: Array, summing: sparse.csr_array, controls: Controls | None
+) -> Moments:
+    # Offsets from one draw keep a constant's mean exact and its sd zero.
+    centre = points[0] + weights @ (points - points[0])
+    scale = np.sqrt(weights @ (points - centre) ** 2)
+    x = (points - centre) / np.where(scale > 0, scale, 1.0)
+    powers = np.stack([x, x**2 - 1], axis=-1)
+    values, errors = np.zeros((len(centre), 2)), _errors(powers, summing)
+    strength = np.zeros(len(centre))
+    if controls is not None:
+        drift, offset = controls.drift / scale, (controls.centre - centre) / scale
+        stein = (x - offset) * drift + controls.variance / scale**2
+        zeros = np.nan_to_num(np.stack([drift, stein, offset * drift], axis=-1))
+        observed = np.einsum("n,npc->pc", weights, zeros)
+        zeros -= observed
+        weighted = np.moveaxis(zeros * weights[:, None, None], 0, 2)
+        gram = np.nan_to_num(weighted @ np.moveaxis(zeros, 0, 1))
+        slopes = np.linalg.pinv(gram, 1e-10, True) @ (weighted @ np.moveaxis(powers, 0, 1))
+        explained = np.einsum("npc,pck->npk", zeros, slopes)
+        correction = -np.einsum("pc,pck->pk", observed, slopes)
+        remaining = _errors(powers - explained, summing)
+        holds = np.abs(correction) <= MAX_CORRECTION * _errors(explained, summing) + MIN_ERROR
+        helps = holds & (remaining < errors) & (correction > -0.5)
+        values = np.where(helps, correction, 0.0)
+        errors = np.where(helps, remaining, np.where(holds, errors, np.hypot(errors, correction)))
+        strength = np.where(helps[:, 1], -slopes[:, 1, 1], 0.0)
+    sd = scale * np.sqrt(np.maximum(1 + values[:, 1] - values[:, 0] ** 2, 0.25))
+    mcse_mean, mcse_sd = np.hypot(errors * [1, 0.5], MIN_ERROR).T * scale
+    shape = weights @ (x * powers[..., 1]), weights @ (powers[..., 1] + 1) ** 2
+    return Moments(centre + scale * values[:, 0], sd, mcse_mean, mcse_sd, *shape, strength)
+
+
+def _errors(centred: Array, summing: sparse.csr_array) -> Array:
+    """Return the standard errors of weighted means, from the scatter of the groups' sums."""
+    sums = summing @ centred.reshape(len(centred), -1)
+    # Leaving a group out moves the mean by its sum over the weight that remains (the jackknife).
+    sums = sums / (1 - summing.sum(axis=1))[:, None]
+    return np.sqrt((sums**2).sum(axis=0) * (1 - 1 / len(sums))).reshape(centred.shape[1:])

@@ -1,0 +1,1 @@
+"""Labels, flags, the ArviZ container, the verdict and the summary."""

@@ -1,0 +1,167 @@
+"""The causes that a verdict can name, each with the evidence that it needs and its cure."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import correlation
+from pymc_vbdiag.core.names import shortlist
+from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.refine.estimate import OUT_OF_BUDGET
+from pymc_vbdiag.report.flags import CLEAR_SHIFT, FAULTS, Comparison
+
+NAMED = 3
+# A converged fit is the best Gaussian of its kind, which is near the affine one and no wider.
+UNCONVERGED_SHIFT = 0.3
+UNCONVERGED_WIDTH = 1.25
+# The share of a marginal's sd that is left given the other parameters, if correlation matters.
+HIDDEN_SHARE = 0.87
+MIN_CORRELATION = 0.2
+MIN_SKEW = 0.4
+# A funnel is to blame if the posterior is this much wider along it than the best Gaussian.
+FUNNEL_WIDTH = 1.15
+
+
+class Cause(NamedTuple):
+    """A clause that says what was found, and one that says what to do."""
+
+    what: str
+    cure: str
+
+
+def find_causes(
+    diagnosis: Diagnosis,
+    labels: Array,
+    flat: Comparison,
+    order: Array,
+    flags: Array,
+    *,
+    suspect: bool,
+) -> list[Cause]:
+    """List the causes, the most pressing first.
+
+    `order` holds the reported parameters, worst first. `suspect` says that a variable on the
+    user's scale is wrong, which it can be although its parameters are right one by one.
+    """
+    faulty = order[np.isin(flags[order], FAULTS)]
+    trusted = faulty[flat.reliable[faulty]]
+    funnel = _funnel(diagnosis, labels, flat) if len(faulty) or suspect else None
+    narrow = trusted[flat.sd_ratio[trusted] > 1]
+    causes = [
+        _other_modes(diagnosis, labels),
+        _no_estimate(diagnosis, labels, order[~flat.reliable[order]]),
+        _unconverged(diagnosis, labels, flat, faulty, strict=funnel is None),
+        funnel,
+        _correlation(diagnosis, labels, narrow if len(faulty) or not suspect else order),
+        None if funnel else _skew(diagnosis, labels, flat, trusted),
+    ]
+    return [cause for cause in causes if cause]
+
+
+def _other_modes(diagnosis: Diagnosis, labels: Array) -> Cause | None:
+    return None
+
+
+def _no_estimate(diagnosis: Diagnosis, labels: Array, unreliable: Array) -> Cause | None:
+    if not len(unreliable):
+        return None
+    survey, doubt = diagnosis.survey, diagnosis.estimate.doubt
+    if (flat := survey.affine.unbounded).any():
+        return Cause(
+            f"the posterior is improper or unidentified in {_names(labels[flat])}",
+            "give them proper priors",
+        )
+    if (heavy := survey.marginal.heavy_tailed).any():
+        return Cause(
+            f"the posterior of {_names(labels[heavy])} is improper or has no finite variance",
+            "use priors with lighter tails, or run NUTS and report quantiles",
+        )
+    if not diagnosis.refined:
+        return Cause(
+            f"no Gaussian was confirmed for {_names(labels[unreliable])}",
+            'use refine="auto", or run NUTS',
+        )
+    if doubt in ("", OUT_OF_BUDGET) or diagnosis.out_of_budget:
+        return Cause(
+            f"there is no estimate within budget for {_names(labels[unreliable])}",
+            "raise max_evals, or run NUTS",
+        )
+    suspects = _names(labels[survey.suspects])
+    return Cause(f"the estimate is in doubt because {doubt} (look at {suspects})", "run NUTS")
+
+
+def _unconverged(
+    diagnosis: Diagnosis, labels: Array, flat: Comparison, faulty: Array, *, strict: bool
+) -> Cause | None:
+    """Compare the fit with the best Gaussian; in a funnel only gross differences tell."""
+    best = diagnosis.survey.affine
+    if not len(faulty) or best.unbounded.any():
+        return None
+    strict = strict and best.converged and bool(flat.reliable[faulty].all())
+    scale = np.maximum(best.sd, flat.sd)
+    shift = np.minimum(np.abs(flat.vi_mean - best.mean) / scale, np.abs(flat.mean_shift))[faulty]
+    width = (flat.vi_sd / scale)[faulty]
+    cure = "fit for more steps, or scale the predictors"
+    if shift.max() > (UNCONVERGED_SHIFT if strict else CLEAR_SHIFT / 2):
+        worst = faulty[np.argmax(shift)]
+        distance = f"{abs(flat.mean_shift[worst]):.3g} standard deviations away"
+        return Cause(f"the fit has not converged ({labels[worst]} is {distance})", cure)
+    if width.max() > (UNCONVERGED_WIDTH if strict else 2.0):
+        worst = faulty[np.argmax(width)]
+        excess = f"{1 / flat.sd_ratio[worst]:.3g} times too wide"
+        return Cause(f"the fit has not converged ({labels[worst]} is {excess})", cure)
+    return None
+
+
+def _funnel(diagnosis: Diagnosis, labels: Array, flat: Comparison) -> Cause | None:
+    """Blame a scale along which the other parameters' spread was seen to change."""
+    scales = diagnosis.estimate.funnels
+    scales = scales[flat.sd[scales] > FUNNEL_WIDTH * diagnosis.survey.affine.sd[scales]]
+    if len(centred := scales[np.isin(scales, diagnosis.hints.governing)]):
+        return Cause(
+            f"the posterior is a funnel along {_names(labels[centred])}",
+            "non-centre the variables that it scales",
+        )
+    if len(scales):
+        return Cause(
+            f"the posterior is a funnel along {_names(labels[scales])}",
+            "no Gaussian fit follows it, so use the corrected draws",
+        )
+    return None
+
+
+def _correlation(diagnosis: Diagnosis, labels: Array, narrow: Array) -> Cause | None:
+    cov = diagnosis.estimate.cov
+    if cov is None or not len(narrow) or not diagnosis.estimate.reliable.any():
+        return None
+    corr, own = correlation(cov), diagnosis.fit.moments
+    missed = corr[narrow] - correlation(own.cov)[narrow]
+    missed = np.abs(np.where(np.abs(corr[narrow]) > MIN_CORRELATION, missed, 0.0))
+    # Given the others, a parameter keeps a variance of one over its entry in the precision.
+    left = np.abs(np.diag(np.linalg.pinv(corr, hermitian=True)))[narrow] ** -0.5
+    missed[(left > HIDDEN_SHARE) & (missed.max(axis=1) < 2 * MIN_CORRELATION)] = 0.0
+    row, other = np.unravel_index(np.argmax(missed), missed.shape)
+    if missed[row, other] < MIN_CORRELATION:
+        return None
+    pair = f"of {corr[narrow[row], other]:.2f} between {labels[narrow[row]]} and {labels[other]}"
+    if own.is_diagonal and diagnosis.fit.is_normal:
+        return Cause(
+            f"mean-field hides a correlation {pair}",
+            'use the corrected draws, or method="fullrank_advi"',
+        )
+    return Cause(f"the fit misses a correlation {pair}", "use the corrected draws, or fit longer")
+
+
+def _skew(diagnosis: Diagnosis, labels: Array, flat: Comparison, faulty: Array) -> Cause | None:
+    skewness = np.nan_to_num(diagnosis.estimate.moments.skewness[faulty])
+    if not (skewed := np.abs(skewness) > MIN_SKEW).any():
+        return None
+    return Cause(
+        f"the posterior is skewed in {_names(labels[faulty[skewed]])}",
+        "no Gaussian fit follows it, so use the corrected draws",
+    )
+
+
+def _names(labels: Array) -> str:
+    return shortlist(list(labels), NAMED)

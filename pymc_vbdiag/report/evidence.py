@@ -1,0 +1,76 @@
+"""Each method's own estimate and readings, as a labelled dataset."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.methods.affine import AffineResult
+from pymc_vbdiag.methods.marginal import MarginalResult
+from pymc_vbdiag.methods.readings import Readings
+from pymc_vbdiag.methods.stepwise import StepwiseResult
+
+MATRIX = ("param", "param_bis")
+PAIRS = ("axis", "axis_bis")
+
+
+def flat_dataset(variables: dict[str, Any], labels: list[str], **attrs: Any) -> xr.Dataset:
+    """Make a dataset over the unconstrained parameters."""
+    dataset = xr.Dataset(variables, attrs=attrs)
+    return dataset.assign_coords({dim: labels for dim in MATRIX if dim in dataset.dims})
+
+
+def affine_dataset(result: AffineResult, labels: list[str]) -> xr.Dataset:
+    """Label the affine map and its moments."""
+    variables = {
+        "mean": ("param", result.mean),
+        "sd": ("param", result.sd),
+        "cov": (MATRIX, result.cov),
+        "A": (MATRIX, result.A),
+        "B": ("param", result.B),
+    }
+    structure = "diagonal" if result.frame.is_diagonal else "lower"
+    return flat_dataset(
+        variables, labels, evals=result.evals, converged=int(result.converged), structure=structure
+    )
+
+
+def marginal_dataset(result: MarginalResult, labels: list[str]) -> xr.Dataset:
+    """Label the projections and what they fix."""
+    variables = {
+        "mean": ("param", result.mean),
+        "sd": ("param", result.sd),
+        "cov": (MATRIX, result.cov),
+        "fit_acceptance_rate": ("param", result.fit_acceptance_rate),
+        "directions": (("direction", "param"), result.directions),
+        **_readings("", "direction", result.readings),
+    }
+    return flat_dataset(variables, labels, evals=result.evals)
+
+
+def stepwise_dataset(result: StepwiseResult, labels: list[str]) -> xr.Dataset:
+    """Label the three steps' readings and their covariance."""
+    variables = {
+        "sd": ("param", result.sd),
+        "cov": (MATRIX, result.cov),
+        "axes": (("axis", "param"), result.axes),
+        **_readings("conditional_", "axis", result.singles),
+        **_readings("sum_", PAIRS, result.sums),
+        **_readings("difference_", PAIRS, result.differences),
+        "partial_correlation": (PAIRS, result.partial_correlation),
+    }
+    names = np.array(labels)[result.params]
+    dataset = flat_dataset(
+        variables, labels, evals=result.evals, conditional=int(result.conditional)
+    )
+    return dataset.assign_coords(dict.fromkeys(PAIRS, names))
+
+
+def _readings(prefix: str, dims: Any, readings: Readings) -> dict[str, tuple[Any, Array]]:
+    return {
+        f"{prefix}variance": (dims, readings.quadrature),
+        f"{prefix}variance_vbaimh": (dims, readings.vbaimh),
+        f"{prefix}acceptance_rate": (dims, readings.acceptance_rate),
+        f"{prefix}matched_rate": (dims, readings.matched_rate),
+    }

@@ -1,0 +1,85 @@
+"""Judge a fit against an estimate, as far as the estimate's error allows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+
+FAULTS = ("shifted", "too_narrow", "too_wide")
+FLAGS = (*FAULTS, "unknown", "ok")
+
+# A fault needs two errors' distance from half the tolerance, and `ok` from one and a half.
+ERROR_BARS = 2.0
+SURELY_FAULTY = 0.5
+SURELY_FINE = 1.5
+# What an unreliable estimate must show to count as clear evidence. Such estimates err mostly by
+# being too narrow, so they say little about a fit being too wide.
+CLEAR_SHIFT = 5.0
+CLEARLY_NARROW = 3.0
+CLEARLY_WIDE = 30.0
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """How far a fit's mean may be off, in posterior sds, and by what factor its sd."""
+
+    mean: float = 0.25
+    sd: float = 1.2
+
+
+class Comparison(NamedTuple):
+    """A fit's moments beside the estimate's, with the errors of their differences."""
+
+    vi_mean: Array
+    vi_sd: Array
+    mean: Array
+    sd: Array
+    mcse_mean: Array
+    mcse_sd: Array
+    reliable: Array
+
+    @property
+    def sd_ratio(self) -> Array:
+        """The estimate's sd over the fit's; 1 for a constant."""
+        return np.where(self.sd == self.vi_sd, 1.0, self.sd / self.vi_sd)
+
+    @property
+    def mean_shift(self) -> Array:
+        """The fit's mean less the estimate's, in the estimate's sds; 0 for a constant."""
+        return np.where(self.vi_mean == self.mean, 0.0, (self.vi_mean - self.mean) / self.sd)
+
+
+def assign_flags(comparison: Comparison, tolerances: Tolerances) -> Array:
+    """Return one of `FLAGS` per element."""
+    shift, log_ratio = np.abs(comparison.mean_shift), np.log(comparison.sd_ratio)
+    scale = np.where(comparison.sd > 0, comparison.sd, np.inf)
+    shifted, centred = _decide(shift, comparison.mcse_mean / scale, tolerances.mean)
+    scaled, matched = _decide(np.abs(log_ratio), comparison.mcse_sd / scale, np.log(tolerances.sd))
+
+    trusted = comparison.reliable
+    far = shift * np.minimum(comparison.sd_ratio, 1) > max(CLEAR_SHIFT, 2 * tolerances.mean)
+    narrow = comparison.sd_ratio > max(CLEARLY_NARROW, 2 * tolerances.sd)
+    wide = comparison.sd_ratio < 1 / max(CLEARLY_WIDE, 2 * tolerances.sd)
+    conditions = [
+        np.where(trusted, shifted, far),
+        np.where(trusted, scaled & (log_ratio > 0), narrow),
+        np.where(trusted, scaled & (log_ratio < 0), wide),
+        trusted & centred & matched,
+    ]
+    return np.select(conditions, [*FAULTS, "ok"], "unknown")
+
+
+def severity(mean_shift: Array, sd_ratio: Array, tolerances: Tolerances) -> Array:
+    """Return the larger of the two discrepancies, in multiples of its tolerance."""
+    with np.errstate(all="ignore"):
+        stretch = np.abs(np.log(sd_ratio)) / np.log(tolerances.sd)
+        return np.nan_to_num(np.fmax(np.abs(mean_shift) / tolerances.mean, stretch))
+
+
+def _decide(size: Array, error: Array, tolerance: float) -> tuple[Array, Array]:
+    """Return where a discrepancy is over the tolerance, and where under; neither if in doubt."""
+    over = (size > tolerance) & (size - ERROR_BARS * error > SURELY_FAULTY * tolerance)
+    under = (size <= tolerance) & (size + ERROR_BARS * error < SURELY_FINE * tolerance)
+    return over, under

@@ -1,0 +1,64 @@
+"""Put a diagnosis into words: what is wrong, why, and what to do about it."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import Description
+from pymc_vbdiag.core.names import shortlist
+from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.report.causes import find_causes
+from pymc_vbdiag.report.flags import FAULTS, Comparison, Tolerances, severity
+
+NAMED_IN_VERDICT = 3
+WIDTH = 100
+
+
+def write_verdict(
+    diagnosis: Diagnosis,
+    description: Description,
+    flat: Comparison,
+    flags: Array,
+    variable_flags: dict[str, Array],
+    tolerances: Tolerances,
+) -> tuple[str, list[str]]:
+    """Return one sentence, and a line for each cause that the evidence shows."""
+    shown = description.reported
+    order = shown[np.argsort(-severity(flat.mean_shift, flat.sd_ratio, tolerances)[shown])]
+    faulty, labels = order[np.isin(flags[order], FAULTS)], np.array(description.labels)
+    unreliable = int((~flat.reliable[shown]).sum())
+    derived = [name for name, own in variable_flags.items() if np.isin(own, FAULTS).any()]
+    undecided = [name for name, own in variable_flags.items() if (own == "unknown").any()]
+    total = f"{len(shown)} parameter{'s' * (len(shown) != 1)}"
+
+    if len(faulty):
+        names = shortlist(list(labels[faulty]), NAMED_IN_VERDICT)
+        state = f"The fit is wrong for {len(faulty)} of {total} ({names})"
+    elif derived:
+        state = f"The fit is wrong for {shortlist(derived, NAMED_IN_VERDICT)}"
+    elif unreliable:
+        state = "The fit could be neither confirmed nor refuted"
+    elif undecided:
+        state = f"The fit is too near the tolerances to call for {shortlist(undecided)}"
+    else:
+        return f"The fit is ok for all {total}." if len(shown) > 1 else "The fit is ok.", []
+
+    causes = find_causes(diagnosis, labels, flat, order, flags, suspect=bool(derived))
+    if unreliable:
+        trust = f"the correction is not reliable for {unreliable} of {total}"
+    else:
+        trust = "the corrected draws are reliable"
+    clauses = [state, trust, *(f"{cause.what}: {cause.cure}" for cause in causes[:2])]
+    lines = [f"{cause.what[0].upper()}{cause.what[1:]}: {cause.cure}." for cause in causes]
+    return "; ".join(clauses) + ".", [f"{state}; {trust}.", *lines]
+
+
+def print_verdict(result: Any) -> None:
+    """Print one line for a clean fit, and otherwise a line per cause as well."""
+    attrs = result["diagnostics"].attrs
+    headline, *causes = attrs["advice"].splitlines() or [attrs["verdict"]]
+    print(textwrap.fill(headline, WIDTH))
+    for cause in causes:
+        print(textwrap.fill(cause, WIDTH, initial_indent="- ", subsequent_indent="  "))
