@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_vbdiag.core.arrays import Array
 
@@ -92,15 +93,29 @@ class Target:
         self.evals += 1
         if not np.isfinite(point).all():
             return -np.inf, point
-        if self._grad is True:
-            return self._logp(point)
-        value = self._logp(point)
-        if not np.isfinite(value):
+        value, gradient = self._logp(point) if self._grad is True else (self._logp(point), None)
+        if not math.isfinite(value := _as_scalar(value)):
             return -np.inf, point
-        return value, self._grad(point) if callable(self._grad) else self._differentiate(point)
+        if gradient is None:
+            gradient = self._grad(point) if callable(self._grad) else self._differentiate(point)
+        if np.size(gradient) != len(point):
+            raise ValueError(
+                f"Expected a gradient of shape {point.shape}, got shape {np.shape(gradient)}."
+            )
+        return value, gradient
 
     def _differentiate(self, point: Array) -> Array:
         steps = DIFFERENCE_STEP * self.difference_scale * np.ones(len(point))
         self.evals += 2 * len(point)
         rises = [self._logp(point + move) - self._logp(point - move) for move in np.diag(steps)]
-        return np.array(rises) / (2 * steps)
+        return np.ravel(rises) / (2 * steps)
+
+
+def _as_scalar(value: ArrayLike) -> float:
+    array = np.asarray(value)
+    if array.size != 1:
+        raise ValueError(
+            f"Expected the log density to return one number, got shape {array.shape}. "
+            "Sum over the coordinates."
+        )
+    return array.item()

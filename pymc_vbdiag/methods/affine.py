@@ -173,7 +173,7 @@ def _fit_full(
         needed = min((rough.residual / DRAW_NOISE) ** 2, PAPER_DRAWS, target.remaining / 4)
         draws = max(int(needed) if fit.is_normal else PAPER_DRAWS, count)
         # Finer gains than this would only fit the noise of the draws.
-        min_gain = min(rough.residual, 1.0) ** 2 * fit.dim**2 / draws / 4
+        min_gain = min(rough.residual, 1.0) ** 2 * fit.dim**2 / draws / 10
     if draws != count:
         z = standardised_draws(fit, draws, rng, whiten=True)
     return solve_full(target, rough.frame, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain)

@@ -18,6 +18,8 @@ MIN_STEP = 1e-4
 # A direction that has widened this much is flat; going on would only reach rounding noise.
 MAX_GROWTH = 1e10
 STEPS_PER_RESTART = 30
+# Each draw of a fit that is not normal stands for this many.
+STRATUM = 33
 
 
 class Solution(NamedTuple):
@@ -45,7 +47,10 @@ def standardised_draws(fit: Fit, count: int, rng: np.random.Generator, *, whiten
             half = np.sign(half) * rng.permuted(_spread(len(half), fit.dim), axis=0)
         z = np.vstack([half, -half])
     else:
-        z = fit.moments.whiten(fit.draw(count, rng))
+        # Moving each draw to its rank's quantile takes the noise out of the sample's skewness.
+        pool = fit.moments.whiten(fit.draw(count * STRATUM, rng))
+        quantiles = np.sort(pool, axis=0)[STRATUM // 2 :: STRATUM]
+        z = np.take_along_axis(quantiles, pool[:count].argsort(axis=0).argsort(axis=0), axis=0)
         z = z - z.mean(axis=0)
     if not whiten:
         return z / z.std(axis=0)

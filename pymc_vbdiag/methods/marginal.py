@@ -22,6 +22,7 @@ from pymc_vbdiag.methods.vbaimh import acceptance_rate
 MAX_NODES = 24
 # In a funnel most planes have no mode. After this many such directions in a row, stop paying.
 MAX_FAILURES = 3
+MAX_CORRELATION = 1.05
 
 
 @dataclass(frozen=True)
@@ -236,6 +237,9 @@ def solve_covariance(directions: Array, variances: Array, scale: Array) -> Array
     determined = np.einsum("ij,ji->i", inverse, system) > 1 - 1e-8
     valid = determined & ((rows != columns) | (entries > 0))
     cov[rows, columns] = cov[columns, rows] = np.where(valid, entries, np.nan)
+    # Readings that imply a correlation beyond 1 contradict each other, unless barely.
+    excess = np.nan_to_num(np.abs(correlation(cov)), nan=1.0)
+    cov /= np.where(excess > MAX_CORRELATION, np.nan, np.maximum(excess, 1.0))
     return cov
 
 

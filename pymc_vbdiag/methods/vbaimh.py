@@ -12,6 +12,8 @@ DEFAULT_STEPS = 4000
 # A normal target accepts a matching proposal always; below this rate it is taken as skewed.
 SKEW_RATE = 0.85
 SKEW_FACTOR = 0.85
+# The rate at a variance ratio of 2, beyond which the weights have no variance.
+STICKY_RATE = 0.78
 
 
 class Reading(NamedTuple):
@@ -115,16 +117,25 @@ def vbaimh(
             return _run_chain(logp(mean + sd * np.sqrt(ratio) * z) + z**2 / 2, rng)
 
     rate = rate_with(1.0)
-    if rate < 1 / steps:
-        return Reading(np.nan, rate, np.nan, np.nan, False)
-    ratio = float(np.tan(np.pi * rate / 4) ** -2)
-    matched_rate = second_rate = rate_with(ratio)
-    if second_rate <= rate:
+    ratio = _ratio_at(max(rate, 1 / steps))
+    second_rate = rate_with(ratio)
+    if max(rate, second_rate) < 1 / steps:
+        return Reading(np.nan, rate, second_rate, np.nan, False)
+    if rate < STICKY_RATE and second_rate > rate / 2:
+        # A proposal narrower than its target sticks in the tails, so read again from wider ones.
+        for margin in (30, 4, 2):
+            ratio = margin * ratio / _ratio_at(max(rate_with(margin * ratio), 1 / steps))
+    elif second_rate <= rate:
         ratio = 1 / ratio
-        matched_rate = rate_with(ratio)
+    matched_rate = rate_with(ratio)
     skewed = matched_rate < SKEW_RATE
     variance = sd**2 * ratio * (SKEW_FACTOR if skewed else 1.0)
     return Reading(variance, rate, second_rate, matched_rate, skewed)
+
+
+def _ratio_at(rate: float) -> float:
+    """Invert `expected_acceptance_rate`, on the side above 1."""
+    return float(np.tan(np.pi * rate / 4) ** -2)
 
 
 def _checked(steps: int) -> int:

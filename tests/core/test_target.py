@@ -46,3 +46,15 @@ def test_a_limit_only_tightens_the_budget_and_then_lifts():
         target(POINTS)
         target(POINTS)
     assert target.remaining == 8
+
+
+def test_a_density_of_one_coordinate_may_return_an_array():
+    value, gradient = Target(lambda x: -(x**2) / 2).at(np.array([3.0]))
+    assert (value, gradient[0]) == pytest.approx((-4.5, -3.0))
+
+
+def test_outputs_of_the_wrong_shape_are_refused():
+    with pytest.raises(ValueError, match="one number"):
+        Target(lambda x: -(x**2)).at(np.zeros(2))
+    with pytest.raises(ValueError, match="gradient of shape"):
+        Target(lambda x: 0.0, grad=lambda x: 1.0).at(np.zeros(2))

@@ -89,3 +89,11 @@ def test_the_seed_fixes_the_reading():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         vbaimh(stats.norm.logpdf, **options)
+
+
+@pytest.mark.parametrize("ratio", [3.0, 5.1, 6.9, 19.9])
+def test_a_much_wider_normal_is_read_on_every_seed(ratio):
+    logp = stats.norm(0, ratio**0.5).logpdf
+    readings = [vbaimh(logp, random_seed=seed) for seed in range(30)]
+    np.testing.assert_allclose([reading.variance for reading in readings], ratio, rtol=0.15)
+    assert not any(reading.skewed for reading in readings)

@@ -1,0 +1,38 @@
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_vbdiag as pm_vbdiag
+from tests.fits import mean_field
+from tests.models import Regression
+
+
+@pytest.fixture(scope="session")
+def regression():
+    return Regression()
+
+
+@pytest.fixture(scope="session")
+def regression_fit(regression):
+    return pm.fit(2000, model=regression.model, random_seed=0, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def regression_result(regression_fit):
+    return pm_vbdiag.check(regression_fit, random_seed=0, quiet=True)
+
+
+@pytest.fixture(scope="session")
+def independent_model():
+    """A posterior that is exactly a diagonal normal in unconstrained space."""
+    with pm.Model(coords={"k": ["a", "b"]}) as model:
+        x = pm.Normal("x", [1.0, -2.0], [0.5, 3.0], dims="k")
+        s = pm.LogNormal("s", 0.3, 1.5)
+        pm.Deterministic("product", x[0] * s)
+        pm.Deterministic("constant", pm.math.constant(np.arange(2.0)), dims="k")
+    return model
+
+
+@pytest.fixture(scope="session")
+def exact_fit(independent_model):
+    return mean_field(independent_model, [1.0, -2.0, 0.3], [0.5, 3.0, 1.5])
