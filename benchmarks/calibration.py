@@ -1,0 +1,146 @@
+"""Score the diagnosis on random posteriors with exact moments: python -m benchmarks.calibration."""
+
+import argparse
+import itertools
+import logging
+import sys
+import time
+import traceback
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.generated.cases import FAMILIES, family_of, generate
+from benchmarks.scoring import score, worst_factor
+from pymc_vbdiag.bridge.nuts import Nuts
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.diagnosis import diagnose
+from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
+
+MAX_EVALS = 50_000
+FALSE_TERMS = ("false_reliable", "false_ok", "false_alarm")
+
+
+def run_case(index: int, max_evals: int = MAX_EVALS) -> dict[str, Any]:
+    """Diagnose one case. Scores count parameters; `worst_z` looks at reliable ones only."""
+    case = generate(index)
+    truth, fit = case.posterior, case.fit
+    target = Target(truth.density, grad=True, max_evals=max_evals)
+    start = time.perf_counter()
+    estimate = diagnose(target, fit, truth.hints, Nuts, np.random.default_rng([index, 1])).estimate
+    seconds = time.perf_counter() - start
+
+    mean, sd, mcse_mean, mcse_sd = estimate.moments[:4]
+    reliable = estimate.reliable
+    comparison = Comparison(fit.mean, fit.sd, mean, sd, mcse_mean, mcse_sd, reliable)
+    with np.errstate(all="ignore"):
+        flags = assign_flags(comparison, Tolerances())
+        scores = score((mean, sd), (fit.mean, fit.sd), (truth.mean, truth.sd), reliable, flags)
+        z = np.abs([(mean - truth.mean) / mcse_mean, (sd - truth.sd) / mcse_sd])[:, reliable]
+    return {
+        "case": index,
+        "family": family_of(index),
+        "description": truth.description,
+        "fit": case.fit_kind,
+        "params": len(mean),
+        "source": estimate.source,
+        "evals": target.evals,
+        "seconds": seconds,
+        "sd_off": worst_factor(sd, truth.sd),
+        "mean_off": float(np.abs((mean - truth.mean) / truth.sd).max()),
+        "worst_z": float(z.max()) if z.size else np.nan,
+        **{term: int(values.sum()) for term, values in scores._asdict().items()},
+        "mean_covered": int((z[0] <= 2).sum()),
+        "sd_covered": int((z[1] <= 2).sum()),
+        "khat": estimate.khat,
+        "doubt": estimate.doubt,
+    }
+
+
+def select(first: int, count: int, families: Collection[str]) -> list[int]:
+    """Return the first `count` indices from `first` on that belong to these families."""
+    matching = (index for index in itertools.count(first) if family_of(index) in families)
+    return list(itertools.islice(matching, count))
+
+
+def describe(row: dict[str, Any]) -> str:
+    """Return one case's line."""
+    return (
+        "{case:4d} {family:10s} [{description}; fit: {fit}] d={params} {source} evals={evals} "
+        "{seconds:.1f}s sd_off={sd_off:.3f} mean_off={mean_off:.3f} z={worst_z:.1f} "
+        "reliable={share:.2f} false reliable/ok/alarm={false_reliable}/{false_ok}/{false_alarm} "
+        "{doubt}"
+    ).format(**row, share=row["reliable"] / row["params"])
+
+
+def tabulate(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return one row per family, and one for them all."""
+    groups = [*runs.groupby("family", sort=False), ("all", runs)]
+    return pd.DataFrame.from_dict({name: _totals(group) for name, group in groups}, orient="index")
+
+
+def _totals(runs: pd.DataFrame) -> dict[str, Any]:
+    params, reliable = runs["params"].sum(), runs["reliable"].sum()
+    return {
+        "cases": len(runs),
+        "params": params,
+        "right": runs["right"].sum() / params,
+        "reliable": reliable / params,
+        **{term: runs[term].sum() for term in FALSE_TERMS},
+        "mean_in_2mcse": runs["mean_covered"].sum() / (reliable or np.nan),
+        "sd_in_2mcse": runs["sd_covered"].sum() / (reliable or np.nan),
+        "median_evals": int(runs["evals"].median()),
+        "max_evals": runs["evals"].max(),
+        "sources": ", ".join(f"{name} {n}" for name, n in runs["source"].value_counts().items()),
+    }
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=240, help="how many cases to run")
+    parser.add_argument("--first", type=int, default=0, help="the index to start from")
+    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
+    parser.add_argument("--max-evals", type=int, default=MAX_EVALS)
+    parser.add_argument("--csv", type=Path, help="also write every case to this file")
+    parser.add_argument("--verbose", action="store_true", help="print each case as it finishes")
+    arguments = parser.parse_args(argv)
+    if arguments.first < 0 or min(arguments.count, arguments.max_evals) < 1:
+        parser.error("--count and --max-evals must be positive, and --first not negative")
+    return arguments
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Print the table; fail if a case raised, or anything wrong was called reliable or ok."""
+    arguments = _parse(argv)
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    rows, crashed = [], []
+    for index in select(arguments.first, arguments.count, arguments.families):
+        try:
+            rows.append(run_case(index, arguments.max_evals))
+        except Exception:
+            crashed.append(index)
+            print(f"Case {index} raised:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
+            continue
+        if arguments.verbose:
+            print(describe(rows[-1]), flush=True)
+    if rows:
+        runs = pd.DataFrame(rows)
+        print(tabulate(runs).round(3).to_string())
+        if arguments.csv:
+            runs.to_csv(arguments.csv, index=False)
+    failures = {
+        "raised": crashed,
+        "had a false reliable": [row["case"] for row in rows if row["false_reliable"]],
+        "had a false ok": [row["case"] for row in rows if row["false_ok"]],
+    }
+    for fault, indices in failures.items():
+        if indices:
+            print(f"Cases that {fault}: {indices}")
+    return int(any(failures.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""Random posteriors with exactly known means and sds, each with an ADVI-like fit."""

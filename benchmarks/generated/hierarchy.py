@@ -1,0 +1,46 @@
+"""Normal hierarchies with known noise: Gaussian given the one scale."""
+
+import numpy as np
+
+from benchmarks.generated.one_way import OneWay
+from benchmarks.generated.posterior import LOG_REACH, Posterior, log_integer, log_uniform
+from benchmarks.generated.priors import ScalePrior
+from benchmarks.generated.quadrature import integrate
+from pymc_vbdiag.core.arrays import Array
+
+
+def hierarchy(rng: np.random.Generator, groups: int | None = None) -> Posterior:
+    """Draw one noisy observation per group; `strength` is tau over the typical noise."""
+    groups = groups or log_integer(rng, 5, 100)
+    tau, strength = log_uniform(rng, 0.05, 20), log_uniform(rng, 0.15, 10)
+    noise = tau / strength * np.exp(rng.normal(0, rng.uniform(0, 0.7), groups))
+    typical = max(tau, 0.5 * tau / strength)
+    prior = OneWay(
+        typical * log_uniform(rng, 1, 30), ScalePrior.random(rng, typical), rng.random() < 0.5
+    )
+    y = rng.normal(0, prior.mu_sd) + rng.normal(0, np.hypot(tau, noise))
+
+    def likelihood(theta: Array) -> tuple[float, Array]:
+        error = (y - theta) / noise
+        return -0.5 * error @ error, error / noise
+
+    def conditional(log_tau: Array) -> tuple[Array, Array, Array]:
+        scale = np.exp(log_tau)
+        weight = 1 / (scale**2 + noise**2)
+        mu_var = 1 / (weight.sum(axis=1, keepdims=True) + prior.mu_sd**-2)
+        mu = mu_var * (weight @ y)[:, None]
+        misfit = (weight * (y - mu) ** 2 - np.log(weight)).sum(axis=1, keepdims=True)
+        misfit += (mu / prior.mu_sd) ** 2 - np.log(mu_var)
+        logp = prior.scale_prior(log_tau)[0] - 0.5 * misfit
+        # Given mu, z is normal with mean scale * weight * (y - mu) and variance `pooling`.
+        pooling, z = weight * noise**2, scale * weight * (y - mu)
+        if prior.centred:
+            mean, variance = mu + scale * z, scale**2 * pooling + pooling**2 * mu_var
+        else:
+            mean, variance = z, pooling + (scale * weight) ** 2 * mu_var
+        means, variances = [mu, log_tau, mean], [mu_var, np.zeros_like(mu), variance]
+        return logp[:, 0], np.hstack(means), np.hstack(variances)
+
+    reach = np.r_[np.inf, LOG_REACH, np.full(groups, np.inf if prior.centred else LOG_REACH)]
+    moments = integrate(conditional, np.log([tau]))
+    return prior.posterior(f"strength={strength:.2g}", likelihood, moments, reach)

@@ -1,0 +1,136 @@
+"""Balanced normal designs with two or three unknown scales, on ``(log scales, mu, effects)``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.generated.posterior import (
+    LOG_REACH,
+    Posterior,
+    log_integer,
+    log_uniform,
+    scale_hints,
+)
+from benchmarks.generated.priors import ScalePrior
+from benchmarks.generated.quadrature import integrate
+from pymc_vbdiag.core.arrays import Array
+
+LAYOUTS = ("one-way", "crossed", "nested")
+
+
+@dataclass
+class Components:
+    """Cell means ``y ~ N(mu + the effects of each factor, sigma / sqrt(repeats))``.
+
+    Attributes
+    ----------
+    blocks : list of arrays
+        The indicator matrices of the intercept and of each factor.
+    within : float
+        The sum of squares of the observations about their cell means.
+    priors : list of ScalePrior
+        One per factor, then one for sigma unless it is known.
+    centred : boolean array
+        One per factor.
+    """
+
+    blocks: list[Array]
+    y: Array
+    within: float
+    repeats: int
+    mu_sd: float
+    priors: list[ScalePrior]
+    centred: Array
+    known_sigma: float | None
+
+    def __post_init__(self) -> None:
+        self.design = np.hstack(self.blocks)
+        self.owner = np.repeat(range(len(self.blocks)), [b.shape[1] for b in self.blocks])
+        # Which columns are coordinates as they are, not in units of their prior sd.
+        self.raw = np.append(True, self.centred)[self.owner]
+        # Balance makes the blocks' projections commute, so y's covariance has the same
+        # eigenspaces (strata) whatever the scales.
+        rest, strata = np.eye(len(self.y)), []
+        for block in self.blocks:
+            strata.append(rest @ (block / block.sum(axis=0)) @ block.T)
+            rest = rest - strata[-1]
+        stack = np.array([*strata, rest] if np.trace(rest) > 0.5 else strata)
+        self.ranks = np.trace(stack, axis1=1, axis2=2)
+        self.squares = ((stack @ self.y) ** 2).sum(axis=1)
+        self.overlap = stack @ self.y @ self.design
+        leverage = ((stack @ self.design) ** 2).sum(axis=1)
+        # Rounding must not pass for leverage: a huge scale would magnify it.
+        self.leverage = np.where(leverage > 1e-12, leverage, 0)
+        self.overlap[self.leverage == 0] = 0
+
+    def density(self, x: Array) -> tuple[float, Array]:
+        """Return the log density and its gradient."""
+        count, factors = len(self.priors), len(self.centred)
+        log_scales, effects = x[:count], x[count:]
+        sigma = self.known_sigma or np.exp(log_scales[-1])
+        spread = np.append(self.mu_sd, np.exp(log_scales[:factors]))[self.owner]
+        z = np.where(self.raw, effects / spread, effects)
+        error = self.y - self.design @ (spread * z)
+        misfit = (self.repeats * error @ error + self.within) / sigma**2
+        pull = spread * (error @ self.design) * self.repeats / sigma**2
+        rows = self.repeats * len(self.y)
+        value = -0.5 * (misfit + z @ z) - rows * np.log(sigma) - self.raw @ np.log(spread)
+        stretch = np.bincount(self.owner, np.where(self.raw, z**2 - 1, pull * z))[1:]
+        priors, slopes = np.array([p(u) for p, u in zip(self.priors, log_scales, strict=True)]).T
+        slopes += np.append(stretch, misfit - rows)[:count]
+        return value + priors.sum(), np.append(slopes, (pull - z) / np.where(self.raw, spread, 1))
+
+    def conditional(self, nodes: Array) -> tuple[Array, Array, Array]:
+        """Integrate the Gaussian part out, given log scales."""
+        scales = np.exp(nodes)
+        noise = (self.known_sigma or scales[:, -1]) ** 2 * np.ones(len(nodes))
+        spread = np.insert(scales[:, : len(self.centred)], 0, self.mu_sd, axis=1)[:, self.owner]
+        eigenvalues = spread**2 @ self.leverage.T / self.ranks + noise[:, None] / self.repeats
+        inverse = 1 / eigenvalues
+        misfit = np.log(eigenvalues) @ self.ranks + inverse @ self.squares
+        misfit += len(self.y) * (self.repeats - 1) * np.log(noise) + self.within / noise
+        logp = sum(p(u)[0] for p, u in zip(self.priors, nodes.T, strict=True)) - 0.5 * misfit
+        unit = np.where(self.raw, spread, 1)
+        mean = unit * spread * (inverse @ self.overlap)
+        variance = unit**2 * (1 - spread**2 * (inverse @ self.leverage))
+        return logp, np.hstack([nodes, mean]), np.hstack([np.zeros_like(nodes), variance])
+
+
+def multiscale(rng: np.random.Generator, levels: tuple[int, int] | None = None) -> Posterior:
+    """Draw crossed or nested effects, or a single factor with unknown noise."""
+    layout = str(rng.choice(LAYOUTS))
+    first, second = levels or _levels(rng, layout)
+    outer, inner = np.divmod(np.arange(first * second), second)
+    cell = outer * second + inner
+    labels = {"one-way": [cell], "crossed": [outer, inner], "nested": [outer, cell]}[layout]
+    blocks = [np.eye(label.max() + 1)[label] for label in [0 * cell, *labels]]
+    repeats = log_integer(rng, 1 if layout == "crossed" else 2, 12)
+
+    sigma, known = log_uniform(rng, 0.1, 10), layout != "one-way" and rng.random() < 0.3
+    taus = [sigma * log_uniform(rng, 0.1, 4) for _ in labels]
+    scales = np.array(taus if known else [*taus, sigma])
+    priors = [ScalePrior.random(rng, max(scale, sigma / 2)) for scale in scales]
+    mu_sd = max(sigma, *taus) * log_uniform(rng, 1, 10)
+    spreads = zip(blocks, [mu_sd, *taus], strict=True)
+    signal = sum(block @ rng.normal(0, spread, block.shape[1]) for block, spread in spreads)
+    data = rng.normal(signal, sigma, (repeats, len(cell)))
+    y = data.mean(axis=0)
+    centred = rng.random(len(labels)) < rng.choice([0, 0.5, 1])
+    within = ((data - y) ** 2).sum()
+    model = Components(blocks, y, within, repeats, mu_sd, priors, centred, sigma if known else None)
+
+    forms = "/".join("centred" if flag else "non-centred" for flag in centred)
+    sizes = "+".join(str(block.shape[1]) for block in blocks[1:])
+    return Posterior(
+        f"{layout} {sizes}, {forms}, {'known' if known else 'unknown'} noise",
+        model.density,
+        *integrate(model.conditional, np.log(scales)),
+        reach=np.append(np.full(len(scales), LOG_REACH), np.where(model.raw, np.inf, LOG_REACH)),
+        hints=scale_hints(np.arange(len(scales)), np.append(centred, False)[: len(scales)]),
+    )
+
+
+def _levels(rng: np.random.Generator, layout: str) -> tuple[int, int]:
+    if layout == "crossed":
+        return log_integer(rng, 4, 24), log_integer(rng, 4, 12)
+    return log_integer(rng, 4, 12), log_integer(rng, 2, 5)

@@ -1,0 +1,54 @@
+"""What every family generates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.hints import Hints
+
+# How far an unconverged fit strays on a log or logit scale, however small the posterior's sd.
+LOG_REACH = 3.0
+
+Density = Callable[[Array], tuple[float, Array]]
+
+
+class Unsuitable(Exception):
+    """The posterior's moments are not known well enough, or belong to a negligible region."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A log density with its gradient, and its true moments.
+
+    Attributes
+    ----------
+    reach : array
+        The largest plausible error in an unconverged fit's means; infinite for no limit.
+    hints : Hints
+        What the graph of the natural PyMC model would say.
+    """
+
+    description: str
+    density: Density
+    mean: Array
+    sd: Array
+    reach: Array
+    hints: Hints = field(default_factory=Hints)
+
+
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniform."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def log_integer(rng: np.random.Generator, low: int, high: int) -> int:
+    """Draw a whole number from `low` to `high`, with small ones more likely."""
+    return int(log_uniform(rng, low, high + 1))
+
+
+def scale_hints(indices: Array, governing: Array | bool) -> Hints:
+    """Split scale parameters by whether they set the spread of another variable's prior."""
+    mask = np.broadcast_to(governing, indices.shape)
+    return Hints(governing=indices[mask], bounded=indices[~mask])
