@@ -10,6 +10,8 @@ from pymc_vbdiag.core.fit import Fit
 KINDS = {"optimum": 0.45, "marginals": 0.2, "unconverged": 0.35}
 MIN_PAIRS = 32
 MAX_ITERATIONS = 40
+# No optimiser stops this far below the posterior's log density, as exp(tau z) could put it.
+MAX_DROP = 1e8
 
 
 def random_fit(posterior: Posterior, rng: np.random.Generator) -> tuple[str, Fit]:
@@ -25,6 +27,8 @@ def random_fit(posterior: Posterior, rng: np.random.Generator) -> tuple[str, Fit
     shift = log_uniform(rng, 0.5, 200) * posterior.sd * moves
     # Saturates at the reach, and is the identity where that is infinite.
     shift /= np.hypot(1, shift / posterior.reach)
+    while posterior.density(mean)[0] - posterior.density(mean + shift)[0] > MAX_DROP:
+        shift /= 2
     stretched = sd * log_uniform(rng, 0.2, 20) * np.exp(0.5 * stretches)
     return kind, Fit.normal(mean + shift, np.minimum(stretched, np.fmax(sd, posterior.reach / 3)))
 
