@@ -170,7 +170,7 @@ def _fit_full(
         return rough
     min_gain = 0.0
     if draws is None:
-        needed = min((rough.residual / DRAW_NOISE) ** 2, PAPER_DRAWS, target.remaining / 4)
+        needed = min((rough.residual / DRAW_NOISE) ** 2, PAPER_DRAWS, target.remaining / 10)
         draws = max(int(needed) if fit.is_normal else PAPER_DRAWS, count)
         # Finer gains than this would only fit the noise of the draws.
         min_gain = min(rough.residual, 1.0) ** 2 * fit.dim**2 / draws / 10

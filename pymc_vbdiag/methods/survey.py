@@ -25,7 +25,7 @@ FULL_AFFINE_COST = 25
 MAX_FULL_AFFINE_DIM = 400
 DEPARTURE_DRAWS = 32
 # Beyond this departure no Gaussian method will be right, so the budget is kept for refining.
-FAR_FROM_NORMAL = 1.0
+FAR_FROM_NORMAL = 0.5
 # The marginals that must be measured before any Gaussian is trusted.
 MAX_HINTED_SUSPECTS = 6
 MEASURED_SUSPECTS = 2

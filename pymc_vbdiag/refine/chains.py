@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -10,17 +11,22 @@ from pymc_vbdiag.arviz_compat import rhat
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import BudgetExhausted, Target
-from pymc_vbdiag.refine.estimate import GOAL_NOISE, OUT_OF_BUDGET, Estimate
+from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, GOAL_NOISE, OUT_OF_BUDGET, Estimate
 from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
 from pymc_vbdiag.refine.transport import Straightening, Visit, Whitening
 
 CHAINS = 4
 BATCHES_PER_CHAIN = 8
-TUNING_STEPS = 120
-BURN_IN = 10
+# Steps per chain: in each window that sets the scales, unused at its start, and for the step size.
+SCALING_STEPS = (14, 20)
+BURN_IN = 4
+TUNING_STEPS = 16
 MIN_STEPS = 96
+FIRST_LOOK = 256
 MIN_EVALS = 2000
 MAX_RHAT = 1.05
+# With heavier tails than this, a chain's own error bar for its variance is not to be believed.
+MAX_KURTOSIS = 25.0
 # Straightened coordinates reach the neck, so a rare divergence there is no sign of a missed one.
 MAX_DIVERGENT_SHARE = 0.005
 
@@ -39,35 +45,55 @@ KernelFactory = Callable[[Callable[[Array], tuple[float, Array]], int, np.random
 
 
 class _Runner:
-    """Steps a kernel, and remembers the evaluations so that none is made twice."""
+    """Steps a kernel in rescaled coordinates, and makes no evaluation twice."""
 
     def __init__(
         self, density: Whitening | Straightening, factory: KernelFactory, rng: np.random.Generator
     ) -> None:
-        self._density = density
+        self._density, self._factory, self._rng = density, factory, rng
+        self._scale = np.ones(density.dim)
         self._visits: dict[bytes, Visit] = {}
-        self.kernel = factory(self._evaluate, density.dim, rng)
+        self._kernel = factory(self._evaluate, density.dim, rng)
 
     def _evaluate(self, position: Array) -> tuple[float, Array]:
         if (key := position.tobytes()) not in self._visits:
-            self._visits[key] = self._density(position.copy())
-        return self._visits[key].value, self._visits[key].slope.copy()
+            self._visits[key] = self._density(self._scale * position)
+        return self._visits[key].value, self._scale * self._visits[key].slope
 
-    def run(self, position: Array, steps: int) -> tuple[Array, list[Visit], int]:
-        """Return the last position, the visits kept and the number of divergences."""
+    def run(self, path: list[Array], steps: int) -> tuple[list[Visit], int]:
+        """Extend a path of positions; return its new visits and the number of divergences."""
         kept, divergences = [], 0
         for _ in range(steps):
-            position, diverged = self.kernel.step(position)
+            position, diverged = self._kernel.step(path[-1])
             self._evaluate(position)
+            path.append(position)
             kept.append(self._visits[position.tobytes()])
             self._visits = {position.tobytes(): kept[-1]}
             divergences += diverged
-        return position, kept, divergences
+        return kept, divergences
 
-    def start(self, rng: np.random.Generator) -> Array | None:
-        """Return a random possible position."""
+    def warm_up(self) -> list[list[Array]] | None:
+        """Tune the scales and then the step size; return one path per chain, if all can start."""
+        paths = [[start] for _ in range(CHAINS) if (start := self._start()) is not None]
+        if len(paths) < CHAINS:
+            return None
+        for steps in SCALING_STEPS:
+            slopes = [visit.slope for path in paths for visit in self.run(path, steps)[0][BURN_IN:]]
+            positions = self._scale * [position for path in paths for position in path[BURN_IN + 1 :]]
+            # For a normal coordinate this is its variance, however little the chain has moved.
+            variance = np.std(positions, axis=0) / np.std(slopes, axis=0)
+            scale = np.sqrt(np.clip(np.nan_to_num(variance, nan=1.0), 1e-3, 1e3))
+            paths = [[path[-1] * self._scale / scale] for path in paths]
+            self._scale, self._visits = scale, {}
+            self._kernel = self._factory(self._evaluate, self._density.dim, self._rng)
+        for path in paths:
+            self.run(path, TUNING_STEPS)
+        self._kernel.stop_tuning()
+        return paths
+
+    def _start(self) -> Array | None:
         for shrinkage in 0.7 ** np.arange(20):
-            position = shrinkage * rng.standard_normal(self._density.dim)
+            position = shrinkage * self._rng.standard_normal(self._density.dim)
             if np.isfinite(self._evaluate(position)[0]):
                 return position
         return None
@@ -89,24 +115,19 @@ def run_chains(
     chains: list[list[Visit]] = [[] for _ in range(CHAINS)]
     divergences = 0
     with suppress(BudgetExhausted):
-        starts = [start for _ in chains if (start := runner.start(rng)) is not None]
-        if len(starts) < CHAINS:
+        if (paths := runner.warm_up()) is None:
             return None
-        positions = [runner.run(start, TUNING_STEPS // CHAINS)[0] for start in starts]
-        runner.kernel.stop_tuning()
-        positions = [runner.run(position, BURN_IN)[0] for position in positions]
-        next_look: float = MIN_STEPS
+        next_look: float = FIRST_LOOK
         while True:
-            for i, chain in enumerate(chains):
-                positions[i], visits, diverged = runner.run(positions[i], BATCHES_PER_CHAIN)
+            for chain, path in zip(chains, paths, strict=True):
+                visits, diverged = runner.run(path, BATCHES_PER_CHAIN)
+                del path[:-1]
                 chain += visits
                 divergences += diverged
             if len(chains[0]) < next_look:
                 continue
             noise = estimate_moments(_pool(chains, frame)).noise
-            # The worst of many noisy error bars overstates the need, so judge by most of them.
-            excess = (np.quantile(noise, 0.99) / GOAL_NOISE) ** 2
-            if excess < 1 or (target.evals - first > patience and excess < 3):
+            if noise.max() < (ACCEPTABLE_NOISE if target.evals - first > patience else GOAL_NOISE):
                 break
             next_look = len(chains[0]) * 1.15
     if (length := min(map(len, chains))) < MIN_STEPS // 4:
@@ -123,7 +144,8 @@ def run_chains(
         doubt = "its chains diverged"
     elif not rhat(sample.points.reshape(CHAINS, length, -1)).max() < MAX_RHAT:
         doubt = "its chains disagree"
-    return Estimate.from_sample("chains", sample, moments, ess=ess, doubt=doubt)
+    estimate = Estimate.from_sample("chains", sample, moments, ess=ess, doubt=doubt)
+    return estimate and replace(estimate, vetoed=moments.kurtosis > MAX_KURTOSIS)
 
 
 def _pool(chains: list[list[Visit]], frame: Gaussian) -> Sample:

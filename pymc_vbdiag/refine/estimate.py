@@ -9,12 +9,11 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.refine.moments import MAX_DENSE_DIM, Moments, Sample, estimate_covariance
 from pymc_vbdiag.refine.weights import resample
 
-# In terms of Moments.noise: a rung stops at the first, and a reliable estimate is within the
-# second, which leaves an error of a factor 1.2 in a standard deviation four errors away.
+# In terms of Moments.noise: what a rung aims for; what is not worth a dearer rung; and what is
+# still reliable, which leaves a factor 1.2 in a standard deviation four errors away.
 GOAL_NOISE = 0.02
+ACCEPTABLE_NOISE = 0.032
 MAX_NOISE = 0.045
-# With heavier tails than this, a sample's own error bar for its variance is not to be believed.
-MAX_KURTOSIS = 25.0
 MAX_KHAT = 0.7
 
 OUT_OF_BUDGET = "the budget ended first"
@@ -80,8 +79,7 @@ class Estimate:
     @property
     def reliable(self) -> Array:
         """Whether each parameter's mean and standard deviation can be trusted."""
-        settled = (self.moments.noise < MAX_NOISE) & (self.moments.kurtosis < MAX_KURTOSIS)
-        return settled & ~np.asarray(self.vetoed) & (not self.doubt)
+        return (self.moments.noise < MAX_NOISE) & ~np.asarray(self.vetoed) & (not self.doubt)
 
     def weighted(self, count: int, rng: np.random.Generator) -> Sample:
         """Return the pool as it is, or `count` draws if it is a Gaussian."""

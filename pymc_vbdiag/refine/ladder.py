@@ -11,7 +11,7 @@ from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.refine.chains import KernelFactory, run_chains
-from pymc_vbdiag.refine.estimate import GOAL_NOISE, OUT_OF_BUDGET, Estimate
+from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, OUT_OF_BUDGET, Estimate
 from pymc_vbdiag.refine.importance import importance_sample
 from pymc_vbdiag.refine.nested import nested_sample
 from pymc_vbdiag.refine.skeleton import Skeleton, build_skeleton
@@ -20,14 +20,14 @@ from pymc_vbdiag.refine.transport import Straightening, Whitening
 # How closely two estimates must agree to confirm each other: in log sd, and in sds for the mean.
 SD_AGREEMENT = 0.05
 MEAN_AGREEMENT = 0.1
-# An estimate this noisy is not worth a dearer rung.
-ACCEPTABLE_NOISE = 1.6 * GOAL_NOISE
 # Evaluations that each rung spends on noise that is already acceptable.
 IMPORTANCE_PATIENCE = 3000
 NESTED_PATIENCE = 10_000
 CHAIN_PATIENCE = 12_000
 # Chains that are narrower than this share of a scale's Laplace profile have missed its neck.
-MIN_COVERAGE = 0.85
+MIN_COVERAGE = 0.8
+# That profile is a fair witness only while the conditional log weights spread less than this.
+MAX_TRUSTED_SPREAD = 1.0
 
 
 @np.errstate(all="ignore")
@@ -70,7 +70,6 @@ def judge_affine(target: Target, survey: Survey, rng: np.random.Generator) -> Es
     moments = own._replace(
         mcse_mean=np.hypot(other.mcse_mean, own.mean - other.mean),
         mcse_sd=np.hypot(other.mcse_sd, own.sd - other.sd),
-        kurtosis=other.kurtosis,
     )
     vetoed = survey.marginal.heavy_tailed
     return replace(plain, moments=moments, khat=witness.khat, doubt=witness.doubt, vetoed=vetoed)
@@ -151,9 +150,11 @@ def _guard_hierarchy(
         return estimate
     if not skeleton.closed:
         return replace(estimate, doubt="a scale parameter could not be followed into its tails")
+    if estimate.source != "chains" or skeleton.spread > MAX_TRUSTED_SPREAD:
+        return estimate
     variances = np.array([profile.variance for profile in skeleton.profiles])
     expected = skeleton.planes.scale * np.sqrt(variances @ skeleton.axes**2)
-    if estimate.source == "chains" and (estimate.moments.sd[held] < MIN_COVERAGE * expected).any():
+    if (estimate.moments.sd[held] < MIN_COVERAGE * expected).any():
         return replace(estimate, doubt="its chains did not cover a scale parameter's range")
     return estimate
 

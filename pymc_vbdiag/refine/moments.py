@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from pymc_vbdiag.core.arrays import Array
 
 MAX_DENSE_DIM = 2000
-# A correction this many of its own errors long says that Stein's identity fails here, at a jump
-# in the density or because the sample misses a region.
-MAX_CORRECTION = 4.0
+# A correction too long for its own error says that Stein's identity fails, at a jump in the density
+# or because the sample misses a region. This is the chance of thinking so wrongly, over all.
+FALSE_ALARM_RATE = 2e-3
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
 COLUMNS_AT_ONCE = 64
@@ -76,11 +76,12 @@ def estimate_moments(sample: Sample) -> Moments:
     count, dim = sample.points.shape
     _, groups = np.unique(sample.groups, return_inverse=True)
     summing = sparse.csr_array((sample.weights, (groups, np.arange(count))))
+    limit = -special.stdtrit(groups.max(), FALSE_ALARM_RATE / (4 * dim))
     parts = []
     for first in range(0, dim, COLUMNS_AT_ONCE):
         columns = slice(first, first + COLUMNS_AT_ONCE)
         controls = sample.controls and Controls(*(part[..., columns] for part in sample.controls))
-        parts.append(_estimate(sample.points[:, columns], sample.weights, summing, controls))
+        parts.append(_estimate(sample.points[:, columns], sample.weights, summing, controls, limit))
     return Moments(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
@@ -103,7 +104,7 @@ def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None
 
 
 def _estimate(
-    points: Array, weights: Array, summing: sparse.csr_array, controls: Controls | None
+    points: Array, weights: Array, summing: sparse.csr_array, controls: Controls | None, limit: float
 ) -> Moments:
     # Offsets from one draw keep a constant's mean exact and its sd zero.
     centre = points[0] + weights @ (points - points[0])
@@ -124,7 +125,7 @@ def _estimate(
         explained = np.einsum("npc,pck->npk", zeros, slopes)
         correction = -np.einsum("pc,pck->pk", observed, slopes)
         remaining = _errors(powers - explained, summing)
-        holds = np.abs(correction) <= MAX_CORRECTION * _errors(explained, summing) + MIN_ERROR
+        holds = np.abs(correction) <= limit * _errors(explained, summing) + MIN_ERROR
         helps = holds & (remaining < errors) & (correction > -0.5)
         values = np.where(helps, correction, 0.0)
         errors = np.where(helps, remaining, np.where(holds, errors, np.hypot(errors, correction)))

@@ -71,6 +71,10 @@ class Skeleton:
         """Map positions along the axes to the planes' held values."""
         return self.through + positions @ self.axes
 
+    def positions(self, held: Array) -> Array:
+        """Undo `held_values`."""
+        return np.linalg.solve(self.axes.T, (held - self.through).T).T
+
 
 def build_skeleton(
     target: Target, survey: Survey, hints: Hints, rng: np.random.Generator
@@ -90,7 +94,7 @@ def build_skeleton(
             profiles.append(profile := trace_profile(walk))
             if not profile.usable:
                 return None
-            off_centre = abs(median := quantiles(profile, 0.5)) > 0.7 * profile.variance**0.5
+            off_centre = abs(median := _median(profile)) > 0.7 * profile.variance**0.5
             if off_centre and count > 1 and sweep < MAX_SWEEPS - 1:
                 if np.isfinite(walk(np.array([median]))[0]):
                     through, centre, moved = through + median * axis, walk.found[median], True
@@ -101,9 +105,8 @@ def build_skeleton(
     return Skeleton(planes, through, axes, centre, walks, profiles, spread)
 
 
-def quantiles(profile: Profile, levels: float) -> float:
-    """Return a quantile of a profile."""
-    return float(np.interp(levels, np.cumsum(profile.mass) - profile.mass / 2, profile.grid))
+def _median(profile: Profile) -> float:
+    return float(np.interp(0.5, np.cumsum(profile.mass) - profile.mass / 2, profile.grid))
 
 
 def _choose(target: Target, survey: Survey, hints: Hints, rng: np.random.Generator) -> Trial:
