@@ -30,6 +30,7 @@ def check(
     draws: int = 1000,
     random_seed: Seed = None,
     progressbar: bool = True,
+    restarts: int = 0,
     coordinates: Literal["whitened", "fit"] = "whitened",
     mean_tolerance: float = 0.25,
     sd_tolerance: float = 1.2,
@@ -37,7 +38,7 @@ def check(
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
-    The check is local: it explores the mode of the posterior that the fit leads to.
+    Without `restarts` the check is local: it explores the mode of the posterior that the fit leads to.
 
     Parameters
     ----------
@@ -60,6 +61,8 @@ def check(
         The same seed gives the same result.
     progressbar : bool
         Whether to show a progress bar.
+    restarts : int
+        Repeat the affine method from this many spread-out starts, to look for other modes.
     coordinates : {"whitened", "fit"}
         Run the marginal and stepwise methods around the affine result, or around the fit's mean
         and scales as Zhao and Marriott do.
@@ -97,6 +100,7 @@ def check(
     refine = options.as_refine(refine)
     budget = options.as_count("max_evals", DEFAULT_MAX_EVALS if max_evals is None else max_evals, 1)
     draws = options.as_count("draws", draws, 1)
+    restarts = options.as_count("restarts", restarts, 0)
     tolerances = Tolerances(
         options.as_tolerance("mean_tolerance", mean_tolerance, above=0),
         options.as_tolerance("sd_tolerance", sd_tolerance, above=1),
@@ -117,6 +121,7 @@ def check(
             wanted=None if var_names is None else description.reported,
             coordinates=coordinates,
             draws=draws,
+            restarts=restarts,
             on_stage=on_stage,
         )
     result = build_result(

@@ -1,7 +1,7 @@
 """The numerical part of a check, on flat vectors: the three methods, then the refinement."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from pymc_vbdiag.refine.chains import MIN_EVALS, KernelFactory
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.importance import fit_khat
 from pymc_vbdiag.refine.ladder import climb, judge_affine
+from pymc_vbdiag.refine.modes import Modes, find_modes
 
-STAGES = (*METHODS, "importance sampling", "nested Laplace", "chains")
+STAGES = (*METHODS, "restarts", "importance sampling", "nested Laplace", "chains")
 # Weighted draws per returned draw, which keeps repeats few.
 POOL_RATIO = 1.5
 
@@ -28,6 +29,7 @@ class Diagnosis:
     hints: Hints
     survey: Survey
     estimate: Estimate
+    modes: Modes | None
     khat_vi: float
     evals: int
     refined: bool
@@ -47,6 +49,7 @@ def diagnose(
     wanted: Array | None = None,
     coordinates: str = "whitened",
     draws: int = 1000,
+    restarts: int = 0,
     on_stage: Callable[[str], None] = lambda name: None,
 ) -> Diagnosis:
     """Estimate the posterior's moments within the target's budget, which must be finite."""
@@ -61,10 +64,18 @@ def diagnose(
         on_stage=on_stage,
     )
     khat_vi = fit_khat(target, fit, rng)
+    modes = None
+    if restarts:
+        on_stage("restarts")
+        modes = find_modes(target, found.affine.frame, hints, restarts, rng)
     if refine:
         pool_size = int(POOL_RATIO * max(draws, 1000))
         estimate = climb(target, found, hints, kernel, rng, pool_size=pool_size, on_stage=on_stage)
     else:
         estimate = judge_affine(target, found, rng)
+    if modes is not None:
+        estimate = replace(estimate, vetoed=estimate.vetoed | modes.affected)
     out_of_budget = target.remaining < MIN_EVALS
-    return Diagnosis(fit, hints, found, estimate, khat_vi, target.evals, refine, out_of_budget)
+    return Diagnosis(
+        fit, hints, found, estimate, modes, khat_vi, target.evals, refine, out_of_budget
+    )

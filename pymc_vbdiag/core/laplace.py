@@ -1,5 +1,6 @@
 """Laplace approximations to the target on planes where some projections are held fixed."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -101,6 +102,17 @@ class Planes:
             return ((root.hub.T @ self._basis) ** 2).sum(axis=0)
         return self.lift(np.sqrt(root.variances)) ** 2
 
+    def evaluate(self, held: Array, y: Array) -> tuple[Array, Array]:
+        """Return the log densities at points of one plane, and their gradients within it."""
+        values, gradients = self.target(self.origin(held) + self.lift(y))
+        return values, self.restrict(gradients)
+
+    def curvature(self, held: Array, y: Array, gradient: Array | None = None) -> Root | None:
+        """Measure the Hessian within a plane, at a point whose gradient may be known."""
+        if gradient is None:
+            gradient = self.evaluate(held, y[None])[1][0]
+        return measure_root(partial(self.evaluate, held), y, gradient, self.arrow, self._step)
+
     def laplace(
         self,
         held: Array,
@@ -114,14 +126,9 @@ class Planes:
         `guess` is the curvature on a nearby plane. Steps with it take one evaluation each, so
         that usually one new Hessian is enough.
         """
-        origin = self.origin(held)
-
-        def evaluate(y: Array) -> tuple[Array, Array]:
-            values, gradients = self.target(origin + self.lift(y))
-            return values, self.restrict(gradients)
 
         def objective(y: Array) -> tuple[float, Array]:
-            values, gradients = evaluate(y[None])
+            values, gradients = self.evaluate(held, y[None])
             return values[0], gradients[0]
 
         start = np.zeros(self.dim) if start is None else start
@@ -137,7 +144,7 @@ class Planes:
                 precondition=guess.newton_step if guess else lambda gradient: gradient,
                 first_step=np.inf if guess else 1.0,
             )
-            root = measure_root(evaluate, here.point, here.gradient, self.arrow, self._step)
+            root = self.curvature(held, here.point, here.gradient)
             if root is None:
                 return None
             step = root.newton_step(here.gradient)

@@ -79,7 +79,9 @@ class _Runner:
             return None
         for steps in SCALING_STEPS:
             slopes = [visit.slope for path in paths for visit in self.run(path, steps)[0][BURN_IN:]]
-            positions = self._scale * [position for path in paths for position in path[BURN_IN + 1 :]]
+            positions = self._scale * [
+                position for path in paths for position in path[BURN_IN + 1 :]
+            ]
             # For a normal coordinate this is its variance, however little the chain has moved.
             variance = np.std(positions, axis=0) / np.std(slopes, axis=0)
             scale = np.sqrt(np.clip(np.nan_to_num(variance, nan=1.0), 1e-3, 1e3))

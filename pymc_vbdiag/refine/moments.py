@@ -104,7 +104,11 @@ def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None
 
 
 def _estimate(
-    points: Array, weights: Array, summing: sparse.csr_array, controls: Controls | None, limit: float
+    points: Array,
+    weights: Array,
+    summing: sparse.csr_array,
+    controls: Controls | None,
+    limit: float,
 ) -> Moments:
     # Offsets from one draw keep a constant's mean exact and its sd zero.
     centre = points[0] + weights @ (points - points[0])
@@ -141,4 +145,8 @@ def _errors(centred: Array, summing: sparse.csr_array) -> Array:
     sums = summing @ centred.reshape(len(centred), -1)
     # Leaving a group out moves the mean by its sum over the weight that remains (the jackknife).
     sums = sums / (1 - summing.sum(axis=1))[:, None]
-    return np.sqrt((sums**2).sum(axis=0) * (1 - 1 / len(sums))).reshape(centred.shape[1:])
+    errors = np.sqrt((sums**2).sum(axis=0) * (1 - 1 / len(sums)))
+    if len(sums) == len(centred):
+        # Where single draws loom large, as large a one has probably been missed.
+        errors += np.abs(sums).max(axis=0)
+    return errors.reshape(centred.shape[1:])

@@ -17,11 +17,9 @@ from pymc_vbdiag.refine.moments import Controls, Moments, Sample, estimate_momen
 from pymc_vbdiag.refine.plane_solver import PlaneSolver
 from pymc_vbdiag.refine.proposals import Mixture, Product, Proposal, Ridges, Student
 from pymc_vbdiag.refine.ridges import trace_ridges
-from pymc_vbdiag.refine.skeleton import Skeleton
+from pymc_vbdiag.refine.skeleton import MAX_SPREAD, Skeleton
 from pymc_vbdiag.refine.weights import Weights, efficiency, smooth, student_draws
 
-# Beyond this spread of the conditional log weights, chains are the better buy.
-MAX_SPREAD = 1.3
 # Independent Sobol streams, whose scatter gives the error bars.
 STREAMS = 16
 PLANES_PER_ROUND = 4

@@ -51,5 +51,3 @@ class PlaneSolver:
     def _travel(self, position: Array) -> Array:
         moves = zip(self._paths, position, strict=True)
         return np.sum([path(min(max(t, low), high)) for (path, low, high), t in moves], axis=0)[:-1]
-
-

@@ -12,6 +12,7 @@ from pymc_vbdiag.core.laplace import Conditional, Planes, Walk
 from pymc_vbdiag.core.profile import Profile, trace_profile
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.refine.smoothed import SmoothedPlanes
 
 MAX_HINTED = 8
 MAX_SEARCHED = 4
@@ -23,6 +24,8 @@ GOOD_SPREAD = 0.15
 MIN_IMPROVEMENT = 0.6
 # Held coordinates more correlated than this are walked along their whitened axes.
 STRONG_CORRELATION = 0.5
+# Beyond this spread the mode is a poor guide, and importance sampling is no match for chains.
+MAX_SPREAD = 1.3
 MAX_SWEEPS = 3
 BULK_DROP = 4.5
 FUNNEL_GROWTH = 2.0
@@ -85,6 +88,10 @@ def build_skeleton(
         return None
     count = len(planes.held)
     through, axes = np.zeros(count), np.eye(count)
+    if spread > MAX_SPREAD:
+        smoothed = SmoothedPlanes(planes, rng)
+        if (found := smoothed.laplace(through, centre.mode, centre.root)) and found.converged:
+            planes, centre = smoothed, found
     if np.abs(planes.correlation - axes).max(initial=0) > STRONG_CORRELATION:
         axes = np.linalg.cholesky(planes.correlation + 1e-12 * axes).T
     for sweep in range(MAX_SWEEPS):
@@ -100,7 +107,7 @@ def build_skeleton(
                     through, centre, moved = through + median * axis, walk.found[median], True
         if not moved:
             break
-    if sweep:
+    if sweep and not isinstance(planes, SmoothedPlanes):
         spread = _spread(planes, through, centre, rng)
     return Skeleton(planes, through, axes, centre, walks, profiles, spread)
 
@@ -141,7 +148,7 @@ def _spread(planes: Planes, held: Array, centre: Conditional, rng: np.random.Gen
     if not planes.dim:
         return 0.0
     z = rng.standard_normal((TRIAL_DRAWS, planes.dim))
-    values, _ = planes.target(planes.origin(held) + planes.lift(centre.mode + centre.root.push(z)))
+    values, _ = planes.evaluate(held, centre.mode + centre.root.push(z))
     log_weights = values + (z**2).sum(axis=1) / 2
     if not np.isfinite(log_weights).any():
         return np.inf

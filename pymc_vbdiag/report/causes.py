@@ -60,10 +60,29 @@ def find_causes(
 
 
 def _other_modes(diagnosis: Diagnosis, labels: Array) -> Cause | None:
+    if (modes := diagnosis.modes) is None:
+        return None
+    if modes.affected.any():
+        count, mass = modes.rivals.sum(), modes.mass[modes.rivals].sum()
+        subject = "another mode holds" if count == 1 else f"{count} other modes hold"
+        return Cause(
+            f"{subject} about {mass:.{0 if mass > 0.01 else 1}%} of the mass, with different values of "
+            + _names(labels[modes.affected]),
+            "rule it out with the priors, or use a sampler that crosses modes (pm.sample_smc)",
+        )
+    if modes.relabelling.any():
+        return Cause(
+            "there is another mode, but it is a mere relabelling of the components",
+            "the result is for one labelling, which an ordered transform would fix",
+        )
+    if not modes.restarts:
+        return Cause("no restart converged, so other modes were not ruled out", "raise max_evals")
     return None
 
 
 def _no_estimate(diagnosis: Diagnosis, labels: Array, unreliable: Array) -> Cause | None:
+    if diagnosis.modes is not None:
+        unreliable = unreliable[~diagnosis.modes.affected[unreliable]]
     if not len(unreliable):
         return None
     survey, doubt = diagnosis.survey, diagnosis.estimate.doubt

@@ -84,6 +84,8 @@ def build_result(
         groups["marginal"] = evidence.marginal_dataset(survey.marginal, description.labels)
     if survey.stepwise is not None:
         groups["stepwise"] = evidence.stepwise_dataset(survey.stepwise, description.labels)
+    if diagnosis.modes is not None:
+        groups["modes"] = evidence.modes_dataset(diagnosis.modes, description.labels)
     # Predictive sampling compares the model's data with these, to learn what has changed.
     for name in ("observed_data", "constant_data"):
         if data := getattr(description, name):

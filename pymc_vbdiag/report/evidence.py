@@ -10,6 +10,7 @@ from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.marginal import MarginalResult
 from pymc_vbdiag.methods.readings import Readings
 from pymc_vbdiag.methods.stepwise import StepwiseResult
+from pymc_vbdiag.refine.modes import Modes
 
 MATRIX = ("param", "param_bis")
 PAIRS = ("axis", "axis_bis")
@@ -65,6 +66,17 @@ def stepwise_dataset(result: StepwiseResult, labels: list[str]) -> xr.Dataset:
         variables, labels, evals=result.evals, conditional=int(result.conditional)
     )
     return dataset.assign_coords(dict.fromkeys(PAIRS, names))
+
+
+def modes_dataset(modes: Modes, labels: list[str]) -> xr.Dataset:
+    """Label the modes that the restarts found."""
+    variables = {
+        "mean": (("mode", "param"), modes.mean),
+        "sd": (("mode", "param"), modes.sd),
+        "mass": ("mode", modes.mass),
+        "relabelling": ("mode", modes.relabelling),
+    }
+    return flat_dataset(variables, labels, converged_restarts=modes.restarts)
 
 
 def _readings(prefix: str, dims: Any, readings: Readings) -> dict[str, tuple[Any, Array]]:

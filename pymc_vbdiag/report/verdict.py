@@ -24,7 +24,7 @@ def write_verdict(
     variable_flags: dict[str, Array],
     tolerances: Tolerances,
 ) -> tuple[str, list[str]]:
-    """Return one sentence, and a line for each cause that the evidence shows."""
+    """Return one sentence, and the same as lines: the state, then each cause."""
     shown = description.reported
     order = shown[np.argsort(-severity(flat.mean_shift, flat.sd_ratio, tolerances)[shown])]
     faulty, labels = order[np.isin(flags[order], FAULTS)], np.array(description.labels)
@@ -43,22 +43,21 @@ def write_verdict(
     elif undecided:
         state = f"The fit is too near the tolerances to call for {shortlist(undecided)}"
     else:
-        return f"The fit is ok for all {total}." if len(shown) > 1 else "The fit is ok.", []
+        state = f"The fit is ok for all {total}" if len(shown) > 1 else "The fit is ok"
 
-    causes = find_causes(diagnosis, labels, flat, order, flags, suspect=bool(derived))
     if unreliable:
-        trust = f"the correction is not reliable for {unreliable} of {total}"
-    else:
-        trust = "the corrected draws are reliable"
-    clauses = [state, trust, *(f"{cause.what}: {cause.cure}" for cause in causes[:2])]
-    lines = [f"{cause.what[0].upper()}{cause.what[1:]}: {cause.cure}." for cause in causes]
-    return "; ".join(clauses) + ".", [f"{state}; {trust}.", *lines]
+        state += f"; the correction is not reliable for {unreliable} of {total}"
+    elif len(faulty) or derived or undecided:
+        state += "; the corrected draws are reliable"
+    causes = find_causes(diagnosis, labels, flat, order, flags, suspect=bool(derived))
+    clauses = [f"{cause.what}: {cause.cure}" for cause in causes]
+    lines = [f"{clause[0].upper()}{clause[1:]}." for clause in (state, *clauses)]
+    return "; ".join([state, *clauses]) + ".", lines
 
 
 def print_verdict(result: Any) -> None:
     """Print one line for a clean fit, and otherwise a line per cause as well."""
-    attrs = result["diagnostics"].attrs
-    headline, *causes = attrs["advice"].splitlines() or [attrs["verdict"]]
+    headline, *causes = result["diagnostics"].attrs["advice"].splitlines()
     print(textwrap.fill(headline, WIDTH))
     for cause in causes:
         print(textwrap.fill(cause, WIDTH, initial_indent="- ", subsequent_indent="  "))
