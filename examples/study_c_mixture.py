@@ -7,16 +7,18 @@ from the same mixture, and the priors are centred on the values that generate it
 from functools import partial
 
 import numpy as np
+import pymc as pm
 from scipy import special
 
+import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.core.arrays import Array, Seed
 from pymc_vbdiag.methods import Fit, Target
 
 if __package__:
-    from .comparison import SEED, compare, compare_unconstrained, describe_chains
+    from .comparison import SEED, compare, compare_unconstrained, describe_chains, print_table
     from .conjugate import NormalInverseGamma, expected_log_shares, log_likelihood
 else:
-    from comparison import SEED, compare, compare_unconstrained, describe_chains
+    from comparison import SEED, compare, compare_unconstrained, describe_chains, print_table
     from conjugate import NormalInverseGamma, expected_log_shares, log_likelihood
 
 NAMES = ("pi", "mu1", "mu2", "var1", "var2")
@@ -101,6 +103,26 @@ def reference_draws(
     return kept[:, tune:]
 
 
+def compare_refined(data: Array, fit: Fit, reference: Array) -> None:
+    """Print the variance ratios from `check`, on the same posterior written in PyMC."""
+    with pm.Model():
+        share = pm.Beta("pi", SHARE_PRIOR, SHARE_PRIOR, initval=fit.mean[0])
+        variance = pm.InverseGamma("var", 2.0, VARIANCES, initval=fit.mean[3:])
+        sd = pm.math.sqrt(variance)
+        mean = pm.Normal("mu", MEANS, sd, initval=fit.mean[1:3])
+        pm.NormalMixture("y", pm.math.stack([share, 1 - share]), mean, sd, observed=data)
+        approx = pm.fit(10_000, random_seed=SEED, progressbar=False)
+    result = pm_vbdiag.check(approx, random_seed=SEED, quiet=True)
+    table = pm_vbdiag.summary(result).loc[["pi", "mu[0]", "mu[1]", "var[0]", "var[1]"]]
+    found = table["sd"].to_numpy() ** 2
+    error, evals = np.abs(found / reference - 1).max(), result["diagnostics"].attrs["evals"]
+    rows = [
+        ["Gibbs", *(f"{ratio:.2f}" for ratio in reference / fit.sd**2), "", ""],
+        ["check", *(f"{ratio:.2f}" for ratio in found / fit.sd**2), f"{error:.1%}", f"{evals:,}"],
+    ]
+    print_table(["Variance ratio", *NAMES, "worst error", "evaluations"], rows)
+
+
 def main() -> None:
     """Print the study."""
     print("Study C: a mixture of two normals. The paper's rows are for a different sample.\n")
@@ -111,6 +133,7 @@ def main() -> None:
     cov = np.cov(draws, rowvar=False)
     compare(partial(make_target, data), fit, cov, names=NAMES, reference_name="Gibbs", paper=PAPER)
     compare_unconstrained(make_target(data), fit, draws, shares=[0], variances=[3, 4])
+    compare_refined(data, fit, draws.var(axis=0))
 
 
 if __name__ == "__main__":

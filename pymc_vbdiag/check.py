@@ -38,7 +38,7 @@ def check(
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
-    Without `restarts` the check is local: it explores the mode of the posterior that the fit leads to.
+    Without `restarts` the check is local: it explores only the mode that the fit leads to.
 
     Parameters
     ----------

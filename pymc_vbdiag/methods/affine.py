@@ -12,7 +12,6 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine_solvers import (
-    MAX_GROWTH,
     PatternSolver,
     Solution,
     feasible_start,
@@ -41,6 +40,8 @@ class AffineResult:
     ----------
     converged : bool
         Whether the maximum was reached. If not, this is the best map found.
+    diverged : bool
+        Whether some direction widened without limit.
     evals : int
         The evaluations that it took.
     """
@@ -48,6 +49,7 @@ class AffineResult:
     frame: Gaussian
     fit: Fit
     converged: bool
+    diverged: bool
     evals: int
 
     @property
@@ -79,7 +81,7 @@ class AffineResult:
     def unbounded(self) -> Array:
         """Which parameters widened without limit, as in a flat direction of the posterior."""
         growth = self.sd / self.fit.sd
-        return (growth > MAX_GROWTH**0.5) & (growth.max() > MAX_GROWTH**0.8) & (not self.converged)
+        return (growth > growth.max() ** 0.5) & self.diverged
 
     @property
     def A(self) -> Array:
@@ -148,7 +150,9 @@ def affine(
             solution = _fit_full(target, fit, start, z, draws, rng)
         else:
             solution = _fit_pattern(target, fit, start, z, pattern, draws, rng)
-    return AffineResult(solution.frame, fit, solution.converged, target.evals - before)
+    return AffineResult(
+        solution.frame, fit, solution.converged, solution.diverged, target.evals - before
+    )
 
 
 def _fit_full(
@@ -166,7 +170,7 @@ def _fit_full(
         rough = solve_full(
             target, start, z, tolerance=ROUGH_TOLERANCE, max_steps=200, min_gain=0.02 * fit.dim
         )
-    if (rough.frame.sd > MAX_GROWTH * start.sd).any():
+    if rough.diverged:
         return rough
     min_gain = 0.0
     if draws is None:

@@ -26,12 +26,13 @@ class Solution(NamedTuple):
     """Where a solver stopped.
 
     `residual` is the largest root mean square of ``gradient + z`` in any whitened coordinate,
-    which is zero for a normal target.
+    which is zero for a normal target. `diverged` says that a direction widened without limit.
     """
 
     frame: Gaussian
     converged: bool = False
     residual: float = np.inf
+    diverged: bool = False
 
 
 def standardised_draws(fit: Fit, count: int, rng: np.random.Generator, *, whiten: bool) -> Array:
@@ -105,7 +106,9 @@ def solve_full(
         for _ in range(max_steps if np.isfinite(value) else 0):
             pulled = frame.pull(gradients)
             slope, moment = pulled.mean(axis=0), -pulled.T @ z / len(z)
-            if not np.isfinite(moment).all() or (frame.sd > MAX_GROWTH * start.sd).any():
+            if (frame.sd > MAX_GROWTH * start.sd).any():
+                return Solution(frame, diverged=True)
+            if not np.isfinite(moment).all():
                 break
             residual = float(np.sqrt(((pulled + z) ** 2).mean(axis=0)).max())
             curvatures, axes = np.linalg.eigh(moment, UPLO="L")
@@ -182,7 +185,9 @@ class PatternSolver:
                 max_steps=STEPS_PER_RESTART,
                 first_step=1.0,
             )
-            if end is start or (self._scale > MAX_GROWTH * self._fit.sd).any():
+            if (self._scale > MAX_GROWTH * self._fit.sd).any():
+                return Solution(self._frame(), diverged=True)
+            if end is start:
                 break
             self._mean, self._scale, self._below = self._unpack(end.point)
         return Solution(self._frame(), converged)

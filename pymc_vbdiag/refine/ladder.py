@@ -95,7 +95,8 @@ def _rungs(
         estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=NESTED_PATIENCE)
         yield _guard_hierarchy(estimate, skeleton, hints)
 
-    if kernel is not None:
+    # No length of chain settles a variance that does not exist.
+    if kernel is not None and not survey.marginal.heavy_tailed.any():
         on_stage("chains")
         frame = survey.affine.frame
         density: Whitening | Straightening = Whitening(target, frame)

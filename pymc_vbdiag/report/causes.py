@@ -65,10 +65,10 @@ def _other_modes(diagnosis: Diagnosis, labels: Array) -> Cause | None:
     if modes.affected.any():
         count, mass = modes.rivals.sum(), modes.mass[modes.rivals].sum()
         subject = "another mode holds" if count == 1 else f"{count} other modes hold"
+        share, names = f"{mass:.{0 if mass > 0.01 else 1}%}", _names(labels[modes.affected])
         return Cause(
-            f"{subject} about {mass:.{0 if mass > 0.01 else 1}%} of the mass, with different values of "
-            + _names(labels[modes.affected]),
-            "rule it out with the priors, or use a sampler that crosses modes (pm.sample_smc)",
+            f"{subject} about {share} of the mass, with different values of {names}",
+            "rule it out with the priors, or sample across modes with pm.sample_smc",
         )
     if modes.relabelling.any():
         return Cause(
@@ -89,7 +89,7 @@ def _no_estimate(diagnosis: Diagnosis, labels: Array, unreliable: Array) -> Caus
     if (flat := survey.affine.unbounded).any():
         return Cause(
             f"the posterior is improper or unidentified in {_names(labels[flat])}",
-            "give them proper priors",
+            "use proper priors",
         )
     if (heavy := survey.marginal.heavy_tailed).any():
         return Cause(

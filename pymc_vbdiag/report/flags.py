@@ -60,8 +60,10 @@ def assign_flags(comparison: Comparison, tolerances: Tolerances) -> Array:
 
     trusted = comparison.reliable
     far = shift * np.minimum(comparison.sd_ratio, 1) > max(CLEAR_SHIFT, 2 * tolerances.mean)
-    narrow = comparison.sd_ratio > max(CLEARLY_NARROW, 2 * tolerances.sd)
-    wide = comparison.sd_ratio < 1 / max(CLEARLY_WIDE, 2 * tolerances.sd)
+    # An estimate with no error bar, which no sample has tested, is no evidence about a width.
+    margin = ERROR_BARS * comparison.mcse_sd
+    narrow = comparison.sd - margin > max(CLEARLY_NARROW, 2 * tolerances.sd) * comparison.vi_sd
+    wide = comparison.sd + margin < comparison.vi_sd / max(CLEARLY_WIDE, 2 * tolerances.sd)
     conditions = [
         np.where(trusted, shifted, far),
         np.where(trusted, scaled & (log_ratio > 0), narrow),

@@ -46,6 +46,10 @@ def compare_variable(
         trusted = flat.reliable[variable.sources]
         trusted = trusted if variable.is_aligned else np.full(values[0].size, trusted.all())
         comparison, flags = _compare(fitted, corrected, trusted, tolerances)
+        if np.isnan(flat.mcse_sd[variable.sources]).any():
+            unknown = np.full(len(flags), np.nan)
+            comparison = comparison._replace(mcse_mean=unknown, mcse_sd=unknown)
+            flags = assign_flags(comparison, tolerances)
         if (undecided := trusted & (flags == "unknown")).any():
             bulks = _clip(fitted, undecided), _clip(corrected, undecided)
             _, flags[undecided] = _compare(*bulks, trusted[undecided], tolerances)

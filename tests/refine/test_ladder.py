@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from benchmarks.calibration import run_case
+from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.methods.survey import survey
+from pymc_vbdiag.refine.skeleton import build_skeleton
+from pymc_vbdiag.refine.transport import Straightening
+from tests.refine.problems import funnel, log_gamma, run
+
+
+def test_a_normal_posterior_stops_at_the_first_rung():
+    estimate = run(lambda x: (-x @ x / 8, -x / 4), 3).estimate
+    assert estimate.source == "psis"
+    np.testing.assert_allclose(estimate.moments.sd, 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("governing", [(0,), ()])
+def test_a_funnel_is_opened_with_or_without_a_hint(governing):
+    estimate = run(funnel, 9, governing=governing).estimate
+    assert estimate.source == "nested_laplace"
+    assert estimate.reliable.all()
+    assert list(estimate.funnels) == [0]
+    np.testing.assert_allclose(estimate.moments.sd, [1, *[np.e] * 8], rtol=0.06)
+    draws, ess = estimate.draw(1000, np.random.default_rng(0))
+    assert np.corrcoef(draws[:, 0], np.log(np.abs(draws[:, 1:]).mean(axis=1)))[0, 1] > 0.9
+    assert 300 < ess <= len(np.unique(draws[:, 0]))
+
+
+def test_without_refinement_a_funnel_is_not_reliable():
+    estimate = run(funnel, 9, governing=(0,), refine=False).estimate
+    assert estimate.source == "affine"
+    assert not estimate.reliable.any()
+
+
+def test_skew_shows_in_the_draws():
+    estimate = run(log_gamma(1.0), 2).estimate
+    draws, _ = estimate.draw(1000, np.random.default_rng(0))
+    np.testing.assert_allclose(stats.skew(draws), -1.14, atol=0.3)
+    np.testing.assert_allclose(draws.mean(axis=0), estimate.moments.mean, atol=0.1)
+    np.testing.assert_allclose(draws.std(axis=0), estimate.moments.sd, rtol=0.08)
+    np.testing.assert_allclose(estimate.moments.sd, np.pi / 6**0.5, rtol=0.04)
+
+
+def test_many_skewed_parameters_need_chains():
+    estimate = run(log_gamma(1.5), 40).estimate
+    assert estimate.source == "chains"
+    assert estimate.reliable.all()
+    np.testing.assert_allclose(estimate.moments.sd, special.polygamma(1, 1.5) ** 0.5, rtol=0.1)
+    errors = (estimate.moments.mean - special.digamma(1.5)) / estimate.moments.mcse_mean
+    assert 0.6 < errors.std() < 1.5
+
+
+def test_a_hard_wall_turns_the_control_variates_off():
+    def truncated(x):
+        return (-x @ x / 2 if x[0] > -1 else -np.inf), -x
+
+    estimate = run(truncated, 2).estimate
+    law = stats.truncnorm(-1, np.inf)
+    np.testing.assert_allclose(estimate.moments.mean, [law.mean(), 0], atol=0.06)
+    np.testing.assert_allclose(estimate.moments.sd, [law.std(), 1], rtol=0.05)
+    assert estimate.draw(1000, np.random.default_rng(0))[0][:, 0].min() > -1
+
+
+def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
+    def two_funnels(x):
+        (first, slope), (second, other) = funnel(x[:7]), funnel(x[7:])
+        return first + second, np.r_[slope, other]
+
+    rng, hints = np.random.default_rng(0), Hints(np.array([0, 7]))
+    target = Target(two_funnels, grad=True, max_evals=50_000)
+    found = survey(target, Fit.normal(np.zeros(14), np.ones(14)), hints, rng, methods=())
+    density = Straightening(build_skeleton(target, found, hints, rng))
+    points = rng.normal(size=(50, 14))
+    rises = [density(points[0] + h).value - density(points[0] - h).value for h in 1e-5 * np.eye(14)]
+    np.testing.assert_allclose(density(points[0]).slope, np.array(rises) / 2e-5, atol=1e-5)
+    slopes = np.array([density(point).slope for point in points])
+    np.testing.assert_allclose(slopes[:, 2:], -points[:, 2:], atol=0.1)
+
+
+@pytest.mark.parametrize("index", range(18))
+def test_a_slice_of_the_calibration(index):
+    row = run_case(index, 50_000)
+    assert row["right"] == row["reliable"] == row["params"]
+    assert row["false_ok"] == row["false_alarm"] == 0
+
+
+@pytest.mark.parametrize("max_evals", [500, 2000])
+def test_small_budgets_trust_nothing_wrong(max_evals):
+    rows = [run_case(index, max_evals) for index in range(18)]
+    assert max(row["evals"] for row in rows) <= max_evals
+    assert sum(row["false_reliable"] + row["false_ok"] for row in rows) == 0
+    assert sum(row["reliable"] for row in rows) > 0

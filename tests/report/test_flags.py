@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
+
+
+@pytest.mark.parametrize(
+    ("vi_mean", "vi_sd", "mcse", "reliable", "flag"),
+    [
+        (0.24, 1.19, 0.01, True, "ok"),
+        (0.26, 3.0, 0.01, True, "shifted"),
+        (0.0, 0.82, 0.01, True, "too_narrow"),
+        (0.0, 1.22, 0.01, True, "too_wide"),
+        (0.0, 1.19, 0.06, True, "unknown"),
+        (0.0, 1.22, 0.06, True, "unknown"),
+        (0.0, 1.0, 0.01, False, "unknown"),
+        (1.0, 0.5, 0.01, False, "unknown"),
+        (50.0, 1.0, np.nan, False, "shifted"),
+        (0.0, 0.1, 0.1, False, "too_narrow"),
+        (0.0, 0.1, np.nan, False, "unknown"),
+    ],
+)
+def test_flags_respect_the_tolerances_and_the_errors(vi_mean, vi_sd, mcse, reliable, flag):
+    fields = (vi_mean, vi_sd, 0.0, 1.0, mcse, mcse, reliable)
+    comparison = Comparison(*(np.array([field]) for field in fields))
+    assert assign_flags(comparison, Tolerances())[0] == flag

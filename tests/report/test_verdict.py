@@ -1,0 +1,87 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_vbdiag as pm_vbdiag
+from tests.fits import mean_field
+
+
+def check(model, mean=0.0, sd=0.7, **options):
+    result = pm_vbdiag.check(mean_field(model, mean, sd), random_seed=0, quiet=True, **options)
+    found = result["diagnostics"]
+    return result, found.attrs["verdict"], list(found["reliable"].values)
+
+
+def test_a_cauchy_posterior_is_named():
+    with pm.Model() as model:
+        pm.Normal("fine", shape=2)
+        pm.Cauchy("wild", 0, 1)
+    _, verdict, reliable = check(model)
+    assert "the posterior of wild is improper or has no finite variance" in verdict
+    assert not reliable[2]
+
+
+def test_an_improper_posterior_is_named():
+    with pm.Model() as model:
+        pm.Normal("fine")
+        pm.Flat("free")
+    result, verdict, reliable = check(model)
+    assert "improper or unidentified in free:" in verdict
+    assert not reliable[1]
+    assert result["flags"]["free"].item() != "ok"
+
+
+def test_an_unidentified_sum_is_named():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b"), observed=[0.3, 1.2, -0.4])
+    _, verdict, reliable = check(model)
+    assert "improper or unidentified in a, b:" in verdict
+    assert not any(reliable)
+
+
+def test_a_funnel_is_named_with_its_cure():
+    with pm.Model() as model:
+        pm.Normal("theta", 0, pm.LogNormal("tau"), shape=8)
+    result, verdict, reliable = check(model, sd=[0.24, *[0.94] * 8])
+    assert "a funnel along tau_log__: non-centre" in verdict
+    assert "converged" not in verdict
+    assert all(reliable)
+    tau = pm_vbdiag.summary(result).loc["tau"]
+    assert tau["flag"] == "shifted"
+    np.testing.assert_allclose([tau["5%"], tau["95%"]], stats.lognorm(1).ppf([0.05, 0.95]), 0.1)
+    assert result["posterior"].attrs["ess"] < 1000
+
+
+def test_skew_is_named_for_the_best_possible_fit():
+    with pm.Model() as model:
+        pm.Gamma("g", 0.5, 1)
+    # For log Gamma(a), the closest Gaussian has variance 1 / a and mean log a - 1 / (2 a).
+    result, verdict, _ = check(model, np.log(0.5) - 1, 2**0.5)
+    assert "skewed in g_log__" in verdict
+    assert "converged" not in verdict
+    expected = special.polygamma(1, 0.5) ** 0.5
+    assert result["diagnostics"]["sd"].item() == pytest.approx(expected, rel=0.03)
+
+
+def test_a_deterministic_can_be_wrong_when_its_parameters_are_not():
+    with pm.Model() as model:
+        x = pm.MvNormal("x", np.zeros(2), cov=[[1, 0.8], [0.8, 1]])
+        pm.Deterministic("difference", x[0] - x[1])
+    result, verdict, _ = check(model, sd=1.0)
+    assert (result["flags"]["x"] == "ok").all()
+    assert result["flags"]["difference"].item() == "too_wide"
+    assert verdict.startswith("The fit is wrong for difference")
+    assert "hides a correlation of 0.80" in verdict
+
+
+def test_another_mode_is_reported_only_with_restarts():
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.7, 0.3], [-3, 5], [0.5, 0.7])
+    assert check(model, -3.0, 0.5)[1] == "The fit is ok."
+    result, verdict, reliable = check(model, -3.0, 0.5, restarts=4)
+    mass = result["modes"]["mass"].values[1]
+    assert mass == pytest.approx(0.3, abs=0.02)
+    assert f"another mode holds about {mass:.0%} of the mass, with different values of x" in verdict
+    assert reliable == [False]
+    np.testing.assert_allclose(result["modes"]["mean"].values.ravel(), [-3, 5], atol=0.02)
