@@ -6,7 +6,13 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.refine.moments import MAX_DENSE_DIM, Moments, Sample, estimate_covariance
+from pymc_vbdiag.refine.moments import (
+    MAX_DENSE_DIM,
+    Moments,
+    Sample,
+    calibrate,
+    estimate_covariance,
+)
 from pymc_vbdiag.refine.weights import resample
 
 # In terms of Moments.noise: what a rung aims for; what is not worth a dearer rung; and what is
@@ -73,7 +79,8 @@ class Estimate:
         if not (np.isfinite(moments.sd).all() and moments.sd.all()):
             return None
         cov = estimate_covariance(sample, moments, coupling)
-        pool = Sample(sample.points, sample.weights, sample.groups)
+        weights = sample.weights if doubt else calibrate(sample, moments)
+        pool = Sample(sample.points, weights, sample.groups)
         return cls(source, moments, cov, pool, ess, khat, doubt)
 
     @property

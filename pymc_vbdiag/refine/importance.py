@@ -14,6 +14,8 @@ from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, efficiency, smooth, stude
 
 PILOT_DRAWS = 400
 MIN_DRAWS = 100
+# One evaluation buys one draw here, so this rung aims lower than the others.
+CHEAP_NOISE = GOAL_NOISE / 2
 # Pareto k alone passes funnels that are wrong by a factor of two. Their weights are uneven.
 MIN_EFFICIENCY = 0.5
 # Weights this even have no tail that matters at these sample sizes, whatever its shape.
@@ -57,7 +59,7 @@ def importance_sample(
         doubt = ""
         if share < MIN_EFFICIENCY or (weights.khat > MAX_KHAT and share < EVEN_EFFICIENCY):
             doubt = "its importance weights are too uneven"
-        needed = len(z) * (moments.noise.max() / GOAL_NOISE) ** 2
+        needed = len(z) * (moments.noise.max() / CHEAP_NOISE) ** 2
         if normality < NORMAL_EFFICIENCY:
             needed = max(needed, pool_size)
         count = int(min(needed - len(z), 3 * len(z), target.remaining))

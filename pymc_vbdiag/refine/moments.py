@@ -21,6 +21,7 @@ FALSE_ALARM_RATE = 2e-3
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
 COLUMNS_AT_ONCE = 64
+DRAWS_PER_CALIBRATION = 40
 
 
 class Controls(NamedTuple):
@@ -101,6 +102,25 @@ def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None
             corr = corrected
     scale = moments.sd / np.sqrt(np.diag(corr))
     return (corr + corr.T) / 2 * np.outer(scale, scale)
+
+
+def calibrate(sample: Sample, moments: Moments) -> Array:
+    """Return weights under which the draws share the control variates' gain.
+
+    They are the nearest ones that reproduce the corrected means and variances, for as many of the
+    most corrected parameters as the sample can afford.
+    """
+    weights = sample.weights
+    mean = weights @ sample.points
+    variance = weights @ (sample.points - mean) ** 2
+    gaps = np.abs(mean - moments.mean) / moments.sd + np.abs(variance / moments.sd**2 - 1)
+    chosen = np.argsort(-gaps)[: int(1 / (weights**2).sum() / DRAWS_PER_CALIBRATION)]
+    x = (sample.points[:, chosen] - moments.mean[chosen]) / moments.sd[chosen]
+    powers = np.hstack([x, x**2 - 1])
+    centred = powers - (excess := weights @ powers)
+    tilt = np.linalg.lstsq((centred.T * weights) @ centred, -excess, rcond=1e-4)[0]
+    weights = weights * np.clip(1 + centred @ tilt, 0.25, 4)
+    return weights / weights.sum()
 
 
 def _estimate(
