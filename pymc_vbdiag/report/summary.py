@@ -1,36 +1,37 @@
 """The result as a table."""
 
-from collections.abc import Sequence
-from typing import Any
+import re
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from pymc_vbdiag.arviz_compat import get_group
-from pymc_vbdiag.core.names import element_labels, require_known
-from pymc_vbdiag.report.container import STATISTIC_DIM
-from pymc_vbdiag.report.flags import FAULTS, Tolerances, severity
+from pymc_vbdiag.core.names import require_known
+from pymc_vbdiag.report.selection import Coords, Filter, VarNames, read_group, select
+from pymc_vbdiag.report.tables import element_table
 
-COLUMNS = [
-    "flag",
-    "reliable",
-    "vi_mean",
-    "mean",
-    "vi_sd",
-    "sd",
-    "mean_shift",
-    "sd_ratio",
-    "vi_5%",
-    "5%",
-    "vi_95%",
-    "95%",
-    "mcse_mean",
-    "mcse_sd",
-]
+__all__ = ["read_group", "summary"]
+
+JUDGEMENT = ["flag", "reliable"]
+MOMENTS = ["vi_mean", "mean", "vi_sd", "sd"]
+DISCREPANCIES = ["mean_shift", "sd_ratio"]
+QUANTILES = ["vi_5%", "5%", "vi_95%", "95%"]
+COLUMNS = {
+    "all": [*JUDGEMENT, *MOMENTS, *DISCREPANCIES, *QUANTILES, "mcse_mean", "mcse_sd"],
+    "stats": [*JUDGEMENT, *MOMENTS],
+    "diagnostics": [*JUDGEMENT, *DISCREPANCIES],
+}
 
 
-def summary(result: Any, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
+def summary(
+    result: Any,
+    var_names: VarNames = None,
+    *,
+    coords: Coords = None,
+    filter_vars: Filter = None,
+    kind: Literal["all", "stats", "diagnostics"] = "all",
+    round_to: int | str | None = None,
+) -> pd.DataFrame:
     """Tabulate the fit beside its correction, one row per parameter on the user's scale.
 
     Parameters
@@ -38,39 +39,43 @@ def summary(result: Any, var_names: str | Sequence[str] | None = None) -> pd.Dat
     result : InferenceData or DataTree
         What `check` returned, or a copy reloaded from netCDF.
     var_names : str or sequence of str, optional
-        The variables to list; all by default.
+        The variables to list; all by default. A leading ``~`` leaves one out.
+    coords : mapping, optional
+        The labels to keep along some dims, as in ``{"school": ["A", "B"]}``. Variables without
+        those dims are listed whole.
+    filter_vars : {None, "like", "regex"}
+        Read `var_names` as whole names, as parts of names, or as regular expressions.
+    kind : {"all", "stats", "diagnostics"}
+        Beside `flag` and `reliable`: everything, the means and standard deviations, or the two
+        discrepancies. The last two fit a narrow terminal.
+    round_to : int or str, optional
+        Decimals, or significant digits as in ``"3g"``. By default nothing is rounded.
 
     Returns
     -------
     pandas.DataFrame
-        Worst first. `flag` judges the fit and `reliable` the correction. Columns that start with
-        ``vi_`` describe the fit.
+        Worst first: faults, then ``unknown``, then ``ok``. `flag` judges the fit and `reliable`
+        the correction. Columns that start with ``vi_`` describe the fit, and their twins the
+        correction. `mean_shift` is ``(vi_mean - mean) / sd`` and `sd_ratio` is ``sd / vi_sd``.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        pm_vbdiag.summary(result, kind="diagnostics", round_to=2)
+        pm_vbdiag.summary(result, "theta", coords={"school": ["A", "B"]})
     """
-    flags, statistics = read_group(result, "flags"), read_group(result, "statistics")
-    names = [str(name) for name in flags.data_vars]
-    if var_names is not None:
-        chosen = [var_names] if isinstance(var_names, str) else list(var_names)
-        require_known("var_names", chosen, names)
-        names = [name for name in names if name in chosen]
-    table = pd.concat([_rows(flags[name], statistics[name]) for name in names])
-    attrs = read_group(result, "diagnostics").attrs
-    tolerances = Tolerances(attrs["mean_tolerance"], attrs["sd_tolerance"])
-    size = severity(table["mean_shift"].to_numpy(), table["sd_ratio"].to_numpy(), tolerances)
-    return table.iloc[np.lexsort((-size, table["flag"] == "ok", ~table["flag"].isin(FAULTS)))]
+    require_known("kind", [kind], list(COLUMNS))
+    table = element_table(result, select(result, var_names, coords, filter_vars))[COLUMNS[kind]]
+    return table if round_to in (None, "none") else _rounded(table, round_to)
 
 
-def read_group(result: Any, name: str) -> xr.Dataset:
-    """Return one group of a result, or raise if it is not a result."""
-    if (group := get_group(result, name)) is None:
-        raise TypeError(
-            f"Expected a result of pymc_vbdiag.check with the group {name!r}, "
-            f"got a {type(result).__name__} without it."
+def _rounded(table: pd.DataFrame, round_to: Any) -> pd.DataFrame:
+    if isinstance(round_to, int | np.integer) and not isinstance(round_to, bool):
+        return table.round(round_to)
+    if not (isinstance(round_to, str) and re.fullmatch(r"[1-9]\d*g", round_to)):
+        raise ValueError(
+            f"Expected `round_to` to be an integer or a string like '3g', got {round_to!r}."
         )
-    return group
-
-
-def _rows(flags: xr.DataArray, statistics: xr.DataArray) -> pd.DataFrame:
-    labels = element_labels(str(flags.name), flags.shape, [flags[d].values for d in flags.dims])
-    values = statistics.values.reshape(len(statistics), -1).T
-    rows = pd.DataFrame(values, index=labels, columns=statistics[STATISTIC_DIM].values)
-    return rows.assign(flag=flags.values.ravel(), reliable=rows["reliable"] > 0)[COLUMNS]
+    numbers = table.drop(columns=JUDGEMENT).map(lambda value: float(f"{value:.{round_to}}"))
+    return table.assign(**numbers)

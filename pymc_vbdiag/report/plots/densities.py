@@ -1,0 +1,63 @@
+"""Smooth draws into curves and surfaces for display."""
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_vbdiag.core.arrays import Array
+
+CURVE_POINTS, SURFACE_POINTS = 200, 60
+# The share of draws at each end that a view may leave out, so that outliers do not set its range.
+TAIL = 0.003
+MAX_DRAWS = 4000
+MIN_SURFACE_DRAWS = 10
+
+
+def finite(draws: Array) -> Array:
+    """Keep the finite draws, which are rows, thinned to a number that smooths quickly."""
+    kept = draws[np.isfinite(draws).reshape(len(draws), -1).all(axis=1)]
+    return kept[:: max(len(kept) // MAX_DRAWS, 1)]
+
+
+def bulk(draws: Array) -> Array:
+    """Return the range that holds nearly all of the draws."""
+    return np.quantile(draws, [TAIL, 1 - TAIL])
+
+
+def density_curve(draws: Array) -> tuple[Array, Array] | None:
+    """Return a kernel density estimate within the range of the draws; None for a constant."""
+    if np.ptp(ends := bulk(draws)) <= 1e-12 * np.abs(ends).max():
+        return None
+    # Silverman's rule. The quantiles add detail where a heavy tail squeezes the bulk.
+    spread = min(draws.std(), stats.iqr(draws) / 1.34 or np.inf)
+    width = 1.06 * spread * len(draws) ** -0.2
+    levels = np.linspace(TAIL, 1 - TAIL, CURVE_POINTS // 2)
+    grid = np.unique(np.r_[np.linspace(*ends, CURVE_POINTS), np.quantile(draws, levels)])
+    kernels = np.exp(-0.5 * ((grid[:, None] - draws) / width) ** 2) / np.sqrt(2 * np.pi)
+    # Divide by each kernel's mass inside the range, or the density would sag at a boundary.
+    inside = special.ndtr((draws.max() - grid) / width) - special.ndtr((draws.min() - grid) / width)
+    return grid, kernels.mean(axis=1) / (width * inside)
+
+
+def density_surface(
+    draws: Array, masses: tuple[float, ...]
+) -> tuple[Array, Array, Array, Array] | None:
+    """Return a grid, the density on it, and the levels that enclose `masses` of the draws.
+
+    None if the draws, of shape ``(n, 2)``, are too few or lie on a line.
+    """
+    if len(draws) < MIN_SURFACE_DRAWS:
+        return None
+    centre = draws.mean(axis=0)
+    try:
+        # The grid follows the cloud's own axes, so that a thin ridge is resolved.
+        factor = np.linalg.cholesky(np.cov(draws, rowvar=False))
+        white = np.linalg.solve(factor, (draws - centre).T)
+        kernel = stats.gaussian_kde(white, bw_method=1.4 * len(draws) ** (-1 / 6))
+    except np.linalg.LinAlgError:
+        return None
+    sides = [np.linspace(*(bulk(row) + np.array([-1, 1])), SURFACE_POINTS) for row in white]
+    grid = np.array(np.meshgrid(*sides)).reshape(2, -1)
+    shape = (SURFACE_POINTS, SURFACE_POINTS)
+    x, y = (centre[:, None] + factor @ grid).reshape(2, *shape)
+    levels = np.unique(np.quantile(kernel(white), 1 - np.array(masses)))
+    return x, y, kernel(grid).reshape(shape), levels
