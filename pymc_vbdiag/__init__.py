@@ -3,7 +3,29 @@
 from pymc_vbdiag import methods
 from pymc_vbdiag.bridge.problem import flatten
 from pymc_vbdiag.check import check
+from pymc_vbdiag.report.assertions import assert_ok
+from pymc_vbdiag.report.plots import (
+    plot_acceptance,
+    plot_correlation,
+    plot_flags,
+    plot_marginals,
+    plot_pairs,
+    plot_ratios,
+)
 from pymc_vbdiag.report.summary import summary
 from pymc_vbdiag.version import __version__
 
-__all__ = ["__version__", "check", "flatten", "methods", "summary"]
+__all__ = [
+    "__version__",
+    "assert_ok",
+    "check",
+    "flatten",
+    "methods",
+    "plot_acceptance",
+    "plot_correlation",
+    "plot_flags",
+    "plot_marginals",
+    "plot_pairs",
+    "plot_ratios",
+    "summary",
+]

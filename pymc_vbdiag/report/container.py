@@ -56,6 +56,8 @@ def build_result(
     variables["flag"] = ("param", flags)
     if estimate.cov is not None:
         variables["cov"] = (evidence.MATRIX, estimate.cov)
+    if "cov" in variables and not fit.moments.is_diagonal:
+        variables["vi_cov"] = (evidence.MATRIX, fit.moments.cov)
     groups = {
         "posterior": _as_chain(posterior),
         "approximation": _as_chain(approximation),
