@@ -3,6 +3,7 @@
 from pymc_vbdiag import methods
 from pymc_vbdiag.bridge.problem import flatten
 from pymc_vbdiag.check import check
+from pymc_vbdiag.next_steps import corrected_approx, nuts_kwargs
 from pymc_vbdiag.report.assertions import assert_ok
 from pymc_vbdiag.report.plots import (
     plot_acceptance,
@@ -19,8 +20,10 @@ __all__ = [
     "__version__",
     "assert_ok",
     "check",
+    "corrected_approx",
     "flatten",
     "methods",
+    "nuts_kwargs",
     "plot_acceptance",
     "plot_correlation",
     "plot_flags",

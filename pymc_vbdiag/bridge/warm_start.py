@@ -1,0 +1,102 @@
+"""Turn corrected moments and draws back into PyMC objects: an approximation, or a NUTS start."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
+
+from pymc_vbdiag.bridge.density import on_full_data, read_layout
+from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.variables import Variables
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.names import shortlist
+
+# How many tuning draws the corrected variances count for, while a diagonal matrix adapts.
+PRIOR_WEIGHT = 50
+GAUSSIAN_STARTS = 200
+
+
+def match_layout(model: Any, labels: Sequence[str]) -> Layout:
+    """Return the model's layout in the order of a result's labels, or raise if they differ."""
+    if not hasattr(model, "value_vars"):
+        raise TypeError(
+            f"Expected `model` to be the PyMC model that was checked, got {type(model).__name__}."
+        )
+    shapes = read_layout(model).shapes
+    # A copied model lists its variables in another order. Longest first, as names may hold "[".
+    names = sorted(shapes, key=len, reverse=True)
+    owners = [
+        next((name for name in names if label == name or label.startswith(f"{name}[")), None)
+        for label in labels
+    ]
+    if None in owners or any(owners.count(name) != np.prod(shapes[name]) for name in shapes):
+        raise ValueError(
+            f"Expected a model with the result's parameters ({shortlist(labels)}), got one with "
+            f"the shapes {shapes}. Pass the model that was checked."
+        )
+    return Layout({name: shapes[name] for name in [*filter(None, owners), *shapes]})
+
+
+def make_full_rank(model: pm.Model, layout: Layout, gaussian: Gaussian, seed: int) -> pm.FullRank:
+    """Return a full-rank approximation of the model that equals a Gaussian."""
+    with pm.Model(model=None):
+        approx = pm.FullRank(model=model, random_seed=seed)
+    (group,) = approx.groups
+    order = np.concatenate([layout.indices(name) for name in group.ordering])
+    factor = np.linalg.cholesky(gaussian.cov[np.ix_(order, order)])
+    # PyMC stores the diagonal before a softplus.
+    diagonal = np.diag(factor)
+    np.fill_diagonal(factor, diagonal + np.log(-np.expm1(-diagonal)))
+    for name, values in (("mu", gaussian.mean[order]), ("L_tril", factor[group.tril_indices])):
+        shared = group.params_dict[name]
+        shared.set_value(values.astype(shared.dtype))
+    return approx
+
+
+def make_sample_kwargs(
+    model: pm.Model,
+    layout: Layout,
+    gaussian: Gaussian,
+    draws: Mapping[str, Array],
+    options: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Return arguments for ``pm.sample``; a dense mass matrix is fixed and a diagonal one adapts.
+
+    `draws` are on the user's scale, with one leading axis.
+    """
+    with pm.Model(model=None):
+        model = on_full_data(model)
+        values = {value.name: value for value in model.value_vars}
+        ordered = [values[name] for name in layout.shapes]
+        potential = _potential(gaussian, ordered[0].dtype)
+        initvals = _random_start(model, layout, gaussian, draws)
+        step = pm.NUTS(vars=ordered, potential=potential, model=model, **options)
+    return {"model": model, "step": step, "initvals": initvals}
+
+
+def _potential(gaussian: Gaussian, dtype: str) -> Any:
+    if not gaussian.is_diagonal:
+        return QuadPotentialFull(gaussian.cov, dtype=dtype)
+    mean, variance = gaussian.mean.astype(dtype), (gaussian.sd**2).astype(dtype)
+    return QuadPotentialDiagAdapt(gaussian.dim, mean, variance, PRIOR_WEIGHT, dtype=dtype)
+
+
+def _random_start(
+    model: pm.Model, layout: Layout, gaussian: Gaussian, draws: Mapping[str, Array]
+) -> dict[str, Any]:
+    """Return initial values that pick one of the draws at random.
+
+    PyMC evaluates them once per chain with that chain's seed, so they suit any number of chains,
+    which a list of points would not.
+    """
+    names = [variable.name for variable in model.free_RVs]
+    if not all(name in draws for name in names):
+        # A check with `var_names` keeps no draws of the other variables.
+        points = gaussian.draw(GAUSSIAN_STARTS, np.random.default_rng(0))
+        draws = Variables(model, layout, names).expand(points)
+    index = pm.DiscreteUniform.dist(0, len(draws[names[0]]) - 1)
+    return {name: pt.constant(np.array(draws[name]))[index] for name in names}
