@@ -11,7 +11,6 @@ from pymc_vbdiag.bridge.warm_start import make_full_rank, make_sample_kwargs, ma
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.names import require_known, shortlist
-from pymc_vbdiag.refine.moments import MAX_DENSE_DIM
 from pymc_vbdiag.report.summary import read_group
 
 MASS_MATRICES = ("auto", "dense", "diagonal")
@@ -35,7 +34,7 @@ def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> An
     Returns
     -------
     pymc.FullRank
-        Draw from it with ``.sample()``, or go on fitting with ``pm.variational.KLqp(approx).fit()``.
+        Draw with ``.sample()``, or go on fitting with ``pm.variational.KLqp(approx).fit()``.
 
     Raises
     ------
@@ -155,7 +154,7 @@ def _dense(diagnostics: xr.Dataset, advice: str) -> Gaussian:
     if "cov" not in diagnostics:
         raise ValueError(
             f"Expected a result with a covariance, got one of {diagnostics.sizes['param']:,} "
-            f"parameters without: none is kept above {MAX_DENSE_DIM:,}. {advice}"
+            f"parameters without: none is kept above 2,000. {advice}"
         )
     if (gaussian := _factorise(diagnostics)) is None:
         raise ValueError(
