@@ -31,7 +31,7 @@ def plot_acceptance(
 
     The curve is the rate between two normals with one mean. Each large marker is the fit's own
     marginal, proposed for the one that the marginal method measured: at the peak the fit is right,
-    along the curve its variance is wrong, and below the curve its mean or shape is wrong too. The
+    along the curve its variance is wrong, and well below it its mean or shape is wrong too. The
     small crosses are the stepwise method's conditional densities, with its working Gaussian as the
     proposal. A hollow marker is a parameter whose final estimate is unreliable.
 

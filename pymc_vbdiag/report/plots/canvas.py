@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.report.plots import style
 
 MAX_COLUMNS = 3
 BASE_FONT = 10.0
@@ -34,7 +35,7 @@ def get_panels(ax: Any, count: int, size: tuple[float, float]) -> Array:
     columns = 2 if count == 4 else min(count, MAX_COLUMNS)
     rows = -(-count // columns)
     # ArviZ's styles have larger fonts than Matplotlib's, and need more room.
-    zoom = max(_points(plt.rcParams["axes.labelsize"]) / BASE_FONT, 1.0) ** 0.6
+    zoom = max(style.font() / BASE_FONT, 1.0) ** 0.8
     inches = max(columns * size[0], 4.5) * zoom, (rows * size[1] + 0.5) * zoom
     figure = plt.figure(figsize=inches, layout="constrained")
     return np.array([figure.add_subplot(rows, columns, n + 1) for n in range(count)])
@@ -43,23 +44,28 @@ def get_panels(ax: Any, count: int, size: tuple[float, float]) -> Array:
 def side_legend(ax: Any, handles: Sequence[Any]) -> None:
     """Put a legend to the right of the axes, where it hides no data."""
     ax.legend(
-        handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+        handles=handles,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize=style.font(style.SMALL),
     )
 
 
 def panel_legend(axes: Array, handles: Sequence[Any], note: str, *, own_figure: bool) -> None:
     """Give panels one legend: above a figure of ours, or inside the first of the user's axes."""
-    options = {"handles": handles, "title": note or None, "title_fontsize": "small"}
+    size = style.font(1.0 if own_figure else style.TINY)
+    options = {"handles": handles, "title": note or None, "fontsize": size, "title_fontsize": size}
     if own_figure:
-        columns = min(len(handles), len(axes))
+        columns = 2 if len(axes) < MAX_COLUMNS else len(handles)
         axes[0].figure.legend(loc="outside upper center", ncols=columns, frameon=False, **options)
     else:
-        axes[0].legend(fontsize="small", **options)
+        axes[0].legend(**options)
 
 
 def set_note(ax: Any, note: str) -> None:
     """Write a remark, such as a count of what is left out, above the axes."""
-    ax.set_title(note, fontsize="medium", fontweight="normal")
+    ax.set_title(note, fontsize=style.font(), fontweight="normal")
 
 
 def log_axis(ax: Any, which: str, values: Any, *, crowded: bool = False) -> None:
@@ -72,7 +78,7 @@ def log_axis(ax: Any, which: str, values: Any, *, crowded: bool = False) -> None
     ax.set(**{f"{which}scale": "log"})
     ax.set(**{f"{which}lim": (low, high)})
     axis = getattr(ax, f"{which}axis")
-    if high / low < 4:
+    if high / low < (4 if crowded else 2.5):
         axis.set_major_locator(ticker.MaxNLocator(4 if crowded else 6, steps=[1, 2, 5, 10]))
     elif high / low < 12 and not crowded:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
@@ -82,9 +88,3 @@ def log_axis(ax: Any, which: str, values: Any, *, crowded: bool = False) -> None
         axis.set_major_locator(ticker.LogLocator(numticks=6))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
-
-
-def _points(size: Any) -> float:
-    from matplotlib.font_manager import FontProperties
-
-    return FontProperties(size=size).get_size_in_points()

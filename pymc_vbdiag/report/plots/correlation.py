@@ -9,7 +9,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.report.plots import canvas, style
-from pymc_vbdiag.report.plots.dependence import correlation_of
+from pymc_vbdiag.report.plots.dependence import above_noise, correlation_of, effective_draws
 from pymc_vbdiag.report.selection import Coords, Filter, VarNames, own_params, read_group, select
 from pymc_vbdiag.report.tables import element_table, param_table, read_draws
 
@@ -61,24 +61,26 @@ def plot_correlation(
 
     missed = np.nan_to_num(np.abs(matrices[0] - matrices[1]))
     np.fill_diagonal(missed, 0)
+    if not exact:
+        missed = above_noise(missed, effective_draws(result))
     order = np.argsort(-missed.max(axis=1), kind="stable")[:max_params]
     shown = table.iloc[order]
     labels = [style.shorten(row.Index) + " *" * (not row.reliable) for row in shown.itertuples()]
 
     side, margin = np.clip(1.2 + 0.3 * len(shown), 2.2, 4.2), 0.07 * max(map(len, labels))
-    axes = canvas.get_panels(ax, 2, (side + 0.6 + margin / 2, side + margin))
+    axes = canvas.get_panels(ax, 2, (side + 0.6 + margin / 2, side + 0.75 * margin))
     for panel, matrix, title in zip(axes, matrices, ("corrected", "fit"), strict=True):
         image = _draw_matrix(panel, matrix[np.ix_(order, order)], labels)
         canvas.set_note(panel, title)
     axes[1].tick_params(labelleft=False)
     bar = axes[1].figure.colorbar(image, cax=axes[1].inset_axes((1.04, 0, 0.05, 1)))
     bar.set_ticks([-1, -0.5, 0, 0.5, 1])
-    bar.set_label("correlation" if exact else "rank correlation of draws", fontsize="medium")
-    bar.ax.tick_params(labelsize="small")
+    bar.set_label("correlation" if exact else "rank correlation of draws", fontsize=style.font())
+    bar.ax.tick_params(labelsize=style.font(style.SMALL))
 
     notes = [style.worst_of(len(shown), len(table))]
     notes += ["* unreliable estimate"] * (not shown["reliable"].all())
-    axes[0].set_xlabel("\n".join(filter(None, notes)), fontsize="small")
+    axes[0].set_xlabel("\n".join(filter(None, notes)), fontsize=style.font(style.SMALL))
     return axes
 
 
@@ -99,9 +101,11 @@ def _from_draws(result: Any, chosen: dict[str, Array]) -> tuple[pd.DataFrame, li
 
 def _draw_matrix(ax: Any, matrix: Array, labels: list[str]) -> Any:
     size = len(labels)
-    image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
-    font = {"fontsize": "small" if size <= 2 * MAX_NUMBERED else "xx-small", **style.PLAIN}
-    ax.set_xticks(range(size), labels, rotation=90, **font)
+    image = ax.imshow(
+        matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest", aspect="auto"
+    )
+    font = {"fontsize": style.font(style.SMALL * min(1, 20 / size)), **style.PLAIN}
+    ax.set_xticks(range(size), labels, rotation=50, ha="right", rotation_mode="anchor", **font)
     ax.set_yticks(range(size), labels, **font)
     ax.tick_params(length=0)
     ax.grid(False)
@@ -114,6 +118,6 @@ def _draw_matrix(ax: Any, matrix: Array, labels: list[str]) -> Any:
         else:
             continue
         colour = "white" if abs(value) > 0.6 else "black"
-        points = "small" if size <= MAX_NUMBERED / 2 or size > MAX_NUMBERED else "x-small"
+        points = style.font(style.SMALL if size <= MAX_NUMBERED / 2 else style.TINY)
         ax.text(column, row, text, ha="center", va="center", color=colour, fontsize=points)
     return image

@@ -8,6 +8,8 @@ from pymc_vbdiag.core.arrays import Array
 CURVE_POINTS, SURFACE_POINTS = 200, 60
 # The share of draws at each end that a view may leave out, so that outliers do not set its range.
 TAIL = 0.003
+# An end of the draws is a bound if this share of them lies within a kernel's width of it.
+PILE = 0.04
 MAX_DRAWS = 4000
 MIN_SURFACE_DRAWS = 10
 
@@ -33,8 +35,10 @@ def density_curve(draws: Array) -> tuple[Array, Array] | None:
     levels = np.linspace(TAIL, 1 - TAIL, CURVE_POINTS // 2)
     grid = np.unique(np.r_[np.linspace(*ends, CURVE_POINTS), np.quantile(draws, levels)])
     kernels = np.exp(-0.5 * ((grid[:, None] - draws) / width) ** 2) / np.sqrt(2 * np.pi)
-    # Divide by each kernel's mass inside the range, or the density would sag at a boundary.
-    inside = special.ndtr((draws.max() - grid) / width) - special.ndtr((draws.min() - grid) / width)
+    # Divide by each kernel's mass inside the bounds, or the density would sag at them.
+    low = draws.min() if np.mean(draws < draws.min() + width) > PILE else -np.inf
+    high = draws.max() if np.mean(draws > draws.max() - width) > PILE else np.inf
+    inside = special.ndtr((high - grid) / width) - special.ndtr((low - grid) / width)
     return grid, kernels.mean(axis=1) / (width * inside)
 
 

@@ -1,9 +1,12 @@
 """Rank pairs of parameters by how badly the fit renders their dependence."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special, stats
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.report.selection import read_group
 
 # A parameter's pairs count for this much less each time it is shown, so that others get a turn.
 REPEAT_DISCOUNT = 0.8
@@ -25,8 +28,24 @@ def distortion(corrected: Array, fitted: Array) -> Array:
     return np.maximum(linear, np.maximum(funnel, funnel.T))
 
 
+def above_noise(scores: Array, draws: float) -> Array:
+    """Take off what the largest of these many differences in correlation reaches by chance."""
+    floor = np.sqrt(2 / draws) * np.sqrt(2 * np.log(scores.size))
+    return np.maximum(scores - floor, 0.0)
+
+
+def effective_draws(result: Any) -> float:
+    """Return how many independent draws the corrected ones are worth."""
+    posterior = read_group(result, "posterior")
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    return float(np.fmax(np.fmin(posterior.attrs.get("ess", count), count), 1))
+
+
 def worst_pairs(scores: Array, count: int) -> list[tuple[int, int]]:
     """Pick the pairs with the highest scores, preferring parameters not picked before."""
+    # Parameters come worst first, and that order breaks ties.
+    ranks = 1.0 + np.arange(len(scores))
+    scores = scores + 1e-6 / np.add.outer(ranks, ranks)
     remaining = np.where(np.triu(np.ones(scores.shape, dtype=bool), 1), scores, -np.inf)
     pairs = []
     for _ in range(count):

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.report.flags import FAULTS
@@ -70,9 +71,7 @@ def plot_flags(
     ax.set_ylabel("sd ratio (corrected / fit)")
     canvas.side_legend(ax, [*handles, box])
 
-    note = f"The fit is wrong for {table['flag'].isin(FAULTS).sum():,} of {len(table):,}"
-    if unknown := (table["flag"] == "unknown").sum():
-        note += f", unknown for {unknown:,}"
+    note = _headline(table["flag"])
     if missing := len(table) - len(drawn):
         note += f"\n{missing:,} not drawn: no finite estimate"
     canvas.set_note(ax, note)
@@ -82,11 +81,20 @@ def plot_flags(
     return ax
 
 
+def _headline(flags: pd.Series) -> str:
+    counts = {"wrong": flags.isin(FAULTS).sum(), "undecided": (flags == "unknown").sum()}
+    states = [f"{state} for {count:,}" for state, count in counts.items() if count]
+    return f"The fit is {' and '.join(states) or f'ok for {len(flags):,}'} of {len(flags):,}"
+
+
 def _shift_axis(ax: Any, shift: Any, tolerance: float) -> None:
     ends = np.array([shift.min(initial=-2 * tolerance), shift.max(initial=2 * tolerance)])
     if np.abs(ends).max() > MAX_LINEAR_SHIFT * tolerance:
         ax.set_xscale("symlog", linthresh=1.0)
         ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.get_major_locator().set_params(numticks=7)
+    else:
+        ax.locator_params(axis="x", nbins=6)
     scale = ax.xaxis.get_transform()
     ends = scale.transform(ends)
     ax.set_xlim(*scale.inverted().transform(ends + 0.1 * np.ptp(ends) * np.array([-1, 1])))

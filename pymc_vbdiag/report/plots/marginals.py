@@ -56,7 +56,7 @@ def plot_marginals(
         _draw_panel(panel, corrected[:, column], fitted[:, column], row.reliable)
         state = row.flag if row.reliable else f"{row.flag}, unreliable"
         title = f"{style.shorten(row.Index)}\n{state}"
-        panel.set_title(title, fontsize="medium", fontweight="normal", **style.PLAIN)
+        panel.set_title(title, fontsize=style.font(style.SMALL), fontweight="normal", **style.PLAIN)
 
     handles: list[Any] = [Line2D([], [], color=style.FIT, linestyle="--", label="fit")]
     for reliable, label in ((True, "corrected"), (False, "corrected, unreliable")):
@@ -85,7 +85,7 @@ def _draw_panel(ax: Any, corrected: Array, fitted: Array, reliable: bool) -> Non
         ax.set_ylim(0, 1.08 * min(max(peaks), MAX_PEAK_RATIO * min(peaks)))
     ax.set_yticks([])
     ax.locator_params(axis="x", nbins=4)
-    ax.tick_params(labelsize="small")
+    ax.tick_params(labelsize=style.font(style.SMALL))
 
 
 def _shading(reliable: bool) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.report.plots.style import NEUTRAL, PLAIN, shorten
+from pymc_vbdiag.report.plots import style
 
 # Where a name may go: distances in points, and directions.
 GAPS = (7.0, 18.0, 32.0, 48.0, 66.0, 88.0)
@@ -24,15 +24,15 @@ def name_points(ax: Any, labels: Sequence[str], points: Array, most: int) -> Non
     taken: list[tuple[Array, Array]] = []
     for label, point, spot in zip(labels[:most], points, spots, strict=False):
         text = ax.annotate(
-            shorten(label),
+            style.shorten(label),
             tuple(point),
             xytext=(0, 0),
             textcoords="offset points",
             ha="center",
             va="center",
-            fontsize="small",
-            arrowprops={"arrowstyle": "-", "color": NEUTRAL, "linewidth": 0.6, "shrinkA": 0},
-            **PLAIN,
+            fontsize=style.font(style.SMALL),
+            arrowprops={"arrowstyle": "-", "color": style.NEUTRAL, "linewidth": 0.6, "shrinkA": 0},
+            **style.PLAIN,
         )
         half = text.get_fontsize() * np.array([GLYPH_WIDTH * len(text.get_text()), LINE_HEIGHT]) / 2
         centre = _free_place(spot, half, spots, taken, frame)

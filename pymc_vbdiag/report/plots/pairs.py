@@ -9,7 +9,12 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.report.plots import canvas, style
 from pymc_vbdiag.report.plots.densities import bulk, density_surface, finite
-from pymc_vbdiag.report.plots.dependence import distortion, worst_pairs
+from pymc_vbdiag.report.plots.dependence import (
+    above_noise,
+    distortion,
+    effective_draws,
+    worst_pairs,
+)
 from pymc_vbdiag.report.selection import Coords, Filter, VarNames, own_params, select
 from pymc_vbdiag.report.tables import element_table, read_draws
 
@@ -70,19 +75,18 @@ def plot_pairs(
     rows = table.iloc[:MAX_CANDIDATES]
     corrected, fitted = (read_draws(result, name, rows) for name in ("posterior", "approximation"))
     axes = canvas.get_panels(ax, min(max_pairs, _pair_count(len(rows))), (2.9, 2.5))
+    scores = above_noise(distortion(corrected, fitted), effective_draws(result))
 
     clouds = {}
-    for panel, pair in zip(
-        axes, worst_pairs(distortion(corrected, fitted), len(axes)), strict=True
-    ):
+    for panel, pair in zip(axes, worst_pairs(scores, len(axes)), strict=True):
         both = rows.iloc[list(pair)]
         reliable = bool(both["reliable"].all())
         clouds[reliable] = _draw_panel(
             panel, finite(corrected[:, pair]), finite(fitted[:, pair]), reliable
         )
-        panel.set_xlabel(style.shorten(both.index[0]), fontsize="medium", **style.PLAIN)
-        panel.set_ylabel(style.shorten(both.index[1]), fontsize="medium", **style.PLAIN)
-        panel.tick_params(labelsize="small")
+        panel.set_xlabel(style.shorten(both.index[0]), fontsize=style.font(), **style.PLAIN)
+        panel.set_ylabel(style.shorten(both.index[1]), fontsize=style.font(), **style.PLAIN)
+        panel.tick_params(labelsize=style.font(style.SMALL))
 
     label = f"fit ({' and '.join(f'{mass:.0%}' for mass in MASSES)})"
     handles = [Line2D([], [], color=style.FIT, label=label)]
@@ -90,7 +94,9 @@ def plot_pairs(
         Line2D([], [], color=style.CORRECTED, linestyle="none", **options)
         for options in clouds.values()
     ]
-    note = style.worst_of(len(axes), _pair_count(len(table)), "pairs")
+    note = style.worst_of(len(axes), _pair_count(len(rows)), "pairs")
+    if len(rows) < len(table):
+        note = f"Worst {len(axes)} pairs among the worst {len(rows)} of {len(table):,} parameters"
     canvas.panel_legend(axes, handles, note, own_figure=ax is None)
     return axes
 
@@ -103,7 +109,7 @@ def _draw_panel(ax: Any, corrected: Array, fitted: Array, reliable: bool) -> dic
         "marker": "." if reliable else "x",
         "label": "corrected draws" if reliable else "corrected draws, unreliable",
     }
-    ax.scatter(*corrected.T, s=12, color=style.CORRECTED, alpha=0.35, linewidths=0.6, **marks)
+    ax.scatter(*corrected.T, s=12, color=style.CORRECTED, alpha=0.45, linewidths=0.6, **marks)
     if not (len(corrected) and len(fitted)):
         return marks
     logged = [_needs_log(corrected[:, side], fitted[:, side]) for side in (0, 1)]

@@ -114,6 +114,7 @@ def _draw_final(ax: Any, ratio: Array, error: Array, reliable: Array) -> list[An
                 markersize=6,
                 markeredgewidth=1.2,
                 elinewidth=1.5,
+                capsize=3,
                 label=label,
             )
             handles.append(bars)

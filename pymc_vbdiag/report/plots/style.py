@@ -20,6 +20,7 @@ FLAG_STYLES = {
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MAX_LABEL = 36
 CROWD = 100
+SMALL, TINY = 0.85, 0.7
 
 
 def ink() -> Any:
@@ -27,6 +28,14 @@ def ink() -> Any:
     import matplotlib
 
     return matplotlib.rcParams["text.color"]
+
+
+def font(scale: float = 1.0) -> float:
+    """Return a size in points relative to the tick labels', which ArviZ's styles enlarge."""
+    import matplotlib
+    from matplotlib.font_manager import FontProperties
+
+    return scale * FontProperties(size=matplotlib.rcParams["xtick.labelsize"]).get_size_in_points()
 
 
 def shorten(label: str) -> str:
