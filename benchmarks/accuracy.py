@@ -49,7 +49,9 @@ def score_result(result: Any, reference: dict[str, Array]) -> dict[str, Any]:
         found["reliable"],
         found["flag"],
     )
-    corr_off = np.abs(correlation(found["cov"]) - reference.get("corr", np.nan)).max()
+    corr_off = np.nan
+    if "corr" in reference:
+        corr_off = np.abs(correlation(found["cov"]) - reference["corr"]).max()
     return {
         "params": len(mean),
         "fit_shift": np.abs((found["vi_mean"] - mean) / sd).max(),

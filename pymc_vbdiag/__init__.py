@@ -5,6 +5,7 @@ from pymc_vbdiag.bridge.problem import flatten
 from pymc_vbdiag.check import check
 from pymc_vbdiag.next_steps import corrected_approx, nuts_kwargs
 from pymc_vbdiag.report.assertions import assert_ok
+from pymc_vbdiag.report.covariance import covariance
 from pymc_vbdiag.report.plots import (
     plot_acceptance,
     plot_correlation,
@@ -21,6 +22,7 @@ __all__ = [
     "assert_ok",
     "check",
     "corrected_approx",
+    "covariance",
     "flatten",
     "methods",
     "nuts_kwargs",

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.survey import METHODS, Survey, survey
 from pymc_vbdiag.refine.chains import MIN_EVALS, KernelFactory
@@ -63,13 +64,13 @@ def diagnose(
         coordinates=coordinates,
         on_stage=on_stage,
     )
-    khat_vi = fit_khat(target, fit, rng)
+    khat_vi = fit_khat(target, fit, rng, thrifty=found.thrifty)
     modes = None
     if restarts:
         on_stage("restarts")
         modes = find_modes(target, found.affine.frame, hints, restarts, rng)
     if refine:
-        pool_size = int(POOL_RATIO * max(draws, 1000))
+        pool_size = int(POOL_RATIO * max(draws, 1000 if fit.dim <= MAX_DENSE_DIM else 0))
         estimate = climb(target, found, hints, kernel, rng, pool_size=pool_size, on_stage=on_stage)
     else:
         estimate = judge_affine(target, found, rng)

@@ -46,7 +46,15 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
             groups[0].extend(indices)
         elif bounded and len(indices) <= MAX_SCALE_SIZE:
             groups[1].extend(indices)
-    return Hints(*(np.array(group, dtype=int) for group in groups))
+    return Hints(np.array(groups[0], dtype=int), np.array(groups[1], dtype=int), _data_size(model))
+
+
+def _data_size(model: pm.Model) -> int:
+    """Count the numbers in the arrays that the likelihood reads."""
+    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    leaves = ancestors([*model.observed_RVs, *observed, *model.potentials])
+    stored = (getattr(getattr(leaf, "container", leaf), "data", None) for leaf in leaves)
+    return sum(data.size for data in stored if isinstance(data, np.ndarray))
 
 
 def inputs_of(output: Any, candidates: Iterable[Any]) -> list[str]:

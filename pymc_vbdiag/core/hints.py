@@ -21,10 +21,13 @@ class Hints:
         Those that set the spread of another free variable's prior: a centred hierarchy's scales.
     bounded : array
         The other bounded ones among the small variables, such as noise and non-centred scales.
+    data_size : int
+        The number of values in the data, as a measure of what one evaluation costs.
     """
 
     governing: Array = field(default_factory=_none)
     bounded: Array = field(default_factory=_none)
+    data_size: int = 0
 
     def ranked(self, departure: Array) -> Array:
         """Return the governing, then the bounded parameters, the least normal first."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_vbdiag.core.arrays import Array, Seed
+from pymc_vbdiag.core.blocks import MeasuredBlock
 from pymc_vbdiag.core.curvature import Arrow
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
@@ -26,14 +27,13 @@ MAX_CORRELATION = 1.05
 
 
 @dataclass(frozen=True)
-class MarginalResult:
+class MarginalResult(MeasuredBlock):
     """The projections that were measured, and what they fix; NaN where they fix nothing.
 
     Attributes
     ----------
     mean : array of shape (d,)
         The mean of each parameter's own projection.
-    cov : array of shape (d, d)
     directions : array of shape (k, d)
     variances : array of shape (k,)
         The variance of ``direction @ theta``, by the chosen reading.
@@ -47,30 +47,13 @@ class MarginalResult:
         The evaluations that it took, without those for the coordinates.
     """
 
-    fit: Fit
     mean: Array
-    cov: Array
     directions: Array
     variances: Array
     readings: Readings
     fit_acceptance_rate: Array
     heavy_tailed: Array
     evals: int
-
-    @property
-    def sd(self) -> Array:
-        """The standard deviations, of shape ``(d,)``."""
-        return np.sqrt(np.diag(self.cov))
-
-    @property
-    def corr(self) -> Array:
-        """The correlations, of shape ``(d, d)``."""
-        return correlation(self.cov)
-
-    @property
-    def variance_ratio(self) -> Array:
-        """The variances over the fit's, of shape ``(d,)``."""
-        return (self.sd / self.fit.sd) ** 2
 
 
 def marginal(
@@ -199,9 +182,10 @@ class Projector:
                 rates[axis] = self._fit_acceptance_rate(axis, profile)
         directions = np.array([direction for direction, _, _ in self._measured]).reshape(-1, dim)
         variances = readings.variance(reading)
-        cov = solve_covariance(directions, variances, self._frame.sd)
+        used = np.flatnonzero(directions.any(axis=0))
+        block = solve_covariance(directions[:, used], variances, self._frame.sd[used])
         return MarginalResult(
-            self._fit, mean, cov, directions, variances, readings, rates, heavy, self._evals
+            self._fit, used, block, mean, directions, variances, readings, rates, heavy, self._evals
         )
 
     def _fit_acceptance_rate(self, axis: int, profile: Profile) -> float:
@@ -226,9 +210,8 @@ def solve_covariance(directions: Array, variances: Array, scale: Array) -> Array
         return cov
     scaled = directions[measured] * scale
     lengths = (scaled**2).sum(axis=1)
-    used = np.flatnonzero(scaled.any(axis=0))
-    touched = (scaled[:, used] != 0).astype(float)
-    rows, columns = (used[side] for side in np.nonzero(np.triu(touched.T @ touched)))
+    touched = (scaled != 0).astype(float)
+    rows, columns = np.nonzero(np.triu(touched.T @ touched))
     system = scaled[:, rows] * scaled[:, columns] * np.where(rows == columns, 1, 2)
     system /= lengths[:, None]
     inverse = np.linalg.pinv(system, rcond=1e-10)

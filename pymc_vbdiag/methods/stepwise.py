@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array, Seed
-from pymc_vbdiag.core.fit import Fit
-from pymc_vbdiag.core.gaussian import Gaussian, correlation, lower_factor
+from pymc_vbdiag.core.blocks import MeasuredBlock
+from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.profile import Profile, trace_profile
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
@@ -19,7 +19,7 @@ from pymc_vbdiag.methods.readings import READINGS, Readings, choose_frame
 
 
 @dataclass(frozen=True)
-class StepwiseResult:
+class StepwiseResult(MeasuredBlock):
     """The three steps' readings, and the covariance that they give; NaN where unmeasured.
 
     Attributes
@@ -43,8 +43,6 @@ class StepwiseResult:
         The evaluations that it took, without those for the coordinates.
     """
 
-    fit: Fit
-    params: Array
     axes: Array
     conditional_variance: Array
     sum_variance: Array
@@ -53,28 +51,12 @@ class StepwiseResult:
     singles: Readings
     sums: Readings
     differences: Readings
-    cov: Array
     evals: int
 
     @property
     def conditional(self) -> bool:
         """Whether some parameters were held, so that `cov` is not a marginal covariance."""
         return len(self.params) < self.fit.dim
-
-    @property
-    def sd(self) -> Array:
-        """The standard deviations, of shape ``(d,)``."""
-        return np.sqrt(np.diag(self.cov))
-
-    @property
-    def corr(self) -> Array:
-        """The correlations, of shape ``(d, d)``."""
-        return correlation(self.cov)
-
-    @property
-    def variance_ratio(self) -> Array:
-        """The variances over the fit's, of shape ``(d,)``."""
-        return (self.sd / self.fit.sd) ** 2
 
 
 def stepwise(
@@ -140,11 +122,11 @@ def stepwise(
         variance, plus, minus = (step.variance(reading) for step in (singles, sums, differences))
         partial = (plus - minus) / (plus + minus)
     np.fill_diagonal(partial, 1.0)
-    cov = np.full((fit.dim, fit.dim), np.nan)
-    cov[np.ix_(indices, indices)] = _covariance(axes[:, indices], variance, partial)
+    block = _covariance(axes[:, indices], variance, partial)
     return StepwiseResult(
         fit,
         indices,
+        block,
         axes,
         variance,
         plus,
@@ -153,7 +135,6 @@ def stepwise(
         singles,
         sums,
         differences,
-        cov,
         evals=target.evals - before,
     )
 
@@ -187,13 +168,13 @@ def _working_axes(frame: Gaussian, indices: Array) -> Array:
     return axes
 
 
-def _covariance(axes: Array, variance: Array, partial: Array) -> Array | float:
+def _covariance(axes: Array, variance: Array, partial: Array) -> Array:
     """Invert the precision of the scaled coordinates: 1 on the diagonal, ``-partial`` off it."""
     if not (np.isfinite(variance).all() and np.isfinite(partial).all()):
-        return np.nan
+        return np.full(partial.shape, np.nan)
     try:
         lower = linalg.cholesky(2 * np.eye(len(axes)) - partial, lower=True)
     except linalg.LinAlgError:
-        return np.nan
+        return np.full(partial.shape, np.nan)
     root = linalg.solve_triangular(lower, axes * np.sqrt(variance)[:, None], lower=True)
     return root.T @ root

@@ -11,6 +11,7 @@ from pymc_vbdiag.core.curvature import Arrow
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.sparsity import find_arrow
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
@@ -26,6 +27,10 @@ MAX_FULL_AFFINE_DIM = 400
 DEPARTURE_DRAWS = 32
 # Beyond this departure no Gaussian method will be right, so the budget is kept for refining.
 FAR_FROM_NORMAL = 0.5
+# With this much data and this little departure, more readings would only repeat the first ones.
+DEAR_DATA_SIZE = 1_000_000
+ALL_BUT_NORMAL = 0.05
+LEAST_EFFORT = 0.05
 # The marginals that must be measured before any Gaussian is trusted.
 MAX_HINTED_SUSPECTS = 6
 MEASURED_SUSPECTS = 2
@@ -45,6 +50,8 @@ class Survey:
         The parameters most likely to be far from normal.
     arrow : Arrow or None
         The shape of the Hessian, if it is sparse.
+    thrifty : bool
+        Whether evaluations are dear and the posterior all but normal, so that a few will do.
     """
 
     affine: AffineResult
@@ -53,6 +60,12 @@ class Survey:
     departure: Array
     suspects: Array
     arrow: Arrow | None
+    thrifty: bool
+
+    @property
+    def has_hessians(self) -> bool:
+        """Whether a Hessian fits in memory."""
+        return self.arrow is not None or self.affine.fit.dim <= MAX_DENSE_DIM
 
 
 @np.errstate(all="ignore")
@@ -83,19 +96,24 @@ def survey(
     )
     rest = least_normal if wanted is None else wanted
     frame = choose_frame(target, fit, joint if coordinates == "whitened" else coordinates, rng)
+    thrifty = hints.data_size >= DEAR_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
     effort = 1.0 if departure.max() < FAR_FROM_NORMAL or fit.dim < 6 else 0.4
+    if thrifty or fit.dim > MAX_DENSE_DIM:
+        effort = LEAST_EFFORT
 
     on_stage("marginal")
     with target.limit(budget / 4):
         arrow = None if joint.unbounded.any() else find_arrow(target, joint.frame, rng)
     projector = Projector(target, fit, frame, rng, arrow)
-    before, allowance = target.evals, effort * _allowance(budget, share=0.35, usual=4000)
-    with target.limit(max(allowance, budget / 10) if effort == 1.0 else allowance):
-        projector.measure_params(suspects)
-    if "marginal" in methods:
-        with target.limit(allowance - (target.evals - before)):
-            projector.measure_params(rest[~np.isin(rest, suspects)])
-            projector.measure_pairs(_unique(suspects, rest) if wanted is None else wanted)
+    before, allowance = target.evals, _allowance(budget, share=0.35, usual=4000)
+    if arrow is not None or fit.dim <= MAX_DENSE_DIM:
+        with target.limit(allowance * (1.0 if thrifty else max(effort, 0.4))):
+            projector.measure_params(suspects)
+        with target.limit(effort * allowance - (target.evals - before)):
+            if "marginal" in methods:
+                projector.measure_params(rest[~np.isin(rest, suspects)])
+            if "marginal" in methods and fit.dim <= MAX_DENSE_DIM:
+                projector.measure_pairs(_unique(suspects, rest) if wanted is None else wanted)
     projections = projector.result()
 
     lines = None
@@ -110,7 +128,7 @@ def survey(
         with target.limit(min(2 * allowance, target.remaining / 2)):
             chosen = joint if coordinates == "whitened" else coordinates
             lines = stepwise(target, fit, params=params, coordinates=chosen, random_seed=rng)
-    return Survey(joint, projections, lines, departure, suspects, arrow)
+    return Survey(joint, projections, lines, departure, suspects, arrow, thrifty)
 
 
 def measure_departure(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:

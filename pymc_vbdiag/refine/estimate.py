@@ -5,14 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.blocks import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.refine.moments import (
-    MAX_DENSE_DIM,
-    Moments,
-    Sample,
-    calibrate,
-    estimate_covariance,
-)
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.refine.moments import Moments, Sample, calibrate, estimate_covariance
 from pymc_vbdiag.refine.weights import resample
 
 # In terms of Moments.noise: what a rung aims for; what is not worth a dearer rung; and what is
@@ -47,7 +43,7 @@ class Estimate:
 
     source: str
     moments: Moments
-    cov: Array | None
+    cov: Array | LowRank
     pool: Sample | Gaussian
     ess: float
     khat: float = np.nan
@@ -60,7 +56,8 @@ class Estimate:
         """Wrap a Gaussian whose error is unknown."""
         unknown = np.full(gaussian.dim, np.nan)
         moments = Moments(gaussian.mean, gaussian.sd, *[unknown] * 5)
-        cov = gaussian.cov if gaussian.dim <= MAX_DENSE_DIM else None
+        wide = gaussian.dim > MAX_DENSE_DIM
+        cov = LowRank(gaussian.sd**2, np.empty((gaussian.dim, 0))) if wide else gaussian.cov
         return cls(source, moments, cov, gaussian, np.inf, doubt=doubt)
 
     @classmethod
@@ -74,11 +71,20 @@ class Estimate:
         doubt: str,
         khat: float = np.nan,
         coupling: Array | None = None,
+        factor: Array | None = None,
     ) -> "Estimate | None":
-        """Complete a sample's moments; None if it collapsed onto one point."""
+        """Complete a sample's moments; None if it collapsed onto one point.
+
+        `coupling` is the matrix behind the control variates, if all draws share one. `factor` is
+        what is known of the dependence, for when a dense covariance would be too large.
+        """
         if not (np.isfinite(moments.sd).all() and moments.sd.all()):
             return None
-        cov = estimate_covariance(sample, moments, coupling)
+        cov: Array | LowRank
+        if (dim := len(moments.sd)) <= MAX_DENSE_DIM:
+            cov = estimate_covariance(sample, moments, coupling)
+        else:
+            cov = LowRank.with_sd(moments.sd, np.empty((dim, 0)) if factor is None else factor)
         weights = sample.weights if doubt else calibrate(sample, moments)
         pool = Sample(sample.points, weights, sample.groups)
         return cls(source, moments, cov, pool, ess, khat, doubt)

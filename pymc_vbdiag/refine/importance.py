@@ -7,9 +7,10 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.refine.estimate import GOAL_NOISE, MAX_KHAT, Estimate
-from pymc_vbdiag.refine.moments import MAX_DENSE_DIM, Controls, Sample, estimate_moments
+from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
 from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, efficiency, smooth, student_draws
 
 PILOT_DRAWS = 400
@@ -24,9 +25,10 @@ EVEN_EFFICIENCY = 0.9
 NORMAL_EFFICIENCY = 0.995
 
 
-def fit_khat(target: Target, fit: Fit, rng: np.random.Generator) -> float:
+def fit_khat(target: Target, fit: Fit, rng: np.random.Generator, *, thrifty: bool = False) -> float:
     """Return the Pareto k of the fit itself; NaN if it has no density or the budget is too low."""
-    count = int(min(PILOT_DRAWS, target.remaining / 15))
+    wanted = MIN_DRAWS if thrifty else PILOT_DRAWS
+    count = int(min(wanted, target.remaining / 15, max_draws(fit.dim)))
     if fit.logpdf is None or count < MIN_PSIS_DRAWS:
         return np.nan
     points = fit.draw(count, rng)
@@ -34,14 +36,15 @@ def fit_khat(target: Target, fit: Fit, rng: np.random.Generator) -> float:
 
 
 def importance_sample(
-    target: Target, frame: Gaussian, rng: np.random.Generator, *, pool_size: int
+    target: Target, frame: Gaussian, rng: np.random.Generator, *, pool_size: int, thrifty: bool
 ) -> Estimate | None:
     """Reweight draws from the frame with heavier tails, until settled or seen to be hopeless.
 
-    `pool_size` is how many weighted draws are wanted for resampling.
+    `pool_size` is how many weighted draws are wanted for resampling. A `thrifty` run starts with few.
     """
     batches: list[tuple[Array, ...]] = []
-    count = int(min(PILOT_DRAWS, target.remaining))
+    most = max_draws(frame.dim)
+    count = int(min(MIN_DRAWS if thrifty else PILOT_DRAWS, target.remaining, most))
     if count < MIN_DRAWS:
         return None
     while True:
@@ -62,7 +65,7 @@ def importance_sample(
         needed = len(z) * (moments.noise.max() / CHEAP_NOISE) ** 2
         if normality < NORMAL_EFFICIENCY:
             needed = max(needed, pool_size)
-        count = int(min(needed - len(z), 3 * len(z), target.remaining))
+        count = int(min(min(needed, most) - len(z), 3 * len(z), target.remaining))
         if doubt or count < MIN_DRAWS:
             break
     estimate = Estimate.from_sample(

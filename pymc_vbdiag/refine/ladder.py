@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.refine.chains import KernelFactory, run_chains
@@ -89,8 +90,9 @@ def _rungs(
 
     on_stage("nested Laplace")
     skeleton = None
-    with suppress(BudgetExhausted), target.limit(target.remaining / 2):
-        skeleton = build_skeleton(target, survey, hints, rng)
+    if survey.has_hessians:
+        with suppress(BudgetExhausted), target.limit(target.remaining / 2):
+            skeleton = build_skeleton(target, survey, hints, rng)
     if skeleton is not None:
         estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=NESTED_PATIENCE)
         yield _guard_hierarchy(estimate, skeleton, hints)
@@ -103,8 +105,9 @@ def _rungs(
         if skeleton is not None and (skeleton.walks or frame.is_diagonal):
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
                 density = Straightening(skeleton)
+        hubs = survey.arrow.hubs if survey.arrow else survey.suspects
         patience = CHAIN_PATIENCE + 100 * frame.dim
-        estimate = run_chains(target, density, frame, kernel, rng, patience=patience)
+        estimate = run_chains(target, density, frame, kernel, rng, patience=patience, hubs=hubs)
         yield _guard_hierarchy(
             estimate, skeleton if isinstance(density, Straightening) else None, hints
         )
@@ -118,8 +121,12 @@ def _first_rung(
     Weights only speak for the region that the proposal reaches. The marginals walk beyond it.
     """
     confirmed = _agrees(survey, survey.affine.mean, survey.affine.sd, slack=4)
+    if not confirmed and survey.affine.fit.dim > MAX_DENSE_DIM:
+        return None
     with target.limit(max(IMPORTANCE_PATIENCE, pool_size) if confirmed else 400):
-        estimate = importance_sample(target, survey.affine.frame, rng, pool_size=pool_size)
+        estimate = importance_sample(
+            target, survey.affine.frame, rng, pool_size=pool_size, thrifty=survey.thrifty
+        )
     if estimate is None or estimate.doubt:
         return estimate
     if np.isnan(survey.marginal.sd[survey.suspects]).any():

@@ -14,13 +14,12 @@ from scipy import sparse, special
 
 from pymc_vbdiag.core.arrays import Array
 
-MAX_DENSE_DIM = 2000
 # A correction too long for its own error says that Stein's identity fails, at a jump in the density
 # or because the sample misses a region. This is the chance of thinking so wrongly, over all.
 FALSE_ALARM_RATE = 2e-3
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
-COLUMNS_AT_ONCE = 64
+VALUES_AT_ONCE = 100_000
 DRAWS_PER_CALIBRATION = 40
 
 
@@ -47,8 +46,16 @@ class Sample:
         return cls(points, np.full(len(points), 1 / len(points)), np.arange(len(points)))
 
     def quantiles(self, levels: Sequence[float]) -> Array:
-        """Return each parameter's quantiles, one row per level."""
-        return np.quantile(self.points, levels, 0, method="inverted_cdf", weights=self.weights)
+        """Return each parameter's quantiles, one row per level below 1."""
+        # NumPy's weighted quantiles loop over the columns in Python.
+        parts = []
+        for part in np.array_split(self.points.T, 1 + self.points.size // VALUES_AT_ONCE):
+            part = np.ascontiguousarray(part)
+            order = np.argsort(part, axis=1)
+            below = np.cumsum(self.weights[order], axis=1)
+            ranks = np.transpose([(below < level).sum(axis=1) for level in levels])
+            parts.append(np.take_along_axis(part, np.take_along_axis(order, ranks, 1), 1))
+        return np.concatenate(parts).T
 
 
 class Moments(NamedTuple):
@@ -79,17 +86,16 @@ def estimate_moments(sample: Sample) -> Moments:
     summing = sparse.csr_array((sample.weights, (groups, np.arange(count))))
     limit = -special.stdtrit(groups.max(), FALSE_ALARM_RATE / (4 * dim))
     parts = []
-    for first in range(0, dim, COLUMNS_AT_ONCE):
-        columns = slice(first, first + COLUMNS_AT_ONCE)
+    width = max(VALUES_AT_ONCE // count, 1)
+    for first in range(0, dim, width):
+        columns = slice(first, first + width)
         controls = sample.controls and Controls(*(part[..., columns] for part in sample.controls))
         parts.append(_estimate(sample.points[:, columns], sample.weights, summing, controls, limit))
     return Moments(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None) -> Array | None:
-    """Estimate the covariance; `coupling` is the matrix ``S`` if all draws share one."""
-    if len(moments.sd) > MAX_DENSE_DIM:
-        return None
+def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None) -> Array:
+    """Estimate the dense covariance; `coupling` is the matrix ``S`` if all draws share one."""
     scaled = (sample.points - moments.mean) / moments.sd
     weighted = scaled.T * sample.weights
     corr = weighted @ scaled
@@ -104,6 +110,14 @@ def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None
     return (corr + corr.T) / 2 * np.outer(scale, scale)
 
 
+def shared_factor(values: Array, drivers: Array, weights: Array) -> Array:
+    """Return a root of the covariance that `values` owe to a few `drivers`, by regression."""
+    roots = np.sqrt(weights)[:, None]
+    basis, sizes, _ = np.linalg.svd(roots * (drivers - weights @ drivers), full_matrices=False)
+    basis = roots * basis[:, sizes > 1e-12 * sizes.max(initial=0)]
+    return values.T @ basis - np.outer(weights @ values, basis.sum(axis=0))
+
+
 def calibrate(sample: Sample, moments: Moments) -> Array:
     """Return weights under which the draws share the control variates' gain.
 
@@ -111,11 +125,11 @@ def calibrate(sample: Sample, moments: Moments) -> Array:
     most corrected parameters as the sample can afford.
     """
     weights = sample.weights
-    mean = weights @ sample.points
-    variance = weights @ (sample.points - mean) ** 2
-    gaps = np.abs(mean - moments.mean) / moments.sd + np.abs(variance / moments.sd**2 - 1)
+    offsets = sample.points - moments.mean
+    squares = np.einsum("n,np,np->p", weights, offsets, offsets)
+    gaps = np.abs(weights @ offsets) / moments.sd + np.abs(squares / moments.sd**2 - 1)
     chosen = np.argsort(-gaps)[: int(1 / (weights**2).sum() / DRAWS_PER_CALIBRATION)]
-    x = (sample.points[:, chosen] - moments.mean[chosen]) / moments.sd[chosen]
+    x = offsets[:, chosen] / moments.sd[chosen]
     powers = np.hstack([x, x**2 - 1])
     centred = powers - (excess := weights @ powers)
     tilt = np.linalg.lstsq((centred.T * weights) @ centred, -excess, rcond=1e-4)[0]
@@ -131,7 +145,10 @@ def _estimate(
     limit: float,
 ) -> Moments:
     # Offsets from one draw keep a constant's mean exact and its sd zero.
-    centre = points[0] + weights @ (points - points[0])
+    anchor = points[np.argmax(weights)]
+    # A draw without weight may be too remote to square.
+    points = np.where(weights[:, None] > 0, points, anchor)
+    centre = anchor + weights @ (points - anchor)
     scale = np.sqrt(weights @ (points - centre) ** 2)
     x = (points - centre) / np.where(scale > 0, scale, 1.0)
     powers = np.stack([x, x**2 - 1], axis=-1)
@@ -141,6 +158,7 @@ def _estimate(
         drift, offset = controls.drift / scale, (controls.centre - centre) / scale
         stein = (x - offset) * drift + controls.variance / scale**2
         zeros = np.nan_to_num(np.stack([drift, stein, offset * drift], axis=-1))
+        zeros[weights == 0] = 0.0
         observed = np.einsum("n,npc->pc", weights, zeros)
         zeros -= observed
         weighted = np.moveaxis(zeros * weights[:, None, None], 0, 2)

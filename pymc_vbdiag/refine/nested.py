@@ -11,9 +11,10 @@ import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.refine.estimate import GOAL_NOISE, MAX_KHAT, OUT_OF_BUDGET, Estimate
-from pymc_vbdiag.refine.moments import Controls, Moments, Sample, estimate_moments
+from pymc_vbdiag.refine.moments import Controls, Moments, Sample, estimate_moments, shared_factor
 from pymc_vbdiag.refine.plane_solver import PlaneSolver
 from pymc_vbdiag.refine.proposals import Mixture, Product, Proposal, Ridges, Student
 from pymc_vbdiag.refine.ridges import trace_ridges
@@ -70,7 +71,8 @@ def nested_sample(
     if not skeleton.walks or skeleton.spread > MAX_SPREAD:
         return None
     target, solve = skeleton.planes.target, PlaneSolver(skeleton)
-    start, rounds, lost, standing = target.evals, [], [], None
+    start, lost, everything, standing = target.evals, [], None, None
+    most = max_draws(skeleton.planes.frame.dim)
     with suppress(BudgetExhausted):
         parts = _proposal(skeleton, solve)
         streams = [Mixture(parts, len(skeleton.walks), rng) for _ in range(STREAMS)]
@@ -79,27 +81,44 @@ def nested_sample(
             draws, lost_share = _round(skeleton, solve, streams, rng)
             if draws is None:
                 break
-            rounds.append(draws)
             lost.append(lost_share)
-            standing = _judge(Draws.join(rounds), skeleton.planes.held[0])
+            full = (len(lost) + 1) * len(draws.points) > most
+            # Rebinding frees the parts, which matters when there are very many parameters.
+            everything = draws = Draws.join([everything, draws]) if everything else draws
+            standing = _judge(everything, skeleton.planes.held[0])
             settled = standing.moments.noise.max() < GOAL_NOISE and not standing.doubt
             # Once the moments are settled, more distinct draws are worth only half the patience.
             enough = standing.ess > pool_size / 2 or target.evals - start > patience / 2
             hopeless = standing.weights.ess < MIN_EFFICIENCY / 3 * len(standing.sample.points)
             spent = 2 * target.evals - before - start > patience
-            if len(rounds) >= MIN_ROUNDS and ((settled and enough) or hopeless or spent):
+            if len(lost) >= MIN_ROUNDS and ((settled and enough) or hopeless or spent or full):
                 break
     if standing is None:
         return None
     sample, moments, weights, ess, doubt = standing
-    if len(rounds) < MIN_ROUNDS:
+    if len(lost) < MIN_ROUNDS:
         doubt = OUT_OF_BUDGET
     # With nothing left to integrate, an impossible plane is simply an impossible point.
     elif skeleton.planes.dim and np.mean(lost) > MAX_LOST_PLANES:
         doubt = "the density is impossible on too many planes"
     return Estimate.from_sample(
-        "nested_laplace", sample, moments, ess=ess, doubt=doubt, khat=weights.khat
+        "nested_laplace",
+        sample,
+        moments,
+        ess=ess,
+        doubt=doubt,
+        khat=weights.khat,
+        factor=_dependence(skeleton, sample),
     )
+
+
+def _dependence(skeleton: Skeleton, sample: Sample) -> Array:
+    """Return a root of the covariance that comes from the held coordinates and the other hubs."""
+    planes, root = skeleton.planes, skeleton.centre.root
+    centres = sample.points if sample.controls is None else sample.controls.centre
+    held = shared_factor(centres, sample.points[:, planes.held], sample.weights)
+    hubs = planes.lift(root.push(root.arrow.probes[: len(root.arrow.hubs)]))
+    return np.hstack([held, hubs.T])
 
 
 def _proposal(skeleton: Skeleton, solve: PlaneSolver) -> list[Proposal]:
@@ -127,12 +146,13 @@ def _round(
         return None, 1.0
     # A normal conditional needs few draws, since the control variates remove their noise.
     usual = np.clip(3 * cost * skeleton.spread, min(cost / 3, 4), 40) if planes.dim else 0
+    room = max_draws(planes.frame.dim) / (MIN_ROUNDS * len(held))
     shares = special.softmax(log_masses - log_proposal) * len(held)
     batches = []
     for i, found in enumerate(conditionals):
         if found is None:
             continue
-        count = max(round(usual * min(shares[i], 4)), 1)
+        count = max(round(min(usual * min(shares[i], 4), room)), 1)
         z, log_conditional = student_draws(count, planes.dim, rng)
         centre = planes.origin(held[i]) + planes.lift(found.mode)
         points = centre + planes.lift(found.root.push(z))
@@ -153,24 +173,25 @@ def _round(
     return Draws.join(batches), 1 - len(batches) / len(held)
 
 
-def _judge(everything: Draws, held: int) -> _Standing:
+def _judge(draws: Draws, held: int) -> _Standing:
     """Weigh the draws; `held` is any held coordinate, which tells the planes apart."""
-    order, raw = np.argsort(everything.log_plane_density), special.softmax(everything.log_weights)
+    order, raw = np.argsort(draws.log_plane_density), special.softmax(draws.log_weights)
     remote = order[np.cumsum(raw[order]) < REMOTE_MASS]
-    draws = Draws(*(np.delete(column, remote, axis=0) for column in everything))
-    weights = smooth(draws.log_weights)
+    log_weights = draws.log_weights.copy()
+    log_weights[remote] = -np.inf
+    weights = smooth(log_weights)
     # Stein's identity needs a density that falls smoothly to zero.
-    smoothly = np.isfinite(everything.log_weights).all()
+    smoothly = np.isfinite(draws.log_weights).all()
     controls = Controls(draws.drift, draws.variance, draws.centre) if smoothly else None
     sample = Sample(draws.points, weights.values, draws.streams, controls)
     moments = estimate_moments(sample)
-    left_out = raw[remote] @ ((everything.points[remote] - moments.mean) / moments.sd) ** 2 / 2
+    left_out = raw[remote] @ ((draws.points[remote] - moments.mean) / moments.sd) ** 2 / 2
     remote_error = np.minimum(left_out, MAX_REMOTE_ERROR) * moments.sd
     moments = moments._replace(mcse_sd=np.hypot(moments.mcse_sd, remote_error))
 
     _, planes = np.unique(draws.points[:, held], return_inverse=True)
     ess = 1 / (np.bincount(planes, weights.values) ** 2).sum()
-    share, doubt = efficiency(draws.log_weights), ""
+    share, doubt = efficiency(np.delete(log_weights, remote)), ""
     if share < MIN_EFFICIENCY or (weights.khat > MAX_KHAT and share < EVEN_EFFICIENCY):
         doubt = "its importance weights are too uneven"
     return _Standing(sample, moments, weights, ess, doubt)

@@ -5,6 +5,7 @@ from scipy.interpolate import make_interp_spline
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.laplace import Conditional
+from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.refine.skeleton import Skeleton
 
 # A proposal need not sit exactly on the mode: the weights make up for it.
@@ -25,6 +26,7 @@ class PlaneSolver:
             self._known += [(node * axis, walk.found[node]) for node in nodes]
             modes = [np.r_[walk.found[node].mode, 0.0] for node in nodes]
             self._paths.append((make_interp_spline(nodes, modes, k=2), nodes[0], nodes[-1]))
+        self._kept = min(KEPT_ROOTS, max_draws(skeleton.planes.dim) // 16)
         self._on_axes = len(self._known)
 
     def log_mass(self, held: Array) -> float:
@@ -44,7 +46,7 @@ class PlaneSolver:
             if found is not None:
                 if found.converged:
                     self._known.append((position, found))
-                    del self._known[self._on_axes : -KEPT_ROOTS]
+                    del self._known[self._on_axes : -self._kept]
                 return found
         return None
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.blocks import LowRank
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.diagnosis import Diagnosis
@@ -152,7 +153,7 @@ def _funnel(diagnosis: Diagnosis, labels: Array, flat: Comparison) -> Cause | No
 
 def _correlation(diagnosis: Diagnosis, labels: Array, narrow: Array) -> Cause | None:
     cov = diagnosis.estimate.cov
-    if cov is None or not len(narrow) or not diagnosis.estimate.reliable.any():
+    if isinstance(cov, LowRank) or not len(narrow) or not diagnosis.estimate.reliable.any():
         return None
     corr, own = correlation(cov), diagnosis.fit.moments
     missed = corr[narrow] - correlation(own.cov)[narrow]

@@ -54,8 +54,7 @@ def build_result(
     variables["sd_ratio"] = ("param", flat.sd_ratio)
     variables["mean_shift"] = ("param", flat.mean_shift)
     variables["flag"] = ("param", flags)
-    if estimate.cov is not None:
-        variables["cov"] = (evidence.MATRIX, estimate.cov)
+    variables |= evidence.covariance_variables(estimate.cov)
     if "cov" in variables and not fit.moments.is_diagonal:
         variables["vi_cov"] = (evidence.MATRIX, fit.moments.cov)
     groups = {

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.blocks import LowRank, MeasuredBlock
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.marginal import MarginalResult
 from pymc_vbdiag.methods.readings import Readings
@@ -13,6 +15,7 @@ from pymc_vbdiag.methods.stepwise import StepwiseResult
 from pymc_vbdiag.refine.modes import Modes
 
 MATRIX = ("param", "param_bis")
+FACTOR = ("param", "component")
 PAIRS = ("axis", "axis_bis")
 
 
@@ -27,10 +30,11 @@ def affine_dataset(result: AffineResult, labels: list[str]) -> xr.Dataset:
     variables = {
         "mean": ("param", result.mean),
         "sd": ("param", result.sd),
-        "cov": (MATRIX, result.cov),
-        "A": (MATRIX, result.A),
         "B": ("param", result.B),
+        **_matrices(result, "cov", "A"),
     }
+    if "A" not in variables and result.frame.is_diagonal:
+        variables["A_diagonal"] = ("param", result.sd / result.fit.sd)
     structure = "diagonal" if result.frame.is_diagonal else "lower"
     return flat_dataset(
         variables, labels, evals=result.evals, converged=int(result.converged), structure=structure
@@ -42,7 +46,7 @@ def marginal_dataset(result: MarginalResult, labels: list[str]) -> xr.Dataset:
     variables = {
         "mean": ("param", result.mean),
         "sd": ("param", result.sd),
-        "cov": (MATRIX, result.cov),
+        **_matrices(result, "cov"),
         "fit_acceptance_rate": ("param", result.fit_acceptance_rate),
         "directions": (("direction", "param"), result.directions),
         **_readings("", "direction", result.readings),
@@ -54,7 +58,7 @@ def stepwise_dataset(result: StepwiseResult, labels: list[str]) -> xr.Dataset:
     """Label the three steps' readings and their covariance."""
     variables = {
         "sd": ("param", result.sd),
-        "cov": (MATRIX, result.cov),
+        **_matrices(result, "cov"),
         "axes": (("axis", "param"), result.axes),
         **_readings("conditional_", "axis", result.singles),
         **_readings("sum_", PAIRS, result.sums),
@@ -77,6 +81,19 @@ def modes_dataset(modes: Modes, labels: list[str]) -> xr.Dataset:
         "relabelling": ("mode", modes.relabelling),
     }
     return flat_dataset(variables, labels, converged_restarts=modes.restarts)
+
+
+def covariance_variables(cov: Array | LowRank) -> dict[str, tuple[Any, Array]]:
+    """Label a covariance in either of its forms."""
+    if isinstance(cov, LowRank):
+        return {"cov_diagonal": ("param", cov.diagonal), "cov_factor": (FACTOR, cov.factor)}
+    return {"cov": (MATRIX, cov)}
+
+
+def _matrices(result: AffineResult | MeasuredBlock, *names: str) -> dict[str, tuple[Any, Array]]:
+    """Label a result's d x d matrices, if there is room for them."""
+    wanted = names if result.fit.dim <= MAX_DENSE_DIM else ()
+    return {name: (MATRIX, getattr(result, name)) for name in wanted}
 
 
 def _readings(prefix: str, dims: Any, readings: Readings) -> dict[str, tuple[Any, Array]]:

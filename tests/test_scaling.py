@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+import pymc_vbdiag as pm_vbdiag
+from benchmarks.scaling import tall, wide
+from tests.fits import mean_field
+
+
+def assert_right(found, case):
+    assert found["reliable"].all()
+    np.testing.assert_allclose(found["sd"], case.sd, rtol=0.05)
+    assert np.abs((found["mean"].values - case.mean) / case.sd).max() < 0.1
+
+
+def test_a_wide_model_needs_no_dense_matrix():
+    case = wide(2100, np.random.default_rng(0))
+    result = pm_vbdiag.check(mean_field(case.model, 0.0, 0.7), draws=100, random_seed=0, quiet=True)
+    assert_right(result["diagnostics"], case)
+    for group in ("diagnostics", "affine", "marginal", "stepwise"):
+        assert "param_bis" not in result[group].dims
+    assert result["marginal"]["sd"][1] == pytest.approx(case.sd[1], rel=0.02)
+
+    cov = pm_vbdiag.covariance(result, ["theta[0]", "mu"])
+    np.testing.assert_allclose(np.diag(cov), result["diagnostics"]["sd"][[2, 0]] ** 2)
+    # An effect follows the grand mean by its pooling factor.
+    noise = np.random.default_rng(0).uniform(0.5, 1.5)
+    pooling = noise**2 / (noise**2 + np.exp(2 * case.mean[1]))
+    assert cov.values[0, 1] == pytest.approx(pooling * case.sd[0] ** 2, rel=0.1)
+
+
+def test_tall_data_takes_few_evaluations():
+    case = tall(50_000, np.random.default_rng(0))
+    result = pm_vbdiag.check(mean_field(case.model, 0.0, 0.1), random_seed=0, quiet=True)
+    assert_right(result["diagnostics"], case)
+    assert result["diagnostics"].attrs["evals"] < 1500
+
+
+def test_the_covariance_of_chosen_variables(regression, regression_result):
+    cov = pm_vbdiag.covariance(regression_result, ["sigma", "beta"])
+    assert list(cov["param"].values[:2]) == ["sigma_log__", "beta[intercept]"]
+    assert cov.values[1, 2] == pytest.approx(regression.cov[0, 1], rel=0.03)
+    with pytest.raises(ValueError, match="Did you mean 'beta'"):
+        pm_vbdiag.covariance(regression_result, "betta")
