@@ -1,6 +1,7 @@
 """The one call that most users need."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from pymc_vbdiag import options
@@ -15,6 +16,7 @@ from pymc_vbdiag.report.container import build_result
 from pymc_vbdiag.report.flags import Tolerances
 from pymc_vbdiag.report.progress import show_progress
 from pymc_vbdiag.report.verdict import print_verdict
+from pymc_vbdiag.safeguards import require_repeatable
 
 DEFAULT_MAX_EVALS = 50_000
 
@@ -35,19 +37,25 @@ def check(
     mean_tolerance: float = 0.25,
     sd_tolerance: float = 1.2,
     quiet: bool = False,
+    compile_kwargs: Mapping[str, Any] | None = None,
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
     Without `restarts` the check is local: it explores only the mode that the fit leads to.
+    A Ctrl-C after the affine step returns what is known so far, marked unreliable.
 
     Parameters
     ----------
-    approx : pymc.Approximation
-        What ``pm.fit`` returned.
+    approx : pymc.Approximation, InferenceData or DataTree
+        What ``pm.fit`` returned, an inference object such as ``pm.ADVI()``, or an ArviZ object
+        with posterior draws, such as pymc-extras' Laplace, Pathfinder and DADVI fits return.
     model : pymc.Model, optional
-        By default the fit's own.
+        By default the fit's own or, for an ArviZ object, the open model. Minibatches are replaced
+        by their full data.
     var_names : str or sequence of str, optional
-        Report on these variables only. The others are still integrated over.
+        Report on these variables only. The others are still integrated over. By default all,
+        less any Deterministic with more than 10,000 elements and more than the model has
+        parameters.
     methods : sequence of {"affine", "marginal", "stepwise"}
         The diagnostics to run in full and report. The affine step and a few marginals always run,
         because the rest builds on them.
@@ -72,6 +80,8 @@ def check(
         A fit is ``too_narrow`` or ``too_wide`` beyond this factor.
     quiet : bool
         Print nothing: neither the verdict nor a progress bar.
+    compile_kwargs : dict, optional
+        Passed to PyTensor when the log density is compiled, such as ``{"mode": "NUMBA"}``.
 
     Returns
     -------
@@ -105,34 +115,47 @@ def check(
         options.as_tolerance("mean_tolerance", mean_tolerance, above=0),
         options.as_tolerance("sd_tolerance", sd_tolerance, above=1),
     )
+    compile_kwargs = options.as_keywords("compile_kwargs", compile_kwargs)
     rng = options.as_generator(random_seed)
 
-    problem = read_problem(approx, model, var_names=var_names, max_evals=budget)
-    description = problem.variables.describe()
-    with show_progress(problem.target, progressbar and not quiet) as on_stage:
-        diagnosis = diagnose(
-            problem.target,
-            problem.fit,
-            problem.hints,
-            Nuts,
+    # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
+    with warnings.catch_warnings(action="ignore"):
+        problem = read_problem(
+            approx,
+            model,
+            var_names=var_names,
+            max_evals=budget,
+            draws=draws,
+            compile_kwargs=compile_kwargs,
+        )
+        require_repeatable(problem.target, problem.fit)
+        description = problem.variables.describe()
+        with show_progress(problem.target, progressbar and not quiet) as on_stage:
+            diagnosis = diagnose(
+                problem.target,
+                problem.fit,
+                problem.hints,
+                Nuts,
+                rng,
+                methods=methods,
+                refine=refine,
+                wanted=None if var_names is None else description.reported,
+                coordinates=coordinates,
+                draws=draws,
+                restarts=restarts,
+                failures=problem.impossible,
+                on_stage=on_stage,
+            )
+        result = build_result(
+            diagnosis,
+            description,
+            problem.provenance,
+            problem.variables.expand,
             rng,
             methods=methods,
-            refine=refine,
-            wanted=None if var_names is None else description.reported,
-            coordinates=coordinates,
             draws=draws,
-            restarts=restarts,
-            on_stage=on_stage,
+            tolerances=tolerances,
         )
-    result = build_result(
-        diagnosis,
-        description,
-        problem.variables.expand,
-        rng,
-        methods=methods,
-        draws=draws,
-        tolerances=tolerances,
-    )
     if not quiet:
         print_verdict(result)
     return result

@@ -1,6 +1,6 @@
 """Check the options of `check` before any long work."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -42,6 +42,15 @@ def as_refine(refine: Any) -> bool:
     if not isinstance(refine, str) or refine != "auto":
         raise ValueError(f'Expected `refine` to be "auto" or False, got {refine!r}.')
     return True
+
+
+def as_keywords(argument: str, value: Any) -> dict[str, Any]:
+    """Return a copy of some keyword arguments; None stands for none."""
+    if value is not None and not isinstance(value, Mapping):
+        raise TypeError(
+            f'Expected `{argument}` to be a dict such as {{"mode": "NUMBA"}}, got {value!r}.'
+        )
+    return dict(value or {})
 
 
 def as_generator(random_seed: Any) -> np.random.Generator:

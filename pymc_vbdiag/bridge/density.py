@@ -1,7 +1,6 @@
 """Compile a model's log density and gradient, on the full data and one flat vector."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
@@ -9,85 +8,97 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.data import MinibatchOp
+from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.basic import remove_minibatched_nodes
-from pymc.pytensorf import compile as compile_graph
-from pymc.pytensorf import find_rng_nodes, join_nonshared_inputs, rewrite_pregrad
-from pytensor.graph.traversal import ancestors
+from pymc.pytensorf import find_rng_nodes, rewrite_pregrad
+from pytensor.graph.utils import MethodNotDefined
 
+from pymc_vbdiag.bridge.compiling import (
+    as_tensor,
+    compile_function,
+    on_flat_vector,
+    raise_unless_local,
+)
+from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.minibatch import find_batches
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.core.target import Target
 
 
 def on_full_data(model: pm.Model) -> pm.Model:
     """Return the model itself, or a copy without its minibatches."""
-    graph = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics])
-    if not any(node.owner and isinstance(node.owner.op, MinibatchOp) for node in graph):
+    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    if not find_batches([*model.basic_RVs, *observed, *model.potentials, *model.deterministics]):
         return model
-    copy = cloudpickle.loads(cloudpickle.dumps(model))
-    for variable in copy.free_RVs:
+    if any(value is not None for value in model.rvs_to_initial_values.values()):
         # PyMC cannot transform a model that has initial values.
-        copy.set_initval(variable, None)
-    return remove_minibatched_nodes(copy)
+        model = cloudpickle.loads(cloudpickle.dumps(model))
+        for variable in model.free_RVs:
+            model.set_initval(variable, None)
+    try:
+        return remove_minibatched_nodes(model)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "Expected a model that also works on its full data, got one tied to the batch size "
+            f"({str(error).splitlines()[0]}). Write shape=batch.shape instead of a number, or "
+            "pass a model of the full data as `model`."
+        ) from error
 
 
 def read_layout(model: pm.Model) -> Layout:
     """Return the shapes of the model's value variables as they are now."""
+    if not model.free_RVs:
+        raise ValueError(
+            "Expected a model with free variables, got one with none. Pass the model that was "
+            "fitted."
+        )
     if discrete := [variable.name for variable in model.discrete_value_vars]:
         raise ValueError(
             f"Expected continuous free variables, got the discrete {discrete}. Marginalise them, "
             "with pm.Mixture or pymc_extras.marginalize, and fit again."
         )
-    shapes = {}
-    for variable in model.free_RVs:
-        transform = model.rvs_to_transforms[variable]
-        value = (
-            variable if transform is None else transform.forward(variable, *variable.owner.inputs)
-        )
-        shapes[model.rvs_to_values[variable].name] = pt.as_tensor(value.shape)
-    with pm.Model(model=None):
-        sizes = pytensor.function([], list(shapes.values()), mode="FAST_COMPILE")()
-    found = {name: tuple(map(int, size)) for name, size in zip(shapes, sizes, strict=True)}
-    return Layout({value.name: found[value.name] for value in model.value_vars})
+    # The user's initial values keep their old shapes when the data is resized.
+    overrides = dict.fromkeys(model.free_RVs, "support_point")
+    with pm.Model(model=None), np.errstate(all="ignore"):
+        point = make_initial_point_fn(model=model, overrides=overrides)(0)
+    return Layout({value.name: point[value.name].shape for value in model.value_vars})
 
 
-def on_flat_vector(
-    model: pm.Model, layout: Layout, outputs: Sequence[Any]
-) -> tuple[list[Any], Any]:
-    """Rewrite graphs of the value variables as graphs of one vector, which is also returned."""
-    # A copied model lists its variables in another order, so they are picked by name.
-    values = {value.name: value for value in model.value_vars}
-    point = {name: np.empty(shape) for name, shape in layout.shapes.items()}
-    joined, vector = join_nonshared_inputs(point, outputs, [values[name] for name in point])
-    return list(joined), vector
-
-
-def compile_function(inputs: list[Any], outputs: list[Any], **options: Any) -> Callable:
-    """Compile so that a failed parameter check gives ``-inf``, whatever model is open."""
-    with pm.Model(model=None), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return compile_graph(inputs, outputs, on_unused_input="ignore", **options)
-
-
-def compile_target(model: pm.Model, layout: Layout, max_evals: int | None) -> Target:
-    """Compile the one function that every later stage evaluates."""
-    logp = model.logp()
-    if find_rng_nodes([logp]):
+def read_terms(model: pm.Model, weights: Mapping[str, float]) -> dict[str, Any]:
+    """Return each variable's and Potential's share of the log density, times any weight."""
+    owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+    graphs = zip(owners, model.logp(owners, sum=False), strict=True)
+    terms = {owner.name: as_tensor(graph).sum() for owner, graph in graphs}
+    if random := [name for name, term in terms.items() if find_rng_nodes([term])]:
         raise ValueError(
-            "Expected a deterministic log density, got one that draws random numbers. "
-            "Use pm.Minibatch for batches, which is undone here, or pass a model of the full data."
+            f"Expected a deterministic log density, got one that draws random numbers in "
+            f"{shortlist(random)}. Use pm.Minibatch for batches, which is undone here, or pass a "
+            "model of the full data as `model`."
         )
-    (logp,), vector = on_flat_vector(model, layout, [logp])
+    return terms | {name: terms[name] * weight for name, weight in weights.items()}
+
+
+def compile_target(
+    model: pm.Model,
+    layout: Layout,
+    terms: Mapping[str, Any],
+    impossible: ImpossiblePoints,
+    max_evals: int | None,
+    compile_kwargs: Mapping[str, Any],
+) -> Target:
+    """Compile the one function that every later stage evaluates."""
+    (logp,), vector = on_flat_vector(model, layout, [pt.add(0, *terms.values())])
     logp = rewrite_pregrad(logp)
     try:
         gradient = pytensor.grad(logp, vector, disconnected_inputs="ignore")
-    except (NotImplementedError, pytensor.gradient.NullTypeGradError) as error:
+    except (NotImplementedError, MethodNotDefined, pytensor.gradient.NullTypeGradError) as error:
         raise ValueError(
             f"Expected a log density with a gradient, got one without ({error}). "
             "Give the Op a gradient, or use a sampler that needs none."
         ) from error
-    function: Any = compile_function([vector], [logp, gradient])
+    function: Any = compile_function([vector], [logp, gradient], **compile_kwargs)
     function.trust_input = True
 
     def evaluate(point: Array) -> tuple[float, Array]:
@@ -95,10 +106,13 @@ def compile_target(model: pm.Model, layout: Layout, max_evals: int | None) -> Ta
         if point.shape != (layout.dim,):
             raise ValueError(f"Expected a vector of length {layout.dim}, got shape {point.shape}.")
         try:
-            return function(point.astype(vector.dtype, copy=False))
-        except (ArithmeticError, ValueError, np.linalg.LinAlgError):
-            return -np.inf, point
+            value, slope = function(point.astype(vector.dtype, copy=False))
+        except Exception as error:
+            raise_unless_local(error)
+            value, slope = -np.inf, point
+        impossible.note(point, value, slope)
+        return value, slope
 
     target = Target(evaluate, grad=True, max_evals=max_evals)
-    target.precision = float(np.finfo(vector.dtype).eps)
+    target.precision = max(float(np.finfo(value.dtype).eps) for value in model.value_vars)
     return target

@@ -1,9 +1,8 @@
 """Read a PyMC approximation as a flat fit, in the model's order."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor
 from pymc.variational.approximations import EmpiricalGroup, FullRankGroup, MeanFieldGroup
 from pymc.variational.inference import Inference
@@ -14,56 +13,99 @@ from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.memory import require_room
+
+# The d x d matrices that are alive at once while a full-rank fit is checked.
+DENSE_COPIES = 8
+# Particles give a usable covariance if there are this many distinct ones per parameter.
+PARTICLES_PER_PARAMETER = 4
+# A collapsed fit is given this spread, relative to its mean, so that it can still be widened.
+MIN_SPREAD = 1e-6
 
 
-def as_approximation(approx: Any, model: Any) -> Approximation:
-    """Return the approximation behind what the user passed."""
-    if isinstance(approx, Inference):
-        approx = approx.approx
-    if isinstance(approx, Approximation):
-        return approx
-    advice = "Fit the model first: approx = pm.fit()."
-    if isinstance(approx, pm.Model) and isinstance(model, Approximation | Inference):
-        advice = "The arguments are swapped: call check(approx, model)."
-    raise TypeError(f"Expected the result of pm.fit, got {type(approx).__name__}. {advice}")
+class Part(NamedTuple):
+    """An independent part of a fit: its place in the layout, its moments and any particles."""
+
+    positions: Array
+    moments: Gaussian
+    particles: Array | None = None
+
+
+def find_approximation(fit: Any) -> Approximation | None:
+    """Return the approximation behind what the user passed, if there is one."""
+    fit = fit.approx if isinstance(fit, Inference) else fit
+    return fit if isinstance(fit, Approximation) else None
 
 
 def read_fit(approx: Approximation, layout: Layout) -> Fit:
     """Match the approximation's groups to the layout by name, and join them."""
-    shapes = {name: entry[2] for group in approx.groups for name, entry in group.ordering.items()}
-    if {name: tuple(shape) for name, shape in shapes.items()} != layout.shapes:
+    groups = approx.groups
+    shapes = {name: tuple(entry[2]) for group in groups for name, entry in group.ordering.items()}
+    if shapes != layout.shapes:
+        own = {name: shape for name, shape in shapes.items() if layout.shapes.get(name) != shape}
+        other = {name: shape for name, shape in layout.shapes.items() if shapes.get(name) != shape}
         raise ValueError(
-            f"Expected a model with the fit's variables {shapes}, got one with {layout.shapes}. "
-            "Pass the model that was fitted, or fit this one."
+            f"Expected a model with the fit's variables and shapes, got one that differs: the fit "
+            f"has {own or 'nothing'} where the model has {other or 'nothing'}. Pass the model that "
+            "was fitted, with the data that it had, or fit this one."
         )
-    parts = [(_positions(group, layout), *_read_group(group)) for group in approx.groups]
-    mean, variance = np.empty(layout.dim), np.empty(layout.dim)
+    if any(isinstance(group, FullRankGroup) for group in groups):
+        require_room(
+            DENSE_COPIES * layout.dim**2,
+            f"the matrices of a full-rank fit of {layout.dim:,} parameters",
+            'Check a mean-field fit instead: pm.fit(method="advi").',
+        )
+    parts = [Part(_positions(group, layout), *_read_group(group, layout.dim)) for group in groups]
+    return join_parts(parts, layout)
+
+
+def join_parts(parts: list[Part], layout: Layout) -> Fit:
+    """Return the product of independent parts; it has a density if none is made of particles."""
+    mean, sd = np.empty(layout.dim), np.empty(layout.dim)
     for positions, gaussian, _ in parts:
-        mean[positions], variance[positions] = gaussian.mean, gaussian.sd**2
-    if not (np.isfinite(mean).all() and np.isfinite(variance).all()):
-        broken = ~np.isfinite(mean + variance)
-        names = [name for name, part in layout.slices.items() if broken[part].any()]
+        mean[positions], sd[positions] = gaussian.mean, gaussian.sd
+    if (broken := ~np.isfinite(mean + sd**2)).any():
         raise ValueError(
-            f"Expected a fit with finite values, got NaN or infinity in {names}. Fit again with a "
-            "lower learning rate or scaled predictors; model.debug() checks the starting point."
+            f"Expected a fit with finite values inside the support, got NaN or infinity in "
+            f"{layout.owners(broken)}. Fit again with a lower learning rate or scaled predictors; "
+            "model.debug() checks the starting point."
         )
-    factor = np.sqrt(variance)
-    if not all(gaussian.is_diagonal for _, gaussian, _ in parts):
+    factor = np.where(sd > 0, sd, MIN_SPREAD * np.maximum(np.abs(mean), 1))
+    if sd.all() and not all(part.moments.is_diagonal for part in parts):
         factor = np.zeros((layout.dim, layout.dim))
         for positions, gaussian, _ in parts:
             factor[np.ix_(positions, positions)] = gaussian.matrix
-        factor = lower_factor(factor)
-    if all(particles is None for _, _, particles in parts):
+        factor = lower_factor(factor) if np.triu(factor, 1).any() else factor
+    if all(part.particles is None for part in parts):
         return Fit.from_gaussian(Gaussian(mean, factor))
 
     def draw(count: int, rng: np.random.Generator) -> Array:
         points = np.empty((count, layout.dim))
         for positions, gaussian, particles in parts:
-            own = gaussian.draw(count, rng) if particles is None else rng.choice(particles, count)
-            points[:, positions] = own
+            if particles is None:
+                points[:, positions] = gaussian.draw(count, rng)
+            else:
+                # Every particle is used equally often, as far as the count allows.
+                rows = rng.permutation(np.resize(rng.permutation(len(particles)), count))
+                points[:, positions] = particles[rows]
         return points
 
     return Fit(Gaussian(mean, factor), draw)
+
+
+def particle_moments(particles: Array, dim: int) -> Gaussian:
+    """Return the particles' Gaussian; diagonal if they are too few or a fit's `dim` too large."""
+    count, own = particles.shape
+    # Offsets from one particle keep the spread of identical ones at exactly zero.
+    offsets = particles - particles[0]
+    mean, sd = particles[0] + offsets.mean(axis=0), offsets.std(axis=0)
+    if dim > MAX_DENSE_DIM or not (np.isfinite(sd).all() and sd.all()):
+        return Gaussian(mean, sd)
+    if len(np.unique(particles[:, 0])) < PARTICLES_PER_PARAMETER * own:
+        return Gaussian(mean, sd)
+    factor = lower_factor((particles - mean).T / count**0.5)
+    return Gaussian(mean, factor if (np.diag(factor) > MIN_SPREAD * sd).all() else sd)
 
 
 def _positions(group: Any, layout: Layout) -> Array:
@@ -74,7 +116,7 @@ def _positions(group: Any, layout: Layout) -> Array:
     return positions
 
 
-def _read_group(group: Any) -> tuple[Gaussian, Array | None]:
+def _read_group(group: Any, dim: int) -> tuple[Gaussian, Array | None]:
     """Return a group's moments, and its particles if it is empirical."""
     if isinstance(group, MeanFieldGroup):
         return Gaussian(_evaluate(group.mean), _evaluate(group.std)), None
@@ -82,9 +124,10 @@ def _read_group(group: Any) -> tuple[Gaussian, Array | None]:
         return Gaussian(_evaluate(group.mean), _evaluate(group.L)), None
     if isinstance(group, EmpiricalGroup):
         particles = _evaluate(group.histogram)
-        return Gaussian(particles.mean(axis=0), particles.std(axis=0)), particles
+        return particle_moments(particles, dim), particles
     raise TypeError(
-        f"Expected a mean-field, full-rank or empirical fit, got a {type(group).__name__}."
+        f"Expected a mean-field, full-rank or empirical fit, got a {type(group).__name__}. "
+        "Pass its draws instead: check(approx.sample(), model)."
     )
 
 

@@ -29,3 +29,7 @@ class Layout:
     def indices(self, name: str) -> Array:
         """Return a variable's positions in the vector."""
         return np.arange(self.slices[name].start, self.slices[name].stop)
+
+    def owners(self, chosen: Array) -> list[str]:
+        """Return the variables that have a coordinate in a boolean mask."""
+        return [name for name, part in self.slices.items() if chosen[part].any()]

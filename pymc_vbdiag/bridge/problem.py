@@ -1,17 +1,29 @@
 """Everything that the later stages need from a model and its fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
+from pymc.backends.arviz import find_observations
 
-from pymc_vbdiag.bridge.density import compile_target, on_full_data, read_layout
-from pymc_vbdiag.bridge.fits import as_approximation, read_fit
+from pymc_vbdiag.bridge.data import fingerprint, has_mutable_data
+from pymc_vbdiag.bridge.density import compile_target, on_full_data, read_layout, read_terms
+from pymc_vbdiag.bridge.draws import find_draws, observes_other_data, read_draws
+from pymc_vbdiag.bridge.fits import find_approximation, read_fit
 from pymc_vbdiag.bridge.graph import find_hints
+from pymc_vbdiag.bridge.impossible import ImpossiblePoints
+from pymc_vbdiag.bridge.minibatch import read_batching
 from pymc_vbdiag.bridge.variables import Variables
+from pymc_vbdiag.core.description import Provenance
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.memory import require_room
+
+# The corrected draws and the fit's, and a working copy of one of them.
+DRAW_COPIES = 3
 
 
 @dataclass(frozen=True)
@@ -22,38 +34,66 @@ class Problem:
     fit: Fit
     hints: Hints
     variables: Variables
+    provenance: Provenance
+    impossible: ImpossiblePoints
 
 
+@np.errstate(all="ignore")
 def read_problem(
-    approx: Any, model: Any, *, var_names: list[str] | None = None, max_evals: int | None = None
+    approx: Any,
+    model: Any,
+    *,
+    var_names: list[str] | None = None,
+    max_evals: int | None = None,
+    draws: int = 0,
+    compile_kwargs: Mapping[str, Any] | None = None,
 ) -> Problem:
     """Check that a fit belongs to a model, and only then compile."""
-    approx = as_approximation(approx, model)
-    model = approx.model if model is None else model
-    if not hasattr(model, "value_vars"):
-        raise TypeError(
-            f"Expected `model` to be a PyMC model, got {type(model).__name__}. "
-            "Leave it out to use the fit's own."
-        )
+    compile_kwargs = compile_kwargs or {}
+    approximation, samples = find_approximation(approx), find_draws(approx)
+    if approximation is None and samples is None:
+        raise _not_a_fit(approx, model)
+    model = _choose_model(approximation, model)
     # PyMC consults whichever model is open, and the user may be inside another one.
     with pm.Model(model=None):
-        layout = read_layout(model)
-        fit = read_fit(approx, layout)
-        model = on_full_data(model)
-        variables = Variables(model, layout, var_names)
-        target = compile_target(model, layout, max_evals)
-        return Problem(target, fit, find_hints(model, layout), variables)
+        layout, full = read_layout(model), on_full_data(model)
+        data = fingerprint(full)
+        if approximation is None:
+            fit = read_draws(approx, samples, full, layout)
+            differs = observes_other_data(approx, find_observations(full))
+        else:
+            fit, fitted = read_fit(approximation, layout), approximation.model
+            differs = fitted is not model and fingerprint(fitted) != fingerprint(model)
+        # Off the mean, where a term of a fit that has not moved could vanish.
+        probe = fit.mean + np.minimum(fit.sd, 0.1) * np.cos(np.arange(fit.dim))
+        batching = read_batching(model, full, layout, probe)
+        terms = read_terms(full, {name: 1 / factor for name, factor in batching.misscaled.items()})
+        variables = Variables(full, layout, var_names, fit.mean, compile_kwargs)
+        size = layout.dim + sum(variables.sizes.values())
+        require_room(
+            DRAW_COPIES * draws * size,
+            f"{draws:,} draws of {size:,} values",
+            "Ask for fewer `draws`, or for smaller `var_names`.",
+        )
+        impossible = ImpossiblePoints(full, layout, terms)
+        target = compile_target(full, layout, terms, impossible, max_evals, compile_kwargs)
+        provenance = Provenance(data, differs or has_mutable_data(model), batching)
+        return Problem(target, fit, find_hints(full, layout), variables, provenance, impossible)
 
 
-def flatten(approx: Any, model: pm.Model | None = None) -> tuple[Target, Fit]:
+def flatten(
+    approx: Any, model: pm.Model | None = None, *, compile_kwargs: Mapping[str, Any] | None = None
+) -> tuple[Target, Fit]:
     """Turn a PyMC fit into the arguments of the functions in `pymc_vbdiag.methods`.
 
     Parameters
     ----------
-    approx : pymc.Approximation
-        What ``pm.fit`` returned.
+    approx : pymc.Approximation, InferenceData or DataTree
+        What ``pm.fit`` returned, or any other fit that `check` takes.
     model : pymc.Model, optional
         By default the fit's own.
+    compile_kwargs : dict, optional
+        Passed to PyTensor when the log density is compiled.
 
     Returns
     -------
@@ -63,5 +103,30 @@ def flatten(approx: Any, model: pm.Model | None = None) -> tuple[Target, Fit]:
     fit : Fit
         The approximation on the same vector.
     """
-    problem = read_problem(approx, model)
+    problem = read_problem(approx, model, compile_kwargs=compile_kwargs)
     return problem.target, problem.fit
+
+
+def _not_a_fit(approx: Any, model: Any) -> TypeError:
+    advice = "Fit the model first, approx = pm.fit(), or pass an ArviZ object with a posterior."
+    if _is_model(approx) and (find_approximation(model) or find_draws(model)) is not None:
+        advice = "The arguments are swapped: call check(approx, model)."
+    return TypeError(f"Expected the result of pm.fit, got {type(approx).__name__}. {advice}")
+
+
+def _choose_model(approximation: Any, model: Any) -> pm.Model:
+    if model is None and approximation is not None:
+        return approximation.model
+    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise TypeError("Expected a model beside the draws, got none. Call check(idata, model).")
+    if not _is_model(model):
+        raise TypeError(
+            f"Expected `model` to be a PyMC model, got {type(model).__module__}."
+            f"{type(model).__name__}. Leave it out to use the fit's own."
+        )
+    return model
+
+
+def _is_model(candidate: Any) -> bool:
+    # A frozen model is not a pm.Model.
+    return hasattr(candidate, "value_vars")

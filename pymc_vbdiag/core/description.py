@@ -1,7 +1,7 @@
 """What the bridge tells the report about a model, with no PyMC object in it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,17 +22,23 @@ class Variable:
         Whether each element depends on its own coordinate alone.
     is_identity : bool
         Whether each element is its own coordinate.
+    size : int
+        The number of its elements.
     """
 
     sources: Array
     own: Array | None = None
     is_aligned: bool = False
     is_identity: bool = False
+    size: int = 1
 
 
 @dataclass(frozen=True)
 class Description:
-    """The labels of the flat vector, the variables to report on, and the model's data."""
+    """The labels of the flat vector, the variables to report on, and the model's data.
+
+    `too_large` and `failing` name the Deterministics that are left out, by the reason.
+    """
 
     labels: list[str]
     variables: dict[str, Variable]
@@ -40,9 +46,48 @@ class Description:
     dims: dict[str, Any]
     observed_data: dict[str, Array]
     constant_data: dict[str, Array]
+    too_large: list[str] = field(default_factory=list)
+    failing: list[str] = field(default_factory=list)
 
     @property
     def reported(self) -> Array:
-        """The coordinates behind the variables to report on."""
+        """The coordinates behind the variables to report on; all if there are none."""
         parts = [v.sources if v.own is None else v.own for v in self.variables.values()]
-        return np.unique(np.concatenate(parts))
+        behind = np.unique(np.concatenate(parts))
+        return behind if len(behind) else np.arange(len(self.labels))
+
+
+class Batching(NamedTuple):
+    """The observed variables whose batches do not stand for their full data.
+
+    Attributes
+    ----------
+    unscaled : list of str
+        Those without a ``total_size``.
+    unpaired : list of str
+        Those that mix the rows of several ``pm.Minibatch`` calls.
+    misscaled : dict
+        The ``total_size`` over the size of the data, where that is not 1 and has been undone.
+    weighted : dict
+        The same for data that is never batched, where the factor is kept.
+    """
+
+    unscaled: list[str]
+    unpaired: list[str]
+    misscaled: dict[str, float]
+    weighted: dict[str, float]
+
+
+class Provenance(NamedTuple):
+    """A hash of the data that is checked, and how the fit may have seen other data."""
+
+    fingerprint: str
+    may_have_changed: bool
+    batching: Batching
+
+
+class Obstacle(NamedTuple):
+    """The variables or terms at which an evaluation failed, and how the first of them did."""
+
+    names: list[str]
+    symptom: str

@@ -20,7 +20,7 @@ def element_labels(name: str, shape: tuple[int, ...], coords: Sequence[Any]) -> 
 
 
 def _texts(values: Any) -> list[str]:
-    if isinstance(values, np.ndarray) and values.dtype.kind == "M":
+    if len(values) and isinstance(values[0], np.datetime64):
         return [str(text) for text in np.datetime_as_string(values, unit="auto")]
     return [str(value).removesuffix(" 00:00:00") for value in values]
 

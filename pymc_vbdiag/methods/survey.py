@@ -78,17 +78,17 @@ def survey(
     methods: Collection[str] = METHODS,
     wanted: Array | None = None,
     coordinates: str = "whitened",
+    joint: AffineResult | None = None,
     on_stage: Callable[[str], None] = lambda name: None,
 ) -> Survey:
     """Run the affine method, then the others around it.
 
     The affine method and the suspects' marginals run whatever `methods` says, because the
     coordinates and every judgement of reliability rest on them. `wanted` are the parameters
-    that the user asked about.
+    that the user asked about, and `joint` is the result of `run_affine` if that has been run.
     """
-    budget = target.remaining
-    on_stage("affine")
-    joint = _run_affine(target, fit, budget, rng)
+    joint = joint or run_affine(target, fit, rng)
+    budget = target.remaining + joint.evals
     departure = measure_departure(target, joint.frame, rng)
     least_normal = np.argsort(-departure)
     suspects = _unique(
@@ -145,7 +145,9 @@ def measure_departure(target: Target, frame: Gaussian, rng: np.random.Generator)
     return np.nan_to_num(ratio, nan=np.inf, posinf=np.inf)
 
 
-def _run_affine(target: Target, fit: Fit, budget: float, rng: np.random.Generator) -> AffineResult:
+def run_affine(target: Target, fit: Fit, rng: np.random.Generator) -> AffineResult:
+    """Run the affine method with the fullest structure that the budget allows."""
+    budget = target.remaining
     # Particles may be too few to whiten, so the Gaussian with their moments stands in.
     source = fit if fit.logpdf else Fit.from_gaussian(fit.moments)
     allowance = min(0.5 * budget, max(3000 + 30 * fit.dim, budget / 20))

@@ -1,18 +1,23 @@
 """The causes that a verdict can name, each with the evidence that it needs and its cure."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.blocks import LowRank
+from pymc_vbdiag.core.description import Provenance
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.diagnosis import INTERRUPTED, Diagnosis
 from pymc_vbdiag.refine.estimate import OUT_OF_BUDGET
 from pymc_vbdiag.report.flags import CLEAR_SHIFT, FAULTS, Comparison
+from pymc_vbdiag.report.model_causes import (
+    NAMED,
+    Cause,
+    batching_causes,
+    changed_data,
+    density_causes,
+)
 
-NAMED = 3
 # A converged fit is the best Gaussian of its kind, which is near the affine one and no wider.
 UNCONVERGED_SHIFT = 0.3
 UNCONVERGED_WIDTH = 1.25
@@ -24,19 +29,13 @@ MIN_SKEW = 0.4
 FUNNEL_WIDTH = 1.15
 
 
-class Cause(NamedTuple):
-    """A clause that says what was found, and one that says what to do."""
-
-    what: str
-    cure: str
-
-
 def find_causes(
     diagnosis: Diagnosis,
     labels: Array,
     flat: Comparison,
     order: Array,
     flags: Array,
+    provenance: Provenance,
     *,
     suspect: bool,
 ) -> list[Cause]:
@@ -49,15 +48,38 @@ def find_causes(
     trusted = faulty[flat.reliable[faulty]]
     funnel = _funnel(diagnosis, labels, flat) if len(faulty) or suspect else None
     narrow = trusted[flat.sd_ratio[trusted] > 1]
-    causes = [
-        _other_modes(diagnosis, labels),
-        _no_estimate(diagnosis, labels, order[~flat.reliable[order]]),
-        _unconverged(diagnosis, labels, flat, faulty, strict=funnel is None),
+    batching, unreliable = provenance.batching, order[~flat.reliable[order]]
+    # A fit to another density has no reason to be near this posterior, converged or not.
+    misled = bool(batching.unscaled or batching.misscaled or batching.unpaired)
+    unconverged = _unconverged(diagnosis, labels, flat, faulty, strict=funnel is None)
+    shape = [
         funnel,
         _correlation(diagnosis, labels, narrow if len(faulty) or not suspect else order),
         None if funnel else _skew(diagnosis, labels, flat, trusted),
     ]
+    changed = None
+    if provenance.may_have_changed and len(faulty) and not misled:
+        if unconverged or not any(shape) or (not funnel and _below_mean_field(diagnosis, narrow)):
+            changed = changed_data(too_wide=bool((flat.sd_ratio[faulty] < 0.5).all()))
+    causes = [
+        *batching_causes(batching),
+        *density_causes(diagnosis.defects, unreliable=bool(len(unreliable))),
+        _other_modes(diagnosis, labels),
+        _no_estimate(diagnosis, labels, unreliable),
+        None if misled else unconverged,
+        changed,
+        *shape,
+    ]
     return [cause for cause in causes if cause]
+
+
+def _below_mean_field(diagnosis: Diagnosis, narrow: Array) -> bool:
+    """Return whether the fit is narrower than correlation alone would make it."""
+    if not isinstance(cov := diagnosis.estimate.cov, np.ndarray) or not len(narrow):
+        return False
+    left = np.abs(np.diag(np.linalg.pinv(correlation(cov), hermitian=True))) ** -0.5
+    conditional_sd = left * diagnosis.estimate.moments.sd
+    return bool((UNCONVERGED_WIDTH * diagnosis.fit.sd < conditional_sd)[narrow].any())
 
 
 def _other_modes(diagnosis: Diagnosis, labels: Array) -> Cause | None:
@@ -87,6 +109,10 @@ def _no_estimate(diagnosis: Diagnosis, labels: Array, unreliable: Array) -> Caus
     if not len(unreliable):
         return None
     survey, doubt = diagnosis.survey, diagnosis.estimate.doubt
+    if doubt == INTERRUPTED:
+        return Cause(f"{doubt}, so this is the affine estimate, untested", "let it finish")
+    if diagnosis.defects.doubt:
+        return None
     if (flat := survey.affine.unbounded).any():
         return Cause(
             f"the posterior is improper or unidentified in {_names(labels[flat])}",
@@ -156,6 +182,9 @@ def _correlation(diagnosis: Diagnosis, labels: Array, narrow: Array) -> Cause | 
     if isinstance(cov, LowRank) or not len(narrow) or not diagnosis.estimate.reliable.any():
         return None
     corr, own = correlation(cov), diagnosis.fit.moments
+    if own.is_diagonal and diagnosis.fit.logpdf is None:
+        # These particles are too few to say which correlations they hold.
+        return None
     missed = corr[narrow] - correlation(own.cov)[narrow]
     missed = np.abs(np.where(np.abs(corr[narrow]) > MIN_CORRELATION, missed, 0.0))
     # Given the others, a parameter keeps a variance of one over its entry in the precision.

@@ -1,12 +1,15 @@
 """Compare the fit with the correction on the scale of the user's own variables."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Variable
-from pymc_vbdiag.refine.estimate import MAX_NOISE
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.limits import MAX_STORED_VALUES, max_draws
+from pymc_vbdiag.refine.estimate import MAX_NOISE, Estimate
 from pymc_vbdiag.refine.moments import Sample, estimate_moments
 from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
 
@@ -20,9 +23,75 @@ STATISTICS = (
 )
 # Where a few extreme draws own a standard deviation, the flag rests on draws clipped to these.
 CLIP_QUANTILES = (0.02, 0.98)
+# Flags rest on this many of a Gaussian's draws, however few are kept, if memory allows.
+JUDGING_DRAWS = 4000
+MIN_JUDGING_DRAWS = 32
+# With fewer draws than this the error bars are too rough for any but a clear fault.
+TRUSTED_DRAWS = 400
+
+Expand = Callable[[Array, Sequence[str]], dict[str, Array]]
 
 
-def compare_variable(
+def in_batches(variables: dict[str, Variable]) -> Iterator[list[str]]:
+    """Group the variables to evaluate together.
+
+    The free ones are kept apart from the Deterministics, which may raise.
+    """
+    for is_free in (True, False):
+        batch: list[str] = []
+        size = 0
+        for name, variable in variables.items():
+            if (variable.own is not None) != is_free:
+                continue
+            if batch and (size + variable.size) * JUDGING_DRAWS > MAX_STORED_VALUES:
+                yield batch
+                batch, size = [], 0
+            batch.append(name)
+            size += variable.size
+        if batch:
+            yield batch
+
+
+def compare_variables(
+    variables: dict[str, Variable],
+    expand: Expand,
+    fit: Fit,
+    estimate: Estimate,
+    flat: Comparison,
+    tolerances: Tolerances,
+    rng: np.random.Generator,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return each variable's `STATISTICS`, stacked on a first axis, and each one's flags."""
+    count = min(JUDGING_DRAWS, max_draws(fit.dim))
+    pool, fit_points = estimate.weighted(count, rng), fit.draw(count, rng)
+    found = {}
+    for names in in_batches(variables):
+        size = max(sum(variables[name].size for name in names), 1)
+        room = max_draws(size) if size <= fit.dim else MAX_STORED_VALUES // size
+        room = max(room, MIN_JUDGING_DRAWS)
+        sample = _thin(pool, room, rng)
+        corrected, fitted = expand(sample.points, names), expand(fit_points[:room], names)
+        scarce = room < TRUSTED_DRAWS and size > fit.dim
+        basis = flat._replace(reliable=flat.reliable & (not scarce))
+        for name in names:
+            found[name] = _compare_variable(
+                variables[name], fitted[name], corrected[name], sample, basis, tolerances
+            )
+    return {n: found[n][0] for n in variables}, {n: found[n][1] for n in variables}
+
+
+def _thin(pool: Sample, most: int, rng: np.random.Generator) -> Sample:
+    """Keep a random part of the draws that have any weight; a variable may be NaN at the rest."""
+    rows = np.flatnonzero(pool.weights > 0)
+    if len(rows) > most:
+        rows = np.sort(rng.choice(rows, most, replace=False))
+    elif len(rows) == len(pool.weights):
+        return pool
+    weights = pool.weights[rows]
+    return Sample(pool.points[rows], weights / weights.sum(), pool.groups[rows])
+
+
+def _compare_variable(
     variable: Variable,
     fit_values: Array,
     values: Array,
@@ -30,15 +99,12 @@ def compare_variable(
     flat: Comparison,
     tolerances: Tolerances,
 ) -> tuple[Array, Array]:
-    """Return a variable's `STATISTICS`, stacked on a first axis, and its flags.
-
-    `values` are the variable's at the points of `pool`, and `fit_values` at the fit's draws.
-    """
+    """`values` are the variable's at the points of `pool`, and `fit_values` at the fit's draws."""
     shape = values.shape[1:]
     if not values.size:
         return np.empty((len(STATISTICS), *shape)), np.empty(shape, dtype=str)
-    fitted = Sample.independent(fit_values.reshape(len(fit_values), -1).astype(float))
-    corrected = replace(pool, points=values.reshape(len(values), -1).astype(float))
+    fitted = Sample.independent(fit_values.reshape(len(fit_values), -1).astype(float, copy=False))
+    corrected = replace(pool, points=values.reshape(len(values), -1).astype(float, copy=False))
     if variable.is_identity:
         comparison = Comparison(*(field[variable.own] for field in flat))
         flags = assign_flags(comparison, tolerances)
@@ -58,8 +124,8 @@ def compare_variable(
         *comparison,
         comparison.sd_ratio,
         comparison.mean_shift,
-        *fitted.quantiles(levels),
-        *corrected.quantiles(levels),
+        *_quantiles(fitted, levels),
+        *_quantiles(corrected, levels),
     ]
     return np.array(rows, dtype=float).reshape(len(rows), *shape), flags.reshape(shape)
 
@@ -81,4 +147,12 @@ def _compare(
 
 def _clip(sample: Sample, columns: Array) -> Sample:
     sample = replace(sample, points=sample.points[:, columns])
-    return replace(sample, points=np.clip(sample.points, *sample.quantiles(CLIP_QUANTILES)))
+    return replace(sample, points=np.clip(sample.points, *_quantiles(sample, CLIP_QUANTILES)))
+
+
+def _quantiles(sample: Sample, levels: Sequence[float]) -> Array:
+    """Invert each column's distribution function; NumPy would loop over a million columns."""
+    order = np.argsort(sample.points, axis=0)
+    cumulative = np.cumsum(sample.weights[order], axis=0)
+    ranks = np.array([(cumulative < level * cumulative[-1]).sum(axis=0) for level in levels])
+    return np.take_along_axis(sample.points, np.take_along_axis(order, ranks, 0), 0)

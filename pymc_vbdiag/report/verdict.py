@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import Description
+from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.report.causes import find_causes
 from pymc_vbdiag.report.flags import FAULTS, Comparison, Tolerances, severity
+from pymc_vbdiag.report.model_causes import omissions
 
 NAMED_IN_VERDICT = 3
 WIDTH = 100
@@ -19,6 +20,7 @@ WIDTH = 100
 def write_verdict(
     diagnosis: Diagnosis,
     description: Description,
+    provenance: Provenance,
     flat: Comparison,
     flags: Array,
     variable_flags: dict[str, Array],
@@ -49,7 +51,8 @@ def write_verdict(
         state += f"; the correction is not reliable for {unreliable} of {total}"
     elif len(faulty) or derived or undecided:
         state += "; the corrected draws are reliable"
-    causes = find_causes(diagnosis, labels, flat, order, flags, suspect=bool(derived))
+    causes = find_causes(diagnosis, labels, flat, order, flags, provenance, suspect=bool(derived))
+    causes += omissions(description)
     clauses = [f"{cause.what}: {cause.cure}" for cause in causes]
     lines = [f"{clause[0].upper()}{clause[1:]}." for clause in (state, *clauses)]
     return "; ".join([state, *clauses]) + ".", lines

@@ -1,0 +1,70 @@
+"""Compile graphs of a model without touching the model's own state."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import find_rng_nodes, join_nonshared_inputs
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import clone_replace
+
+from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.core.arrays import Array
+
+# Runs on NumPy alone, so it is ready at once.
+INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+
+
+def as_tensor(graph: Any) -> Any:
+    """Drop the dims of a ``pymc.dims`` variable."""
+    return pt.as_tensor(graph, allow_xtensor_conversion=True)
+
+
+def on_flat_vector(
+    model: pm.Model, layout: Layout, outputs: Sequence[Any]
+) -> tuple[list[Any], Any]:
+    """Rewrite graphs of the value variables as graphs of one vector, which is also returned."""
+    # A copied model lists its variables in another order, so they are picked by name.
+    values = {value.name: value for value in model.value_vars}
+    point = {name: np.empty(shape) for name, shape in layout.shapes.items()}
+    tensors = [as_tensor(output) for output in outputs]
+    joined, vector = join_nonshared_inputs(point, tensors, [values[name] for name in point])
+    return list(joined), vector
+
+
+def compile_function(inputs: list[Any], outputs: list[Any], **options: Any) -> Callable:
+    """Compile so that a failed parameter check gives ``-inf``, whatever model is open."""
+    if rngs := find_rng_nodes(outputs):
+        # PyMC reseeds and advances a graph's generators, so they must not be the user's.
+        fresh = {rng: pytensor.shared(np.random.default_rng(0)) for rng in rngs}
+        outputs = clone_replace(outputs, fresh)
+    with pm.Model(model=None), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        defaults = {"on_unused_input": "ignore", "random_seed": 0}
+        return compile_graph(inputs, outputs, **defaults | options)
+
+
+def evaluate_once(
+    model: pm.Model, layout: Layout, outputs: Sequence[Any], point: Array
+) -> list[Array]:
+    """Return the values of graphs of the value variables at one flat point."""
+    outputs, vector = on_flat_vector(model, layout, outputs)
+    with np.errstate(all="ignore"):
+        return compile_function([vector], outputs, mode=INTERPRETED)(point.astype(vector.dtype))
+
+
+def raise_unless_local(error: Exception) -> None:
+    """Re-raise an error from a compiled function, unless it may be due to the point alone."""
+    cause: BaseException | None = error
+    while cause is not None:
+        # Numba reports a Ctrl-C inside compiled code as a SystemError.
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        cause = cause.__cause__
+    if isinstance(error, MemoryError | Warning):
+        raise error

@@ -1,0 +1,104 @@
+"""Find out whether a minibatched model, once on its full data, counts every row once."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.data import MinibatchOp
+from pymc.variational.minibatch_rv import MinibatchRandomVariable, get_scaling
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_vbdiag.bridge.compiling import INTERPRETED, compile_function, evaluate_once
+from pymc_vbdiag.bridge.data import is_mutable
+from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import Batching
+from pymc_vbdiag.core.names import shortlist
+
+PASS_FULL_MODEL = "pass a model of the full data as `model`"
+
+
+def find_batches(graphs: Iterable[Any]) -> list[Any]:
+    """Return the nodes of the ``pm.Minibatch`` calls behind some graphs."""
+    nodes = dict.fromkeys(variable.owner for variable in ancestors(list(graphs)))
+    return [node for node in nodes if node and isinstance(node.op, MinibatchOp)]
+
+
+def read_batching(model: pm.Model, full: pm.Model, layout: Layout, point: Array) -> Batching:
+    """Compare a model with its `full` version, and raise where the rows' weight is unknown."""
+    local = [v.name for v in model.free_RVs if find_batches([v]) or _has_total_size(v)]
+    if local:
+        raise ValueError(
+            "Expected batches and total_size on observed variables only, got them on the free "
+            f"{shortlist(local)}. Give it one element per row of the full data, and index it with "
+            "a pm.Minibatch of row numbers."
+        )
+    for potential in model.potentials:
+        if find_batches([potential]):
+            _require_own_scaling(model, layout, potential, point)
+    unscaled, unpaired, misscaled, weighted = [], [], {}, {}
+    for variable in model.observed_RVs:
+        name, data = variable.name, model.rvs_to_values[variable]
+        batches = find_batches([variable, data])
+        if len(batches) > 1:
+            unpaired.append(name)
+        if not _has_total_size(variable):
+            unscaled += [name] if batches else []
+        elif not np.isclose(factor := _scaling(full, name), 1, rtol=1e-6):
+            if not batches and is_mutable([data]) and factor > 1:
+                raise ValueError(
+                    f"Expected the full data in {name}, got {1 / factor:.3g} of its total_size. "
+                    f"Put all the rows back with pm.set_data, or {PASS_FULL_MODEL}."
+                )
+            # On fixed, unbatched data the factor was part of the density that was fitted.
+            if batches or is_mutable([data]):
+                misscaled[name] = factor
+            else:
+                weighted[name] = factor
+    return Batching(unscaled, unpaired, misscaled, weighted)
+
+
+def _has_total_size(variable: Any) -> bool:
+    return isinstance(variable.owner.op, MinibatchRandomVariable)
+
+
+def _scaling(model: pm.Model, name: str) -> float:
+    """Return an observed variable's total size over the size of its data."""
+    variable = model.named_vars[name]
+    factor = get_scaling(variable.owner.inputs[1:], model.rvs_to_values[variable].shape)
+    return float(compile_function([], [factor], mode=INTERPRETED)()[0])
+
+
+def _require_own_scaling(model: pm.Model, layout: Layout, potential: Any, point: Array) -> None:
+    """Raise unless a Potential has the same value on the data and on the data twice over.
+
+    Otherwise it holds a fixed factor, or none, and the graph does not say which.
+    """
+    (graph,) = model.replace_rvs_by_values([potential])
+    pairs = [
+        pair
+        for node in find_batches([graph])
+        for pair in zip(node.outputs, node.inputs, strict=False)
+        if isinstance(pair[0], pt.TensorVariable)
+    ]
+    try:
+        once, twice = (
+            clone_replace(
+                graph,
+                {batch: pt.concatenate([data] * copies) for batch, data in pairs},
+                rebuild_strict=False,
+            ).sum()
+            for copies in (1, 2)
+        )
+        scales_itself = np.isclose(*evaluate_once(model, layout, [once, twice], point), 1e-4, 0)
+    except (TypeError, ValueError, AssertionError):
+        scales_itself = False
+    if not scales_itself:
+        raise ValueError(
+            f"Expected the Potential {potential.name} to scale itself to the full data, got one "
+            "whose value depends on the number of rows in the batch. Write it as the mean over "
+            f"the batch times the number of rows in the data, or {PASS_FULL_MODEL}."
+        )
