@@ -147,13 +147,17 @@ def _checked(steps: int) -> int:
 def _run_chain(log_weights: Array, rng: np.random.Generator) -> float:
     """Run the chain over the start and the proposals, given their ``log p - log q``."""
     log_weights = np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)
-    current, proposed = float(log_weights[0]), log_weights[1:]
+    proposed, states = log_weights[1:], log_weights[:-1].copy()
+    # A step is accepted if its bar clears the state. Until a rejection the state is the last
+    # proposal, so only the runs of rejections need a loop.
     bars = proposed + rng.standard_exponential(len(proposed))
-    states = []
-    for weight, bar in zip(proposed.tolist(), bars.tolist(), strict=True):
-        states.append(current)
-        if bar > current:
-            current = weight
+    listed, resume = [*bars.tolist(), np.nan], 0
+    for first in np.flatnonzero(bars <= states).tolist():
+        if first >= resume:
+            current, resume = float(log_weights[first]), first + 1
+            while listed[resume - 1] <= current:
+                resume += 1
+            states[first:resume] = current
     # The mean probability of acceptance estimates the rate with less noise than the count does.
-    chances = np.nan_to_num(np.exp(np.minimum(proposed - np.array(states), 0.0)))
+    chances = np.nan_to_num(np.exp(np.minimum(proposed - states, 0.0)))
     return float(chances[len(chances) // 2 :].mean())

@@ -143,7 +143,7 @@ def run_chains(
     moments = estimate_moments(sample)
     plain = estimate_moments(Sample(sample.points, sample.weights, sample.groups))
     ess = min(np.quantile((plain.sd / plain.mcse_mean) ** 2, 0.1), len(sample.points))
-    allowed = MAX_DIVERGENT_SHARE if isinstance(density, Straightening) else 0.0
+    allowed = MAX_DIVERGENT_SHARE if density.opens_necks else 0.0
     doubt = ""
     if length < MIN_STEPS:
         doubt = OUT_OF_BUDGET

@@ -40,7 +40,7 @@ def importance_sample(
 ) -> Estimate | None:
     """Reweight draws from the frame with heavier tails, until settled or seen to be hopeless.
 
-    `pool_size` is how many weighted draws are wanted for resampling. A `thrifty` run starts with few.
+    `pool_size` is how many weighted draws are wanted for resampling. A `thrifty` run starts small.
     """
     batches: list[tuple[Array, ...]] = []
     most = max_draws(frame.dim)

@@ -40,6 +40,7 @@ class Whitening:
 
     def __init__(self, target: Target, frame: Gaussian) -> None:
         self._target, self._frame, self.dim = target, frame, frame.dim
+        self.opens_necks = False
 
     def __call__(self, z: Array) -> Visit:
         """Evaluate the target."""
@@ -52,7 +53,7 @@ class Straightening:
 
     def __init__(self, skeleton: Skeleton) -> None:
         self._skeleton, self._planes = skeleton, skeleton.planes
-        self.dim = skeleton.planes.frame.dim
+        self.dim, self.opens_necks = skeleton.planes.frame.dim, bool(skeleton.walks)
         pairs = zip(skeleton.walks, skeleton.profiles, strict=True)
         self._axes = [_Axis(walk, profile, skeleton.centre) for walk, profile in pairs]
         # A later map distorts the earlier ones, so the deepest neck comes last.
