@@ -66,7 +66,8 @@ def plot_acceptance(
 
     ax = canvas.get_axis(ax, (7.0, 3.6))
     canvas.log_axis(ax, "x", np.r_[marginals["ratio"], lines[0], 1 / MIN_SPAN, MIN_SPAN])
-    grid = np.sort(np.r_[np.geomspace(*ax.get_xlim(), 200), 1.0])
+    low, high = ax.get_xlim()
+    grid = np.sort(np.r_[np.geomspace(low, high, 200), 1.0])
     curve = ax.plot(
         grid, expected_acceptance_rate(grid), color=style.ink(), linewidth=1, label="two normals"
     )

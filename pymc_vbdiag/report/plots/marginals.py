@@ -13,6 +13,7 @@ from pymc_vbdiag.report.tables import element_table, read_draws
 
 # A peak is cut off at this multiple of the other, which would otherwise look flat.
 MAX_PEAK_RATIO = 6
+MAX_TITLE = 30
 
 
 def plot_marginals(
@@ -55,7 +56,8 @@ def plot_marginals(
     for column, (panel, row) in enumerate(zip(axes, shown.itertuples(), strict=True)):
         _draw_panel(panel, corrected[:, column], fitted[:, column], row.reliable)
         state = row.flag if row.reliable else f"{row.flag}, unreliable"
-        title = f"{style.shorten(row.Index)}\n{state}"
+        name = style.shorten(row.Index)
+        title = (": " if len(name + state) <= MAX_TITLE else "\n").join([name, state])
         panel.set_title(title, fontsize=style.font(style.SMALL), fontweight="normal", **style.PLAIN)
 
     handles: list[Any] = [Line2D([], [], color=style.FIT, linestyle="--", label="fit")]
