@@ -57,27 +57,22 @@ def test_density(regression_result):
 
 
 def test_pair(regression_result):
-    result, options = regression_result, {"var_names": ["contrast", "sigma"]}
+    fit, corrected = (get_group(regression_result, group) for group in GROUPS)
+    names = ["contrast", "sigma"]
     if IS_ARVIZ_1:
-        matrix = az.plot_pair(result, marginal=False, **options)
-        visuals = {"scatter": {"color": "C1"}}
-        az.plot_pair(
-            result,
-            group="approximation",
-            marginal=False,
-            plot_matrix=matrix,
-            visuals=visuals,
-            **options,
-        )
+        matrix = az.plot_pair(corrected, var_names=names)
+        second = {"scatter": {"color": "C1"}, "dist": {"color": "C1"}}
+        az.plot_pair(fit, var_names=names, plot_matrix=matrix, visuals=second)
+        ax = matrix.get_target("contrast", {}, "sigma", {})
     else:
-        ax = az.plot_pair(result, **options)
-        az.plot_pair(result["approximation"], ax=ax, scatter_kwargs={"color": "C1"}, **options)
-    (ax,) = [ax for ax in plt.gcf().axes if ax.has_data()]
+        ax = az.plot_pair(corrected, var_names=names)
+        az.plot_pair(fit, var_names=names, ax=ax, scatter_kwargs={"color": "C1"})
     clouds = [line.get_xydata() for line in ax.lines]
     clouds += [dots.get_offsets() for dots in ax.collections if isinstance(dots, PathCollection)]
     assert len(clouds) == 2
-    for cloud, group in zip(clouds, reversed(GROUPS), strict=True):
-        np.testing.assert_allclose(cloud[:, 0], result[group]["contrast"].values.ravel())
+    for cloud, group in zip(clouds, (corrected, fit), strict=True):
+        np.testing.assert_allclose(cloud[:, 0], group["contrast"].values.ravel())
+        assert ax.get_xlim()[0] <= cloud[:, 0].min() and cloud[:, 0].max() <= ax.get_xlim()[1]
 
 
 @pytest.mark.filterwarnings("ignore:The effect of Potentials")

@@ -91,8 +91,7 @@ def test_a_thousand_parameters_are_counted_and_few_are_named(name, thousand):
     named = {text.get_text() for text in texts(axes) if "x[" in text.get_text()}
     assert 2 <= len(named) <= 20
     assert "of 1,000" in words(axes)
-    if name != "acceptance":
-        assert "x[700]" in words(axes) and "x[30]" in words(axes)
+    assert "x[700]" in words(axes) and "x[30]" in words(axes)
 
 
 @pytest.mark.parametrize("name", [name for name in PANELS if name != "pairs"])

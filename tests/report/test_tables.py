@@ -1,26 +1,43 @@
 import numpy as np
-import pymc as pm
-import pytensor
 import pytest
+import xarray as xr
 
-import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.core.names import element_labels
+from pymc_vbdiag.report.container import STATISTIC_DIM
 from pymc_vbdiag.report.selection import select
 from pymc_vbdiag.report.tables import element_table, param_table, read_draws
-from tests.fits import mean_field
+from pymc_vbdiag.report.user_scale import STATISTICS
+from tests.report.planted import edited, planted
+
+COORDS = {"row": ["r", "s"], "column": ["a", "b", "c"]}
+DIMS = {"a": (), "a_b": ("row", "column"), "a[0]": ("row",), "w": ("column",)}
+LABELS = [
+    "a_log__",
+    *element_labels("a_b_log__", (2, 3), list(COORDS.values())),
+    *element_labels("a[0]", (2,), [COORDS["row"]]),
+    *element_labels("w_simplex__", (2,), []),
+]
 
 
 @pytest.fixture(scope="module")
 def result():
     """Names that are prefixes of each other, a matrix, and a transform that drops an element."""
-    with pm.Model(coords={"row": ["r", "s"], "column": ["a", "b", "c"]}) as model:
-        pm.LogNormal("a")
-        pm.LogNormal("a_b", dims=("row", "column"))
-        pm.Normal("a[0]", dims="row")
-        pm.Dirichlet("w", np.full(3, 5.0), dims="column")
-    # Only the labels matter, so a few uncompiled evaluations will do.
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        fit = mean_field(model, 0.0, 1.0)
-        return pm_vbdiag.check(fit, max_evals=100, draws=20, random_seed=0, quiet=True)
+    rng = np.random.default_rng(0)
+
+    def group(**leading):
+        coords, variables = leading | COORDS, {}
+        for name, own in DIMS.items():
+            dims = (*leading, *own)
+            variables[name] = dims, rng.uniform(size=[len(coords[dim]) for dim in dims])
+        return xr.Dataset(variables, coords)
+
+    return edited(
+        planted(np.zeros(len(LABELS)), 1.0),
+        diagnostics=lambda old: old.assign_coords(param=LABELS),
+        flags=lambda _: xr.full_like(group(), "ok", dtype="U2"),
+        statistics=lambda _: group(**{STATISTIC_DIM: list(STATISTICS)}),
+        posterior=lambda _: group(chain=[0], draw=range(5)),
+    )
 
 
 @pytest.mark.parametrize(

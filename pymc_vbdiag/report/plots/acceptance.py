@@ -42,7 +42,7 @@ def plot_acceptance(
     var_names, coords, filter_vars : optional
         The free variables to draw, as in `summary`; all by default.
     max_labels : int
-        How many parameters to name, the lowest rates first.
+        How many of the worst parameters to name.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure.
 
@@ -80,12 +80,13 @@ def plot_acceptance(
     ax.set_ylabel("acceptance rate")
     canvas.side_legend(ax, [*handles, *curve])
     canvas.set_note(ax, f"Marginals read for {len(marginals):,} of {len(table):,}")
-    name_points(ax, list(marginals.index), marginals[["ratio", "rate"]].to_numpy(), max_labels)
+    points = np.vstack([marginals[["ratio", "rate"]], lines.T, curve[0].get_xydata()])
+    name_points(ax, list(marginals.index[:max_labels]), points)
     return ax
 
 
 def _marginal_readings(result: Any, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows that have a reading, with its `ratio` and `rate`, the lowest rate first."""
+    """Return the rows that have a reading, with its `ratio` and `rate`."""
     if (group := get_group(result, "marginal")) is None:
         return table.assign(ratio=np.nan, rate=np.nan).iloc[:0]
     positions = table["position"].to_numpy()
@@ -93,7 +94,7 @@ def _marginal_readings(result: Any, table: pd.DataFrame) -> pd.DataFrame:
         ratio=(group["sd"].values[positions] / table["vi_sd"]) ** 2,
         rate=group["fit_acceptance_rate"].values[positions],
     )
-    return table[np.isfinite(table["ratio"] + table["rate"])].sort_values("rate", kind="stable")
+    return table[np.isfinite(table["ratio"] + table["rate"])]
 
 
 def _stepwise_readings(result: Any, table: pd.DataFrame) -> Array:

@@ -33,7 +33,7 @@ def density_curve(draws: Array) -> tuple[Array, Array] | None:
     spread = min(draws.std(), stats.iqr(draws) / 1.34 or np.inf)
     width = 1.06 * spread * len(draws) ** -0.2
     levels = np.linspace(TAIL, 1 - TAIL, CURVE_POINTS // 2)
-    grid = np.unique(np.r_[np.linspace(*ends, CURVE_POINTS), np.quantile(draws, levels)])
+    grid = np.unique(np.r_[np.linspace(ends[0], ends[1], CURVE_POINTS), np.quantile(draws, levels)])
     kernels = np.exp(-0.5 * ((grid[:, None] - draws) / width) ** 2) / np.sqrt(2 * np.pi)
     # Divide by each kernel's mass inside the bounds, or the density would sag at them.
     low = draws.min() if np.mean(draws < draws.min() + width) > PILE else -np.inf
@@ -59,7 +59,7 @@ def density_surface(
         kernel = stats.gaussian_kde(white, bw_method=1.4 * len(draws) ** (-1 / 6))
     except np.linalg.LinAlgError:
         return None
-    sides = [np.linspace(*(bulk(row) + np.array([-1, 1])), SURFACE_POINTS) for row in white]
+    sides = [np.linspace(low - 1, high + 1, SURFACE_POINTS) for low, high in map(bulk, white)]
     grid = np.array(np.meshgrid(*sides)).reshape(2, -1)
     shape = (SURFACE_POINTS, SURFACE_POINTS)
     x, y = (centre[:, None] + factor @ grid).reshape(2, *shape)

@@ -77,7 +77,7 @@ def plot_flags(
     canvas.set_note(ax, note)
     # Among many, the name of a parameter that is ok says nothing.
     most = len(drawn) if len(drawn) <= max_labels else min(max_labels, (drawn.flag != "ok").sum())
-    name_points(ax, list(drawn.index), np.column_stack([shift, ratio]), most)
+    name_points(ax, list(drawn.index[:most]), np.column_stack([shift, ratio]))
     return ax
 
 

@@ -14,15 +14,18 @@ ANGLES = np.radians([0, 180, 30, 150, -30, -150, 60, 120, -60, -120, 90, -90])
 GLYPH_WIDTH, LINE_HEIGHT = 0.6, 1.3
 
 
-def name_points(ax: Any, labels: Sequence[str], points: Array, most: int) -> None:
-    """Name the first `most` of the points, which are rows, once the axes' limits are final."""
+def name_points(ax: Any, labels: Sequence[str], points: Array) -> None:
+    """Name the first of the points, which are rows, once the axes' limits are final.
+
+    Points beyond the labels are only kept clear.
+    """
     figure = ax.get_figure(root=True)
     if (engine := figure.get_layout_engine()) is not None:
         engine.execute(figure)
     to_points = 72 / figure.dpi
     spots, frame = ax.transData.transform(points) * to_points, ax.bbox.get_points() * to_points
     taken: list[tuple[Array, Array]] = []
-    for label, point, spot in zip(labels[:most], points, spots, strict=False):
+    for label, point, spot in zip(labels, points, spots, strict=False):
         text = ax.annotate(
             style.shorten(label),
             tuple(point),
