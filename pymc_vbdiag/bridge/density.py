@@ -21,7 +21,7 @@ from pymc_vbdiag.bridge.compiling import (
 )
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
-from pymc_vbdiag.bridge.minibatch import find_batches
+from pymc_vbdiag.bridge.minibatch import find_batches, tied_to_batch
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.core.target import Target
@@ -40,11 +40,7 @@ def on_full_data(model: pm.Model) -> pm.Model:
     try:
         return remove_minibatched_nodes(model)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            "Expected a model that also works on its full data, got one tied to the batch size "
-            f"({str(error).splitlines()[0]}). Write shape=batch.shape instead of a number, or "
-            "pass a model of the full data as `model`."
-        ) from error
+        raise tied_to_batch(error) from error
 
 
 def read_layout(model: pm.Model) -> Layout:

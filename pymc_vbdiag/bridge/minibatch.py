@@ -11,7 +11,12 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable, get_scaling
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_vbdiag.bridge.compiling import INTERPRETED, compile_function, evaluate_once
+from pymc_vbdiag.bridge.compiling import (
+    INTERPRETED,
+    compile_function,
+    evaluate_once,
+    raise_unless_local,
+)
 from pymc_vbdiag.bridge.data import is_mutable
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
@@ -29,10 +34,9 @@ def find_batches(graphs: Iterable[Any]) -> list[Any]:
 
 def read_batching(model: pm.Model, full: pm.Model, layout: Layout, point: Array) -> Batching:
     """Compare a model with its `full` version, and raise where the rows' weight is unknown."""
-    local = [v.name for v in model.free_RVs if find_batches([v]) or _has_total_size(v)]
-    if local:
+    if local := [variable.name for variable in model.free_RVs if find_batches([variable])]:
         raise ValueError(
-            "Expected batches and total_size on observed variables only, got them on the free "
+            "Expected batches in the likelihood only, got one in the prior of "
             f"{shortlist(local)}. Give it one element per row of the full data, and index it with "
             "a pm.Minibatch of row numbers."
         )
@@ -43,6 +47,9 @@ def read_batching(model: pm.Model, full: pm.Model, layout: Layout, point: Array)
     for variable in model.observed_RVs:
         name, data = variable.name, model.rvs_to_values[variable]
         batches = find_batches([variable, data])
+        if batches and (error := _failure(full, layout, name, point)):
+            if not _failure(model, layout, name, point):
+                raise tied_to_batch(error) from error
         if len(batches) > 1:
             unpaired.append(name)
         if not _has_total_size(variable):
@@ -59,6 +66,25 @@ def read_batching(model: pm.Model, full: pm.Model, layout: Layout, point: Array)
             else:
                 weighted[name] = factor
     return Batching(unscaled, unpaired, misscaled, weighted)
+
+
+def tied_to_batch(error: Exception) -> ValueError:
+    """Explain an error that arose from putting the full data in place of a batch."""
+    reason = str(error).partition("\n")[0]
+    return ValueError(
+        "Expected a model that also works on its full data, got one tied to the batch size "
+        f"({reason}). Write shape=batch.shape instead of a number, or {PASS_FULL_MODEL}."
+    )
+
+
+def _failure(model: pm.Model, layout: Layout, name: str, point: Array) -> Exception | None:
+    """Return the error that a variable's log density raises at a point, if any."""
+    try:
+        evaluate_once(model, layout, [model.logp(model.named_vars[name])], point)
+    except Exception as error:
+        raise_unless_local(error)
+        return error
+    return None
 
 
 def _has_total_size(variable: Any) -> bool:

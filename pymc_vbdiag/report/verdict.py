@@ -43,7 +43,7 @@ def write_verdict(
     elif unreliable:
         state = "The fit could be neither confirmed nor refuted"
     elif undecided:
-        state = f"The fit is too near the tolerances to call for {shortlist(undecided)}"
+        state = f"The draws could neither confirm nor refute the fit for {shortlist(undecided)}"
     else:
         state = f"The fit is ok for all {total}" if len(shown) > 1 else "The fit is ok"
 

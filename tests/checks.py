@@ -1,0 +1,37 @@
+"""Quick checks of tiny models, and comparisons with known moments."""
+
+import warnings
+
+import numpy as np
+
+import pymc_vbdiag as pm_vbdiag
+
+INTERPRETED = {"mode": "FAST_COMPILE"}
+
+
+def check(fit, model=None, **options):
+    """Check without compiling, and fail on any warning."""
+    options = {"random_seed": 0, "quiet": True, "compile_kwargs": INTERPRETED} | options
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = pm_vbdiag.check(fit, model, **{"methods": "affine"} | options)
+    assert not caught
+    return result
+
+
+def flatten(fit, model=None):
+    return pm_vbdiag.flatten(fit, model, compile_kwargs=INTERPRETED)
+
+
+def verdict(result):
+    return result["diagnostics"].attrs["verdict"]
+
+
+def flags(result):
+    return list(result["diagnostics"]["flag"].values)
+
+
+def assert_finds(result, mean, sd):
+    found = result["diagnostics"]
+    assert found["reliable"].all(), verdict(result)
+    np.testing.assert_allclose(found["sd"], sd, rtol=0.06)
+    assert np.abs((found["mean"].values - mean) / sd).max() < 0.1
