@@ -20,6 +20,9 @@ TASKS = {
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
     "benchmark": (".", [["-m", "benchmarks.accuracy"]]),
+    # The sources are the whole repository, so that pages can link to examples/ as they do in it.
+    "docs": (".[docs]", [["-m", "sphinx", "-E", "-W", "-q", "-c", "docs", ".", "docs/_build"]]),
+    "tutorials": (".[docs]", [["scripts/tutorials.py"]]),
 }
 
 
