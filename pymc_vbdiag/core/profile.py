@@ -58,6 +58,11 @@ class Profile:
         """The highest node."""
         return float(self._all_nodes[self._peak])
 
+    @property
+    def kurtosis(self) -> float:
+        """The fourth central moment over the squared variance."""
+        return float(self.mass @ (self.grid - self.mean) ** 4) / self.variance**2
+
     @cached_property
     def closed(self) -> bool:
         """Whether both tails were followed until they no longer add to the variance."""

@@ -160,11 +160,22 @@ def _guard_hierarchy(
         return replace(estimate, doubt="a scale parameter could not be followed into its tails")
     if estimate.source != "chains" or skeleton.spread > MAX_TRUSTED_SPREAD:
         return estimate
+    return _compare_with_profiles(estimate, skeleton)
+
+
+def _compare_with_profiles(estimate: Estimate, skeleton: Skeleton) -> Estimate:
+    """Hold chains against the walks, which went further into the scales' tails than they did."""
+    held, moments = skeleton.planes.held, estimate.moments
     variances = np.array([profile.variance for profile in skeleton.profiles])
     expected = skeleton.planes.scale * np.sqrt(variances @ skeleton.axes**2)
-    if (estimate.moments.sd[held] < MIN_COVERAGE * expected).any():
+    if (moments.sd[held] < MIN_COVERAGE * expected).any():
         return replace(estimate, doubt="its chains did not cover a scale parameter's range")
-    return estimate
+    # A chain that never visits a long tail knows neither its variance nor its error.
+    kurtosis = np.array([profile.kurtosis for profile in skeleton.profiles])
+    floor = moments.sd[held] * np.sqrt((kurtosis - 1) / (4 * estimate.ess))
+    mcse_sd = moments.mcse_sd.copy()
+    mcse_sd[held] = np.where(kurtosis > 2 * moments.kurtosis[held], floor, 0).clip(mcse_sd[held])
+    return replace(estimate, moments=moments._replace(mcse_sd=mcse_sd))
 
 
 def _merit(estimate: Estimate) -> tuple[int, bool, float]:

@@ -13,7 +13,13 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.target import BudgetExhausted
-from pymc_vbdiag.refine.estimate import GOAL_NOISE, MAX_KHAT, OUT_OF_BUDGET, Estimate
+from pymc_vbdiag.refine.estimate import (
+    ACCEPTABLE_NOISE,
+    GOAL_NOISE,
+    MAX_KHAT,
+    OUT_OF_BUDGET,
+    Estimate,
+)
 from pymc_vbdiag.refine.moments import Controls, Moments, Sample, estimate_moments, shared_factor
 from pymc_vbdiag.refine.plane_solver import PlaneSolver
 from pymc_vbdiag.refine.proposals import Mixture, Product, Proposal, Ridges, Student
@@ -25,6 +31,7 @@ from pymc_vbdiag.refine.weights import Weights, efficiency, smooth, student_draw
 STREAMS = 16
 PLANES_PER_ROUND = 4
 MIN_ROUNDS = 2
+MAX_EFFORT = 3.0
 # Ridges cost the square of the number of held coordinates.
 MAX_RIDGES = 4
 MIN_EFFICIENCY = 0.15
@@ -86,12 +93,8 @@ def nested_sample(
             # Rebinding frees the parts, which matters when there are very many parameters.
             everything = draws = Draws.join([everything, draws]) if everything else draws
             standing = _judge(everything, skeleton.planes.held[0])
-            settled = standing.moments.noise.max() < GOAL_NOISE and not standing.doubt
-            # Once the moments are settled, more distinct draws are worth only half the patience.
-            enough = standing.ess > pool_size / 2 or target.evals - start > patience / 2
-            hopeless = standing.weights.ess < MIN_EFFICIENCY / 3 * len(standing.sample.points)
-            spent = 2 * target.evals - before - start > patience
-            if len(lost) >= MIN_ROUNDS and ((settled and enough) or hopeless or spent or full):
+            spent = 2 * target.evals - before - start
+            if len(lost) >= MIN_ROUNDS and (full or _done(standing, spent / patience, pool_size)):
                 break
     if standing is None:
         return None
@@ -110,6 +113,19 @@ def nested_sample(
         khat=weights.khat,
         factor=_dependence(skeleton, sample),
     )
+
+
+def _done(standing: _Standing, effort: float, pool_size: int) -> bool:
+    """Return whether to stop, if one more round would bring the cost to `effort` patiences."""
+    noise = standing.moments.noise.max()
+    if standing.doubt:
+        return effort > 1 or standing.weights.ess < MIN_EFFICIENCY / 3 * len(standing.sample.points)
+    if noise < GOAL_NOISE:
+        # Once the moments are settled, more distinct draws are worth only half the patience.
+        return standing.ess > pool_size / 2 or effort > 0.5
+    # Going on is cheaper than starting chains, as long as the end is in sight.
+    in_sight = effort * (noise / ACCEPTABLE_NOISE) ** 2 < MAX_EFFORT
+    return effort > 1 and (noise < ACCEPTABLE_NOISE or not in_sight)
 
 
 def _dependence(skeleton: Skeleton, sample: Sample) -> Array:
