@@ -10,6 +10,8 @@ from pymc_vbdiag.report.selection import read_group
 
 # A parameter's pairs count for this much less each time it is shown, so that others get a turn.
 REPEAT_DISCOUNT = 0.8
+# One draw tells little of a spread, so a funnel shows as a weaker correlation than a ridge does.
+FUNNEL_WEIGHT = 2.0
 
 
 def correlation_of(draws: Array) -> Array:
@@ -21,10 +23,10 @@ def correlation_of(draws: Array) -> Array:
     return scores.T @ scores / len(scores)
 
 
-def distortion(corrected: Array, fitted: Array) -> Array:
+def distortion(corrected: Array, fitted: Array, draws: float) -> Array:
     """Return per pair the larger of the correlation and the funnel that the fit gets wrong."""
-    linear = np.abs(correlation_of(corrected) - correlation_of(fitted))
-    funnel = np.abs(_funnels(corrected) - _funnels(fitted))
+    linear = above_noise(np.abs(correlation_of(corrected) - correlation_of(fitted)), draws)
+    funnel = FUNNEL_WEIGHT * above_noise(np.abs(_funnels(corrected) - _funnels(fitted)), draws)
     return np.maximum(linear, np.maximum(funnel, funnel.T))
 
 

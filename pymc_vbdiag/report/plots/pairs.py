@@ -9,12 +9,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.report.plots import canvas, style
 from pymc_vbdiag.report.plots.densities import bulk, density_surface, finite
-from pymc_vbdiag.report.plots.dependence import (
-    above_noise,
-    distortion,
-    effective_draws,
-    worst_pairs,
-)
+from pymc_vbdiag.report.plots.dependence import distortion, effective_draws, worst_pairs
 from pymc_vbdiag.report.selection import Coords, Filter, VarNames, own_params, select
 from pymc_vbdiag.report.tables import element_table, read_draws
 
@@ -75,7 +70,7 @@ def plot_pairs(
     rows = table.iloc[:MAX_CANDIDATES]
     corrected, fitted = (read_draws(result, name, rows) for name in ("posterior", "approximation"))
     axes = canvas.get_panels(ax, min(max_pairs, _pair_count(len(rows))), (2.9, 2.5))
-    scores = above_noise(distortion(corrected, fitted), effective_draws(result))
+    scores = distortion(corrected, fitted, effective_draws(result))
 
     clouds = {}
     for panel, pair in zip(axes, worst_pairs(scores, len(axes)), strict=True):
