@@ -10,6 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 ENVIRONMENT = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+SITE = "docs/_build/html"
 
 # Each task: what to install, and the arguments to Python. The last command gets any further ones.
 TASKS = {
@@ -21,7 +22,7 @@ TASKS = {
     ),
     "benchmark": (".", [["-m", "benchmarks.accuracy"]]),
     # The sources are the whole repository, so that pages can link to examples/ as they do in it.
-    "docs": (".[docs]", [["-m", "sphinx", "-E", "-W", "-q", "-c", "docs", ".", "docs/_build"]]),
+    "docs": (".[docs]", [["-m", "sphinx", "-E", "-W", "-q", "-c", "docs", ".", SITE]]),
     "tutorials": (".[docs]", [["scripts/tutorials.py"]]),
 }
 
