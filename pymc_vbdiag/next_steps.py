@@ -11,7 +11,7 @@ from pymc_vbdiag.bridge.warm_start import make_full_rank, make_sample_kwargs, ma
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.names import require_known, shortlist
-from pymc_vbdiag.report.summary import read_group
+from pymc_vbdiag.report.selection import read_group
 
 MASS_MATRICES = ("auto", "dense", "diagonal")
 

@@ -25,6 +25,9 @@ MEAN_AGREEMENT = 0.1
 IMPORTANCE_PATIENCE = 3000
 NESTED_PATIENCE = 10_000
 CHAIN_PATIENCE = 12_000
+# Cheap planes lower the nested rung's patience to this many, each a Hessian and a few points more.
+NESTED_PLANES = 850
+PLANE_OVERHEAD = 4
 # Chains that are narrower than this share of a scale's Laplace profile have missed its neck.
 MIN_COVERAGE = 0.8
 # That profile is a fair witness only while the conditional log weights spread less than this.
@@ -94,7 +97,9 @@ def _rungs(
         with suppress(BudgetExhausted), target.limit(target.remaining / 2):
             skeleton = build_skeleton(target, survey, hints, rng)
     if skeleton is not None:
-        estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=NESTED_PATIENCE)
+        planes_cost = NESTED_PLANES * (skeleton.planes.arrow.cost + PLANE_OVERHEAD)
+        patience = min(planes_cost, NESTED_PATIENCE)
+        estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=patience)
         yield _guard_hierarchy(estimate, skeleton, hints)
 
     # No length of chain settles a variance that does not exist.

@@ -31,7 +31,7 @@ from pymc_vbdiag.refine.weights import Weights, efficiency, smooth, student_draw
 STREAMS = 16
 PLANES_PER_ROUND = 4
 MIN_ROUNDS = 2
-MAX_EFFORT = 3.0
+MAX_EFFORT = 4.0
 # Ridges cost the square of the number of held coordinates.
 MAX_RIDGES = 4
 MIN_EFFICIENCY = 0.15
@@ -121,8 +121,8 @@ def _done(standing: _Standing, effort: float, pool_size: int) -> bool:
     if standing.doubt:
         return effort > 1 or standing.weights.ess < MIN_EFFICIENCY / 3 * len(standing.sample.points)
     if noise < GOAL_NOISE:
-        # Once the moments are settled, more distinct draws are worth only half the patience.
-        return standing.ess > pool_size / 2 or effort > 0.5
+        # Once the moments are settled, more distinct draws are not worth all the patience.
+        return standing.ess > pool_size / 2 or effort > 0.7
     # Going on is cheaper than starting chains, as long as the end is in sight.
     in_sight = effort * (noise / ACCEPTABLE_NOISE) ** 2 < MAX_EFFORT
     return effort > 1 and (noise < ACCEPTABLE_NOISE or not in_sight)

@@ -20,6 +20,7 @@ from pymc_vbdiag.report.model_causes import (
 
 # A converged fit is the best Gaussian of its kind, which is near the affine one and no wider.
 UNCONVERGED_SHIFT = 0.3
+GROSS_SHIFT = 1.0
 UNCONVERGED_WIDTH = 1.25
 # The share of a marginal's sd that is left given the other parameters, if correlation matters.
 HIDDEN_SHARE = 0.87
@@ -149,8 +150,11 @@ def _unconverged(
     shift = np.minimum(np.abs(flat.vi_mean - best.mean) / scale, np.abs(flat.mean_shift))[faulty]
     width = (flat.vi_sd / scale)[faulty]
     cure = "fit for more steps, or scale the predictors"
-    if shift.max() > (UNCONVERGED_SHIFT if strict else CLEAR_SHIFT / 2):
-        worst = faulty[np.argmax(shift)]
+    # Mean-field and full-rank optima can differ most in the scales themselves.
+    steady = flat.reliable[faulty] & ~np.isin(faulty, diagnosis.survey.suspects)
+    limit = UNCONVERGED_SHIFT if strict else np.where(steady, GROSS_SHIFT, CLEAR_SHIFT / 2)
+    if (shift > limit).any():
+        worst = faulty[np.argmax(shift * (shift > limit))]
         distance = f"{abs(flat.mean_shift[worst]):.3g} standard deviations away"
         return Cause(f"the fit has not converged ({labels[worst]} is {distance})", cure)
     if width.max() > (UNCONVERGED_WIDTH if strict else 2.0):
