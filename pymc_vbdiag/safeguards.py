@@ -82,7 +82,7 @@ def require_repeatable(target: Target, fit: Fit) -> None:
 def inspect_density(target: Target, estimate: Estimate, failures: Failures | None) -> Defects:
     """Look for failed evaluations near an estimate, and measure the rounding error there."""
     mean, sd = estimate.moments.mean, estimate.moments.sd
-    rounding = target.precision * np.max(np.abs(mean) / sd)
+    rounding = target.precision * float(np.max(np.abs(mean) / sd))
     if target.precision > np.finfo(float).eps and target.remaining >= 1:
         level = target.at(mean)[0]
         rounding = max(rounding, target.precision * abs(level) if np.isfinite(level) else 0.0)
@@ -92,7 +92,7 @@ def inspect_density(target: Target, estimate: Estimate, failures: Failures | Non
         if target.remaining >= 1:
             wall = failures.missing_value(lambda points: _remoteness(estimate, points))
             target.evals += wall is not None
-    return Defects(wall, no_gradient, float(rounding / MAX_ROUNDING))
+    return Defects(wall, no_gradient, rounding / MAX_ROUNDING)
 
 
 def _remoteness(estimate: Estimate, points: Array) -> Array:

@@ -105,6 +105,7 @@ def compile_target(
             value, slope = function(point.astype(vector.dtype, copy=False))
         except Exception as error:
             raise_unless_local(error)
+            impossible.note_error(error)
             value, slope = -np.inf, point
         impossible.note(point, value, slope)
         return value, slope

@@ -1,6 +1,8 @@
 """Evaluate graphs of a model's value variables at many flat points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,30 +43,44 @@ class Expansion:
         if any(hasattr(variable.type, "dims") for variable in ancestors(outputs)):
             outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=True)
             (vector,) = [v for v in ancestors(outputs) if v.name == vector.name] or [vector]
-        self._shapes, self._dtype = shapes, vector.dtype
+        self._shapes = shapes
         # Even a small output may pass through one value per row of the data.
         widest = max(largest_array(outputs), layout.dim, *(int(np.prod(s)) for s in shapes))
         self._chunk = int(np.clip(VALUES_AT_ONCE // widest, 1, DRAWS_AT_ONCE))
-        if any(map(_rules_out_batching, ancestors(outputs))):
-            self._function = _looped(vector, outputs, compile_kwargs)
-        else:
-            self._function = _batched(vector, outputs)
+        self._vector, self._outputs = vector, outputs
+        self._batch: Callable[[Array], list[Array]] | None = None
+        self._compile_kwargs = compile_kwargs
+        if not any(map(_rules_out_batching, ancestors(outputs))):
+            self._compile_kwargs = {"mode": INTERPRETED}
+            with suppress(NotImplementedError, TypeError, ValueError):
+                self._batch = _batched(vector, outputs)
 
     @np.errstate(all="ignore")
     def __call__(self, points: Array) -> list[Array]:
         """Return one array per graph."""
-        chunks = np.array_split(points.astype(self._dtype), -(-len(points) // self._chunk))
-        return list(map(np.concatenate, zip(*map(self._evaluate, chunks), strict=True)))
+        chunks = np.array_split(points.astype(self._vector.dtype), -(-len(points) // self._chunk))
+        return list(map(np.concatenate, zip(*map(self._at_many, chunks), strict=True)))
 
-    def _evaluate(self, points: Array) -> list[Array]:
+    @cached_property
+    def _single(self) -> Callable[[Array], list[Array]]:
+        return compile_function([self._vector], self._outputs, **self._compile_kwargs)
+
+    def _at_many(self, points: Array) -> list[Array]:
+        if self._batch is not None:
+            try:
+                return self._batch(points)
+            except Exception as error:
+                # One point may be to blame, or the batching itself; the loop copes with both.
+                raise_unless_local(error)
+        return list(map(np.stack, zip(*map(self._at_one, points), strict=True)))
+
+    def _at_one(self, point: Array) -> list[Array]:
+        function = self._single
         try:
-            return self._function(points)
+            return function(point)
         except Exception as error:
             raise_unless_local(error)
-        if len(points) == 1:
-            return [np.full((1, *shape), np.nan) for shape in self._shapes]
-        rows = [self._evaluate(point[None]) for point in points]
-        return list(map(np.concatenate, zip(*rows, strict=True)))
+            return [np.full(shape, np.nan) for shape in self._shapes]
 
 
 def _rules_out_batching(variable: Any) -> bool:
@@ -73,13 +89,6 @@ def _rules_out_batching(variable: Any) -> bool:
     has_inner_graph = variable.owner is not None and isinstance(variable.owner.op, HasInnerGraph)
     is_random = isinstance(variable.type, RandomType)
     return has_inner_graph or is_random or hasattr(variable.type, "dims")
-
-
-def _looped(
-    vector: Any, outputs: list[Any], compile_kwargs: Mapping[str, Any]
-) -> Callable[[Array], list[Array]]:
-    function = compile_function([vector], outputs, **compile_kwargs)
-    return lambda points: list(map(np.stack, zip(*map(function, points), strict=True)))
 
 
 def _batched(vector: Any, outputs: list[Any]) -> Callable[[Array], list[Array]]:

@@ -26,6 +26,8 @@ class ImpossiblePoints:
         room = max(MAX_REMEMBERED_VALUES // layout.dim, MIN_REMEMBERED_POINTS)
         self._no_value: deque[Array] = deque(maxlen=room)
         self._no_gradient: deque[tuple[Array, Array]] = deque(maxlen=room)
+        # For a failure that only the compiled function shows.
+        self._fallback = "is not finite"
 
     def note(self, point: Array, value: float, gradient: Array) -> None:
         """Keep a point if its evaluation failed."""
@@ -33,6 +35,10 @@ class ImpossiblePoints:
             self._no_value.append(point.copy())
         elif not (finite := np.isfinite(gradient)).all():
             self._no_gradient.append((point.copy(), ~finite))
+
+    def note_error(self, error: Exception) -> None:
+        """Keep what an evaluation raised."""
+        self._fallback = _quote(error)
 
     def missing_gradient(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
         """Name the variables whose gradient failed at a point with a remoteness below 1."""
@@ -49,7 +55,7 @@ class ImpossiblePoints:
         point = self._no_value[nearest]
         symptoms = {name: self._symptom(term, point) for name, term in self._terms.items()}
         if not (names := [name for name, symptom in symptoms.items() if symptom]):
-            return Obstacle(["the model"], "is not finite")
+            return Obstacle(["the model"], self._fallback)
         return Obstacle(names, symptoms[names[0]])
 
     def _symptom(self, term: Any, point: Array) -> str:
@@ -57,10 +63,14 @@ class ImpossiblePoints:
             (value,) = evaluate_once(self._model, self._layout, [term], point)
         except Exception as error:
             raise_unless_local(error)
-            # PyTensor appends a description of the node.
-            message = str(error).partition("\n")[0][:MAX_QUOTED]
-            return f"raises {type(error).__name__} ({message})"
+            return _quote(error)
         return "" if np.isfinite(value) else f"is {'NaN' if np.isnan(value) else float(value)}"
+
+
+def _quote(error: Exception) -> str:
+    # PyTensor appends a description of the node.
+    message = str(error).partition("\n")[0][:MAX_QUOTED]
+    return f"raises {type(error).__name__} ({message})"
 
 
 def _nearest(points: list[Array], remoteness: Callable[[Array], Array]) -> int | None:

@@ -119,7 +119,8 @@ def _require_own_scaling(model: pm.Model, layout: Layout, potential: Any, point:
             ).sum()
             for copies in (1, 2)
         )
-        scales_itself = np.isclose(*evaluate_once(model, layout, [once, twice], point), 1e-4, 0)
+        first, second = evaluate_once(model, layout, [once, twice], point)
+        scales_itself = bool(np.isclose(first, second, rtol=1e-4, atol=0))
     except (TypeError, ValueError, AssertionError):
         scales_itself = False
     if not scales_itself:

@@ -22,8 +22,8 @@ from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.memory import require_room
 
-# The corrected draws and the fit's, and a working copy of one of them.
-DRAW_COPIES = 3
+# The corrected draws and the fit's, and the copies made while they are labelled.
+DRAW_COPIES = 5
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def build_result(
 
 
 def _expand_all(expand: Expand, description: Description, points: Array) -> dict[str, Array]:
-    values = {}
+    values: dict[str, Array] = {}
     for names in in_batches(description.variables):
         values |= expand(points, names)
     return {name: values[name] for name in description.variables}

@@ -105,6 +105,15 @@ def test_a_deterministic_that_raises():
     assert "leaves out series, which raises" in verdict(result)
 
 
+def test_an_error_in_the_gradient_alone_is_quoted():
+    class Unsteady(Identity):
+        def grad(self, inputs, gradients):
+            return [gradients[0] + 1e-9 * above(50)(inputs[0])]
+
+    result = check(through(Unsteady(lambda x: x)), max_evals=200)
+    assert "the model raises RuntimeError (solver failed)" in verdict(result)
+
+
 def test_no_gradient_is_refused():
     with pytest.raises(ValueError, match="with a gradient, got one without"):
         check(through(Opaque(np.sin)))
