@@ -1,0 +1,24 @@
+"""Results that were saved by either stack must always open."""
+
+import arviz as az
+import numpy as np
+import pytest
+
+import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.bridge.data import fingerprint
+from pymc_vbdiag.report.container import FORMAT_VERSION
+from tests.saved.make import FOLDER, make_fit
+
+
+@pytest.mark.parametrize("stack", [5, 6])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_saved_result_opens(version, stack):
+    result = az.from_netcdf(FOLDER / f"format{version}_pymc{stack}.nc", engine="h5netcdf")
+    table = pm_vbdiag.summary(result).loc[["x[a]", "x[é]", "s"]]
+    assert list(table["flag"]) == ["shifted", "too_narrow", "ok"]
+    np.testing.assert_allclose(table["mean"], [1, -2, np.exp(0.25**2 / 2)], atol=0.03)
+    np.testing.assert_allclose(result["diagnostics"]["sd"], [0.5, 0.5, 0.25], rtol=0.03)
+    assert result["posterior"]["x"].sizes == {"chain": 1, "draw": 50, "k": 2}
+    attrs = result["diagnostics"].attrs
+    assert attrs["format_version"] == version
+    assert attrs["data_fingerprint"] == fingerprint(make_fit().model)
