@@ -10,6 +10,7 @@ from pymc_vbdiag import options
 from pymc_vbdiag.bridge.warm_start import make_full_rank, make_sample_kwargs, match_layout
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.names import require_known, shortlist
 from pymc_vbdiag.report.selection import read_group
 
@@ -154,7 +155,7 @@ def _dense(diagnostics: xr.Dataset, advice: str) -> Gaussian:
     if "cov" not in diagnostics:
         raise ValueError(
             f"Expected a result with a covariance, got one of {diagnostics.sizes['param']:,} "
-            f"parameters without: none is kept above 2,000. {advice}"
+            f"parameters without: none is kept above {MAX_DENSE_DIM:,}. {advice}"
         )
     if (gaussian := _factorise(diagnostics)) is None:
         raise ValueError(
