@@ -124,8 +124,8 @@ def _compare_variable(
         *comparison,
         comparison.sd_ratio,
         comparison.mean_shift,
-        *_quantiles(fitted, levels),
-        *_quantiles(corrected, levels),
+        *fitted.quantiles(levels),
+        *corrected.quantiles(levels),
     ]
     return np.array(rows, dtype=float).reshape(len(rows), *shape), flags.reshape(shape)
 
@@ -147,12 +147,4 @@ def _compare(
 
 def _clip(sample: Sample, columns: Array) -> Sample:
     sample = replace(sample, points=sample.points[:, columns])
-    return replace(sample, points=np.clip(sample.points, *_quantiles(sample, CLIP_QUANTILES)))
-
-
-def _quantiles(sample: Sample, levels: Sequence[float]) -> Array:
-    """Invert each column's distribution function; NumPy would loop over a million columns."""
-    order = np.argsort(sample.points, axis=0)
-    cumulative = np.cumsum(sample.weights[order], axis=0)
-    ranks = np.array([(cumulative < level * cumulative[-1]).sum(axis=0) for level in levels])
-    return np.take_along_axis(sample.points, np.take_along_axis(order, ranks, 0), 0)
+    return replace(sample, points=np.clip(sample.points, *sample.quantiles(CLIP_QUANTILES)))
