@@ -18,6 +18,8 @@ MIN_STEP = 1e-4
 # A direction that has widened this much is flat; going on would only reach rounding noise.
 MAX_GROWTH = 1e10
 STEPS_PER_RESTART = 30
+# Far from the posterior the gain in the mean can pay for any collapse of a scale, even to zero.
+MAX_LOG_STRETCH = 12.0
 # Each draw of a fit that is not normal stands for this many.
 STRATUM = 33
 
@@ -205,6 +207,8 @@ class PatternSolver:
 
     def _objective(self, unknowns: Array) -> tuple[float, Array]:
         mean, scale, below = self._unpack(unknowns)
+        if not (np.abs(np.log(scale / self._scale)) < MAX_LOG_STRETCH).all():
+            return -np.inf, unknowns
         points = mean + scale * self._draws
         if len(below):
             points += self._draws @ self._off_diagonal(below).T

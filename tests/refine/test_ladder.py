@@ -80,7 +80,8 @@ def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
     np.testing.assert_allclose(slopes[:, 2:], -points[:, 2:], atol=0.1)
 
 
-@pytest.mark.parametrize("index", range(18))
+# From case 204's distant fit, an unchecked affine step collapses a scale to zero.
+@pytest.mark.parametrize("index", [*range(18), 204])
 def test_a_slice_of_the_calibration(index):
     row = run_case(index, 50_000)
     assert row["right"] == row["reliable"] == row["params"]
