@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.posteriors import DEFAULT_FOLDER, Posteriors
+from benchmarks.posteriors import DEFAULT_FOLDER, Posteriors, from_command_line
 from benchmarks.scoring import score, worst_factor
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
@@ -108,12 +108,7 @@ def main() -> int:
     parser.add_argument("--max-evals", type=int, nargs="+", default=[50_000])
     parser.add_argument("--csv", type=Path, help="also write every run to this file")
     arguments = parser.parse_args()
-    try:
-        posteriors = Posteriors(arguments.folder)
-    except FileNotFoundError as error:
-        parser.error(str(error))
-    if unknown := set(arguments.names) - set(posteriors.names):
-        parser.error(f"unknown posteriors {sorted(unknown)}; choose from {posteriors.names}")
+    posteriors = from_command_line(parser, arguments.folder, arguments.names)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     names = arguments.names or posteriors.names
     runs = run(posteriors, names, arguments.seeds, arguments.max_evals)

@@ -4,6 +4,7 @@ The folder holds ``models.py`` with a dict ``POSTERIORS`` of name -> (data set, 
 ...), ``data/<data set>.json.zip`` and ``reference/<name>.json``.
 """
 
+import argparse
 import json
 import runpy
 import zipfile
@@ -38,3 +39,16 @@ class Posteriors:
         """Return the reference ``mean``, ``sd`` and, where there is one, ``corr``."""
         stored = json.loads((self._folder / "reference" / f"{name}.json").read_text())
         return {key: np.array(stored[key]) for key in ("mean", "sd", "corr") if key in stored}
+
+
+def from_command_line(
+    parser: argparse.ArgumentParser, folder: Path, names: list[str]
+) -> Posteriors:
+    """Open the folder, or exit with a usage error if it or any of the names is missing."""
+    try:
+        posteriors = Posteriors(folder)
+    except FileNotFoundError as error:
+        parser.error(str(error))
+    if unknown := set(names) - set(posteriors.names):
+        parser.error(f"unknown posteriors {sorted(unknown)}; choose from {posteriors.names}")
+    return posteriors

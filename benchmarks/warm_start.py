@@ -16,7 +16,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.posteriors import DEFAULT_FOLDER, Posteriors
+from benchmarks.posteriors import DEFAULT_FOLDER, from_command_line
 
 REGRESSIONS = ["kidiq", "earnings", "log_mesquite", "nes"]
 FIT_STEPS = 10_000
@@ -75,12 +75,7 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--tune", type=int, default=COLD_TUNE, help="of the warm run")
     arguments = parser.parse_args()
-    try:
-        posteriors = Posteriors(arguments.folder)
-    except FileNotFoundError as error:
-        parser.error(str(error))
-    if unknown := set(arguments.names) - set(posteriors.names):
-        parser.error(f"unknown posteriors {sorted(unknown)}; choose from {posteriors.names}")
+    posteriors = from_command_line(parser, arguments.folder, arguments.names)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     size = {"chains": arguments.chains, "draws": arguments.draws}
     rows = {}

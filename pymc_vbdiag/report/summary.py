@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_vbdiag.core.names import require_known
-from pymc_vbdiag.report.selection import Coords, Filter, VarNames, read_group, select
+from pymc_vbdiag.report.selection import Coords, Filter, VarNames, select
 from pymc_vbdiag.report.tables import element_table
-
-__all__ = ["read_group", "summary"]
 
 JUDGEMENT = ["flag", "reliable"]
 MOMENTS = ["vi_mean", "mean", "vi_sd", "sd"]
