@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any, Literal
 
 from pymc_vbdiag import options
@@ -12,6 +13,7 @@ from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods.readings import COORDINATES
 from pymc_vbdiag.methods.survey import METHODS
+from pymc_vbdiag.parallel.workers import open_workers
 from pymc_vbdiag.report.container import build_result
 from pymc_vbdiag.report.flags import Tolerances
 from pymc_vbdiag.report.progress import show_progress
@@ -38,6 +40,8 @@ def check(
     sd_tolerance: float = 1.2,
     quiet: bool = False,
     compile_kwargs: Mapping[str, Any] | None = None,
+    cores: int | None = None,
+    executor: Executor | None = None,
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
@@ -82,6 +86,12 @@ def check(
         Print nothing: neither the verdict nor a progress bar.
     compile_kwargs : dict, optional
         Passed to PyTensor when the log density is compiled, such as ``{"mode": "NUMBA"}``.
+    cores : int, optional
+        The number of processes that evaluate the model. By default, on Linux, the number of CPUs
+        up to 4, once evaluations prove slow enough to gain from them. The result is the same.
+    executor : concurrent.futures.Executor, optional
+        Evaluate on this executor's workers instead, such as Dask's ``client.get_executor()``;
+        `cores` then says how many it has. If workers are lost, the check warns and ends without.
 
     Returns
     -------
@@ -116,6 +126,8 @@ def check(
         options.as_tolerance("sd_tolerance", sd_tolerance, above=1),
     )
     compile_kwargs = options.as_keywords("compile_kwargs", compile_kwargs)
+    cores = None if cores is None else options.as_count("cores", cores, 1)
+    executor = options.as_executor(executor)
     rng = options.as_generator(random_seed)
 
     # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
@@ -128,9 +140,13 @@ def check(
             draws=draws,
             compile_kwargs=compile_kwargs,
         )
-        require_repeatable(problem.target, problem.fit)
         description = problem.variables.describe()
-        with show_progress(problem.target, progressbar and not quiet) as on_stage:
+        with (
+            open_workers(problem.target.evaluator, cores, executor) as workers,
+            show_progress(problem.target, progressbar and not quiet) as on_stage,
+        ):
+            problem.target.run = workers
+            require_repeatable(problem.target, problem.fit)
             diagnosis = diagnose(
                 problem.target,
                 problem.fit,
@@ -155,6 +171,13 @@ def check(
             methods=methods,
             draws=draws,
             tolerances=tolerances,
+        )
+    if workers.failure:
+        warnings.warn(
+            f"The workers failed ({workers.failure}), so the check was finished without them. "
+            "The result is the same.",
+            RuntimeWarning,
+            stacklevel=2,
         )
     if not quiet:
         print_verdict(result)

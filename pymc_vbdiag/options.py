@@ -1,6 +1,7 @@
 """Check the options of `check` before any long work."""
 
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from numbers import Integral, Real
 from typing import Any
 
@@ -51,6 +52,21 @@ def as_keywords(argument: str, value: Any) -> dict[str, Any]:
             f'Expected `{argument}` to be a dict such as {{"mode": "NUMBA"}}, got {value!r}.'
         )
     return dict(value or {})
+
+
+def as_executor(executor: Any) -> Any:
+    """Return an executor or None."""
+    if executor is None or isinstance(executor, Executor):
+        return executor
+    if hasattr(executor, "get_executor"):
+        # A Dask client's own futures are not those of the standard library.
+        return executor.get_executor()
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise TypeError(
+            "Expected `executor` to be a concurrent.futures executor, such as "
+            f"ProcessPoolExecutor() or a Dask client's get_executor(), got {executor!r}."
+        )
+    return executor
 
 
 def as_generator(random_seed: Any) -> np.random.Generator:

@@ -12,12 +12,14 @@ from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import find_rng_nodes, join_nonshared_inputs
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
+from pytensor.link.jax.linker import JAXLinker
 
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 
 # Runs on NumPy alone, so it is ready at once.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+MAX_QUOTED = 120
 
 
 def as_tensor(graph: Any) -> Any:
@@ -68,3 +70,15 @@ def raise_unless_local(error: Exception) -> None:
         cause = cause.__cause__
     if isinstance(error, MemoryError | Warning):
         raise error
+
+
+def quote(error: Exception) -> str:
+    """Describe an error from a compiled function in a few words."""
+    # PyTensor appends a description of the node.
+    message = str(error).partition("\n")[0][:MAX_QUOTED]
+    return f"raises {type(error).__name__} ({message})"
+
+
+def uses_jax(function: Any) -> bool:
+    """Return whether a function was compiled by JAX."""
+    return isinstance(function.maker.linker, JAXLinker)

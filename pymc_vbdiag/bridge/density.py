@@ -13,18 +13,14 @@ from pymc.model.transform.basic import remove_minibatched_nodes
 from pymc.pytensorf import find_rng_nodes, rewrite_pregrad
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_vbdiag.bridge.compiling import (
-    as_tensor,
-    compile_function,
-    on_flat_vector,
-    raise_unless_local,
-)
+from pymc_vbdiag.bridge.compiling import as_tensor, compile_function, on_flat_vector, uses_jax
+from pymc_vbdiag.bridge.evaluator import MIN_CHUNK, CompiledEvaluator
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.minibatch import find_batches, tied_to_batch
-from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.bridge.target import CompiledTarget
+from pymc_vbdiag.bridge.vectorising import choose_chunk_size, compile_batched
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.core.target import Target
 
 
 def on_full_data(model: pm.Model) -> pm.Model:
@@ -76,17 +72,14 @@ def read_terms(model: pm.Model, weights: Mapping[str, float]) -> dict[str, Any]:
     return terms | {name: terms[name] * weight for name, weight in weights.items()}
 
 
-def compile_target(
-    model: pm.Model,
-    layout: Layout,
-    terms: Mapping[str, Any],
-    impossible: ImpossiblePoints,
-    max_evals: int | None,
-    compile_kwargs: Mapping[str, Any],
-) -> Target:
-    """Compile the one function that every later stage evaluates."""
+def flat_logp(model: pm.Model, layout: Layout, terms: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Return the log density, ready to differentiate, and the vector that it depends on."""
     (logp,), vector = on_flat_vector(model, layout, [pt.add(0, *terms.values())])
-    logp = rewrite_pregrad(logp)
+    return rewrite_pregrad(logp), vector
+
+
+def compile_single(logp: Any, vector: Any, compile_kwargs: Mapping[str, Any]) -> Any:
+    """Compile a map from one point to its log density and gradient."""
     try:
         gradient = pytensor.grad(logp, vector, disconnected_inputs="ignore")
     except (NotImplementedError, MethodNotDefined, pytensor.gradient.NullTypeGradError) as error:
@@ -94,22 +87,25 @@ def compile_target(
             f"Expected a log density with a gradient, got one without ({error}). "
             "Give the Op a gradient, or use a sampler that needs none."
         ) from error
-    function: Any = compile_function([vector], [logp, gradient], **compile_kwargs)
-    function.trust_input = True
+    return compile_function([vector], [logp, gradient], **compile_kwargs)
 
-    def evaluate(point: Array) -> tuple[float, Array]:
-        # With trust_input a vector of the wrong length can give an answer, and no error.
-        if point.shape != (layout.dim,):
-            raise ValueError(f"Expected a vector of length {layout.dim}, got shape {point.shape}.")
-        try:
-            value, slope = function(point.astype(vector.dtype, copy=False))
-        except Exception as error:
-            raise_unless_local(error)
-            impossible.note_error(error)
-            value, slope = -np.inf, point
-        impossible.note(point, value, slope)
-        return value, slope
 
-    target = Target(evaluate, grad=True, max_evals=max_evals)
+def compile_target(
+    model: pm.Model,
+    layout: Layout,
+    terms: Mapping[str, Any],
+    impossible: ImpossiblePoints,
+    max_evals: int | None,
+    compile_kwargs: Mapping[str, Any],
+) -> CompiledTarget:
+    """Compile the log density that every later stage evaluates."""
+    logp, vector = flat_logp(model, layout, terms)
+    single = compile_single(logp, vector, compile_kwargs)
+    evaluator = CompiledEvaluator(single)
+    # JAX would compile anew for each size of chunk.
+    chunk_size = 1 if uses_jax(single) else choose_chunk_size(logp, vector)
+    if chunk_size >= MIN_CHUNK and (batched := compile_batched(logp, vector, compile_kwargs)):
+        evaluator = CompiledEvaluator(single, batched, chunk_size)
+    target = CompiledTarget(evaluator, layout.dim, impossible, max_evals)
     target.precision = max(float(np.finfo(value.dtype).eps) for value in model.value_vars)
     return target

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.type import RandomType
 
 from pymc_vbdiag.bridge.compiling import (
     INTERPRETED,
@@ -22,6 +20,7 @@ from pymc_vbdiag.bridge.compiling import (
 )
 from pymc_vbdiag.bridge.data import largest_array
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.vectorising import rules_out_batching
 from pymc_vbdiag.core.arrays import Array
 
 DRAWS_AT_ONCE = 250
@@ -50,7 +49,7 @@ class Expansion:
         self._vector, self._outputs = vector, outputs
         self._batch: Callable[[Array], list[Array]] | None = None
         self._compile_kwargs = compile_kwargs
-        if not any(map(_rules_out_batching, ancestors(outputs))):
+        if not any(map(rules_out_batching, ancestors(outputs))):
             self._compile_kwargs = {"mode": INTERPRETED}
             with suppress(NotImplementedError, TypeError, ValueError):
                 self._batch = _batched(vector, outputs)
@@ -81,14 +80,6 @@ class Expansion:
         except Exception as error:
             raise_unless_local(error)
             return [np.full(shape, np.nan) for shape in self._shapes]
-
-
-def _rules_out_batching(variable: Any) -> bool:
-    """Return whether a node is a loop, a random draw or a tensor with dims."""
-    # Compiling a batched Scan damages the user's model on PyMC 5.
-    has_inner_graph = variable.owner is not None and isinstance(variable.owner.op, HasInnerGraph)
-    is_random = isinstance(variable.type, RandomType)
-    return has_inner_graph or is_random or hasattr(variable.type, "dims")
 
 
 def _batched(vector: Any, outputs: list[Any]) -> Callable[[Array], list[Array]]:

@@ -1,6 +1,5 @@
 """Remember where the log density failed, and find out which term is to blame."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,14 +7,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.compiling import evaluate_once, quote, raise_unless_local
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Obstacle
+from pymc_vbdiag.core.evaluator import Evaluations
 
 MAX_REMEMBERED_VALUES = 1_000_000
 MIN_REMEMBERED_POINTS = 16
-MAX_QUOTED = 120
 
 
 class ImpossiblePoints:
@@ -29,16 +28,13 @@ class ImpossiblePoints:
         # For a failure that only the compiled function shows.
         self._fallback = "is not finite"
 
-    def note(self, point: Array, value: float, gradient: Array) -> None:
-        """Keep a point if its evaluation failed."""
-        if not math.isfinite(value):
-            self._no_value.append(point.copy())
-        elif not (finite := np.isfinite(gradient)).all():
-            self._no_gradient.append((point.copy(), ~finite))
-
-    def note_error(self, error: Exception) -> None:
-        """Keep what an evaluation raised."""
-        self._fallback = _quote(error)
+    def note(self, points: Array, found: Evaluations) -> None:
+        """Keep the points whose evaluation failed."""
+        self._fallback = found.symptom or self._fallback
+        has_value, has_slope = np.isfinite(found.values), np.isfinite(found.gradients)
+        self._no_value.extend(points[row].copy() for row in np.flatnonzero(~has_value))
+        for row in np.flatnonzero(has_value & ~has_slope.all(axis=1)):
+            self._no_gradient.append((points[row].copy(), ~has_slope[row]))
 
     def missing_gradient(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
         """Name the variables whose gradient failed at a point with a remoteness below 1."""
@@ -63,14 +59,8 @@ class ImpossiblePoints:
             (value,) = evaluate_once(self._model, self._layout, [term], point)
         except Exception as error:
             raise_unless_local(error)
-            return _quote(error)
+            return quote(error)
         return "" if np.isfinite(value) else f"is {'NaN' if np.isnan(value) else float(value)}"
-
-
-def _quote(error: Exception) -> str:
-    # PyTensor appends a description of the node.
-    message = str(error).partition("\n")[0][:MAX_QUOTED]
-    return f"raises {type(error).__name__} ({message})"
 
 
 def _nearest(points: list[Array], remoteness: Callable[[Array], Array]) -> int | None:

@@ -15,6 +15,7 @@ from pymc_vbdiag.bridge.fits import find_approximation, read_fit
 from pymc_vbdiag.bridge.graph import find_hints
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.minibatch import read_batching
+from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.core.description import Provenance
 from pymc_vbdiag.core.fit import Fit
@@ -30,7 +31,7 @@ DRAW_COPIES = 5
 class Problem:
     """A posterior and a fit to it on one flat vector, and the way back to named variables."""
 
-    target: Target
+    target: CompiledTarget
     fit: Fit
     hints: Hints
     variables: Variables

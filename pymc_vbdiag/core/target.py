@@ -73,12 +73,7 @@ class Target:
         """Return log densities ``(n,)`` and gradients ``(n, d)``; ``-inf`` and 0 if impossible."""
         points = np.ascontiguousarray(points, dtype=float)
         self._afford(len(points), points.shape[1])
-        values, gradients = np.empty(len(points)), np.empty(points.shape)
-        for i, point in enumerate(points):
-            values[i], gradients[i] = self._evaluate(point)
-        impossible = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
-        values[impossible], gradients[impossible] = -np.inf, 0.0
-        return values, gradients
+        return self._evaluate_rows(points)
 
     def at(self, point: Array) -> tuple[float, Array]:
         """Return the log density and gradient at one point."""
@@ -88,6 +83,18 @@ class Target:
     def _afford(self, count: int, dim: int) -> None:
         if count * (1 if self._grad else 2 * dim + 1) > self.remaining:
             raise BudgetExhausted(f"The budget ran out after {self.evals} evaluations.")
+
+    def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
+        values, gradients = np.empty(len(points)), np.empty(points.shape)
+        for i, point in enumerate(points):
+            values[i], gradients[i] = self._evaluate(point)
+        self._mark_impossible(values, gradients)
+        return values, gradients
+
+    @staticmethod
+    def _mark_impossible(values: Array, gradients: Array) -> None:
+        impossible = ~(np.isfinite(values) & np.isfinite(gradients).all(axis=1))
+        values[impossible], gradients[impossible] = -np.inf, 0.0
 
     def _evaluate(self, point: Array) -> tuple[float, Array]:
         self.evals += 1

@@ -1,0 +1,77 @@
+"""Run compiled functions over many points: one at a time, or a chunk at once."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import applys_between
+
+from pymc_vbdiag.bridge.compiling import quote, raise_unless_local, uses_jax
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.evaluator import Evaluations
+
+# Fewer points than this gain nothing from a matrix product.
+MIN_CHUNK = 4
+LIBRARIES = ("pytensor", "pymc")
+
+
+class CompiledEvaluator:
+    """Evaluates with `single`, or with `batched` on chunks of up to `chunk_size` points."""
+
+    def __init__(self, single: Any, batched: Any = None, chunk_size: int = 1) -> None:
+        self._single, self._batched, self.chunk_size = single, batched, chunk_size
+        self._dtype = single.maker.inputs[0].variable.dtype
+        self.can_fork = not uses_jax(single)
+        self.is_plain = _is_plain(single.maker.fgraph.outputs)
+        # A compiled function keeps its arguments in its own storage.
+        self._lock = threading.Lock()
+        for function in filter(None, (single, batched)):
+            function.trust_input = True
+
+    def __reduce__(self) -> tuple:
+        # The rewritten graphs travel, so that every worker does the same arithmetic.
+        return type(self), (self._single, self._batched, self.chunk_size)
+
+    def __call__(self, points: Array, edges: Array) -> Evaluations:
+        """Evaluate points in the chunks between consecutive `edges`; ``-inf`` where one raises."""
+        values, gradients, symptom = np.empty(len(points)), np.empty(points.shape), ""
+        points = points.astype(self._dtype, copy=False)
+        with self._lock:
+            for row in self._run_batched(points, edges, values, gradients):
+                try:
+                    values[row], gradients[row] = self._single(points[row])
+                except Exception as error:
+                    raise_unless_local(error)
+                    values[row], gradients[row], symptom = -np.inf, 0.0, quote(error)
+        return Evaluations(values, gradients, symptom)
+
+    def _run_batched(
+        self, points: Array, edges: Array, values: Array, gradients: Array
+    ) -> range | list[int]:
+        """Fill in what the batched function can; return the rows that are left."""
+        if self._batched is None:
+            return range(len(points))
+        done = np.zeros(len(points), dtype=bool)
+        for rows in map(slice, edges[:-1], edges[1:]):
+            if len(points[rows]) >= MIN_CHUNK:
+                try:
+                    values[rows], gradients[rows] = self._batched(points[rows])
+                except Exception as error:
+                    raise_unless_local(error)
+                else:
+                    # A failed point may have spoilt its neighbours; the loop tells.
+                    done[rows] = np.isfinite(values[rows] + gradients[rows].sum(axis=1))
+        return np.flatnonzero(~done).tolist()
+
+
+def _is_plain(outputs: list[Any]) -> bool:
+    """Return whether a graph holds only PyTensor's and PyMC's own Ops."""
+    for node in applys_between([], outputs):
+        op = getattr(node.op, "core_op", node.op)
+        own = type(op).__module__.partition(".")[0] in LIBRARIES
+        if not own or type(op).__name__ == "FromFunctionOp":
+            return False
+        if isinstance(op, HasInnerGraph) and not _is_plain(list(op.inner_outputs)):
+            return False
+    return True

@@ -1,0 +1,48 @@
+"""The target of a compiled model, which hands on whole batches and remembers failures."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_vbdiag.bridge.impossible import ImpossiblePoints
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.evaluator import Evaluations, Evaluator, chunk_edges
+from pymc_vbdiag.core.target import Target
+
+
+class CompiledTarget(Target):
+    """A target of `dim` parameters.
+
+    Attributes
+    ----------
+    run : callable
+        What batches go to: the `evaluator` itself, or something that shares them among workers.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, dim: int, impossible: ImpossiblePoints, max_evals: int | None
+    ) -> None:
+        super().__init__(evaluator, grad=True, max_evals=max_evals)
+        self.evaluator, self._dim, self._impossible = evaluator, dim, impossible
+        self.run: Callable[[Array, Array], Evaluations] = evaluator
+
+    def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
+        # The compiled function trusts its input, and can answer for a vector of the wrong length.
+        if points.shape[1:] != (self._dim,):
+            raise ValueError(
+                f"Expected a vector of length {self._dim}, got shape {points.shape[1:]}."
+            )
+        self.evals += len(points)
+        if np.isfinite(points).all():
+            return self._evaluate_finite(points)
+        finite = np.isfinite(points).all(axis=1)
+        values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
+        values[finite], gradients[finite] = self._evaluate_finite(points[finite])
+        return values, gradients
+
+    def _evaluate_finite(self, points: Array) -> tuple[Array, Array]:
+        found = self.run(points, chunk_edges(len(points), self.evaluator.chunk_size))
+        if not (np.isfinite(found.values).all() and np.isfinite(found.gradients).all()):
+            self._impossible.note(points, found)
+            self._mark_impossible(found.values, found.gradients)
+        return found.values, found.gradients

@@ -1,0 +1,85 @@
+"""Evaluate a graph at many points at once, where that turns into matrix products.
+
+The choice rests on the graph and not on a clock, because the two routes round differently and one
+seed must give one result. ``benchmarks/batching.py`` measures what is behind the thresholds.
+"""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, applys_between
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
+
+from pymc_vbdiag.bridge.compiling import INTERPRETED, compile_function, raise_unless_local
+from pymc_vbdiag.bridge.data import largest_array
+
+# A smaller matrix stays in the processor's cache, and saves less than a compilation costs.
+MIN_ENTRIES = 1_000_000
+# With fewer columns the work per row outweighs the product, and that work does not shrink.
+MIN_COLUMNS = 32
+MAX_CHUNK = 32
+# The most numbers in one intermediate array of a chunk.
+VALUES_AT_ONCE = 8_000_000
+
+
+def rules_out_batching(variable: Any) -> bool:
+    """Return whether a node is a loop, a random draw or a tensor with dims."""
+    # Compiling a batched Scan damages the user's model on PyMC 5.
+    has_inner_graph = variable.owner is not None and isinstance(variable.owner.op, HasInnerGraph)
+    is_random = isinstance(variable.type, RandomType)
+    return has_inner_graph or is_random or hasattr(variable.type, "dims")
+
+
+def choose_chunk_size(logp: Any, vector: Any) -> int:
+    """Return how many points to evaluate at once; 1 unless data times a vector is the main work."""
+    if any(map(rules_out_batching, ancestors([logp]))) or largest_array([logp]) < MIN_ENTRIES:
+        return 1
+    varying, matrices, others, widest = {vector}, [], [], 1
+    for node in applys_between([], [logp]):
+        fixed = [value for value in node.inputs if value not in varying]
+        if len(fixed) == len(node.inputs):
+            continue
+        varying.update(node.outputs)
+        (matrices if _is_matrix_times_vector(node, fixed) else others).extend(fixed)
+        for output in node.outputs:
+            widest = max(widest, prod(filter(None, getattr(output.type, "shape", ()))))
+    if not matrices:
+        return 1
+    shapes = compile_function([], [matrix.shape for matrix in matrices], mode=INTERPRETED)()
+    widest = max(widest, largest_array(others), *map(max, shapes))
+    entries = sum(map(prod, shapes))
+    if entries < max(MIN_ENTRIES, MIN_COLUMNS * widest):
+        return 1
+    return int(max(min(VALUES_AT_ONCE // widest, MAX_CHUNK), 1))
+
+
+def compile_batched(logp: Any, vector: Any, compile_kwargs: Mapping[str, Any]) -> Any:
+    """Compile a map from rows of points to log densities and gradients; None if that fails."""
+    matrix = pt.matrix(dtype=vector.dtype, shape=(None, *vector.type.shape))
+    try:
+        # Turned into a switch first, a failed parameter check concerns its own point alone.
+        checks = in2out(local_check_parameter_to_ninf_switch)
+        logp = rewrite_graph(logp, include=(), custom_rewrite=checks, clone=False)
+        values = vectorize_graph(logp, {vector: matrix})
+        # Vectorising the gradient instead would leave a loop around each indexed sum.
+        gradients = pytensor.grad(values.sum(), matrix)
+        return compile_function([matrix], [values, gradients], **compile_kwargs)
+    except Exception as error:
+        raise_unless_local(error)
+        return None
+
+
+def _is_matrix_times_vector(node: Any, fixed: list[Any]) -> bool:
+    if not isinstance(getattr(node.op, "core_op", node.op), Dot) or len(fixed) != 1:
+        return False
+    (other,) = (value for value in node.inputs if value is not fixed[0])
+    return other.type.broadcastable.count(False) <= 1

@@ -1,0 +1,1 @@
+"""Share batches of evaluations among the workers of a ``concurrent.futures`` executor."""

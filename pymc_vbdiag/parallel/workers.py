@@ -1,0 +1,130 @@
+"""Decide which batches are worth sharing, and finish them here if the workers fail."""
+
+import math
+import time
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.evaluator import Evaluations, Evaluator
+from pymc_vbdiag.parallel.delivery import Delivery, Ticket, evaluate
+from pymc_vbdiag.parallel.processes import default_cores, start_pool
+
+# The first batches compile the function that a forked worker inherits, and time it.
+WARM_UP_BATCHES = 2
+# In seconds: what a round trip costs, and one number's share of it; what starting a pool must save.
+TASK_COST = 1e-3
+VALUE_COST = 3e-8
+MIN_POINT_COST = 5e-4
+# A user who asked for workers gets them for a batch this large, however cheap it seems here.
+LARGE_BATCH = 64
+# An executor does not say how many workers it has.
+MAX_TASKS = 16
+MIN_TASK_SECONDS = 0.1
+# Workers count as lost after a silence this long, plus this many times what the work takes here.
+PATIENCE_SECONDS = 45.0
+PATIENCE_FACTOR = 5.0
+
+
+class Workers:
+    """Evaluates batches here or on workers, with the same result.
+
+    Attributes
+    ----------
+    failure : str
+        Why the workers were given up; empty if they were not.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, cores: int | None, executor: Executor | None, stack: ExitStack
+    ) -> None:
+        self._evaluator, self._executor, self._stack = evaluator, executor, stack
+        self._requested = executor is not None or (cores or 1) > 1
+        self._cores = cores if cores or executor is not None else default_cores(evaluator)
+        self._delivery = Delivery(evaluator, stack)
+        self._batches, self._point_cost, self._start_up = 0, math.inf, 0.0
+        self.failure = ""
+
+    def __call__(self, points: Array, edges: Array) -> Evaluations:
+        """Evaluate points in the chunks between consecutive `edges`."""
+        if len(edges) > 2 and self._is_worth_sharing(points):
+            try:
+                return self._share(points, edges)
+            except Exception as error:
+                # An error of the model's own comes up again below.
+                self.failure = f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(": .")
+        start = time.perf_counter()
+        found = self._evaluator(points, edges)
+        seconds = time.perf_counter() - start
+        self._point_cost = min(self._point_cost, seconds / max(len(points), 1))
+        self._start_up += seconds * (self._batches < WARM_UP_BATCHES)
+        self._batches += 1
+        return found
+
+    def _is_worth_sharing(self, points: Array) -> bool:
+        alone = self._executor is None and self._cores == 1
+        if alone or self.failure or self._batches < WARM_UP_BATCHES:
+            return False
+        count, dim = points.shape
+        if self._requested and count >= LARGE_BATCH and VALUE_COST * dim < MIN_POINT_COST:
+            return True
+        saving = self._point_cost / 2 - VALUE_COST * dim
+        return self._point_cost > MIN_POINT_COST and count * saving > TASK_COST
+
+    def _share(self, points: Array, edges: Array) -> Evaluations:
+        if self._executor is None:
+            self._executor = start_pool(self._evaluator, self._cores or 1, self._stack)
+        seconds = len(points) * self._point_cost
+        tasks = self._cores or 2 * np.clip(int(seconds / MIN_TASK_SECONDS / 2), 1, MAX_TASKS // 2)
+        cuts = np.unique(np.arange(tasks + 1) * (len(edges) - 1) // tasks)
+        pieces = [edges[first : last + 1] for first, last in pairwise(cuts)]
+        patience = PATIENCE_SECONDS + PATIENCE_FACTOR * (self._start_up + seconds)
+        return Evaluations.join(self._collect(self._executor, points, pieces, patience))
+
+    def _collect(
+        self, executor: Executor, points: Array, pieces: list[Array], patience: float
+    ) -> list[Evaluations]:
+        """Submit each piece, and again to whoever turns out to lack the model."""
+        pending: dict[Future, tuple[int, Ticket]] = {}
+        results: dict[int, Evaluations] = {}
+
+        def submit(index: int, ticket: Ticket) -> None:
+            own = pieces[index]
+            task = executor.submit(evaluate, ticket, points[own[0] : own[-1]], own - own[0])
+            pending[task] = index, ticket
+
+        try:
+            for index in range(len(pieces)):
+                submit(index, self._delivery.ticket)
+            while pending:
+                done, _ = wait(pending, patience, FIRST_COMPLETED)
+                if not done:
+                    raise TimeoutError(f"no answer for {patience:.0f} seconds")
+                for task in done:
+                    index, ticket = pending.pop(task)
+                    if (found := task.result()) is not None:
+                        results[index] = found
+                    elif ticket.payload:
+                        raise ConnectionError("a worker could not receive the model")
+                    else:
+                        submit(index, self._delivery.improve_on(ticket))
+        finally:
+            for task in pending:
+                task.cancel()
+        return [results[index] for index in range(len(pieces))]
+
+
+@contextmanager
+def open_workers(
+    evaluator: Evaluator, cores: int | None, executor: Executor | None
+) -> Iterator[Workers]:
+    """Yield workers that leave no process or file behind; an `executor` is left running."""
+    with ExitStack() as stack:
+        # BLAS adds in another order on more threads, and workers would fight over the cores.
+        stack.enter_context(threadpool_limits(limits=1))
+        yield Workers(evaluator, cores, executor, stack)
