@@ -60,7 +60,9 @@ class Gaussian:
 
     def colour(self, z: Array) -> Array:
         """Map whitened points to points."""
-        return self.mean + self.push(z)
+        points = self.push(z)
+        points += self.mean
+        return points
 
     def whiten(self, points: Array) -> Array:
         """Map points to whitened points."""

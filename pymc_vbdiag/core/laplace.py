@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arrow import Arrow
 from pymc_vbdiag.core.ascent import Position, ascend, line_search
-from pymc_vbdiag.core.curvature import Arrow, Root, measure_root
+from pymc_vbdiag.core.curvature import Root, measure_root
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import Target
 
@@ -62,8 +63,11 @@ class Planes:
         self.correlation = normals @ normals.T
         self._slope = frame.push(np.linalg.pinv(normals).T) if sheared else directions * frame.sd
         self._basis: Array | None = None
-        if held.ndim == 1 and (arrow is not None or frame.is_diagonal):
-            self._free = np.setdiff1d(np.arange(frame.dim), held)
+        if len(held) < frame.dim and held.ndim == 1 and (arrow is not None or frame.is_diagonal):
+            is_free = ~directions.any(axis=0)
+            self.free, self._free_sd = np.flatnonzero(is_free), frame.sd[is_free]
+            # Gathering is several times faster than scattering, so the held ones get a factor 0.
+            self._sources, self._lift_sd = np.cumsum(is_free) - is_free, frame.sd * is_free
         else:
             rotation = np.linalg.qr(normals.T, mode="complete").Q
             self._basis = frame.push(rotation[:, len(held) :].T)
@@ -76,30 +80,30 @@ class Planes:
 
     def origin(self, held: Array) -> Array:
         """Return the point of a plane where ``y = 0``."""
-        return self.frame.mean + held @ self._slope
+        return self.frame.mean + self.shift(held)
+
+    def shift(self, held: Array) -> Array:
+        """Map changes of the held values to changes of a plane's origin."""
+        return np.dot(held, self._slope)
 
     def lift(self, y: Array) -> Array:
         """Map offsets within a plane to offsets of the parameters."""
         if self._basis is not None:
             return y @ self._basis
-        offsets = np.zeros((*y.shape[:-1], self.frame.dim))
-        offsets[..., self._free] = y * self.frame.sd[self._free]
+        offsets = y.take(self._sources, axis=-1, mode="clip")
+        offsets *= self._lift_sd
         return offsets
 
     def restrict(self, gradients: Array) -> Array:
         """Map gradients in the parameters to gradients within a plane."""
         if self._basis is not None:
             return gradients @ self._basis.T
-        return gradients[..., self._free] * self.frame.sd[self._free]
-
-    def across(self, gradients: Array) -> Array:
-        """Map gradients in the parameters to gradients in the held values."""
-        return gradients @ self._slope.T
+        return gradients.take(self.free, axis=-1) * self._free_sd
 
     def variances(self, root: Root) -> Array:
         """Return each parameter's variance under a conditional Gaussian."""
         if self._basis is not None:
-            return ((root.hub.T @ self._basis) ** 2).sum(axis=0)
+            return ((root.columns @ self._basis) ** 2).sum(axis=0)
         return self.lift(np.sqrt(root.variances)) ** 2
 
     def evaluate(self, held: Array, y: Array) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.spline import Spline
 
 # A standard normal is settled by five nodes, at 0 and at one and two times this spacing.
 SPACING = 2.5
@@ -21,7 +21,9 @@ MIN_TAIL_DROP = 6.0
 # What lies below that holds so little mass that no sampler would visit it either.
 MIN_TAIL_POWER = 1.5
 PLATEAU_DROP = 14.0
+MAX_HIDDEN_PEAK = 3.0
 GRID_PER_INTERVAL = 24
+MIDPOINTS = (np.arange(GRID_PER_INTERVAL) + 0.5) / GRID_PER_INTERVAL
 
 
 class Profile:
@@ -81,16 +83,15 @@ class Profile:
         return np.where(inside, self._log_height(t) - self._log_mass, -np.inf)
 
     def _log_height(self, t: Array) -> Array:
-        # No interval of a traced profile hides a peak far above its ends; a ringing spline can.
-        right = np.clip(np.searchsorted(self.nodes, t), 1, len(self.nodes) - 1)
-        ceiling = np.maximum(self.values[right - 1], self.values[right]) + 3.0
-        return np.minimum(self._spline(t), ceiling)
+        values, pieces = self._spline(t)
+        return np.minimum(values, self._ceilings[pieces])
 
     def _integrate(self) -> None:
-        self._spline = CubicSpline(self.nodes, self.values)
+        self._spline = Spline(self.nodes, self.values)
+        # No interval of a traced profile hides a peak far above its ends; a ringing spline can.
+        self._ceilings = np.maximum(self.values[:-1], self.values[1:]) + MAX_HIDDEN_PEAK
         widths = np.diff(self.nodes)[:, None]
-        midpoints = (np.arange(GRID_PER_INTERVAL) + 0.5) / GRID_PER_INTERVAL
-        self.grid = (self.nodes[:-1, None] + widths * midpoints).ravel()
+        self.grid = (self.nodes[:-1, None] + widths * MIDPOINTS).ravel()
         cell = np.repeat(widths, GRID_PER_INTERVAL) / GRID_PER_INTERVAL
         mass = np.exp(self._log_height(self.grid)) * cell
         self._log_mass = np.log(mass.sum())
@@ -165,7 +166,7 @@ class Profile:
             return list(midpoints)
         bends = np.diff(np.diff(self.values) / widths) / (t[2:] - t[:-2])
         changes = np.abs(np.diff(bends))
-        errors = np.r_[changes[0], changes, changes[-1]] * widths**2 / 4
+        errors = np.concatenate([changes[:1], changes, changes[-1:]]) * widths**2 / 4
         shares = self.mass * (1 + (self.grid - self.mean) ** 2 / self.variance) / 2
         shares = shares.reshape(len(widths), -1).sum(axis=1)
         too_wide = widths > 1.5 * SPACING * np.sqrt(self.variance)
@@ -179,11 +180,25 @@ def trace_profile(logp: Callable[[Array], Array], *, max_nodes: int = MAX_NODES)
     `logp` maps an array of positions to their values: ``-inf`` for an impossible position and
     NaN for one where the value could not be found. It is asked from the centre outwards.
     """
-    nodes = np.array([0.0, -SPACING, SPACING])
-    values = logp(nodes)
-    while True:
-        profile = Profile(nodes, values)
-        wanted = np.setdiff1d(profile.next_nodes(), nodes)[: max_nodes - len(nodes)]
-        if not len(wanted):
-            return profile
-        nodes, values = np.r_[nodes, wanted], np.r_[values, logp(wanted)]
+    return trace_profiles(lambda _, positions: logp(positions), 1, max_nodes=max_nodes)[0]
+
+
+def trace_profiles(
+    logp: Callable[[Array, Array], Array], count: int, *, max_nodes: int = MAX_NODES
+) -> list[Profile]:
+    """Trace several profiles in step, so that each call of ``logp(owners, positions)`` is large."""
+    nodes, values = [np.empty(0)] * count, [np.empty(0)] * count
+    wanted: dict[int, tuple[float, ...]] = dict.fromkeys(range(count), (0.0, -SPACING, SPACING))
+    profiles = {}
+    while wanted:
+        owners = np.repeat(list(wanted), list(map(len, wanted.values())))
+        positions = np.concatenate(list(wanted.values()))
+        found = logp(owners, positions)
+        for i in list(wanted):
+            nodes[i] = np.concatenate([nodes[i], positions[owners == i]])
+            values[i] = np.concatenate([values[i], found[owners == i]])
+            profiles[i] = Profile(nodes[i], values[i])
+            new = sorted(set(profiles[i].next_nodes()) - set(nodes[i].tolist()))
+            wanted[i] = tuple(new[: max_nodes - len(nodes[i])])
+        wanted = {i: own for i, own in wanted.items() if own}
+    return [profiles[i] for i in range(count)]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.curvature import Arrow
+from pymc_vbdiag.core.arrow import Arrow
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import Target

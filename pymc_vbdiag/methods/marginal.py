@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_vbdiag.core.arrays import Array, Seed
+from pymc_vbdiag.core.arrow import Arrow
 from pymc_vbdiag.core.blocks import MeasuredBlock
-from pymc_vbdiag.core.curvature import Arrow
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
 from pymc_vbdiag.core.laplace import Planes, Walk

@@ -11,10 +11,13 @@ from pymc_vbdiag.core.profile import Profile
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.inputs import require_choice
-from pymc_vbdiag.methods.vbaimh import vbaimh
+from pymc_vbdiag.methods.vbaimh import DEFAULT_STEPS, vbaimh
 
 COORDINATES = ("whitened", "fit")
 READINGS = ("quadrature", "vbaimh")
+# The noise of a rate shrinks with its distance from 1, so a close proposal needs fewer steps.
+CLOSE_TO_PROPOSAL = 0.2
+SHORT_STEPS = 1000
 
 
 def choose_frame(
@@ -63,7 +66,9 @@ class Readings:
         """Read a profile whose positions are multiples of `unit`, if it has a variance."""
         if not profile.closed:
             return
-        reading = vbaimh(profile.logpdf, random_seed=rng)
+        is_close = abs(profile.mean) + abs(np.log(profile.variance)) < CLOSE_TO_PROPOSAL
+        steps = SHORT_STEPS if is_close else DEFAULT_STEPS
+        reading = vbaimh(profile.logpdf, steps=steps, random_seed=rng)
         self.quadrature[index] = profile.variance * unit**2
         self.vbaimh[index] = reading.variance * unit**2
         self.acceptance_rate[index] = reading.rate

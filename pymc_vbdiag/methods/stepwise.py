@@ -1,8 +1,10 @@
 """The stepwise diagnostic: the covariance from conditional variances along lines."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,15 @@ from scipy import linalg
 from pymc_vbdiag.core.arrays import Array, Seed
 from pymc_vbdiag.core.blocks import MeasuredBlock
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
-from pymc_vbdiag.core.profile import Profile, trace_profile
+from pymc_vbdiag.core.profile import Profile, trace_profiles
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, Readings, choose_frame
+
+LINES_AT_ONCE = 64
+VALUES_AT_ONCE = 500_000
+EVALS_PER_LONG_LINE = 16
 
 
 @dataclass(frozen=True)
@@ -109,16 +115,16 @@ def stepwise(
     with np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
             lines = _Lines(target, frame.mean)
-            for i, axis in enumerate(axes):
-                singles.record(i, lines.trace(axis), 1.0, rng)
+            for i, line in enumerate(lines.trace(iter(axes))):
+                singles.record(i, line, 1.0, rng)
             scaled = axes * np.sqrt(singles.variance(reading))[:, None]
             usable = np.flatnonzero(np.isfinite(singles.variance(reading))).tolist()
-            for n, i in enumerate(usable):
-                for j in usable[:n]:
-                    both = ([i, j], [j, i])
-                    sums.record(both, lines.trace((scaled[i] + scaled[j]) / 2**0.5), 1.0, rng)
-                    line = lines.trace((scaled[i] - scaled[j]) / 2**0.5)
-                    differences.record(both, line, 1.0, rng)
+            pairs = [
+                (i, j, sign) for n, i in enumerate(usable) for j in usable[:n] for sign in (1, -1)
+            ]
+            steps = ((scaled[i] + sign * scaled[j]) / 2**0.5 for i, j, sign in pairs)
+            for (i, j, sign), line in zip(pairs, lines.trace(steps), strict=True):
+                (sums if sign > 0 else differences).record(([i, j], [j, i]), line, 1.0, rng)
         variance, plus, minus = (step.variance(reading) for step in (singles, sums, differences))
         partial = (plus - minus) / (plus + minus)
     np.fill_diagonal(partial, 1.0)
@@ -146,13 +152,21 @@ class _Lines:
         self._target, self._centre = target, centre
         self._central_value, _ = target.at(centre)
 
-    def trace(self, step: Array) -> Profile:
-        def logp(positions: Array) -> Array:
-            values, moved = np.full(len(positions), self._central_value), positions != 0
-            values[moved], _ = self._target(self._centre + positions[moved, None] * step)
-            return values
+    def trace(self, steps: Iterator[Array]) -> Iterator[Profile]:
+        """Yield the profile along each step, tracing as many at once as the budget surely pays."""
+        room = min(LINES_AT_ONCE, VALUES_AT_ONCE // len(self._centre))
+        while True:
+            count = max(int(min(room, self._target.remaining / EVALS_PER_LONG_LINE)), 1)
+            if not (group := list(islice(steps, count))):
+                return
+            yield from trace_profiles(functools.partial(self._logp, np.array(group)), len(group))
 
-        return trace_profile(logp)
+    def _logp(self, steps: Array, owners: Array, positions: Array) -> Array:
+        values, moved = np.full(len(positions), self._central_value), positions != 0
+        values[moved], _ = self._target(
+            self._centre + positions[moved, None] * steps[owners[moved]]
+        )
+        return values
 
 
 def _working_axes(frame: Gaussian, indices: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.curvature import Arrow
+from pymc_vbdiag.core.arrow import Arrow
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints

@@ -112,7 +112,8 @@ def vbaimh(
     rng = np.random.default_rng(random_seed)
 
     def rate_with(ratio: float) -> float:
-        z = np.r_[0.0, rng.standard_normal(_checked(steps))]
+        z = rng.standard_normal(_checked(steps) + 1)
+        z[0] = 0.0
         with np.errstate(all="ignore"):
             return _run_chain(logp(mean + sd * np.sqrt(ratio) * z) + z**2 / 2, rng)
 
@@ -146,7 +147,7 @@ def _checked(steps: int) -> int:
 
 def _run_chain(log_weights: Array, rng: np.random.Generator) -> float:
     """Run the chain over the start and the proposals, given their ``log p - log q``."""
-    log_weights = np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf)
+    log_weights = np.minimum(np.fmax(log_weights, -np.inf), np.finfo(float).max)
     proposed, states = log_weights[1:], log_weights[:-1].copy()
     # A step is accepted if its bar clears the state. Until a rejection the state is the last
     # proposal, so only the runs of rejections need a loop.
@@ -159,5 +160,6 @@ def _run_chain(log_weights: Array, rng: np.random.Generator) -> float:
                 resume += 1
             states[first:resume] = current
     # The mean probability of acceptance estimates the rate with less noise than the count does.
-    chances = np.nan_to_num(np.exp(np.minimum(proposed - states, 0.0)))
-    return float(chances[len(chances) // 2 :].mean())
+    half = len(proposed) // 2
+    chances = np.fmax(np.exp(np.minimum(proposed[half:] - states[half:], 0.0)), 0.0)
+    return float(chances.sum() / len(chances))

@@ -19,7 +19,9 @@ from pymc_vbdiag.core.arrays import Array
 FALSE_ALARM_RATE = 2e-3
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
-VALUES_AT_ONCE = 100_000
+RIDGE = 1e-10
+VALUES_AT_ONCE = 40_000
+MIN_COLUMNS = 32
 DRAWS_PER_CALIBRATION = 40
 
 
@@ -48,9 +50,13 @@ class Sample:
     def quantiles(self, levels: Sequence[float]) -> Array:
         """Return each parameter's quantiles, one row per level below 1."""
         # NumPy's weighted quantiles loop over the columns in Python.
-        parts = []
-        for part in np.array_split(self.points.T, 1 + self.points.size // VALUES_AT_ONCE):
-            part = np.ascontiguousarray(part)
+        parts, equal = [], not np.ptp(self.weights)
+        for columns in _column_slices(self.points):
+            part = np.ascontiguousarray(self.points[:, columns].T)
+            if equal:
+                ranks = np.searchsorted(np.cumsum(self.weights), levels)
+                parts.append(np.sort(part, axis=1)[:, ranks])
+                continue
             order = np.argsort(part, axis=1)
             below = np.cumsum(self.weights[order], axis=1)
             ranks = np.transpose([(below < level).sum(axis=1) for level in levels])
@@ -81,16 +87,12 @@ class Moments(NamedTuple):
 
 def estimate_moments(sample: Sample) -> Moments:
     """Estimate each parameter's mean and standard deviation."""
-    count, dim = sample.points.shape
-    _, groups = np.unique(sample.groups, return_inverse=True)
-    summing = sparse.csr_array((sample.weights, (groups, np.arange(count))))
-    limit = -special.stdtrit(groups.max(), FALSE_ALARM_RATE / (4 * dim))
+    groups = _Groups(sample)
+    limit = -special.stdtrit(groups.count - 1, FALSE_ALARM_RATE / (4 * sample.points.shape[1]))
     parts = []
-    width = max(VALUES_AT_ONCE // count, 1)
-    for first in range(0, dim, width):
-        columns = slice(first, first + width)
+    for columns in _column_slices(sample.points):
         controls = sample.controls and Controls(*(part[..., columns] for part in sample.controls))
-        parts.append(_estimate(sample.points[:, columns], sample.weights, summing, controls, limit))
+        parts.append(_estimate(sample.points[:, columns], sample.weights, groups, controls, limit))
     return Moments(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
@@ -125,11 +127,12 @@ def calibrate(sample: Sample, moments: Moments) -> Array:
     most corrected parameters as the sample can afford.
     """
     weights = sample.weights
-    offsets = sample.points - moments.mean
-    squares = np.einsum("n,np,np->p", weights, offsets, offsets)
-    gaps = np.abs(weights @ offsets) / moments.sd + np.abs(squares / moments.sd**2 - 1)
+    gaps = np.empty(len(moments.sd))
+    for columns in _column_slices(sample.points):
+        x = (sample.points[:, columns] - moments.mean[columns]) / moments.sd[columns]
+        gaps[columns] = np.abs(weights @ x) + np.abs(weights @ x**2 - 1)
     chosen = np.argsort(-gaps)[: int(1 / (weights**2).sum() / DRAWS_PER_CALIBRATION)]
-    x = offsets[:, chosen] / moments.sd[chosen]
+    x = (sample.points[:, chosen] - moments.mean[chosen]) / moments.sd[chosen]
     powers = np.hstack([x, x**2 - 1])
     centred = powers - (excess := weights @ powers)
     tilt = np.linalg.lstsq((centred.T * weights) @ centred, -excess, rcond=1e-4)[0]
@@ -137,54 +140,83 @@ def calibrate(sample: Sample, moments: Moments) -> Array:
     return weights / weights.sum()
 
 
+def _column_slices(points: Array) -> list[slice]:
+    """Cut the parameters into parts whose temporary arrays stay in the processor's cache."""
+    count, dim = points.shape
+    width = max(VALUES_AT_ONCE // count, MIN_COLUMNS)
+    return [slice(first, first + width) for first in range(0, dim, width)]
+
+
+class _Groups:
+    """Sums weighted draws by group, and turns the sums' scatter into standard errors."""
+
+    def __init__(self, sample: Sample) -> None:
+        _, groups = np.unique(sample.groups, return_inverse=True)
+        self.count, draws = groups.max() + 1, len(groups)
+        self._singletons = self.count == draws
+        # Leaving a group out moves the mean by its sum over the weight that remains (the jackknife).
+        weights = sample.weights / (1 - np.bincount(groups, sample.weights))[groups]
+        self._summing = sparse.csr_array((weights, (groups, np.arange(draws))))
+
+    def sums(self, terms: Array) -> Array:
+        """Map ``(term, draw, parameter)`` to ``(term, group, parameter)``."""
+        return np.array([self._summing @ term for term in terms])
+
+    def errors(self, sums: Array) -> Array:
+        """Return the standard errors of weighted means, from the sums of their centred terms."""
+        errors = np.sqrt(np.einsum("kgp,kgp->kp", sums, sums) * (1 - 1 / self.count))
+        # Where single draws loom large, as large a one has probably been missed.
+        return errors + np.abs(sums).max(axis=1) if self._singletons else errors
+
+
 def _estimate(
-    points: Array,
-    weights: Array,
-    summing: sparse.csr_array,
-    controls: Controls | None,
-    limit: float,
+    points: Array, weights: Array, groups: _Groups, controls: Controls | None, limit: float
 ) -> Moments:
+    # The two powers, then the three control variates.
+    terms = np.empty((2 if controls is None else 5, *points.shape))
+    x, excess, zeros = terms[0], terms[1], terms[2:]
     # Offsets from one draw keep a constant's mean exact and its sd zero.
     anchor = points[np.argmax(weights)]
+    np.subtract(points, anchor, out=x)
     # A draw without weight may be too remote to square.
-    points = np.where(weights[:, None] > 0, points, anchor)
-    centre = anchor + weights @ (points - anchor)
-    scale = np.sqrt(weights @ (points - centre) ** 2)
-    x = (points - centre) / np.where(scale > 0, scale, 1.0)
-    powers = np.stack([x, x**2 - 1], axis=-1)
-    values, errors = np.zeros((len(centre), 2)), _errors(powers, summing)
-    strength = np.zeros(len(centre))
+    x[weights == 0] = 0.0
+    x -= (middle := weights @ x)
+    centre, scale = anchor + middle, np.sqrt(weights @ np.square(x, out=excess))
+    x /= np.where(scale > 0, scale, 1.0)
+    np.square(x, out=excess)
+    kurtosis = weights @ excess**2
+    excess -= 1
+    sums = groups.sums(terms[:2])
+    values, errors, strength = (
+        np.zeros((2, len(centre))),
+        groups.errors(sums),
+        np.zeros(len(centre)),
+    )
     if controls is not None:
-        drift, offset = controls.drift / scale, (controls.centre - centre) / scale
-        stein = (x - offset) * drift + controls.variance / scale**2
-        zeros = np.nan_to_num(np.stack([drift, stein, offset * drift], axis=-1))
-        zeros[weights == 0] = 0.0
-        observed = np.einsum("n,npc->pc", weights, zeros)
-        zeros -= observed
-        weighted = np.moveaxis(zeros * weights[:, None, None], 0, 2)
-        gram = np.nan_to_num(weighted @ np.moveaxis(zeros, 0, 1))
-        slopes = np.linalg.pinv(gram, 1e-10, True) @ (weighted @ np.moveaxis(powers, 0, 1))
-        explained = np.einsum("npc,pck->npk", zeros, slopes)
-        correction = -np.einsum("pc,pck->pk", observed, slopes)
-        remaining = _errors(powers - explained, summing)
-        holds = np.abs(correction) <= limit * _errors(explained, summing) + MIN_ERROR
+        drift = np.divide(controls.drift, scale, out=zeros[0])
+        np.multiply((controls.centre - centre) / scale, drift, out=zeros[2])
+        zeros[1] = x * drift - zeros[2] + controls.variance / scale**2
+        zeros[:, weights == 0] = 0.0
+        if not np.isfinite(observed := weights @ zeros).all():
+            observed = weights @ np.nan_to_num(zeros, copy=False)
+        zeros -= observed[:, None]
+        products = np.nan_to_num(np.einsum("cnp,knp->pck", zeros * weights[:, None], terms))
+        slopes = _regress(products[..., 2:], products[..., :2])
+        explained = np.einsum("cgp,pck->kgp", groups.sums(zeros), slopes)
+        correction = -np.einsum("cp,pck->kp", observed, slopes)
+        remaining = groups.errors(sums - explained)
+        holds = np.abs(correction) <= limit * groups.errors(explained) + MIN_ERROR
         helps = holds & (remaining < errors) & (correction > -0.5)
         values = np.where(helps, correction, 0.0)
         errors = np.where(helps, remaining, np.where(holds, errors, np.hypot(errors, correction)))
-        strength = np.where(helps[:, 1], -slopes[:, 1, 1], 0.0)
-    sd = scale * np.sqrt(np.maximum(1 + values[:, 1] - values[:, 0] ** 2, 0.25))
-    mcse_mean, mcse_sd = np.hypot(errors * [1, 0.5], MIN_ERROR).T * scale
-    shape = weights @ (x * powers[..., 1]), weights @ (powers[..., 1] + 1) ** 2
-    return Moments(centre + scale * values[:, 0], sd, mcse_mean, mcse_sd, *shape, strength)
+        strength = np.where(helps[1], -slopes[:, 1, 1], 0.0)
+    sd = scale * np.sqrt(np.maximum(1 + values[1] - values[0] ** 2, 0.25))
+    mcse_mean, mcse_sd = np.hypot(errors * [[1], [0.5]], MIN_ERROR) * scale
+    skewness = weights @ (x * excess)
+    return Moments(centre + scale * values[0], sd, mcse_mean, mcse_sd, skewness, kurtosis, strength)
 
 
-def _errors(centred: Array, summing: sparse.csr_array) -> Array:
-    """Return the standard errors of weighted means, from the scatter of the groups' sums."""
-    sums = summing @ centred.reshape(len(centred), -1)
-    # Leaving a group out moves the mean by its sum over the weight that remains (the jackknife).
-    sums = sums / (1 - summing.sum(axis=1))[:, None]
-    errors = np.sqrt((sums**2).sum(axis=0) * (1 - 1 / len(sums)))
-    if len(sums) == len(centred):
-        # Where single draws loom large, as large a one has probably been missed.
-        errors += np.abs(sums).max(axis=0)
-    return errors.reshape(centred.shape[1:])
+def _regress(gram: Array, products: Array) -> Array:
+    """Solve each parameter's normal equations; a ridge drops terms that repeat others."""
+    ridge = RIDGE * np.einsum("pcc->p", gram) + np.finfo(float).tiny
+    return np.linalg.solve(gram + ridge[:, None, None] * np.eye(gram.shape[1]), products)

@@ -133,7 +133,7 @@ def _dependence(skeleton: Skeleton, sample: Sample) -> Array:
     planes, root = skeleton.planes, skeleton.centre.root
     centres = sample.points if sample.controls is None else sample.controls.centre
     held = shared_factor(centres, sample.points[:, planes.held], sample.weights)
-    hubs = planes.lift(root.push(root.arrow.probes[: len(root.arrow.hubs)]))
+    hubs = planes.lift(root.columns)
     return np.hstack([held, hubs.T])
 
 

@@ -4,6 +4,8 @@ Along each axis of the skeleton the conditional Gaussian differs from the centra
 map. Splines through those maps, applied one after another, straighten every funnel at once.
 """
 
+import bisect
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.curvature import Root
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.laplace import Conditional, Walk
 from pymc_vbdiag.core.profile import Profile
@@ -52,45 +55,51 @@ class Straightening:
     """The target in straightened coordinates: one per axis of the skeleton, then the rest."""
 
     def __init__(self, skeleton: Skeleton) -> None:
-        self._skeleton, self._planes = skeleton, skeleton.planes
+        planes, centre = skeleton.planes, skeleton.centre
+        self._planes, self._root = planes, centre.root
+        self._origin = planes.origin(skeleton.through) + planes.lift(centre.mode)
+        self._across = planes.shift(skeleton.axes)
         self.dim, self.opens_necks = skeleton.planes.frame.dim, bool(skeleton.walks)
         pairs = zip(skeleton.walks, skeleton.profiles, strict=True)
         self._axes = [_Axis(walk, profile, skeleton.centre) for walk, profile in pairs]
         # A later map distorts the earlier ones, so the deepest neck comes last.
-        self._order = np.argsort([axis.depth for axis in self._axes])
+        self._order = np.argsort([axis.depth for axis in self._axes]).tolist()
 
     def __call__(self, coordinates: Array) -> Visit:
         """Evaluate the target, with the Jacobian."""
-        skeleton, planes, count = self._skeleton, self._planes, len(self._axes)
-        stretches = np.reshape(
-            [axis.stretch(u) for axis, u in zip(self._axes, coordinates, strict=False)], (count, 3)
-        )
-        positions, rates, bends = stretches.T
-        z, log_det, tape = coordinates[count:], np.log(rates).sum(), []
+        planes, root, count = self._planes, self._root, len(self._axes)
+        stretches = [
+            axis.stretch(u)
+            for axis, u in zip(self._axes, coordinates[:count].tolist(), strict=True)
+        ]
+        positions = [position for position, _, _ in stretches]
+        z, log_det, tape = coordinates[count:], 0.0, []
         for j in self._order:
             tape.append(step := self._axes[j].forward(positions[j], z))
-            z, log_det = step.output, log_det + step.log_det
-        root = skeleton.centre.root
-        point = planes.origin(skeleton.held_values(positions))
-        point = point + planes.lift(skeleton.centre.mode + root.push(z))
+            z, log_det = step.output, log_det + step.log_det + math.log(stretches[j][1])
+        point = self._origin + np.dot(positions, self._across) + planes.lift(root.push(z))
         value, gradient = planes.target.at(point)
-
-        along, within = (
-            skeleton.axes @ planes.across(gradient),
-            root.pull(planes.restrict(gradient)),
-        )
-        for j, step in zip(self._order[::-1], tape[::-1], strict=True):
-            along[j] += within @ step.output_rate + step.log_det_rate
-            within = self._axes[j].backward(step, within)
-        slope = np.concatenate([along * rates + bends / rates, within])
-        if not np.isfinite(value + log_det):
+        if not math.isfinite(value + log_det):
             return Visit(-np.inf, np.zeros(self.dim), point, gradient)
-        return Visit(value + log_det, slope, point, gradient)
+
+        along, within = self._across @ gradient, root.pull(planes.restrict(gradient))
+        for j, step in zip(self._order[::-1], tape[::-1], strict=True):
+            _, rate, bend = stretches[j]
+            along[j] = rate * (along[j] + within @ step.output_rate + step.log_det_rate)
+            along[j] += bend / rate
+            within = self._axes[j].backward(step, within)
+        return Visit(value + log_det, np.concatenate([along, within]), point, gradient)
 
 
 class _Step(NamedTuple):
-    """One map's output and log determinant, with their rates along its axis."""
+    """One map's output and log determinant, with their rates along its axis.
 
+    `powers` weigh the coefficients of one `piece` of the spline into the pivots and bands,
+    `entries`.
+    """
+
+    piece: int
+    powers: Array
     entries: Array
     output: Array
     output_rate: Array
@@ -108,57 +117,67 @@ class _Axis:
         rates = stretch(np.linspace(NORMAL_KNOTS[0], NORMAL_KNOTS[-1], 61), 1)
         if rates.min() < 0.1 * rates.mean():
             stretch = CubicSpline(NORMAL_KNOTS, profile.mean + profile.variance**0.5 * NORMAL_KNOTS)
-        self._stretch = stretch
+        # SciPy's splines take longer to call than these small sums do.
+        self._stretch_knots, self._stretch = NORMAL_KNOTS.tolist(), stretch.c.T.tolist()
 
-        self._dim = len(centre.mode)
-        rows, columns = centre.root.arrow.pattern
-        knots, maps = _knots(walk, histogram.ppf(special.ndtr(MAP_KNOTS)), centre)
-        used = (rows < self._dim) & (columns < self._dim) & maps[:, self._dim :].any(axis=0)
-        self._rows, self._columns = rows[used], columns[used]
-        self._pivots = np.flatnonzero(self._rows == self._columns)
-        maps = maps[:, np.r_[np.ones(self._dim, dtype=bool), used]]
-        self._map = CubicSpline(knots, maps)
-        self.depth = -np.log(maps[:, self._dim + self._pivots]).min(initial=0.0)
+        self._arrow = arrow = centre.root.arrow
+        knots, roots = _knots(walk, histogram.ppf(special.ndtr(MAP_KNOTS)), centre)
+        shifts = [centre.root.solve(walk.found[t].mode - centre.mode) for t in knots]
+        dense = np.array(
+            [[*root.columns, shift] for root, shift in zip(roots, shifts, strict=True)]
+        )
+        dense[:, np.arange(len(arrow.hubs)), arrow.hubs] = 0.0
+        entries = np.array([np.concatenate([root.pivots, *root.blocks.bands]) for root in roots])
+        self._knots = knots.tolist()
+        # By piece: (hubs and the shift, power, coordinate), and (power, pivots and bands).
+        self._dense = np.ascontiguousarray(CubicSpline(knots, dense).c.transpose(1, 2, 0, 3))
+        self._entries = np.ascontiguousarray(CubicSpline(knots, entries).c.transpose(1, 0, 2))
+        self._rows = np.concatenate([arrow.hubs[:0], *(band.rows for band in arrow.bands)])
+        self._columns = np.concatenate([arrow.hubs[:0], *(band.columns for band in arrow.bands)])
+        self.depth = -np.log(entries[:, : arrow.dim]).min(initial=0.0)
 
     def stretch(self, u: float) -> tuple[float, float, float]:
         """Return the position and its first two derivatives; linear beyond the knots."""
-        inside = min(max(u, NORMAL_KNOTS[0]), NORMAL_KNOTS[-1])
-        (a, b, c, d), h = _piece(self._stretch, inside)
+        inside, piece, h = _locate(self._stretch_knots, u)
+        a, b, c, d = self._stretch[piece]
         rate = (3 * a * h + 2 * b) * h + c
         return ((a * h + b) * h + c) * h + d + rate * (u - inside), rate, 6 * a * h + 2 * b
 
     def forward(self, position: float, z: Array) -> _Step:
         """Apply the map at a position; it is constant beyond the knots."""
-        inside = min(max(position, self._map.x[0]), self._map.x[-1])
-        coefficients, h = _piece(self._map, inside)
-        moving = float(inside == position)
+        inside, piece, h = _locate(self._knots, position)
+        dim, moving = len(z), float(inside == position)
         powers = np.array([[h**3, h**2, h, 1.0], [3 * h**2 * moving, 2 * h * moving, moving, 0.0]])
-        both = powers @ coefficients
-        shifts, entries = both[:, : self._dim], both[:, self._dim :]
-        products = entries * z[self._columns]
-        pivots, pivot_rates = entries[:, self._pivots]
-        return _Step(
-            entries[0],
-            shifts[0] + np.bincount(self._rows, products[0], self._dim),
-            shifts[1] + np.bincount(self._rows, products[1], self._dim),
-            np.log(pivots).sum(),
-            (pivot_rates / pivots).sum(),
-        )
+        dense, entries = self._dense[piece], powers @ self._entries[piece]
+        terms = z[self._arrow.hubs] @ dense[:-1].reshape(len(dense) - 1, 4 * dim)
+        both = powers @ (terms.reshape(4, dim) + dense[-1]) + entries[:, :dim] * z
+        if len(self._rows):
+            for row, products in zip(both, entries[:, dim:] * z[self._columns], strict=True):
+                row += np.bincount(self._rows, products, dim)
+        pivots, pivot_rates = entries[0, :dim], entries[1, :dim]
+        log_det, log_det_rate = np.log(pivots).sum(), pivot_rates @ np.reciprocal(pivots)
+        return _Step(piece, powers[0], entries[0], both[0], both[1], log_det, log_det_rate)
 
     def backward(self, step: _Step, gradient: Array) -> Array:
         """Map a gradient in the output to one in the input."""
-        return np.bincount(self._columns, step.entries * gradient[self._rows], self._dim)
+        dim, hubs = len(gradient), self._arrow.hubs
+        pulled = step.entries[:dim] * gradient
+        terms = self._dense[step.piece, :-1].reshape(4 * len(hubs), dim) @ gradient
+        pulled[hubs] += terms.reshape(-1, 4) @ step.powers
+        if len(self._rows):
+            pulled += np.bincount(self._columns, step.entries[dim:] * gradient[self._rows], dim)
+        return pulled
 
 
-def _piece(spline: CubicSpline, x: float) -> tuple[Array, float]:
-    """Return a spline's coefficients at `x` and the offset from their knot."""
-    index = min(int(spline.x.searchsorted(x, side="right")), len(spline.x) - 1) - 1
-    return spline.c[:, index], x - spline.x[index]
+def _locate(knots: list[float], x: float) -> tuple[float, int, float]:
+    """Return `x` clipped to the knots, the piece that it lies on, and its offset there."""
+    inside = min(max(x, knots[0]), knots[-1])
+    piece = min(bisect.bisect(knots, inside), len(knots) - 1) - 1
+    return inside, piece, inside - knots[piece]
 
 
-def _knots(walk: Walk, wanted: Array, centre: Conditional) -> tuple[Array, Array]:
-    """Return knots along a walk and, for each, the shift and entries of its map."""
-    rows, columns = centre.root.arrow.pattern
+def _knots(walk: Walk, wanted: Array, centre: Conditional) -> tuple[Array, list[Root]]:
+    """Return knots along a walk and, for each, its root relative to the centre's."""
     low, high = min(wanted[0], 0.0), max(wanted[-1], 0.0)
     gap = (high - low) / (4 * len(wanted))
     for _ in range(5):
@@ -166,10 +185,9 @@ def _knots(walk: Walk, wanted: Array, centre: Conditional) -> tuple[Array, Array
         knots = np.array(sorted(walk.found))
         inside = np.flatnonzero((knots >= low - gap) & (knots <= high + gap))
         knots = knots[inside] if len(inside) > 1 else knots
-        entries = np.array([walk.found[t].root.entries_relative_to(centre.root) for t in knots])
-        steps = np.abs(np.diff(np.log(entries[:, rows == columns]), axis=0)).max(axis=1, initial=0)
+        log_pivots = np.log([walk.found[t].root.pivots for t in knots])
+        steps = np.abs(np.diff(log_pivots, axis=0)).max(axis=1, initial=0)
         wanted, gap = (knots[1:] + knots[:-1])[steps > MAX_LOG_STEP] / 2, gap / 2
         if not len(wanted) or len(knots) + len(wanted) > MAX_MAP_KNOTS:
             break
-    shifts = [centre.root.solve(walk.found[t].mode - centre.mode) for t in knots]
-    return knots, np.hstack([shifts, entries])
+    return knots, [walk.found[t].root.relative_to(centre.root) for t in knots]

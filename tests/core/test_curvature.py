@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pymc_vbdiag.core.curvature import Arrow, measure_root
+from pymc_vbdiag.core.arrow import Arrow
+from pymc_vbdiag.core.curvature import measure_root
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.laplace import Planes
 from pymc_vbdiag.core.sparsity import find_arrow
@@ -45,6 +46,10 @@ def test_an_arrow_hessian_equals_the_dense_one_for_less(hubs, sizes):
         np.testing.assert_allclose(root.pull(np.eye(dim)), factor, atol=1e-12)
         np.testing.assert_allclose(root.variances, np.diag(cov), rtol=1e-7)
         np.testing.assert_allclose(root.newton_step(-precision @ point), -point, atol=1e-7)
+        np.testing.assert_allclose(root.solve(factor.T), np.eye(dim), atol=1e-10)
+        other = measure_root(target, point, -precision @ point - 1e-5 * point, arrow, 1e-4)
+        relative = other.relative_to(root).push(np.eye(dim))
+        np.testing.assert_allclose(root.push(relative), other.push(np.eye(dim)), atol=1e-10)
         assert root.log_det == pytest.approx(np.linalg.slogdet(cov)[1] / 2)
 
 
