@@ -19,7 +19,7 @@ from pymc_vbdiag.refine.ladder import climb, judge_affine
 from pymc_vbdiag.refine.modes import Modes, find_modes
 from pymc_vbdiag.safeguards import MIN_BUDGET, RESERVED_EVALS, Defects, Failures, inspect_density
 
-STAGES = (*METHODS, "restarts", "importance sampling", "nested Laplace", "chains")
+STAGES = (*METHODS, "restarts", "importance sampling", "nested Laplace", "Krylov solves", "chains")
 # Weighted draws per returned draw, which keeps repeats few.
 POOL_RATIO = 1.5
 INTERRUPTED = "the check was interrupted"
@@ -76,7 +76,14 @@ def diagnose(
             if refine:
                 size = int(POOL_RATIO * max(draws, 1000 if fit.dim <= MAX_DENSE_DIM else 0))
                 estimate = climb(
-                    target, found, hints, kernel, rng, pool_size=size, on_stage=on_stage
+                    target,
+                    found,
+                    hints,
+                    kernel,
+                    rng,
+                    pool_size=size,
+                    wanted=wanted,
+                    on_stage=on_stage,
                 )
             else:
                 estimate = judge_affine(target, found, rng)

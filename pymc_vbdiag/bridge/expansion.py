@@ -24,7 +24,7 @@ from pymc_vbdiag.bridge.vectorising import rules_out_batching
 from pymc_vbdiag.core.arrays import Array
 
 DRAWS_AT_ONCE = 250
-VALUES_AT_ONCE = 4_000_000
+VALUES_AT_ONCE = 1_000_000
 
 
 class Expansion:
@@ -57,8 +57,16 @@ class Expansion:
     @np.errstate(all="ignore")
     def __call__(self, points: Array) -> list[Array]:
         """Return one array per graph."""
-        chunks = np.array_split(points.astype(self._vector.dtype), -(-len(points) // self._chunk))
-        return list(map(np.concatenate, zip(*map(self._at_many, chunks), strict=True)))
+        outputs: list[Array] = []
+        for first in range(0, len(points), self._chunk):
+            rows = slice(first, first + self._chunk)
+            parts = self._at_many(points[rows].astype(self._vector.dtype, copy=False))
+            outputs = outputs or [np.empty((len(points), *p.shape[1:]), p.dtype) for p in parts]
+            for i, part in enumerate(parts):
+                # An integer variable turns to floats where it has to hold a NaN.
+                outputs[i] = outputs[i].astype(np.result_type(outputs[i], part), copy=False)
+                outputs[i][rows] = part
+        return outputs
 
     @cached_property
     def _single(self) -> Callable[[Array], list[Array]]:

@@ -119,7 +119,8 @@ def _positions(group: Any, layout: Layout) -> Array:
 def _read_group(group: Any, dim: int) -> tuple[Gaussian, Array | None]:
     """Return a group's moments, and its particles if it is empirical."""
     if isinstance(group, MeanFieldGroup):
-        return Gaussian(_evaluate(group.mean), _evaluate(group.std)), None
+        # This is `group.std`, whose softplus PyTensor would interpret element by element.
+        return Gaussian(_evaluate(group.mean), np.logaddexp(0, _evaluate(group.rho))), None
     if isinstance(group, FullRankGroup):
         return Gaussian(_evaluate(group.mean), _evaluate(group.L)), None
     if isinstance(group, EmpiricalGroup):

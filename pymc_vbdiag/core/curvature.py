@@ -1,6 +1,5 @@
 """Hessians from differences of gradients, as square roots of their inverses."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -123,20 +122,11 @@ class Root:
         return variances
 
 
-def measure_root(
-    evaluate: Callable[[Array], tuple[Array, Array]],
-    point: Array,
-    gradient: Array,
-    arrow: Arrow,
-    step: float,
-) -> Root | None:
-    """Difference the gradient around a point; None if the density is impossible beside it."""
-    values, gradients = evaluate(point + step * arrow.probes)
-    return root_from_differences(values, (gradient - gradients) / step, arrow)
-
-
 def root_from_differences(values: Array, rows: Array, arrow: Arrow) -> Root | None:
-    """Factor the Hessian, given the log density and the gradient's fall along each probe."""
+    """Factor the Hessian, given the log density and the gradient's fall along each probe.
+
+    Return None if a probe reached an impossible point.
+    """
     if not (np.isfinite(values).all() and np.isfinite(rows).all()):
         return None
     count = len(arrow.hubs)

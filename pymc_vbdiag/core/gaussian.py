@@ -78,7 +78,11 @@ class Gaussian:
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws."""
-        return self.colour(rng.standard_normal((count, self.dim)))
+        z = rng.standard_normal((count, self.dim))
+        if not self.is_diagonal:
+            return self.colour(z)
+        # In place, because a wide model's draws are most of the memory.
+        return np.add(np.multiply(z, self.factor, out=z), self.mean, out=z)
 
 
 def lower_factor(root: Array) -> Array:

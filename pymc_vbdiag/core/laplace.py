@@ -1,6 +1,6 @@
 """Laplace approximations to the target on planes where some projections are held fixed."""
 
-from functools import partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.arrow import Arrow
 from pymc_vbdiag.core.ascent import Position, ascend, line_search
-from pymc_vbdiag.core.curvature import Root, measure_root
+from pymc_vbdiag.core.curvature import Root, root_from_differences
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import Target
 
@@ -25,6 +25,15 @@ class Conditional(NamedTuple):
     root: Root
     log_mass: float
     converged: bool
+
+
+def settle(here: Position, root: Root, tolerance: float) -> Conditional | None:
+    """Take the last Newton step, if the Newton decrement is below `tolerance`."""
+    pulled = root.pull(here.gradient)
+    if not (root.definite and (decrement := pulled @ pulled) < tolerance):
+        return None
+    log_mass = here.value + decrement / 2 + root.log_det
+    return Conditional(here.point + root.push(pulled), root, log_mass, True)
 
 
 class Planes:
@@ -115,12 +124,29 @@ class Planes:
         """Measure the Hessian within a plane, at a point whose gradient may be known."""
         if gradient is None:
             gradient = self.evaluate(held, y[None])[1][0]
-        return measure_root(partial(self.evaluate, held), y, gradient, self.arrow, self._step)
+        return self.curvatures(held[None], y[None], gradient[None])[0]
+
+    def curvatures(self, held: Array, y: Array, gradients: Array) -> list[Root | None]:
+        """Measure the Hessians on many planes in one batch."""
+        points = (self.origin(held) + self.lift(y))[:, None] + self._probes
+        values, probed = self.target(points.reshape(-1, self.frame.dim))
+        rows = gradients[:, None] - self.restrict(probed).reshape(*points.shape[:2], self.dim)
+        pairs = zip(values.reshape(points.shape[:2]), rows / self._step, strict=True)
+        return [root_from_differences(*pair, self.arrow) for pair in pairs]
+
+    @cached_property
+    def _probes(self) -> Array:
+        return self.lift(self._step * self.arrow.probes)
+
+    @property
+    def size(self) -> int:
+        """About how many numbers one plane's Laplace approximation holds."""
+        return self.frame.dim * (self.arrow.cost + 1)
 
     def laplace(
         self,
         held: Array,
-        start: Array | None = None,
+        start: Array | Position | None = None,
         guess: Root | None = None,
         *,
         tolerance: float = MODE_TOLERANCE,
@@ -136,7 +162,7 @@ class Planes:
             return values[0], gradients[0]
 
         start = np.zeros(self.dim) if start is None else start
-        here = Position(start, *objective(start))
+        here = start if isinstance(start, Position) else Position(start, *objective(start))
         if not np.isfinite(here.value):
             return None
         for _ in range(MAX_HESSIANS):
@@ -151,19 +177,17 @@ class Planes:
             root = self.curvature(held, here.point, here.gradient)
             if root is None:
                 return None
+            if found := settle(here, root, tolerance):
+                return found
             step = root.newton_step(here.gradient)
             decrement = step @ here.gradient
-            if root.definite and decrement < tolerance:
-                log_mass = here.value + decrement / 2 + root.log_det
-                return Conditional(here.point + step, root, log_mass, True)
             unfinished = Conditional(here.point, root, here.value + root.log_det, False)
             if (there := line_search(objective, here, step)) is None:
                 break
             here, guess = there, root
-            step = root.newton_step(here.gradient)
             # A Newton step that lands on the mode shows that the Hessian is the same there.
-            if root.definite and step @ here.gradient < min(tolerance, QUADRATIC_FALL * decrement):
-                return Conditional(here.point + step, root, here.value + root.log_det, True)
+            if found := settle(here, root, min(tolerance, QUADRATIC_FALL * decrement)):
+                return found
         return unfinished
 
 

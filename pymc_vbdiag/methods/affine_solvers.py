@@ -207,19 +207,20 @@ class PatternSolver:
 
     def _objective(self, unknowns: Array) -> tuple[float, Array]:
         mean, scale, below = self._unpack(unknowns)
-        if not (np.abs(np.log(scale / self._scale)) < MAX_LOG_STRETCH).all():
+        if not np.abs(unknowns[len(mean) : 2 * len(mean)]).max() < MAX_LOG_STRETCH:
             return -np.inf, unknowns
-        points = mean + scale * self._draws
+        points = scale * self._draws
+        points += mean
         if len(below):
             points += self._draws @ self._off_diagonal(below).T
         values, gradients = self._target(points)
-        crossed = (gradients[:, self._rows] * self._draws[:, self._columns]).mean(axis=0)
+        crossed = np.einsum("np,np->p", gradients[:, self._rows], self._draws[:, self._columns])
         gradient = [
-            self._scale * gradients.mean(axis=0),
-            scale * (gradients * self._draws).mean(axis=0) + 1,
+            self._scale * gradients.sum(axis=0),
+            scale * np.einsum("np,np->p", gradients, self._draws) + len(points),
             self._scale[self._rows] * crossed,
         ]
-        return values.mean() + np.log(scale).sum(), np.concatenate(gradient)
+        return values.mean() + np.log(scale).sum(), np.concatenate(gradient) / len(points)
 
     def _frame(self) -> Gaussian:
         moments = self._fit.moments

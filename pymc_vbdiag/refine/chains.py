@@ -13,7 +13,7 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, GOAL_NOISE, OUT_OF_BUDGET, Estimate
-from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments, shared_factor
+from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
 from pymc_vbdiag.refine.transport import Straightening, Visit, Whitening
 
 CHAINS = 4
@@ -110,12 +110,8 @@ def run_chains(
     rng: np.random.Generator,
     *,
     patience: float,
-    hubs: Array,
 ) -> Estimate | None:
-    """Extend a few chains until the moments are settled, or `patience` evaluations are spent.
-
-    A covariance too large to store keeps the dependence that goes through `hubs`.
-    """
+    """Extend a few chains until the moments are settled, or `patience` evaluations are spent."""
     if target.remaining < MIN_EVALS or (longest := max_draws(frame.dim) // CHAINS) < MIN_STEPS:
         return None
     runner, first = _Runner(density, factory, rng), target.evals
@@ -151,8 +147,7 @@ def run_chains(
         doubt = "its chains diverged"
     elif not rhat(sample.points.reshape(CHAINS, length, -1)).max() < MAX_RHAT:
         doubt = "its chains disagree"
-    factor = shared_factor(sample.points, sample.points[:, hubs], sample.weights)
-    estimate = Estimate.from_sample("chains", sample, moments, ess=ess, doubt=doubt, factor=factor)
+    estimate = Estimate.from_sample("chains", sample, moments, ess=ess, doubt=doubt)
     return estimate and replace(estimate, vetoed=moments.kurtosis > MAX_KURTOSIS)
 
 

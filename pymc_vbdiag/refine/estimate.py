@@ -5,10 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.blocks import LowRank
+from pymc_vbdiag.core.blocks import Dependence, LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.refine.moments import Moments, Sample, calibrate, estimate_covariance
+from pymc_vbdiag.refine.moments import (
+    Moments,
+    Sample,
+    calibrate,
+    estimate_covariance,
+    sample_factor,
+)
 from pymc_vbdiag.refine.weights import resample
 
 # In terms of Moments.noise: what a rung aims for; what is not worth a dearer rung; and what is
@@ -57,7 +63,7 @@ class Estimate:
         unknown = np.full(gaussian.dim, np.nan)
         moments = Moments(gaussian.mean, gaussian.sd, *[unknown] * 5)
         wide = gaussian.dim > MAX_DENSE_DIM
-        cov = LowRank(gaussian.sd**2, np.empty((gaussian.dim, 0))) if wide else gaussian.cov
+        cov = LowRank.with_sd(gaussian.sd) if wide else gaussian.cov
         return cls(source, moments, cov, gaussian, np.inf, doubt=doubt)
 
     @classmethod
@@ -71,20 +77,22 @@ class Estimate:
         doubt: str,
         khat: float = np.nan,
         coupling: Array | None = None,
-        factor: Array | None = None,
+        dependence: Dependence | None = None,
     ) -> "Estimate | None":
         """Complete a sample's moments; None if it collapsed onto one point.
 
-        `coupling` is the matrix behind the control variates, if all draws share one. `factor` is
-        what is known of the dependence, for when a dense covariance would be too large.
+        `coupling` is the matrix behind the control variates, if all draws share one. Where a
+        dense covariance would be too large, `dependence` is kept, or else the draws are its factor.
         """
         if not (np.isfinite(moments.sd).all() and moments.sd.all()):
             return None
         cov: Array | LowRank
-        if (dim := len(moments.sd)) <= MAX_DENSE_DIM:
+        if len(moments.sd) <= MAX_DENSE_DIM:
             cov = estimate_covariance(sample, moments, coupling)
         else:
-            cov = LowRank.with_sd(moments.sd, np.empty((dim, 0)) if factor is None else factor)
+            cov = LowRank.with_sd(
+                moments.sd, dependence or Dependence(sample_factor(sample, moments))
+            )
         weights = sample.weights if doubt else calibrate(sample, moments)
         pool = Sample(sample.points, weights, sample.groups)
         return cls(source, moments, cov, pool, ess, khat, doubt)

@@ -15,6 +15,7 @@ from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, efficiency, smooth, stude
 
 PILOT_DRAWS = 400
 MIN_DRAWS = 100
+VALUES_AT_ONCE = 1_000_000
 # One evaluation buys one draw here, so this rung aims lower than the others.
 CHEAP_NOISE = GOAL_NOISE / 2
 # Pareto k alone passes funnels that are wrong by a factor of two. Their weights are uneven.
@@ -27,12 +28,13 @@ NORMAL_EFFICIENCY = 0.995
 
 def fit_khat(target: Target, fit: Fit, rng: np.random.Generator, *, thrifty: bool = False) -> float:
     """Return the Pareto k of the fit itself; NaN if it has no density or the budget is too low."""
-    wanted = MIN_DRAWS if thrifty else PILOT_DRAWS
-    count = int(min(wanted, target.remaining / 15, max_draws(fit.dim)))
+    wanted = MIN_DRAWS if thrifty or fit.dim > MAX_DENSE_DIM else PILOT_DRAWS
+    count = int(min(wanted, target.remaining / 15))
     if fit.logpdf is None or count < MIN_PSIS_DRAWS:
         return np.nan
-    points = fit.draw(count, rng)
-    return smooth(target(points)[0] - fit.logpdf(points)).khat
+    parts = np.array_split(fit.draw(count, rng), 1 + count * fit.dim // VALUES_AT_ONCE)
+    log_weights = [target(points)[0] - fit.logpdf(points) for points in parts if len(points)]
+    return smooth(np.concatenate(log_weights)).khat
 
 
 def importance_sample(

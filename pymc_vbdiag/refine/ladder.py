@@ -7,11 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.krylov import Deflation, Hessian, deflate
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.refine.chains import KernelFactory, run_chains
+from pymc_vbdiag.refine.columns import MAX_COLUMNS, is_normal, solve_columns
 from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, OUT_OF_BUDGET, Estimate
 from pymc_vbdiag.refine.importance import importance_sample
 from pymc_vbdiag.refine.nested import nested_sample
@@ -43,19 +46,25 @@ def climb(
     rng: np.random.Generator,
     *,
     pool_size: int,
+    wanted: Array | None = None,
     on_stage: Callable[[str], None] = lambda name: None,
 ) -> Estimate:
-    """Return the first estimate that is reliable and precise, or else the best of them."""
+    """Return the first estimate that is reliable and precise, or else the best of them.
+
+    `wanted` are the parameters that the user asked about, if not all.
+    """
     tried = [Estimate.from_gaussian("affine", survey.affine.frame, OUT_OF_BUDGET)]
     boundless = survey.affine.unbounded | survey.marginal.heavy_tailed
     if survey.affine.unbounded.any():
         return replace(tried[0], doubt="the posterior is improper", vetoed=boundless)
-    for estimate in _rungs(target, survey, hints, kernel, rng, pool_size, on_stage):
+    for estimate in _rungs(target, survey, hints, kernel, rng, pool_size, wanted, on_stage):
         if estimate is None:
             continue
         tried.append(estimate := replace(estimate, vetoed=estimate.vetoed | boundless))
         precise = estimate.reliable & (estimate.moments.noise < ACCEPTABLE_NOISE)
-        if (precise | boundless).all() and not estimate.doubt:
+        # A sample vouches for some parameters only by covering all; a solve is exact by itself.
+        needed = wanted if estimate.source == "krylov" else slice(None)
+        if (precise | boundless)[needed].all() and not estimate.doubt:
             break
     best = max(reversed(tried), key=_merit)
     khat = next((estimate.khat for estimate in tried[::-1] if not np.isnan(estimate.khat)), np.nan)
@@ -86,6 +95,7 @@ def _rungs(
     kernel: KernelFactory | None,
     rng: np.random.Generator,
     pool_size: int,
+    wanted: Array | None,
     on_stage: Callable[[str], None],
 ) -> Iterator[Estimate | None]:
     on_stage("importance sampling")
@@ -102,17 +112,26 @@ def _rungs(
         estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=patience)
         yield _guard_hierarchy(estimate, skeleton, hints)
 
+    frame = survey.affine.frame
+    coordinates: Gaussian | Deflation = frame
+    if not survey.has_hessians and frame.is_diagonal:
+        on_stage("Krylov solves")
+        with suppress(BudgetExhausted, np.linalg.LinAlgError):
+            # Along a scale the density need not be concave.
+            hessian = Hessian(target, frame, np.r_[hints.governing, hints.bounded])
+            with target.limit(target.remaining / 4):
+                coordinates = deflate(hessian, rng)
+            yield _solve_wanted(target, coordinates, wanted, rng)
+
     # No length of chain settles a variance that does not exist.
     if kernel is not None and not survey.marginal.heavy_tailed.any():
         on_stage("chains")
-        frame = survey.affine.frame
-        density: Whitening | Straightening = Whitening(target, frame)
+        density: Whitening | Straightening = Whitening(target, coordinates)
         if skeleton is not None and (skeleton.walks or frame.is_diagonal):
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
                 density = Straightening(skeleton)
-        hubs = survey.arrow.hubs if survey.arrow else survey.suspects
         patience = CHAIN_PATIENCE + 100 * frame.dim
-        estimate = run_chains(target, density, frame, kernel, rng, patience=patience, hubs=hubs)
+        estimate = run_chains(target, density, frame, kernel, rng, patience=patience)
         yield _guard_hierarchy(
             estimate, skeleton if isinstance(density, Straightening) else None, hints
         )
@@ -139,6 +158,16 @@ def _first_rung(
     if not _agrees(survey, estimate.moments.mean, estimate.moments.sd):
         return replace(estimate, doubt="the marginal method contradicts it")
     return estimate
+
+
+def _solve_wanted(
+    target: Target, deflation: Deflation, wanted: Array | None, rng: np.random.Generator
+) -> Estimate | None:
+    """Solve for a few chosen parameters, if the posterior is normal."""
+    if wanted is None or len(wanted) > MAX_COLUMNS:
+        return None
+    hessian = Hessian(target, deflation.frame)
+    return solve_columns(hessian, deflation, wanted, rng) if is_normal(hessian, rng) else None
 
 
 def _agrees(survey: Survey, mean: Array, sd: Array, slack: float = 1.0) -> bool:

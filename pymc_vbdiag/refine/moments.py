@@ -112,6 +112,14 @@ def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None
     return (corr + corr.T) / 2 * np.outer(scale, scale)
 
 
+def sample_factor(sample: Sample, moments: Moments) -> Array:
+    """Return a root of the sample's covariance, scaled to the corrected standard deviations."""
+    factor = sample.points - sample.weights @ sample.points
+    factor *= np.sqrt(sample.weights)[:, None]
+    factor *= moments.sd / np.sqrt(np.einsum("np,np->p", factor, factor))
+    return factor.T
+
+
 def shared_factor(values: Array, drivers: Array, weights: Array) -> Array:
     """Return a root of the covariance that `values` owe to a few `drivers`, by regression."""
     roots = np.sqrt(weights)[:, None]
@@ -154,7 +162,7 @@ class _Groups:
         _, groups = np.unique(sample.groups, return_inverse=True)
         self.count, draws = groups.max() + 1, len(groups)
         self._singletons = self.count == draws
-        # Leaving a group out moves the mean by its sum over the weight that remains (the jackknife).
+        # Leaving a group out moves the mean by its sum over the weight left (the jackknife).
         weights = sample.weights / (1 - np.bincount(groups, sample.weights))[groups]
         self._summing = sparse.csr_array((weights, (groups, np.arange(draws))))
 

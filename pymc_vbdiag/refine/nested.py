@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.core.blocks import Dependence
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.refine.estimate import (
     ACCEPTABLE_NOISE,
@@ -21,19 +20,11 @@ from pymc_vbdiag.refine.estimate import (
     Estimate,
 )
 from pymc_vbdiag.refine.moments import Controls, Moments, Sample, estimate_moments, shared_factor
-from pymc_vbdiag.refine.plane_solver import PlaneSolver
-from pymc_vbdiag.refine.proposals import Mixture, Product, Proposal, Ridges, Student
-from pymc_vbdiag.refine.ridges import trace_ridges
+from pymc_vbdiag.refine.rounds import MIN_ROUNDS, Draws, Rounds
 from pymc_vbdiag.refine.skeleton import MAX_SPREAD, Skeleton
-from pymc_vbdiag.refine.weights import Weights, efficiency, smooth, student_draws
+from pymc_vbdiag.refine.weights import Weights, efficiency, smooth
 
-# Independent Sobol streams, whose scatter gives the error bars.
-STREAMS = 16
-PLANES_PER_ROUND = 4
-MIN_ROUNDS = 2
 MAX_EFFORT = 4.0
-# Ridges cost the square of the number of held coordinates.
-MAX_RIDGES = 4
 MIN_EFFICIENCY = 0.15
 EVEN_EFFICIENCY = 0.6
 MAX_LOST_PLANES = 0.02
@@ -42,23 +33,6 @@ MAX_LOST_PLANES = 0.02
 REMOTE_MASS = 1e-4
 # What leaving them out changes counts as error, up to this share of a standard deviation.
 MAX_REMOTE_ERROR = 0.01
-
-
-class Draws(NamedTuple):
-    """Weighted draws from planes, as columns."""
-
-    points: Array
-    log_weights: Array
-    log_plane_density: Array
-    streams: Array
-    drift: Array
-    variance: Array
-    centre: Array
-
-    @classmethod
-    def join(cls, batches: list["Draws"]) -> "Draws":
-        """Concatenate batches."""
-        return cls(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 class _Standing(NamedTuple):
@@ -77,32 +51,23 @@ def nested_sample(
     """Draw rounds of planes until the moments are settled, or `patience` evaluations are spent."""
     if not skeleton.walks or skeleton.spread > MAX_SPREAD:
         return None
-    target, solve = skeleton.planes.target, PlaneSolver(skeleton)
-    start, lost, everything, standing = target.evals, [], None, None
-    most = max_draws(skeleton.planes.frame.dim)
+    target, held = skeleton.planes.target, skeleton.planes.held[0]
+    start, rounds, standing = target.evals, None, None
     with suppress(BudgetExhausted):
-        parts = _proposal(skeleton, solve)
-        streams = [Mixture(parts, len(skeleton.walks), rng) for _ in range(STREAMS)]
-        while True:
-            before = target.evals
-            draws, lost_share = _round(skeleton, solve, streams, rng)
-            if draws is None:
-                break
-            lost.append(lost_share)
-            full = (len(lost) + 1) * len(draws.points) > most
-            # Rebinding frees the parts, which matters when there are very many parameters.
-            everything = draws = Draws.join([everything, draws]) if everything else draws
-            standing = _judge(everything, skeleton.planes.held[0])
-            spent = 2 * target.evals - before - start
-            if len(lost) >= MIN_ROUNDS and (full or _done(standing, spent / patience, pool_size)):
-                break
-    if standing is None:
+        rounds, before = Rounds(skeleton, rng), target.evals
+        while rounds.advance():
+            spent, before = 2 * target.evals - before - start, target.evals
+            if len(rounds.lost) >= MIN_ROUNDS:
+                standing = _judge(rounds.draws, held)
+                if rounds.full or _done(standing, spent / patience, pool_size):
+                    break
+    if rounds is None or not rounds.lost:
         return None
-    sample, moments, weights, ess, doubt = standing
-    if len(lost) < MIN_ROUNDS:
+    sample, moments, weights, ess, doubt = standing or _judge(rounds.draws, held)
+    if len(rounds.lost) < MIN_ROUNDS:
         doubt = OUT_OF_BUDGET
     # With nothing left to integrate, an impossible plane is simply an impossible point.
-    elif skeleton.planes.dim and np.mean(lost) > MAX_LOST_PLANES:
+    elif skeleton.planes.dim and np.mean(rounds.lost) > MAX_LOST_PLANES:
         doubt = "the density is impossible on too many planes"
     return Estimate.from_sample(
         "nested_laplace",
@@ -111,7 +76,7 @@ def nested_sample(
         ess=ess,
         doubt=doubt,
         khat=weights.khat,
-        factor=_dependence(skeleton, sample),
+        dependence=_dependence(skeleton, sample),
     )
 
 
@@ -128,65 +93,19 @@ def _done(standing: _Standing, effort: float, pool_size: int) -> bool:
     return effort > 1 and (noise < ACCEPTABLE_NOISE or not in_sight)
 
 
-def _dependence(skeleton: Skeleton, sample: Sample) -> Array:
-    """Return a root of the covariance that comes from the held coordinates and the other hubs."""
+def _dependence(skeleton: Skeleton, sample: Sample) -> Dependence:
+    """Return the covariance that comes from the held coordinates, the other hubs and the blocks."""
     planes, root = skeleton.planes, skeleton.centre.root
     centres = sample.points if sample.controls is None else sample.controls.centre
     held = shared_factor(centres, sample.points[:, planes.held], sample.weights)
-    hubs = planes.lift(root.columns)
-    return np.hstack([held, hubs.T])
-
-
-def _proposal(skeleton: Skeleton, solve: PlaneSolver) -> list[Proposal]:
-    """Return the axes' product, and a second part for the bent tails that it misses."""
-    count = len(skeleton.walks)
-    if count == 1:
-        return [Product(skeleton)]
-    ridges = trace_ridges(skeleton, solve.log_mass) if count <= MAX_RIDGES else []
-    return [Product(skeleton), Ridges(ridges) if len(ridges) == count else Student(skeleton)]
-
-
-def _round(
-    skeleton: Skeleton, solve: PlaneSolver, streams: list[Mixture], rng: np.random.Generator
-) -> tuple[Draws | None, float]:
-    """Fit every stream's next planes and draw from them; also return the share not fitted."""
-    planes = skeleton.planes
-    each = PLANES_PER_ROUND * (1 if planes.arrow.cost > 2 else 2 if planes.dim else 4)
-    held = np.vstack([stream.draw(each) for stream in streams])
-    before = planes.target.evals
-    conditionals = [solve(values) for values in held]
-    cost = (planes.target.evals - before) / len(held)
-    log_proposal = streams[0].logpdf(held)
-    log_masses = np.array([found.log_mass if found else -np.inf for found in conditionals])
-    if not np.isfinite(log_masses).any():
-        return None, 1.0
-    # A normal conditional needs few draws, since the control variates remove their noise.
-    usual = np.clip(3 * cost * skeleton.spread, min(cost / 3, 4), 40) if planes.dim else 0
-    room = max_draws(planes.frame.dim) / (MIN_ROUNDS * len(held))
-    shares = special.softmax(log_masses - log_proposal) * len(held)
-    batches = []
-    for i, found in enumerate(conditionals):
-        if found is None:
-            continue
-        count = max(round(min(usual * min(shares[i], 4), room)), 1)
-        z, log_conditional = student_draws(count, planes.dim, rng)
-        centre = planes.origin(held[i]) + planes.lift(found.mode)
-        points = centre + planes.lift(found.root.push(z))
-        values, gradients = (
-            planes.target(points) if planes.dim else (log_masses[[i]], np.zeros_like(points))
-        )
-        batches.append(
-            Draws(
-                points,
-                values - log_conditional + found.root.log_det - log_proposal[i] - np.log(count),
-                np.full(count, found.log_mass),
-                np.full(count, i // each),
-                planes.lift(found.root.newton_step(planes.restrict(gradients))),
-                np.tile(planes.variances(found.root), (count, 1)),
-                np.tile(centre, (count, 1)),
-            )
-        )
-    return Draws.join(batches), 1 - len(batches) / len(held)
+    factor, arrow = np.hstack([held, planes.lift(root.columns).T]), root.arrow
+    if arrow.blocks.shape[1] < 2 or not planes.dim:
+        return Dependence(factor)
+    members, rows = planes.free[arrow.blocks[~arrow.padding]], root.blocks.matrices[~arrow.padding]
+    block, block_factor = np.full(len(factor), -1), np.zeros((len(factor), rows.shape[1]))
+    block[members] = np.nonzero(~arrow.padding)[0]
+    block_factor[members] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return Dependence(factor, block, block_factor)
 
 
 def _judge(draws: Draws, held: int) -> _Standing:

@@ -1,16 +1,21 @@
 """Laplace approximations off the skeleton's axes."""
 
+from functools import partial
+
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.laplace import Conditional
-from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.core.ascent import Position
+from pymc_vbdiag.core.curvature import Root
+from pymc_vbdiag.core.laplace import Conditional, settle
+from pymc_vbdiag.core.limits import MAX_STORED_VALUES
 from pymc_vbdiag.refine.skeleton import Skeleton
 
 # A proposal need not sit exactly on the mode: the weights make up for it.
 LOOSE_MODE = 0.2
 KEPT_ROOTS = 128
+MAX_SHARED_STEPS = 2
 
 
 class PlaneSolver:
@@ -26,7 +31,7 @@ class PlaneSolver:
             self._known += [(node * axis, walk.found[node]) for node in nodes]
             modes = [np.r_[walk.found[node].mode, 0.0] for node in nodes]
             self._paths.append((make_interp_spline(nodes, modes, k=2), nodes[0], nodes[-1]))
-        self._kept = min(KEPT_ROOTS, max_draws(skeleton.planes.dim) // 16)
+        self._kept = int(np.clip(MAX_STORED_VALUES // (4 * skeleton.planes.size), 1, KEPT_ROOTS))
         self._on_axes = len(self._known)
 
     def log_mass(self, held: Array) -> float:
@@ -36,20 +41,72 @@ class PlaneSolver:
 
     def __call__(self, held: Array) -> Conditional | None:
         """Return the conditional Gaussian; None if no possible point was found on the plane."""
-        position = self._skeleton.positions(held)
-        known = np.array([place for place, _ in self._known])
-        distances = np.abs((known - position) / self._scales).sum(axis=1)
-        neighbour, near = self._known[int(np.argmin(distances))]
-        predicted = near.mode + self._travel(position) - self._travel(neighbour)
-        for start in (predicted, near.mode):
-            found = self._skeleton.planes.laplace(held, start, near.root, tolerance=LOOSE_MODE)
-            if found is not None:
-                if found.converged:
-                    self._known.append((position, found))
-                    del self._known[self._on_axes : -self._kept]
-                return found
-        return None
+        (start,), (near,) = self._predict(held[None])
+        return self._remember(held, self._solve_alone(held, start, near))
 
-    def _travel(self, position: Array) -> Array:
-        moves = zip(self._paths, position, strict=True)
-        return np.sum([path(min(max(t, low), high)) for (path, low, high), t in moves], axis=0)[:-1]
+    def solve_together(self, held: Array) -> list[Conditional | None]:
+        """Solve many planes, making the usual steps on all of them in one batch each.
+
+        Those are Newton steps with a neighbour's curvature, then one Hessian. A plane that needs
+        more goes on alone.
+        """
+        planes = self._skeleton.planes
+        y, nears = self._predict(held)
+        origins = planes.origin(held)
+
+        def evaluate(rows: Array, offsets: Array) -> tuple[Array, Array]:
+            values, gradients = planes.target(origins[rows] + planes.lift(offsets))
+            return values, planes.restrict(gradients)
+
+        values, gradients = evaluate(np.arange(len(held)), y)
+        moving, stuck = np.flatnonzero(np.isfinite(values)), ~np.isfinite(values)
+        for taken in range(MAX_SHARED_STEPS + 1):
+            steps = np.reshape(
+                [nears[i].root.newton_step(gradients[i]) for i in moving], y[moving].shape
+            )
+            decrements = np.einsum("ip,ip->i", steps, gradients[moving])
+            moving, steps = moving[decrements > LOOSE_MODE / 2], steps[decrements > LOOSE_MODE / 2]
+            if not len(moving) or taken == MAX_SHARED_STEPS:
+                break
+            new_values, new_gradients = evaluate(moving, y[moving] + steps)
+            rose = new_values > values[moving]
+            stuck[moving[~rose]], moving = True, moving[rose]
+            y[moving] += steps[rose]
+            values[moving], gradients[moving] = new_values[rose], new_gradients[rose]
+        stuck[moving] = True
+
+        ready = np.flatnonzero(~stuck)
+        roots = dict(
+            zip(ready, planes.curvatures(held[ready], y[ready], gradients[ready]), strict=True)
+        )
+        solved = []
+        for i, near in enumerate(nears):
+            here = Position(y[i], values[i], gradients[i])
+            root = roots.get(i)
+            found = root and settle(here, root, LOOSE_MODE)
+            found = found or self._solve_alone(held[i], here, near, root)
+            solved.append(self._remember(held[i], found))
+        return solved
+
+    def _solve_alone(
+        self, held: Array, start: Array | Position, near: Conditional, root: Root | None = None
+    ) -> Conditional | None:
+        laplace = partial(self._skeleton.planes.laplace, held, tolerance=LOOSE_MODE)
+        return laplace(start, root or near.root) or laplace(near.mode, near.root)
+
+    def _predict(self, held: Array) -> tuple[Array, list[Conditional]]:
+        """Return each plane's nearest known one, and its mode moved as those on the axes move."""
+        positions = self._skeleton.positions(held)
+        known = np.array([place for place, _ in self._known])
+        nearest = np.abs((known - positions[:, None]) / self._scales).sum(axis=2).argmin(axis=1)
+        nears = [self._known[index][1] for index in nearest]
+        modes = np.array([near.mode for near in nears])
+        for (path, low, high), t, s in zip(self._paths, positions.T, known[nearest].T, strict=True):
+            modes += (path(t.clip(low, high)) - path(s.clip(low, high)))[:, :-1]
+        return modes, nears
+
+    def _remember(self, held: Array, found: Conditional | None) -> Conditional | None:
+        if found is not None and found.converged:
+            self._known.append((self._skeleton.positions(held), found))
+            del self._known[self._on_axes : -self._kept]
+        return found

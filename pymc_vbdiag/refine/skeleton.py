@@ -1,6 +1,7 @@
 """Find the few coordinates given which the posterior is near normal, and walk along them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,11 @@ class Skeleton:
 
     def positions(self, held: Array) -> Array:
         """Undo `held_values`."""
-        return np.linalg.solve(self.axes.T, (held - self.through).T).T
+        return (held - self.through) @ self._inverse_axes
+
+    @cached_property
+    def _inverse_axes(self) -> Array:
+        return np.linalg.inv(self.axes)
 
 
 def build_skeleton(

@@ -33,13 +33,13 @@ class SmoothedPlanes(Planes):
     def laplace(
         self,
         held: Array,
-        start: Array | None = None,
+        start: Array | Position | None = None,
         guess: Root | None = None,
         *,
         tolerance: float = TOLERANCE,
     ) -> Conditional | None:
         """Alternate between the best centre for a curvature and the curvature at that centre."""
-        if start is None or guess is None:
+        if not isinstance(start, np.ndarray) or guess is None:
             return super().laplace(held, start)
         root, best = guess, None
         for _ in range(MAX_ROUNDS):

@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.curvature import Root
 from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.krylov import Deflation
 from pymc_vbdiag.core.laplace import Conditional, Walk
 from pymc_vbdiag.core.profile import Profile
 from pymc_vbdiag.core.target import Target
@@ -41,7 +42,7 @@ class Visit(NamedTuple):
 class Whitening:
     """The target in the coordinates that whiten a Gaussian."""
 
-    def __init__(self, target: Target, frame: Gaussian) -> None:
+    def __init__(self, target: Target, frame: Gaussian | Deflation) -> None:
         self._target, self._frame, self.dim = target, frame, frame.dim
         self.opens_necks = False
 

@@ -39,6 +39,7 @@ def build_result(
 
     points, ess = estimate.draw(draws, rng)
     posterior = labelled(_expand_all(expand, description, points), description, ("draw",), ess=ess)
+    del points
     own_draws = _expand_all(expand, description, fit.draw(draws, rng))
     approximation = labelled(own_draws, description, ("draw",))
     statistics, own_flags = compare_variables(

@@ -30,7 +30,7 @@ def covariance(result: Any, var_names: str | Sequence[str] | None = None) -> xr.
     -------
     xarray.DataArray
         With the dims ``param`` and ``param_bis``, in the order asked for. Above 2,000 parameters
-        it holds only the dependence that goes through the model's global parameters.
+        it is assembled from a diagonal, a low-rank factor and any small blocks.
     """
     found = read_group(result, "diagnostics")
     labels = found["param"].values
@@ -43,10 +43,20 @@ def covariance(result: Any, var_names: str | Sequence[str] | None = None) -> xr.
     if "cov" in found:
         values = found["cov"].values[np.ix_(chosen, chosen)]
     else:
-        factor = found["cov_factor"].values[chosen]
-        values = factor @ factor.T
-        values[np.diag_indices(len(chosen))] += found["cov_diagonal"].values[chosen]
+        values = _from_parts(found, np.asarray(chosen, dtype=int))
     return xr.DataArray(values, dict.fromkeys(MATRIX, labels[chosen]), MATRIX, name="cov")
+
+
+def _from_parts(found: xr.Dataset, chosen: np.ndarray) -> np.ndarray:
+    factor, diagonal = found["cov_factor"].values[chosen], found["cov_diagonal"].values[chosen]
+    values = factor @ factor.T
+    values[np.diag_indices(len(chosen))] += diagonal
+    if "cov_block" in found:
+        block = found["cov_block"].values[chosen]
+        roots = found["cov_block_factor"].values[chosen] * np.sqrt(diagonal)[:, None]
+        rows, columns = np.nonzero((block[:, None] == block) & (block >= 0))
+        values[rows, columns] += (rows != columns) * (roots[rows] * roots[columns]).sum(axis=1)
+    return values
 
 
 def _positions(labels: np.ndarray, var_names: str | Sequence[str]) -> list[int]:

@@ -85,9 +85,17 @@ def modes_dataset(modes: Modes, labels: list[str]) -> xr.Dataset:
 
 def covariance_variables(cov: Array | LowRank) -> dict[str, tuple[Any, Array]]:
     """Label a covariance in either of its forms."""
-    if isinstance(cov, LowRank):
-        return {"cov_diagonal": ("param", cov.diagonal), "cov_factor": (FACTOR, cov.factor)}
-    return {"cov": (MATRIX, cov)}
+    if not isinstance(cov, LowRank):
+        return {"cov": (MATRIX, cov)}
+    factor, block, block_factor = cov.dependence
+    variables: dict[str, tuple[Any, Array]] = {
+        "cov_diagonal": ("param", cov.diagonal),
+        "cov_factor": (FACTOR, factor),
+    }
+    if block is not None and block_factor is not None:
+        variables["cov_block"] = ("param", block)
+        variables["cov_block_factor"] = (("param", "member"), block_factor)
+    return variables
 
 
 def _matrices(result: AffineResult | MeasuredBlock, *names: str) -> dict[str, tuple[Any, Array]]:

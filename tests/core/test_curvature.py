@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from pymc_vbdiag.core.arrow import Arrow
-from pymc_vbdiag.core.curvature import measure_root
+from pymc_vbdiag.core.curvature import root_from_differences
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.laplace import Planes
 from pymc_vbdiag.core.sparsity import find_arrow
@@ -22,6 +22,11 @@ def arrow_precision(hubs, sizes):
 
 def normal(precision):
     return Target(lambda x: (-x @ precision @ x / 2, -precision @ x), grad=True)
+
+
+def measure_root(target, point, gradient, arrow, step):
+    values, gradients = target(point + step * arrow.probes)
+    return root_from_differences(values, (gradient - gradients) / step, arrow)
 
 
 def unit_frame(dim):
