@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.blocks import Dependence
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
@@ -70,6 +71,8 @@ def importance_sample(
         count = int(min(min(needed, most) - len(z), 3 * len(z), target.remaining))
         if doubt or count < MIN_DRAWS:
             break
+    # A diagonal frame that fits this well leaves no correlation above the noise of the draws.
+    independent = frame.is_diagonal and normality >= NORMAL_EFFICIENCY
     estimate = Estimate.from_sample(
         "psis",
         sample,
@@ -78,6 +81,7 @@ def importance_sample(
         doubt=doubt,
         khat=weights.khat,
         coupling=frame.cov if frame.dim <= MAX_DENSE_DIM else None,
+        dependence=Dependence(np.empty((frame.dim, 0))) if independent else None,
     )
     if estimate and not doubt and normality >= NORMAL_EFFICIENCY:
         stretch = moments.sd / frame.sd

@@ -23,6 +23,7 @@ RIDGE = 1e-10
 VALUES_AT_ONCE = 40_000
 MIN_COLUMNS = 32
 DRAWS_PER_CALIBRATION = 40
+MAX_FACTOR_DRAWS = 1000
 
 
 class Controls(NamedTuple):
@@ -113,9 +114,11 @@ def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None
 
 
 def sample_factor(sample: Sample, moments: Moments) -> Array:
-    """Return a root of the sample's covariance, scaled to the corrected standard deviations."""
-    factor = sample.points - sample.weights @ sample.points
-    factor *= np.sqrt(sample.weights)[:, None]
+    """Return evenly spaced draws as a root of the covariance, scaled to the corrected sds."""
+    rows = np.flatnonzero(sample.weights)
+    rows = rows[:: -(-len(rows) // MAX_FACTOR_DRAWS)]
+    factor = sample.points[rows] - sample.weights @ sample.points
+    factor *= np.sqrt(sample.weights[rows])[:, None]
     factor *= moments.sd / np.sqrt(np.einsum("np,np->p", factor, factor))
     return factor.T
 
