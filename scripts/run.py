@@ -21,6 +21,7 @@ TASKS = {
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
     "benchmark": (".", [["-m", "benchmarks.accuracy"]]),
+    "peers": (".[benchmark]", [["-m", "benchmarks.peers"]]),
     # The sources are the whole repository, so that pages can link to examples/ as they do in it.
     "docs": (".[docs]", [["-m", "sphinx", "-E", "-W", "-q", "-c", "docs", ".", SITE]]),
     "tutorials": (".[docs]", [["scripts/tutorials.py"]]),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.scaling import tall, wide
+from benchmarks.large import tall, wide
 from tests.fits import mean_field
 
 

@@ -1,0 +1,1 @@
+"""`check` beside NUTS and the other fast methods: python -m benchmarks.peers."""

@@ -1,0 +1,164 @@
+"""Each method, run with its defaults and measured in the same way."""
+
+import resource
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pymc_extras.inference as extras
+
+import pymc_vbdiag as pm_vbdiag
+from benchmarks.accuracy import FIT_STEPS
+from benchmarks.large import Case
+from benchmarks.peers.clocks import compile_clock, model_clock
+from benchmarks.scoring import score, within
+from pymc_vbdiag.bridge.density import on_full_data, read_layout
+from pymc_vbdiag.bridge.draws import find_draws, read_draws
+from pymc_vbdiag.bridge.fits import read_fit
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+
+# The tuning steps and draws per chain that are tried in turn, with two chains.
+SHORT_RUNS = ((50, 50), (75, 100), (100, 200), (150, 400), (200, 800), (300, 1600), (400, 3200))
+SHORT_CHAINS = 2
+# The defaults of nutpie and pymc-extras, which the counts of evaluations need.
+DEFAULT_CHAINS, DEFAULT_STEPS = 6, 1400
+PATH_DRAWS, ELBO_DRAWS, DADVI_DRAWS = 1000, 10, 30
+WIDE_DRAWS = 200
+
+Row = dict[str, Any]
+
+
+@dataclass
+class Contest:
+    """One posterior, and what the earlier methods left for the later ones."""
+
+    case: Case
+    seed: int
+    time_limit: float
+    fit_params: dict[str, Array] = field(default_factory=dict)
+    share_to_match: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.full, self.layout = on_full_data(self.case.model), read_layout(self.case.model)
+
+    def right(self, mean: Array, sd: Array) -> float:
+        """Return the share of the parameters that these moments get right."""
+        return float(within(mean, sd, self.case.mean, self.case.sd, 1.1, 0.2).mean())
+
+    def right_in_draws(self, container: Any) -> float:
+        """Score an ArviZ object, by the Gaussian that it stores if there is one."""
+        fit = read_draws(container, find_draws(container), self.full, self.layout)
+        return self.right(fit.mean, fit.sd)
+
+
+class Meter:
+    """Measures from its creation."""
+
+    def __init__(self) -> None:
+        self._compiling, self._start = compile_clock(), time.perf_counter()
+
+    def read(self) -> Row:
+        """Return the time with and without compilation, and the peak memory."""
+        seconds = time.perf_counter() - self._start
+        # Linux reports kilobytes. Forked workers share the parent's pages.
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        return {"seconds": seconds, "running": seconds - self._compiling.seconds, "memory": peak}
+
+
+def advi(contest: Contest, method: str = "advi") -> Iterator[Row]:
+    """Fit; an evaluation is one step, on a minibatch if the model has them."""
+    meter, model = Meter(), contest.case.model
+    approx = pm.fit(FIT_STEPS, method, model=model, random_seed=contest.seed, progressbar=False)
+    row, fit = meter.read(), read_fit(approx, contest.layout)
+    params = {name: shared.get_value() for name, shared in approx.groups[0].params_dict.items()}
+    row |= {"params": params} if method == "advi" else {}
+    yield row | {"evals": FIT_STEPS, "right": contest.right(fit.mean, fit.sd)}
+
+
+def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
+    """Check the mean-field fit, whose own cost is in its own row."""
+    case, approx = contest.case, pm.MeanField(model=contest.case.model)
+    for name, shared in approx.groups[0].params_dict.items():
+        shared.set_value(contest.fit_params[name])
+    draws = WIDE_DRAWS if len(case.mean) > MAX_DENSE_DIM else 1000
+    meter, in_model = Meter(), model_clock()
+    result = pm_vbdiag.check(approx, draws=draws, cores=cores, random_seed=contest.seed, quiet=True)
+    row, found = meter.read(), result["diagnostics"]
+    pairs = [(found[f"{k}mean"].values, found[f"{k}sd"].values) for k in ("", "vi_")]
+    scores = score(*pairs, (case.mean, case.sd), found["reliable"].values, found["flag"].values)
+    row |= {"in_model": in_model() / row["running"]} if cores == 1 else {}
+    yield row | {
+        "evals": found.attrs["evals"],
+        "right": scores.right.mean(),
+        "reliable": scores.reliable.mean(),
+        "false_reliable": scores.false_reliable.sum(),
+    }
+
+
+def nuts(contest: Contest) -> Iterator[Row]:
+    """Compile once, then yield the shortest run that is as right as `check`, and the default one.
+
+    A run that would pass the time limit is not started. The default one is then scaled from the
+    longest short one, with no further evaluations for tuning than for drawing.
+    """
+    meter = Meter()
+    compiled = nutpie.compile_pymc_model(contest.full)
+    compiling = meter.read()["seconds"]
+
+    def sample(**options: int) -> tuple[Row, float]:
+        meter = Meter()
+        trace = nutpie.sample(compiled, seed=contest.seed, progress_bar=False, **options)
+        row, steps = meter.read(), trace["sample_stats"]["n_steps"].values
+        row |= {"seconds": compiling + row["seconds"], "right": contest.right_in_draws(trace)}
+        row["evals"] = int(steps.sum() + trace["warmup_sample_stats"]["n_steps"].sum())
+        return row, float(steps.mean())
+
+    for (tune, draws), longer in zip(SHORT_RUNS, (*SHORT_RUNS[1:], None), strict=True):
+        short, per_draw = sample(tune=tune, draws=draws, chains=SHORT_CHAINS)
+        per_eval = short["running"] / short["evals"]
+        if short["right"] >= contest.share_to_match or longer is None:
+            break
+        if 2 * short["running"] > contest.time_limit:
+            break
+    matched = "" if short["right"] >= contest.share_to_match else ", not matched"
+    yield short | {"method": "nutpie, shortest", "note": f"{tune} + {draws} steps{matched}"}
+
+    per_chain = short["evals"] / SHORT_CHAINS + (DEFAULT_STEPS - tune - draws) * per_draw
+    evals = round(DEFAULT_CHAINS * per_chain)
+    if evals * per_eval < contest.time_limit:
+        yield sample()[0]
+    else:
+        running = evals * per_eval
+        yield {"evals": evals, "running": running, "seconds": compiling + running, "note": "scaled"}
+
+
+def laplace(contest: Contest) -> Iterator[Row]:
+    """Fit pymc-extras' Laplace approximation."""
+    meter = Meter()
+    fit = extras.fit_laplace(model=contest.full, random_seed=contest.seed, progressbar=False)
+    evals = int(fit["optimizer_result"]["nfev"])
+    yield meter.read() | {"evals": evals, "right": contest.right_in_draws(fit)}
+
+
+def pathfinder(contest: Contest) -> Iterator[Row]:
+    """Run Pathfinder in one process, where the clock can see it; line searches go uncounted."""
+    meter = Meter()
+    fit = extras.fit_pathfinder(
+        contest.full, random_seed=contest.seed, progressbar=False, parallel=False
+    )
+    evals = int(np.sum(PATH_DRAWS + (1 + ELBO_DRAWS) * fit["lbfgs"]["niter"].values))
+    yield meter.read() | {"evals": evals, "right": contest.right_in_draws(fit)}
+
+
+def dadvi(contest: Contest) -> Iterator[Row]:
+    """Run DADVI; a Hessian-vector product counts as two evaluations per draw."""
+    meter = Meter()
+    fit = extras.fit_dadvi(contest.full, random_seed=contest.seed, progressbar=False)
+    counts = fit["optimizer_result"]
+    evals = DADVI_DRAWS * int(counts["nfev"] + 2 * counts["nhev"])
+    yield meter.read() | {"evals": evals, "right": contest.right_in_draws(fit)}
