@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -21,12 +22,20 @@ from pymc_vbdiag.methods.stepwise import StepwiseResult, stepwise
 
 METHODS = ("affine", "marginal", "stepwise")
 
+# Each method's share of a small budget, and its evaluations out of the usual one.
+USUAL_BUDGET = 50_000
+MARGINAL_ALLOWANCE = (0.35, 4000)
+STEPWISE_ALLOWANCE = (0.15, 3200)
+SPARSITY_SHARE = 0.25
 # A full affine map takes some 25 evaluations per parameter, and dense algebra.
 FULL_AFFINE_COST = 25
 MAX_FULL_AFFINE_DIM = 400
 DEPARTURE_DRAWS = 32
 # Beyond this departure no Gaussian method will be right, so the budget is kept for refining.
 FAR_FROM_NORMAL = 0.5
+REDUCED_EFFORT = 0.4
+# Below this size the methods cost too little to cut.
+CHEAP_DIM = 6
 # With this much data and this little departure, more readings would only repeat the first ones.
 DEAR_DATA_SIZE = 1_000_000
 ALL_BUT_NORMAL = 0.05
@@ -38,12 +47,22 @@ EVALS_PER_LINE = 4.4
 MAX_CONDITIONAL_PARAMS = 12
 
 
+class Pilot(NamedTuple):
+    """Standard normal draws in a frame's coordinates, and the target at each."""
+
+    z: Array
+    values: Array
+    gradients: Array
+
+
 @dataclass(frozen=True)
 class Survey:
     """What the three methods found.
 
     Attributes
     ----------
+    pilot : Pilot
+        Draws from the affine Gaussian, which importance sampling uses again.
     departure : array
         How far each parameter's gradient is from the affine Gaussian's, relative to the latter.
     suspects : array
@@ -57,6 +76,7 @@ class Survey:
     affine: AffineResult
     marginal: MarginalResult
     stepwise: StepwiseResult | None
+    pilot: Pilot
     departure: Array
     suspects: Array
     arrow: Arrow | None
@@ -65,7 +85,7 @@ class Survey:
     @property
     def has_hessians(self) -> bool:
         """Whether a Hessian fits in memory."""
-        return self.arrow is not None or self.affine.fit.dim <= MAX_DENSE_DIM
+        return _has_hessians(self.arrow, self.affine.fit.dim)
 
 
 @np.errstate(all="ignore")
@@ -89,7 +109,8 @@ def survey(
     """
     joint = joint or run_affine(target, fit, rng)
     budget = target.remaining + joint.evals
-    departure = measure_departure(target, joint.frame, rng)
+    pilot = _draw_pilot(target, joint.frame, rng)
+    departure = _departure(pilot, joint.frame)
     least_normal = np.argsort(-departure)
     suspects = _unique(
         hints.ranked(departure)[:MAX_HINTED_SUSPECTS], least_normal[:MEASURED_SUSPECTS]
@@ -97,17 +118,17 @@ def survey(
     rest = least_normal if wanted is None else wanted
     frame = choose_frame(target, fit, joint if coordinates == "whitened" else coordinates, rng)
     thrifty = hints.data_size >= DEAR_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
-    effort = 1.0 if departure.max() < FAR_FROM_NORMAL or fit.dim < 6 else 0.4
+    effort = 1.0 if departure.max() < FAR_FROM_NORMAL or fit.dim < CHEAP_DIM else REDUCED_EFFORT
     if thrifty or fit.dim > MAX_DENSE_DIM:
         effort = LEAST_EFFORT
 
     on_stage("marginal")
-    with target.limit(budget / 4):
+    with target.limit(SPARSITY_SHARE * budget):
         arrow = None if joint.unbounded.any() else find_arrow(target, joint.frame, rng)
     projector = Projector(target, fit, frame, rng, arrow)
-    before, allowance = target.evals, _allowance(budget, share=0.35, usual=4000)
-    if arrow is not None or fit.dim <= MAX_DENSE_DIM:
-        with target.limit(allowance * (1.0 if thrifty else max(effort, 0.4))):
+    before, allowance = target.evals, _allowance(budget, *MARGINAL_ALLOWANCE)
+    if _has_hessians(arrow, fit.dim):
+        with target.limit(allowance * (1.0 if thrifty else max(effort, REDUCED_EFFORT))):
             projector.measure_params(suspects)
         with target.limit(effort * allowance - (target.evals - before)):
             if "marginal" in methods:
@@ -119,7 +140,7 @@ def survey(
     lines = None
     if "stepwise" in methods:
         on_stage("stepwise")
-        allowance = effort * _allowance(budget, share=0.15, usual=3200)
+        allowance = effort * _allowance(budget, *STEPWISE_ALLOWANCE)
         affordable = int(np.sqrt(allowance / EVALS_PER_LINE))
         params = None
         if affordable < fit.dim:
@@ -128,15 +149,25 @@ def survey(
         with target.limit(min(2 * allowance, target.remaining / 2)):
             chosen = joint if coordinates == "whitened" else coordinates
             lines = stepwise(target, fit, params=params, coordinates=chosen, random_seed=rng)
-    return Survey(joint, projections, lines, departure, suspects, arrow, thrifty)
+    return Survey(joint, projections, lines, pilot, departure, suspects, arrow, thrifty)
 
 
-def measure_departure(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
-    """Compare each parameter's gradient with the frame's, over a few of the frame's draws."""
-    if target.remaining < 4 * DEPARTURE_DRAWS:
+def _has_hessians(arrow: Arrow | None, dim: int) -> bool:
+    return arrow is not None or dim <= MAX_DENSE_DIM
+
+
+def _draw_pilot(target: Target, frame: Gaussian, rng: np.random.Generator) -> Pilot:
+    z = rng.standard_normal(
+        (DEPARTURE_DRAWS * (target.remaining >= 4 * DEPARTURE_DRAWS), frame.dim)
+    )
+    return Pilot(z, *target(frame.colour(z)))
+
+
+def _departure(pilot: Pilot, frame: Gaussian) -> Array:
+    """Compare each parameter's gradient with the frame's; infinite without any draws."""
+    z, _, gradients = pilot
+    if not len(z):
         return np.full(frame.dim, np.inf)
-    z = rng.standard_normal((DEPARTURE_DRAWS, frame.dim))
-    _, gradients = target(frame.colour(z))
     if frame.is_diagonal:
         expected = -z / frame.factor
     else:
@@ -158,9 +189,9 @@ def run_affine(target: Target, fit: Fit, rng: np.random.Generator) -> AffineResu
         return affine(target, source, structure="diagonal", random_seed=rng)
 
 
-def _allowance(budget: float, *, share: float, usual: int) -> float:
+def _allowance(budget: float, share: float, usual: int) -> float:
     """Return a share of a small budget, the usual amount of a default one, more of a large one."""
-    return min(share * budget, max(usual, usual * budget / 50_000))
+    return min(share * budget, max(usual, usual * budget / USUAL_BUDGET))
 
 
 def _unique(*groups: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.blocks import Dependence
@@ -10,9 +11,16 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.methods.survey import Pilot
 from pymc_vbdiag.refine.estimate import GOAL_NOISE, MAX_KHAT, Estimate
 from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
-from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, efficiency, smooth, student_draws
+from pymc_vbdiag.refine.weights import (
+    MIN_PSIS_DRAWS,
+    efficiency,
+    smooth,
+    student_draws,
+    student_logpdf,
+)
 
 PILOT_DRAWS = 400
 MIN_DRAWS = 100
@@ -39,21 +47,31 @@ def fit_khat(target: Target, fit: Fit, rng: np.random.Generator, *, thrifty: boo
 
 
 def importance_sample(
-    target: Target, frame: Gaussian, rng: np.random.Generator, *, pool_size: int, thrifty: bool
+    target: Target,
+    frame: Gaussian,
+    pilot: Pilot,
+    rng: np.random.Generator,
+    *,
+    pool_size: int,
+    thrifty: bool,
 ) -> Estimate | None:
     """Reweight draws from the frame with heavier tails, until settled or seen to be hopeless.
 
-    `pool_size` is how many weighted draws are wanted for resampling. A `thrifty` run starts small.
+    The `pilot` counts among the draws. `pool_size` is how many weighted draws are wanted for
+    resampling. A `thrifty` run starts small.
     """
-    batches: list[tuple[Array, ...]] = []
-    most = max_draws(frame.dim)
-    count = int(min(MIN_DRAWS if thrifty else PILOT_DRAWS, target.remaining, most))
-    if count < MIN_DRAWS:
+    batches: list[tuple[Array, ...]] = [pilot]
+    most, reused = max_draws(frame.dim), len(pilot.z)
+    count = (
+        int(min(MIN_DRAWS if thrifty else PILOT_DRAWS, target.remaining + reused, most)) - reused
+    )
+    if count + reused < MIN_DRAWS:
         return None
     while True:
-        z, log_proposal = student_draws(count, frame.dim, rng)
-        batches.append((z, log_proposal, *target(frame.colour(z))))
-        z, log_proposal, values, gradients = map(np.concatenate, zip(*batches, strict=True))
+        z, _ = student_draws(count, frame.dim, rng)
+        batches.append((z, *target(frame.colour(z))))
+        z, values, gradients = map(np.concatenate, zip(*batches, strict=True))
+        log_proposal = _log_mixture(z, normal_share=reused / len(z))
         weights = smooth(values - log_proposal)
         controls = None
         # Stein's identity needs a density that falls smoothly to zero.
@@ -88,6 +106,13 @@ def importance_sample(
         factor = frame.factor * (stretch if frame.is_diagonal else stretch[:, None])
         return replace(estimate, pool=Gaussian(moments.mean, factor), ess=np.inf)
     return estimate
+
+
+def _log_mixture(z: Array, normal_share: float) -> Array:
+    """Weigh all draws by the mixture of both proposals, so that the lighter tails do no harm."""
+    normal = -0.5 * (np.einsum("np,np->n", z, z) + z.shape[1] * np.log(2 * np.pi))
+    shares = np.array([[normal_share], [1 - normal_share]])
+    return special.logsumexp([normal, student_logpdf(z)], axis=0, b=shares)
 
 
 def _normality(z: Array, values: Array, weights: Array) -> float:

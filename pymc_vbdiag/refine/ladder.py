@@ -26,8 +26,9 @@ SD_AGREEMENT = 0.05
 MEAN_AGREEMENT = 0.1
 # Evaluations that each rung spends on noise that is already acceptable.
 IMPORTANCE_PATIENCE = 3000
+CONTRADICTED_PATIENCE = 200
 NESTED_PATIENCE = 10_000
-CHAIN_PATIENCE = 12_000
+CHAIN_PATIENCE = 16_000
 # Cheap planes lower the nested rung's patience to this many, each a Hessian and a few points more.
 NESTED_PLANES = 850
 PLANE_OVERHEAD = 4
@@ -130,8 +131,7 @@ def _rungs(
         if skeleton is not None and (skeleton.walks or frame.is_diagonal):
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
                 density = Straightening(skeleton)
-        patience = CHAIN_PATIENCE + 100 * frame.dim
-        estimate = run_chains(target, density, frame, kernel, rng, patience=patience)
+        estimate = run_chains(target, density, frame, kernel, rng, patience=CHAIN_PATIENCE)
         yield _guard_hierarchy(
             estimate, skeleton if isinstance(density, Straightening) else None, hints
         )
@@ -147,9 +147,14 @@ def _first_rung(
     confirmed = _agrees(survey, survey.affine.mean, survey.affine.sd, slack=4)
     if not confirmed and survey.affine.fit.dim > MAX_DENSE_DIM:
         return None
-    with target.limit(max(IMPORTANCE_PATIENCE, pool_size) if confirmed else 400):
+    with target.limit(max(IMPORTANCE_PATIENCE, pool_size) if confirmed else CONTRADICTED_PATIENCE):
         estimate = importance_sample(
-            target, survey.affine.frame, rng, pool_size=pool_size, thrifty=survey.thrifty
+            target,
+            survey.affine.frame,
+            survey.pilot,
+            rng,
+            pool_size=pool_size,
+            thrifty=survey.thrifty,
         )
     if estimate is None or estimate.doubt:
         return estimate

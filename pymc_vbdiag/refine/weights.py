@@ -63,8 +63,19 @@ def student_draws(count: int, dim: int, rng: np.random.Generator) -> tuple[Array
     The degrees of freedom grow with `dim`, or the spread of the radius alone would ruin the
     weights.
     """
-    dof = 7.0 + 2 * dim
-    z = rng.standard_normal((count, dim)) / np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
+    dof = _dof(dim)
+    z = rng.standard_normal((count, dim))
+    z /= np.sqrt(rng.chisquare(dof, (count, 1)) / dof)
+    return z, student_logpdf(z)
+
+
+def student_logpdf(z: Array) -> Array:
+    """Return the log density of `student_draws` at each row."""
+    dim, dof = z.shape[1], _dof(z.shape[1])
     constant = special.gammaln((dof + dim) / 2) - special.gammaln(dof / 2)
-    decay = (dof + dim) / 2 * np.log1p((z**2).sum(axis=1) / dof)
-    return z, constant - dim / 2 * np.log(dof * np.pi) - decay
+    decay = (dof + dim) / 2 * np.log1p(np.einsum("np,np->n", z, z) / dof)
+    return constant - dim / 2 * np.log(dof * np.pi) - decay
+
+
+def _dof(dim: int) -> float:
+    return 7.0 + 2 * dim
