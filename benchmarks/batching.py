@@ -1,6 +1,7 @@
 """Time the vectorised graph against the loop, on regressions: python -m benchmarks.batching."""
 
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -51,6 +52,6 @@ def measure(rows: int, columns: int) -> str:
 if __name__ == "__main__":
     print("| Data | Times faster | Evaluations to repay compiling | Vectorised |")
     print("| --- | ---: | ---: | --- |")
-    with threadpool_limits(limits=1):
+    with threadpool_limits(limits=1), warnings.catch_warnings(action="ignore"):
         for shape in SHAPES:
             print(measure(*shape), flush=True)

@@ -1,4 +1,4 @@
-"""Run every method on every posterior, one at a time on the same cores."""
+"""Run every method on every posterior, in one run on the same cores."""
 
 import argparse
 import logging
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+from threadpoolctl import threadpool_limits
 
 from benchmarks.large import Case, tall, wide
 from benchmarks.peers import contenders, report
@@ -36,26 +37,40 @@ METHODS: dict[str, Callable[[Contest], Iterator[Row]]] = {
     "DADVI": contenders.dadvi,
 }
 DENSE = ("full-rank ADVI", "Laplace")
-# The others are measured against these, so they are allowed this many time limits.
+# The ratios are between these, so each has the machine to itself, and this many time limits.
 ESSENTIAL, GRACE = ("ADVI", "check", "check, one core", "nutpie"), 10
 
 
 def run(name: str, contest: Contest, methods: list[str], cache: Path) -> Iterator[Row]:
-    """Yield each method's rows. All start from the cache that the mean-field fit leaves."""
+    """Yield each method's rows.
+
+    `check` and nutpie both start from the cache that the mean-field fit leaves. The other methods
+    use one core each, so they run side by side, and may gain from each other's compiling.
+    """
     key = {"posterior": name, "params": len(contest.case.mean)}
+
+    def rows(group: list[str], time_limit: float) -> list[Row]:
+        outcomes = isolated([partial(METHODS[method], contest) for method in group], time_limit)
+        return [
+            key | {"method": method} | row
+            for method, (found, stopped) in zip(group, outcomes, strict=True)
+            for row in [*found, *[{"note": stopped}] * bool(stopped)]
+        ]
+
     for method in methods:
-        if method == "check, one core" and name not in GENERATED:
-            continue
-        rows, stopped = [], "needs a dense matrix"
-        if method not in DENSE or key["params"] <= MAX_DENSE_DIM:
-            limit = contest.time_limit * (GRACE if method in ESSENTIAL else 1)
+        if method in ESSENTIAL and (method != "check, one core" or name in GENERATED):
             with nullcontext() if method == "ADVI" else cache_restored(cache):
-                rows, stopped = isolated(partial(METHODS[method], contest), limit)
-        for row in [*rows, {"note": stopped}] if stopped else rows:
-            contest.fit_params = row.pop("params", contest.fit_params)
+                found = rows([method], GRACE * contest.time_limit)
+            contest.fit_params = found[0].pop("params_of_fit", contest.fit_params)
             if method == "check":
-                contest.share_to_match = row.get("right", 1.0)
-            yield key | {"method": method} | row
+                contest.share_to_match = found[0].get("right", 1.0)
+            yield from found
+    others = [method for method in methods if method not in ESSENTIAL]
+    too_wide = [method for method in others if method in DENSE and key["params"] > MAX_DENSE_DIM]
+    with threadpool_limits(limits=1):
+        found = rows([method for method in others if method not in too_wide], contest.time_limit)
+    yield from (key | {"method": method, "note": "needs a dense matrix"} for method in too_wide)
+    yield from found
 
 
 def _case(name: str, posteriors: Posteriors | None, seed: int) -> Case:

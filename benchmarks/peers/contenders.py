@@ -76,7 +76,7 @@ def advi(contest: Contest, method: str = "advi") -> Iterator[Row]:
     approx = pm.fit(FIT_STEPS, method, model=model, random_seed=contest.seed, progressbar=False)
     row, fit = meter.read(), read_fit(approx, contest.layout)
     params = {name: shared.get_value() for name, shared in approx.groups[0].params_dict.items()}
-    row |= {"params": params} if method == "advi" else {}
+    row |= {"params_of_fit": params} if method == "advi" else {}
     yield row | {"evals": FIT_STEPS, "right": contest.right(fit.mean, fit.sd)}
 
 

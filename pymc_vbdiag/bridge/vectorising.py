@@ -15,7 +15,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, applys_between
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 
@@ -43,8 +43,10 @@ def choose_chunk_size(logp: Any, vector: Any) -> int:
     """Return how many points to evaluate at once; 1 unless data times a vector is the main work."""
     if any(map(rules_out_batching, ancestors([logp]))) or largest_array([logp]) < MIN_ENTRIES:
         return 1
-    varying, matrices, others, widest = {vector}, [], [], 1
-    for node in applys_between([], [logp]):
+    varying, widest = {vector}, 1
+    matrices: list[Any] = []
+    others: list[Any] = []
+    for node in toposort([logp]):
         fixed = [value for value in node.inputs if value not in varying]
         if len(fixed) == len(node.inputs):
             continue

@@ -76,7 +76,7 @@ def evaluate(ticket: Ticket, points: Array, edges: Array) -> Evaluations | None:
                 return None
             with _thread_pools().limit(limits=1):
                 # An executor may hand over a read-only buffer, which numba would compile for anew.
-                return evaluator(np.require(points, requirements="CWA"), edges)
+                return evaluator(np.require(points, requirements=["C", "W", "A"]), edges)
 
 
 def _receive(ticket: Ticket) -> Evaluator | None:

@@ -41,8 +41,9 @@ def solve_columns(
     """Solve for the mean, then for as many of the `wanted` columns as the budget allows."""
     shift, columns = None, {}
     with suppress(BudgetExhausted):
-        shift = solve(hessian, hessian.slope, deflation)
-        for index in wanted.tolist() if shift is not None else []:
+        if (shift := solve(hessian, hessian.slope, deflation)) is None:
+            return None
+        for index in wanted.tolist():
             unit = np.eye(1, hessian.frame.dim, index)[0]
             column = solve(hessian, unit, deflation)
             if column is None or not _holds_far_out(hessian, shift, column, index):

@@ -77,7 +77,11 @@ class PlaneSolver:
 
         ready = np.flatnonzero(~stuck)
         roots = dict(
-            zip(ready, planes.curvatures(held[ready], y[ready], gradients[ready]), strict=True)
+            zip(
+                ready.tolist(),
+                planes.curvatures(held[ready], y[ready], gradients[ready]),
+                strict=True,
+            )
         )
         solved = []
         for i, near in enumerate(nears):
