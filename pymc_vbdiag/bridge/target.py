@@ -24,6 +24,7 @@ class CompiledTarget(Target):
     ) -> None:
         super().__init__(evaluator, grad=True, max_evals=max_evals)
         self.evaluator, self._dim, self._impossible = evaluator, dim, impossible
+        self.is_bitwise_repeatable = evaluator.chunk_size == 1
         self.run: Callable[[Array, Array], Evaluations] = evaluator
 
     def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ Moving some coordinates leaves the gradient of each one that they do not touch u
 bit.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -43,11 +44,18 @@ class _Prober:
         self._value, self._gradient = target.at(self._point)
 
     def __call__(self, moved: Array) -> Array:
-        point = self._point.copy()
-        point[moved] += self._steps[moved]
-        value, gradient = self._target.at(point)
+        return self.each([moved])[0]
+
+    def each(self, sets: Sequence[Array]) -> Array:
+        """Move each set of coordinates in turn."""
+        if len(sets) > 1 and not self._target.is_bitwise_repeatable:
+            return np.array([self(moved) for moved in sets])
+        points = np.tile(self._point, (len(sets), 1))
+        for point, moved in zip(points, sets, strict=True):
+            point[moved] += self._steps[moved]
+        values, gradients = self._target(points)
         # Nothing can be ruled out at an impossible point.
-        return (gradient != self._gradient) | (not np.isfinite(value + self._value))
+        return (gradients != self._gradient) | ~np.isfinite(values + self._value)[:, None]
 
 
 def find_arrow(target: Target, frame: Gaussian, rng: np.random.Generator) -> Arrow | None:
@@ -62,8 +70,7 @@ def find_arrow(target: Target, frame: Gaussian, rng: np.random.Generator) -> Arr
                 return found
     if dim > MAX_DENSE_DIM or target.remaining < 3 * dim:
         return None
-    rows = [sparse.csr_array(probe(np.array([index]))[None]) for index in range(dim)]
-    pattern = sparse.vstack(rows, format="csr")
+    pattern = sparse.csr_array(probe.each(list(np.arange(dim)[:, None])))
     # A real coupling shows from both sides; rounding in a long sum shows from one.
     arrow = Arrow.from_pattern(sparse.csr_array(pattern.multiply(pattern.T)))
     return arrow if arrow.cost <= (1 - MIN_SAVING) * dim else None
@@ -87,7 +94,7 @@ def _test_groups(probe: _Prober, rng: np.random.Generator) -> Arrow | None:
 def _find_hubs(probe: _Prober, rng: np.random.Generator) -> Array | None:
     """Return which coordinates feel most small random sets of others; None if nearly all do."""
     size = max(MIN_TRIAL_SIZE, probe.dim // TRIAL_THINNING)
-    trials = [probe(rng.choice(probe.dim, size, replace=False)) for _ in range(HUB_TRIALS)]
+    trials = probe.each([rng.choice(probe.dim, size, replace=False) for _ in range(HUB_TRIALS)])
     # A trial that happened to move a hub says nothing.
     telling = [changed for changed in trials if changed.mean() < 0.5]
     return np.mean(telling, axis=0) > 0.6 if len(telling) > HUB_TRIALS / 2 else None

@@ -53,6 +53,8 @@ class Target:
         self.difference_scale: Array | float = 1.0
         # Relative rounding error of the model's arithmetic.
         self.precision = float(np.finfo(np.float64).eps)
+        # Whether a point gives the same bits alone as in a batch.
+        self.is_bitwise_repeatable = True
 
     @property
     def remaining(self) -> float:

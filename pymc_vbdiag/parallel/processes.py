@@ -29,6 +29,9 @@ def start_pool(evaluator: Evaluator, cores: int, stack: ExitStack) -> Executor:
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(cores, context, initializer=_follow_parent)
     stack.callback(pool.shutdown, cancel_futures=True)
+    # A worker killed in mid-answer leaves the pool reading until every writer is closed.
+    if writer := getattr(getattr(pool, "_result_queue", None), "_writer", None):
+        stack.callback(writer.close)
     # Python warns of forking beside any thread, such as the progress bar's.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         for _ in range(cores):

@@ -8,6 +8,7 @@ import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.density import flat_logp, read_layout, read_terms
 from pymc_vbdiag.bridge.vectorising import choose_chunk_size
 from pymc_vbdiag.core.evaluator import chunk_edges
+from pymc_vbdiag.core.sparsity import find_arrow
 from tests.checks import flatten
 from tests.fits import mean_field
 
@@ -69,6 +70,16 @@ def test_a_chunk_gives_each_point_its_own_value():
     slopes = (Y - special.expit(eta)) @ X - beta
     np.testing.assert_allclose(gradients[:, :COLUMNS], slopes * possible[:, None], atol=1e-8)
     assert (len(calls), target.evals) == (1, 12)
+
+
+def test_a_hierarchy_is_seen_beside_a_vectorised_product():
+    groups = np.arange(ROWS) % 60
+    with pm.Model() as model:
+        eta = X @ pm.Normal("beta", shape=COLUMNS) + pm.Normal("effect", shape=60)[groups]
+        pm.Normal("y", eta, observed=Y)
+    target, fit = flatten(mean_field(model, 0.0, 0.1))
+    assert target.evaluator.chunk_size > 1
+    assert list(find_arrow(target, fit.moments, RNG).hubs) == list(range(COLUMNS))
 
 
 def test_a_point_that_is_not_finite_spoils_no_other(exact_fit):

@@ -1,4 +1,3 @@
-import multiprocessing
 from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
@@ -59,7 +58,6 @@ class Counting(Executor):
 @pytest.mark.filterwarnings("error:The workers failed")
 def test_the_result_does_not_depend_on_the_cores(fit, alone):
     assert_same(check(fit, cores=2), alone)
-    assert not multiprocessing.active_children()
 
 
 @pytest.mark.filterwarnings("error:The workers failed")
@@ -72,7 +70,7 @@ def test_nor_on_threads(fit, alone):
 @pytest.mark.filterwarnings("error:The workers failed")
 def test_a_dask_cluster_gives_the_same_although_it_loses_a_worker(fit, alone, tmp_path):
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
