@@ -1,8 +1,11 @@
+import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.large import tall, wide
+from tests.checks import check
 from tests.fits import mean_field
 
 
@@ -26,6 +29,44 @@ def test_a_wide_model_needs_no_dense_matrix():
     noise = np.random.default_rng(0).uniform(0.5, 1.5)
     pooling = noise**2 / (noise**2 + np.exp(2 * case.mean[1]))
     assert cov.values[0, 1] == pytest.approx(pooling * case.sd[0] ** 2, rel=0.1)
+
+
+def test_a_wide_covariance_keeps_the_correlations_within_groups(tmp_path):
+    groups, x = 700, np.array([0.0, 0.5, 1.0, 2.0, 3.0])
+    design = np.column_stack([np.ones(5), x, x**2 / 3])
+    y = np.random.default_rng(0).normal(size=(groups, 5))
+    with pm.Model() as model:
+        effects = pm.Normal("effects", shape=(groups, 3))
+        pm.Normal("y", effects @ design.T, pm.HalfNormal("sigma"), observed=y)
+    result = pm_vbdiag.check(mean_field(model, 0.0, 0.3), draws=50, random_seed=0, quiet=True)
+    assert result["diagnostics"].attrs["source"] == "nested_laplace"
+    assert result["diagnostics"]["reliable"].all()
+
+    # So many groups all but fix sigma, and given it each is a conjugate regression.
+    variance = np.exp(2 * float(result["diagnostics"]["mean"][-1]))
+    block = np.linalg.inv(np.eye(3) + design.T @ design / variance)
+    result.to_netcdf(path := str(tmp_path / "wide.nc"))
+    names = [f"effects[{group}, {j}]" for group in (4, 9) for j in range(3)]
+    cov = pm_vbdiag.covariance(az.from_netcdf(path), names)
+    np.testing.assert_allclose(cov, np.kron(np.eye(2), block), atol=0.01)
+
+
+def test_chosen_variables_of_a_wide_normal_without_groups():
+    size = 2100
+    with pm.Model() as model:
+        start, path = pm.Normal("start", shape=2), pm.Flat("path", shape=size)
+        steps = pm.math.concatenate([path[:1] - start.sum(), path[1:] - path[:-1]])
+        pm.Potential("walk", -(steps**2).sum() / 2)
+        pm.Normal("y", path, 3.0, observed=np.zeros(size))
+    result = check(mean_field(model, 0.0, 0.7), var_names="start", draws=100)
+    assert result["diagnostics"].attrs["source"] == "krylov"
+    assert pm_vbdiag.summary(result)["reliable"].all()
+    assert "not reliable" not in result["diagnostics"].attrs["verdict"]
+
+    # The path tells of its start with the precision p = 1 / (1 + 1 / (p + 1 / 9)).
+    told = (np.sqrt(1 / 81 + 4 / 9) - 1 / 9) / 2
+    cov = pm_vbdiag.covariance(result, "start")
+    np.testing.assert_allclose(cov, np.linalg.inv(np.eye(2) + told), atol=1e-4)
 
 
 def test_tall_data_takes_few_evaluations():
