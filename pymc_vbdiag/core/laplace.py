@@ -36,6 +36,14 @@ def settle(here: Position, root: Root, tolerance: float) -> Conditional | None:
     return Conditional(here.point + root.push(pulled), root, log_mass, True)
 
 
+def _power_of_two(values: Array) -> Array:
+    """Round scales so that a probe adds to a point exactly.
+
+    In a funnel's neck a hub's curvature is a difference of huge terms, which any rounding swamps.
+    """
+    return np.exp2(np.round(np.log2(values)))
+
+
 class Planes:
     """The parallel planes ``origin(held) + lift(y)``, scaled by a frame.
 
@@ -73,10 +81,10 @@ class Planes:
         self._slope = frame.push(np.linalg.pinv(normals).T) if sheared else directions * frame.sd
         self._basis: Array | None = None
         if len(held) < frame.dim and held.ndim == 1 and (arrow is not None or frame.is_diagonal):
-            is_free = ~directions.any(axis=0)
-            self.free, self._free_sd = np.flatnonzero(is_free), frame.sd[is_free]
+            is_free, sd = ~directions.any(axis=0), _power_of_two(frame.sd)
+            self.free, self._free_sd = np.flatnonzero(is_free), sd[is_free]
             # Gathering is several times faster than scattering, so the held ones get a factor 0.
-            self._sources, self._lift_sd = np.cumsum(is_free) - is_free, frame.sd * is_free
+            self._sources, self._lift_sd = np.cumsum(is_free) - is_free, sd * is_free
         else:
             rotation = np.linalg.qr(normals.T, mode="complete").Q
             self._basis = frame.push(rotation[:, len(held) :].T)
@@ -85,7 +93,7 @@ class Planes:
         self.dim = frame.dim - len(held)
         self.arrow = arrow.without(held) if arrow else Arrow.dense(self.dim)
         # Forward differences balance rounding against the change of curvature.
-        self._step = 10 * target.precision ** (1 / 3)
+        self._step = _power_of_two(np.array(10 * target.precision ** (1 / 3)))
 
     def origin(self, held: Array) -> Array:
         """Return the point of a plane where ``y = 0``."""

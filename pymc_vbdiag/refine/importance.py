@@ -37,8 +37,7 @@ NORMAL_EFFICIENCY = 0.995
 
 def fit_khat(target: Target, fit: Fit, rng: np.random.Generator, *, thrifty: bool = False) -> float:
     """Return the Pareto k of the fit itself; NaN if it has no density or the budget is too low."""
-    wanted = MIN_DRAWS if thrifty or fit.dim > MAX_DENSE_DIM else PILOT_DRAWS
-    count = int(min(wanted, target.remaining / 15))
+    count = int(min(_pilot_size(fit.dim, thrifty), target.remaining / 15))
     if fit.logpdf is None or count < MIN_PSIS_DRAWS:
         return np.nan
     parts = np.array_split(fit.draw(count, rng), 1 + count * fit.dim // VALUES_AT_ONCE)
@@ -62,9 +61,7 @@ def importance_sample(
     """
     batches: list[tuple[Array, ...]] = [pilot]
     most, reused = max_draws(frame.dim), len(pilot.z)
-    count = (
-        int(min(MIN_DRAWS if thrifty else PILOT_DRAWS, target.remaining + reused, most)) - reused
-    )
+    count = int(min(_pilot_size(frame.dim, thrifty), target.remaining + reused, most)) - reused
     if count + reused < MIN_DRAWS:
         return None
     while True:
@@ -106,6 +103,10 @@ def importance_sample(
         factor = frame.factor * (stretch if frame.is_diagonal else stretch[:, None])
         return replace(estimate, pool=Gaussian(moments.mean, factor), ess=np.inf)
     return estimate
+
+
+def _pilot_size(dim: int, thrifty: bool) -> int:
+    return MIN_DRAWS if thrifty or dim > MAX_DENSE_DIM else PILOT_DRAWS
 
 
 def _log_mixture(z: Array, normal_share: float) -> Array:

@@ -10,7 +10,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.krylov import Deflation, Hessian, deflate
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.refine.chains import KernelFactory, run_chains
@@ -32,6 +32,8 @@ CHAIN_PATIENCE = 16_000
 # Cheap planes lower the nested rung's patience to this many, each a Hessian and a few points more.
 NESTED_PLANES = 850
 PLANE_OVERHEAD = 4
+# Where memory holds fewer draws than this, chains cannot improve on a sound weighted sample.
+FEW_CHAIN_DRAWS = 1000
 # Chains that are narrower than this share of a scale's Laplace profile have missed its neck.
 MIN_COVERAGE = 0.8
 # That profile is a fair witness only while the conditional log weights spread less than this.
@@ -111,7 +113,9 @@ def _rungs(
         planes_cost = NESTED_PLANES * (skeleton.planes.arrow.cost + PLANE_OVERHEAD)
         patience = min(planes_cost, NESTED_PATIENCE)
         estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=patience)
-        yield _guard_hierarchy(estimate, skeleton, hints)
+        yield (estimate := _guard_hierarchy(estimate, skeleton, hints))
+        if estimate and not estimate.doubt and max_draws(len(estimate.reliable)) < FEW_CHAIN_DRAWS:
+            return
 
     frame = survey.affine.frame
     coordinates: Gaussian | Deflation = frame

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.blocks import Dependence
+from pymc_vbdiag.core.curvature import Root
+from pymc_vbdiag.core.laplace import Planes
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.refine.estimate import (
     ACCEPTABLE_NOISE,
@@ -76,7 +78,7 @@ def nested_sample(
         ess=ess,
         doubt=doubt,
         khat=weights.khat,
-        dependence=_dependence(skeleton, sample),
+        dependence=_dependence(skeleton.planes, rounds.peak.root, sample),
     )
 
 
@@ -93,9 +95,8 @@ def _done(standing: _Standing, effort: float, pool_size: int) -> bool:
     return effort > 1 and (noise < ACCEPTABLE_NOISE or not in_sight)
 
 
-def _dependence(skeleton: Skeleton, sample: Sample) -> Dependence:
+def _dependence(planes: Planes, root: Root, sample: Sample) -> Dependence:
     """Return the covariance that comes from the held coordinates, the other hubs and the blocks."""
-    planes, root = skeleton.planes, skeleton.centre.root
     centres = sample.points if sample.controls is None else sample.controls.centre
     held = shared_factor(centres, sample.points[:, planes.held], sample.weights)
     factor, arrow = np.hstack([held, planes.lift(root.columns).T]), root.arrow

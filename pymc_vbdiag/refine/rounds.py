@@ -43,6 +43,8 @@ class Rounds:
     ----------
     lost : list of float
         Each round's share of planes that could not be fitted.
+    peak : Conditional
+        That of the densest plane, which may lie far from the skeleton's centre.
     """
 
     def __init__(self, skeleton: Skeleton, rng: np.random.Generator) -> None:
@@ -60,6 +62,7 @@ class Rounds:
         self._size = 0
         self._log_ratios: list[float] = []
         self.lost: list[float] = []
+        self.peak = skeleton.centre
 
     @property
     def draws(self) -> Draws:
@@ -84,6 +87,7 @@ class Rounds:
             rows = rows[[found is not None for found in solved]]
             if len(rows):
                 found = [conditional for conditional in solved if conditional is not None]
+                self.peak = max([self.peak, *found], key=lambda plane: plane.log_mass)
                 draws = self._draw(held[rows], found, log_proposal[rows], rows // self._each, cost)
                 for column, values in zip(self._store, draws, strict=True):
                     column[size : size + len(values)] = values

@@ -28,6 +28,8 @@ STRONG_CORRELATION = 0.5
 # Beyond this spread the mode is a poor guide, and importance sampling is no match for chains.
 MAX_SPREAD = 1.3
 MAX_SWEEPS = 3
+# A diagonal frame may be unconverged and hides the scales' correlation, so centring takes longer.
+MAX_DIAGONAL_SWEEPS = 8
 BULK_DROP = 4.5
 FUNNEL_GROWTH = 2.0
 
@@ -99,7 +101,8 @@ def build_skeleton(
             planes, centre = smoothed, found
     if np.abs(planes.correlation - axes).max(initial=0) > STRONG_CORRELATION:
         axes = np.linalg.cholesky(planes.correlation + 1e-12 * axes).T
-    for sweep in range(MAX_SWEEPS):
+    sweeps = MAX_DIAGONAL_SWEEPS if planes.frame.is_diagonal else MAX_SWEEPS
+    for sweep in range(sweeps):
         walks, profiles, moved = [], [], False
         for axis in axes:
             walks.append(walk := Walk(planes, axis.copy(), through, centre))
@@ -107,7 +110,7 @@ def build_skeleton(
             if not profile.usable:
                 return None
             off_centre = abs(median := _median(profile)) > 0.7 * profile.variance**0.5
-            if off_centre and count > 1 and sweep < MAX_SWEEPS - 1:
+            if off_centre and count > 1 and sweep < sweeps - 1:
                 if np.isfinite(walk(np.array([median]))[0]):
                     through, centre, moved = through + median * axis, walk.found[median], True
         if not moved:

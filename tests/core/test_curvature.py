@@ -92,3 +92,19 @@ def test_planes_give_a_normals_conditional_and_marginal(use_arrow):
         np.testing.assert_allclose(variances, np.diag(cov) - slope * cov[index], atol=1e-6)
         fall = centre.log_mass - moved.log_mass
         assert fall == pytest.approx(value**2 / (2 * cov[index, index]), abs=1e-6)
+
+
+@pytest.mark.parametrize("log_tau", [-5.0, -12.0, -14.0])
+def test_a_hubs_curvature_survives_deep_in_a_funnel(log_tau):
+    y = np.linspace(-1, 2.3, 30)
+
+    def hierarchy(x):
+        pulls = (x[2:] - x[1]) * np.exp(-2 * x[0])
+        value = -(pulls @ (x[2:] - x[1]) + (y - x[2:]) @ (y - x[2:])) / 2
+        return value, np.r_[0.0, pulls.sum(), y - x[2:] - pulls]
+
+    frame = Gaussian(np.r_[log_tau, np.full(31, 0.65)], np.linspace(0.2, 0.7, 32))
+    arrow = Arrow(32, np.arange(2), np.arange(2, 32)[:, None])
+    planes = Planes(Target(hierarchy, grad=True), frame, np.array([0]), arrow)
+    root = planes.curvature(np.zeros(1), np.zeros(31))
+    assert planes.variances(root)[1] == pytest.approx(1 / 30, rel=0.01)
