@@ -1,7 +1,8 @@
 """Decide which batches are worth sharing, and finish them here if the workers fail."""
 
-import math
+import statistics
 import time
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
@@ -17,8 +18,10 @@ from pymc_vbdiag.parallel.processes import default_cores, start_pool
 
 # The first batches compile the function that a forked worker inherits, and time it.
 WARM_UP_BATCHES = 2
-# In seconds: what a round trip costs, and one number's share of it; what starting a pool must save.
-TASK_COST = 1e-3
+TIMED_BATCHES = 9
+# In seconds: a round trip, the sending of one number, and the cheapest point worth sending.
+POOL_TASK_COST = 1e-3
+EXECUTOR_TASK_COST = 1e-2
 VALUE_COST = 3e-8
 MIN_POINT_COST = 5e-4
 # A user who asked for workers gets them for a batch this large, however cheap it seems here.
@@ -47,7 +50,9 @@ class Workers:
         self._requested = executor is not None or (cores or 1) > 1
         self._cores = cores if cores or executor is not None else default_cores(evaluator)
         self._delivery = Delivery(evaluator, stack)
-        self._batches, self._point_cost, self._start_up = 0, math.inf, 0.0
+        self._task_cost = POOL_TASK_COST if executor is None else EXECUTOR_TASK_COST
+        self._point_costs: deque[float] = deque(maxlen=TIMED_BATCHES)
+        self._start_up = 0.0
         self.failure = ""
 
     def __call__(self, points: Array, edges: Array) -> Evaluations:
@@ -60,21 +65,26 @@ class Workers:
                 self.failure = f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(": .")
         start = time.perf_counter()
         found = self._evaluator(points, edges)
-        seconds = time.perf_counter() - start
-        self._point_cost = min(self._point_cost, seconds / max(len(points), 1))
-        self._start_up += seconds * (self._batches < WARM_UP_BATCHES)
-        self._batches += 1
+        # An impossible point may fail at once, which says nothing of the usual cost.
+        if np.isfinite(found.values).any():
+            seconds = time.perf_counter() - start
+            self._start_up += seconds * (len(self._point_costs) < WARM_UP_BATCHES)
+            self._point_costs.append(seconds / len(points))
         return found
+
+    @property
+    def _point_cost(self) -> float:
+        return statistics.median_low(self._point_costs)
 
     def _is_worth_sharing(self, points: Array) -> bool:
         alone = self._executor is None and self._cores == 1
-        if alone or self.failure or self._batches < WARM_UP_BATCHES:
+        if alone or self.failure or len(self._point_costs) < WARM_UP_BATCHES:
             return False
         count, dim = points.shape
         if self._requested and count >= LARGE_BATCH and VALUE_COST * dim < MIN_POINT_COST:
             return True
         saving = self._point_cost / 2 - VALUE_COST * dim
-        return self._point_cost > MIN_POINT_COST and count * saving > TASK_COST
+        return self._point_cost > MIN_POINT_COST and count * saving > self._task_cost
 
     def _share(self, points: Array, edges: Array) -> Evaluations:
         if self._executor is None:

@@ -12,7 +12,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.blocks import Dependence, LowRank
 from pymc_vbdiag.core.krylov import Deflation, Hessian, solve
 from pymc_vbdiag.core.limits import max_draws
-from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.moments import MIN_ERROR, Moments, Sample
 
@@ -25,7 +25,17 @@ COLUMN_REACH = 5.0
 POOL_SIZE = 4000
 
 
-def is_normal(hessian: Hessian, rng: np.random.Generator) -> bool:
+def solve_wanted(
+    target: Target, deflation: Deflation, wanted: Array | None, rng: np.random.Generator
+) -> Estimate | None:
+    """Solve for a few chosen parameters; None unless the posterior is normal."""
+    if wanted is None or len(wanted) > MAX_COLUMNS:
+        return None
+    hessian = Hessian(target, deflation.frame)
+    return _solve_columns(hessian, deflation, wanted, rng) if _is_normal(hessian, rng) else None
+
+
+def _is_normal(hessian: Hessian, rng: np.random.Generator) -> bool:
     """Return whether the gradient is linear along random lines, near and far."""
     reaches = np.array(REACHES)[:, None]
     for z in rng.standard_normal((2, hessian.frame.dim)):
@@ -35,7 +45,7 @@ def is_normal(hessian: Hessian, rng: np.random.Generator) -> bool:
     return True
 
 
-def solve_columns(
+def _solve_columns(
     hessian: Hessian, deflation: Deflation, wanted: Array, rng: np.random.Generator
 ) -> Estimate | None:
     """Solve for the mean, then for as many of the `wanted` columns as the budget allows."""

@@ -14,11 +14,12 @@ from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.refine.chains import KernelFactory, run_chains
-from pymc_vbdiag.refine.columns import MAX_COLUMNS, is_normal, solve_columns
+from pymc_vbdiag.refine.columns import solve_wanted
 from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, OUT_OF_BUDGET, Estimate
 from pymc_vbdiag.refine.importance import importance_sample
+from pymc_vbdiag.refine.necks import guard_hierarchy
 from pymc_vbdiag.refine.nested import nested_sample
-from pymc_vbdiag.refine.skeleton import Skeleton, build_skeleton
+from pymc_vbdiag.refine.skeleton import build_skeleton
 from pymc_vbdiag.refine.transport import Straightening, Whitening
 
 # How closely two estimates must agree to confirm each other: in log sd, and in sds for the mean.
@@ -34,10 +35,6 @@ NESTED_PLANES = 850
 PLANE_OVERHEAD = 4
 # Where memory holds fewer draws than this, chains cannot improve on a sound weighted sample.
 FEW_CHAIN_DRAWS = 1000
-# Chains that are narrower than this share of a scale's Laplace profile have missed its neck.
-MIN_COVERAGE = 0.8
-# That profile is a fair witness only while the conditional log weights spread less than this.
-MAX_TRUSTED_SPREAD = 1.0
 
 
 @np.errstate(all="ignore")
@@ -113,7 +110,7 @@ def _rungs(
         planes_cost = NESTED_PLANES * (skeleton.planes.arrow.cost + PLANE_OVERHEAD)
         patience = min(planes_cost, NESTED_PATIENCE)
         estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=patience)
-        yield (estimate := _guard_hierarchy(estimate, skeleton, hints))
+        yield (estimate := guard_hierarchy(estimate, skeleton, hints))
         if estimate and not estimate.doubt and max_draws(len(estimate.reliable)) < FEW_CHAIN_DRAWS:
             return
 
@@ -126,7 +123,7 @@ def _rungs(
             hessian = Hessian(target, frame, np.r_[hints.governing, hints.bounded])
             with target.limit(target.remaining / 4):
                 coordinates = deflate(hessian, rng)
-            yield _solve_wanted(target, coordinates, wanted, rng)
+            yield solve_wanted(target, coordinates, wanted, rng)
 
     # No length of chain settles a variance that does not exist.
     if kernel is not None and not survey.marginal.heavy_tailed.any():
@@ -136,7 +133,7 @@ def _rungs(
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
                 density = Straightening(skeleton)
         estimate = run_chains(target, density, frame, kernel, rng, patience=CHAIN_PATIENCE)
-        yield _guard_hierarchy(
+        yield guard_hierarchy(
             estimate, skeleton if isinstance(density, Straightening) else None, hints
         )
 
@@ -169,56 +166,11 @@ def _first_rung(
     return estimate
 
 
-def _solve_wanted(
-    target: Target, deflation: Deflation, wanted: Array | None, rng: np.random.Generator
-) -> Estimate | None:
-    """Solve for a few chosen parameters, if the posterior is normal."""
-    if wanted is None or len(wanted) > MAX_COLUMNS:
-        return None
-    hessian = Hessian(target, deflation.frame)
-    return solve_columns(hessian, deflation, wanted, rng) if is_normal(hessian, rng) else None
-
-
 def _agrees(survey: Survey, mean: Array, sd: Array, slack: float = 1.0) -> bool:
     """Return whether no measured marginal contradicts these moments."""
     wider = np.abs(np.log(survey.marginal.sd / sd)) > slack * SD_AGREEMENT
     moved = np.abs(survey.marginal.mean - mean) / sd > slack * MEAN_AGREEMENT
     return not (wider | moved).any()
-
-
-def _guard_hierarchy(
-    estimate: Estimate | None, skeleton: Skeleton | None, hints: Hints
-) -> Estimate | None:
-    """Doubt an estimate that may have missed the neck of a funnel without a sign."""
-    if estimate is None:
-        return None
-    held = np.empty(0, dtype=int) if skeleton is None else skeleton.planes.held
-    if skeleton is not None:
-        estimate = replace(estimate, funnels=skeleton.funnels())
-    if not np.isin(hints.governing, held).all():
-        return replace(estimate, doubt="a centred hierarchy could not be straightened")
-    if skeleton is None or estimate.doubt:
-        return estimate
-    if not skeleton.closed:
-        return replace(estimate, doubt="a scale parameter could not be followed into its tails")
-    if estimate.source != "chains" or skeleton.spread > MAX_TRUSTED_SPREAD:
-        return estimate
-    return _compare_with_profiles(estimate, skeleton)
-
-
-def _compare_with_profiles(estimate: Estimate, skeleton: Skeleton) -> Estimate:
-    """Hold chains against the walks, which went further into the scales' tails than they did."""
-    held, moments = skeleton.planes.held, estimate.moments
-    variances = np.array([profile.variance for profile in skeleton.profiles])
-    expected = skeleton.planes.scale * np.sqrt(variances @ skeleton.axes**2)
-    if (moments.sd[held] < MIN_COVERAGE * expected).any():
-        return replace(estimate, doubt="its chains did not cover a scale parameter's range")
-    # A chain that never visits a long tail knows neither its variance nor its error.
-    kurtosis = np.array([profile.kurtosis for profile in skeleton.profiles])
-    floor = moments.sd[held] * np.sqrt((kurtosis - 1) / (4 * estimate.ess))
-    mcse_sd = moments.mcse_sd.copy()
-    mcse_sd[held] = np.where(kurtosis > 2 * moments.kurtosis[held], floor, 0).clip(mcse_sd[held])
-    return replace(estimate, moments=moments._replace(mcse_sd=mcse_sd))
 
 
 def _merit(estimate: Estimate) -> tuple[int, bool, float]:

@@ -52,45 +52,41 @@ class PlaneSolver:
         """
         planes = self._skeleton.planes
         y, nears = self._predict(held)
-        origins = planes.origin(held)
+        values, gradients, arrived = self._approach(planes.origin(held), y, nears)
+        roots = iter(planes.curvatures(held[arrived], y[arrived], gradients[arrived]))
+        solved = []
+        for i, near in enumerate(nears):
+            here = Position(y[i], values[i], gradients[i])
+            root = next(roots) if arrived[i] else None
+            found = root and settle(here, root, LOOSE_MODE)
+            found = found or self._solve_alone(held[i], here, near, root)
+            solved.append(self._remember(held[i], found))
+        return solved
+
+    def _approach(self, origins: Array, y: Array, nears: list[Conditional]) -> tuple[Array, ...]:
+        """Move each row of `y` towards its mode; return the values, gradients and which arrived."""
+        planes = self._skeleton.planes
 
         def evaluate(rows: Array, offsets: Array) -> tuple[Array, Array]:
             values, gradients = planes.target(origins[rows] + planes.lift(offsets))
             return values, planes.restrict(gradients)
 
-        values, gradients = evaluate(np.arange(len(held)), y)
-        moving, stuck = np.flatnonzero(np.isfinite(values)), ~np.isfinite(values)
+        values, gradients = evaluate(np.arange(len(y)), y)
+        moving, arrived = np.flatnonzero(np.isfinite(values)), np.zeros(len(y), dtype=bool)
         for taken in range(MAX_SHARED_STEPS + 1):
-            steps = np.reshape(
-                [nears[i].root.newton_step(gradients[i]) for i in moving], y[moving].shape
-            )
-            decrements = np.einsum("ip,ip->i", steps, gradients[moving])
-            moving, steps = moving[decrements > LOOSE_MODE / 2], steps[decrements > LOOSE_MODE / 2]
+            proposed = [nears[i].root.newton_step(gradients[i]) for i in moving]
+            steps = np.reshape(proposed, (len(moving), planes.dim))
+            far = np.einsum("ip,ip->i", steps, gradients[moving]) > LOOSE_MODE / 2
+            arrived[moving[~far]] = True
+            moving, steps = moving[far], steps[far]
             if not len(moving) or taken == MAX_SHARED_STEPS:
                 break
             new_values, new_gradients = evaluate(moving, y[moving] + steps)
             rose = new_values > values[moving]
-            stuck[moving[~rose]], moving = True, moving[rose]
+            moving = moving[rose]
             y[moving] += steps[rose]
             values[moving], gradients[moving] = new_values[rose], new_gradients[rose]
-        stuck[moving] = True
-
-        ready = np.flatnonzero(~stuck)
-        roots = dict(
-            zip(
-                ready.tolist(),
-                planes.curvatures(held[ready], y[ready], gradients[ready]),
-                strict=True,
-            )
-        )
-        solved = []
-        for i, near in enumerate(nears):
-            here = Position(y[i], values[i], gradients[i])
-            root = roots.get(i)
-            found = root and settle(here, root, LOOSE_MODE)
-            found = found or self._solve_alone(held[i], here, near, root)
-            solved.append(self._remember(held[i], found))
-        return solved
+        return values, gradients, arrived
 
     def _solve_alone(
         self, held: Array, start: Array | Position, near: Conditional, root: Root | None = None

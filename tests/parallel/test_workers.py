@@ -84,6 +84,14 @@ def test_cores_get_the_same_chunks_and_end_with_the_check(cores):
     assert not delivery._own
 
 
+@linux
+def test_an_empty_batch_does_not_pass_for_a_cheap_one():
+    with open_workers(make_evaluator(pause=2e-3), 2, None) as run:
+        for count in (2, 0, 0, 0, 8, 16):
+            found = run(POINTS[:count], chunk_edges(count, 8))
+    assert os.getpid() not in found.gradients[:, 1]
+
+
 def test_one_core_starts_nothing():
     assert share(make_evaluator(pause=1e-3), cores=1, batches=3) == ({os.getpid()}, "")
 
