@@ -5,6 +5,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+# As `pm.sample` arranges it: otherwise parallel chains fight over the cores.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 with tempfile.TemporaryDirectory() as folder:
     # PyTensor reads this when it is imported.
     os.environ["PYTENSOR_FLAGS"] = (

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from benchmarks.large import Case, tall, wide
 from benchmarks.peers import contenders, report
@@ -67,8 +66,7 @@ def run(name: str, contest: Contest, methods: list[str], cache: Path) -> Iterato
             yield from found
     others = [method for method in methods if method not in ESSENTIAL]
     too_wide = [method for method in others if method in DENSE and key["params"] > MAX_DENSE_DIM]
-    with threadpool_limits(limits=1):
-        found = rows([method for method in others if method not in too_wide], contest.time_limit)
+    found = rows([method for method in others if method not in too_wide], contest.time_limit)
     yield from (key | {"method": method, "note": "needs a dense matrix"} for method in too_wide)
     yield from found
 
@@ -104,7 +102,7 @@ def main(cache: Path) -> int:
     posteriors, names = None, arguments.names
     if real or not names:
         posteriors = from_command_line(parser, arguments.folder, real)
-        names = names or [*posteriors.names, *GENERATED]
+        names = names or [*GENERATED, *posteriors.names]
     methods = [method for method in METHODS if method in ("ADVI", *arguments.methods)]
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
