@@ -94,7 +94,7 @@ def main(cache: Path) -> int:
     parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--time-limit", type=float, default=90, help="seconds for one peer's run")
+    parser.add_argument("--time-limit", type=float, default=60, help="seconds for one peer's run")
     parser.add_argument("--csv", type=Path, help="also write every run to this file")
     parser.add_argument("--plot", type=Path, help="also draw accuracy against cost in this file")
     arguments = parser.parse_args()

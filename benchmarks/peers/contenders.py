@@ -103,8 +103,8 @@ def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
 def nuts(contest: Contest) -> Iterator[Row]:
     """Compile once, then yield the shortest run that is as right as `check`, and the default one.
 
-    A run that would pass the time limit is not started. The default one is then scaled from the
-    longest short one, with no further evaluations for tuning than for drawing.
+    A short run that would pass the time limit is not started, nor a default one of twice that. It
+    is then scaled from the longest short one, with no further evaluations for tuning than for drawing.
     """
     meter = Meter()
     compiled = nutpie.compile_pymc_model(contest.full)
@@ -130,7 +130,7 @@ def nuts(contest: Contest) -> Iterator[Row]:
 
     per_chain = short["evals"] / SHORT_CHAINS + (DEFAULT_STEPS - tune - draws) * per_draw
     evals = round(DEFAULT_CHAINS * per_chain)
-    if evals * per_eval < contest.time_limit:
+    if evals * per_eval < 2 * contest.time_limit:
         yield sample()[0]
     else:
         running = evals * per_eval

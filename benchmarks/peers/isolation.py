@@ -57,6 +57,8 @@ class _Job:
 
 
 def _work(task: Task, sender: Any) -> None:
+    # The task stands for a user's main process; inside a worker `check` starts none of its own.
+    vars(multiprocessing.process)["_parent_process"] = None
     try:
         for item in task():
             sender.send(item)
