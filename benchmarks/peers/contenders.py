@@ -103,8 +103,8 @@ def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
 def nuts(contest: Contest) -> Iterator[Row]:
     """Compile once, then yield the shortest run that is as right as `check`, and the default one.
 
-    A short run that would pass the time limit is not started, nor a default one of twice that. It
-    is then scaled from the longest short one, with no further evaluations for tuning than for drawing.
+    A short run that would pass the time limit is not started, nor a default one of twice that.
+    It is then scaled from the longest short one, with each further step as dear as a draw.
     """
     meter = Meter()
     compiled = nutpie.compile_pymc_model(contest.full)
