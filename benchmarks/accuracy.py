@@ -90,11 +90,12 @@ def run(
                 seconds = time.perf_counter() - start
                 key = {"max_evals": budget, "posterior": name, "seed": seed, "seconds": seconds}
                 rows.append(key | score_result(result, reference))
-                print(_progress(rows[-1]), file=sys.stderr, flush=True)
+                print(progress(rows[-1]), file=sys.stderr, flush=True)
     return pd.DataFrame(rows)
 
 
-def _progress(row: dict[str, Any]) -> str:
+def progress(row: dict[str, Any]) -> str:
+    """Return one run as a line."""
     cells = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
     return " ".join(cells)
 

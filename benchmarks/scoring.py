@@ -26,6 +26,11 @@ def within(
     return scaled & (np.abs(mean - true_mean) <= shift * true_sd)
 
 
+def is_right(estimate: tuple[Array, Array], truth: tuple[Array, Array]) -> Array:
+    """Return which parameters an estimate gets right; each pair is a mean and an sd."""
+    return within(*estimate, *truth, 1.1, 0.2)
+
+
 def score(
     estimate: tuple[Array, Array],
     fit: tuple[Array, Array],
@@ -35,7 +40,7 @@ def score(
 ) -> Score:
     """Score an estimate and the flags on a fit; each pair is a mean and an sd."""
     return Score(
-        right=within(*estimate, *truth, 1.1, 0.2),
+        right=is_right(estimate, truth),
         reliable=reliable,
         false_reliable=reliable & ~within(*estimate, *truth, 1.2, 0.3),
         false_ok=(flags == "ok") & ~within(*fit, *truth, 1.35, 0.45),

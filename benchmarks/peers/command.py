@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from benchmarks.accuracy import progress
 from benchmarks.large import Case, tall, wide
 from benchmarks.peers import contenders, report
 from benchmarks.peers.contenders import Contest, Row
@@ -114,7 +115,7 @@ def main(cache: Path) -> int:
         )
         for row in run(name, contest, methods, cache):
             rows.append(row)
-            print(report.progress(row), file=sys.stderr, flush=True)
+            print(progress(row), file=sys.stderr, flush=True)
             if arguments.csv:
                 pd.DataFrame(rows).to_csv(arguments.csv, index=False)
     runs = pd.DataFrame(rows)

@@ -15,7 +15,7 @@ import pymc_vbdiag as pm_vbdiag
 from benchmarks.accuracy import FIT_STEPS
 from benchmarks.large import Case
 from benchmarks.peers.clocks import compile_clock, model_clock
-from benchmarks.scoring import score, within
+from benchmarks.scoring import is_right, score
 from pymc_vbdiag.bridge.density import on_full_data, read_layout
 from pymc_vbdiag.bridge.draws import find_draws, read_draws
 from pymc_vbdiag.bridge.fits import read_fit
@@ -48,7 +48,7 @@ class Contest:
 
     def right(self, mean: Array, sd: Array) -> float:
         """Return the share of the parameters that these moments get right."""
-        return float(within(mean, sd, self.case.mean, self.case.sd, 1.1, 0.2).mean())
+        return float(is_right((mean, sd), (self.case.mean, self.case.sd)).mean())
 
     def right_in_draws(self, container: Any) -> float:
         """Score an ArviZ object, by the Gaussian that it stores if there is one."""

@@ -35,11 +35,6 @@ MARKERS = dict(
 )
 
 
-def progress(row: dict[str, Any]) -> str:
-    """Return one run as a line."""
-    return " ".join(f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
-
-
 def tables(runs: pd.DataFrame) -> str:
     """Return the summary of the real posteriors, the ratios to nutpie, and every run."""
     runs = runs.reindex(columns=COLUMNS)

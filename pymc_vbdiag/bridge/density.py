@@ -101,11 +101,12 @@ def compile_target(
     """Compile the log density that every later stage evaluates."""
     logp, vector = flat_logp(model, layout, terms)
     single = compile_single(logp, vector, compile_kwargs)
-    evaluator = CompiledEvaluator(single)
     # JAX would compile anew for each size of chunk.
     chunk_size = 1 if uses_jax(single) else choose_chunk_size(logp, vector)
     if chunk_size >= MIN_CHUNK and (batched := compile_batched(logp, vector, compile_kwargs)):
         evaluator = CompiledEvaluator(single, batched, chunk_size)
+    else:
+        evaluator = CompiledEvaluator(single)
     target = CompiledTarget(evaluator, layout.dim, impossible, max_evals)
     target.precision = max(float(np.finfo(value.dtype).eps) for value in model.value_vars)
     return target
