@@ -16,7 +16,7 @@ from benchmarks.posteriors import DEFAULT_FOLDER, Posteriors, from_command_line
 from benchmarks.scoring import score, worst_factor
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.methods.survey import METHODS
+from pymc_vbdiag.core.problem import METHODS
 
 FIT_STEPS = 10_000
 # How the seeds of one posterior are combined: always towards the worst.

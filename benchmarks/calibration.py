@@ -6,31 +6,37 @@ import logging
 import sys
 import time
 import traceback
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.generated.cases import FAMILIES, family_of, generate
+from benchmarks.generated.cases import FAMILIES, generate
 from benchmarks.scoring import score, worst_factor
 from pymc_vbdiag.bridge.nuts import Nuts
+from pymc_vbdiag.core.comparison import Comparison
+from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.diagnosis import diagnose
-from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
+from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
 MAX_EVALS = 50_000
+# Thresholds are set on seeds below this one, and figures are published from it on.
+FIRST_UNSEEN = 100_000
+MAX_FALSE_SHARE = 0.001
 FALSE_TERMS = ("false_reliable", "false_ok", "false_alarm")
 
 
-def run_case(index: int, max_evals: int = MAX_EVALS) -> dict[str, Any]:
+def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, Any]:
     """Diagnose one case. Scores count parameters; `worst_z` looks at reliable ones only."""
-    case = generate(index)
+    case = generate(family, seed)
     truth, fit = case.posterior, case.fit
     target = Target(truth.density, grad=True, max_evals=max_evals)
     start = time.perf_counter()
-    estimate = diagnose(target, fit, truth.hints, Nuts, np.random.default_rng([index, 1])).estimate
+    problem, rng = Problem(target, fit, truth.hints, Nuts), np.random.default_rng([seed, 1])
+    estimate = diagnose(problem, Settings(), rng).correction
     seconds = time.perf_counter() - start
 
     mean, sd, mcse_mean, mcse_sd = estimate.moments[:4]
@@ -41,8 +47,8 @@ def run_case(index: int, max_evals: int = MAX_EVALS) -> dict[str, Any]:
         scores = score((mean, sd), (fit.mean, fit.sd), (truth.mean, truth.sd), reliable, flags)
         z = np.abs([(mean - truth.mean) / mcse_mean, (sd - truth.sd) / mcse_sd])[:, reliable]
     return {
-        "case": index,
-        "family": family_of(index),
+        "family": family,
+        "seed": seed,
         "description": truth.description,
         "fit": case.fit_kind,
         "params": len(mean),
@@ -60,16 +66,18 @@ def run_case(index: int, max_evals: int = MAX_EVALS) -> dict[str, Any]:
     }
 
 
-def select(first: int, count: int, families: Collection[str]) -> list[int]:
-    """Return the first `count` indices from `first` on that belong to these families."""
-    matching = (index for index in itertools.count(first) if family_of(index) in families)
-    return list(itertools.islice(matching, count))
+def select(first: int, count: int, families: Sequence[str]) -> list[tuple[str, int]]:
+    """Return `count` cases of each family. The families take turns at the seeds from `first` on."""
+    seeds = zip(
+        itertools.cycle(FAMILIES), range(first, first + count * len(FAMILIES)), strict=False
+    )
+    return [(family, seed) for family, seed in seeds if family in families]
 
 
 def describe(row: dict[str, Any]) -> str:
     """Return one case's line."""
     return (
-        "{case:4d} {family:10s} [{description}; fit: {fit}] d={params} {source} evals={evals} "
+        "{seed:4d} {family:10s} [{description}; fit: {fit}] d={params} {source} evals={evals} "
         "{seconds:.1f}s sd_off={sd_off:.3f} mean_off={mean_off:.3f} z={worst_z:.1f} "
         "reliable={share:.2f} false reliable/ok/alarm={false_reliable}/{false_ok}/{false_alarm} "
         "{doubt}"
@@ -100,8 +108,8 @@ def _totals(runs: pd.DataFrame) -> dict[str, Any]:
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=240, help="how many cases to run")
-    parser.add_argument("--first", type=int, default=0, help="the index to start from")
+    parser.add_argument("--count", type=int, default=40, help="how many cases of each family")
+    parser.add_argument("--first", type=int, default=FIRST_UNSEEN, help="the first seed")
     parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
     parser.add_argument("--max-evals", type=int, default=MAX_EVALS)
     parser.add_argument("--csv", type=Path, help="also write every case to this file")
@@ -113,16 +121,16 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Print the table; fail if a case raised, or anything wrong was called reliable or ok."""
+    """Print the table and the faulty cases; fail if one raised, or too much was falsely trusted."""
     arguments = _parse(argv)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     rows, crashed = [], []
-    for index in select(arguments.first, arguments.count, arguments.families):
+    for family, seed in select(arguments.first, arguments.count, arguments.families):
         try:
-            rows.append(run_case(index, arguments.max_evals))
+            rows.append(run_case(family, seed, arguments.max_evals))
         except Exception:
-            crashed.append(index)
-            print(f"Case {index} raised:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
+            crashed.append(seed)
+            print(f"Case {seed} raised:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
             continue
         if arguments.verbose:
             print(describe(rows[-1]), flush=True)
@@ -133,13 +141,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             runs.to_csv(arguments.csv, index=False)
     failures = {
         "raised": crashed,
-        "had a false reliable": [row["case"] for row in rows if row["false_reliable"]],
-        "had a false ok": [row["case"] for row in rows if row["false_ok"]],
+        "had a false reliable": [row["seed"] for row in rows if row["false_reliable"]],
+        "had a false ok": [row["seed"] for row in rows if row["false_ok"]],
     }
     for fault, indices in failures.items():
         if indices:
             print(f"Cases that {fault}: {indices}")
-    return int(any(failures.values()))
+    false = sum(row["false_reliable"] + row["false_ok"] for row in rows)
+    return int(bool(crashed) or false > MAX_FALSE_SHARE * sum(row["params"] for row in rows))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.report.flags import FAULTS
+from pymc_vbdiag.result.flags import FAULTS
 
 
 class Score(NamedTuple):

@@ -4,9 +4,7 @@ from pymc_vbdiag import methods
 from pymc_vbdiag.bridge.problem import flatten
 from pymc_vbdiag.check import check
 from pymc_vbdiag.next_steps import corrected_approx, nuts_kwargs
-from pymc_vbdiag.report.assertions import assert_ok
-from pymc_vbdiag.report.covariance import covariance
-from pymc_vbdiag.report.plots import (
+from pymc_vbdiag.plots import (
     plot_acceptance,
     plot_correlation,
     plot_flags,
@@ -14,7 +12,9 @@ from pymc_vbdiag.report.plots import (
     plot_pairs,
     plot_ratios,
 )
-from pymc_vbdiag.report.summary import summary
+from pymc_vbdiag.result.assertions import assert_ok
+from pymc_vbdiag.result.covariance import covariance
+from pymc_vbdiag.result.summary import summary
 from pymc_vbdiag.version import __version__
 
 __all__ = [

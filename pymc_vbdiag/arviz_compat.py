@@ -40,11 +40,3 @@ def psislw(log_weights: Array) -> tuple[Array, float]:
         else:
             smoothed, khat = az.psislw(log_weights.copy())
     return np.asarray(smoothed), float(khat)
-
-
-def rhat(chains: Array) -> Array:
-    """Return the split R-hat of each parameter, for draws of shape ``(chain, draw, param)``."""
-    data = xr.Dataset({"x": (("chain", "draw", "param"), chains)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return np.asarray(az.rhat(data, method="split")["x"])

@@ -6,19 +6,17 @@ from concurrent.futures import Executor
 from typing import Any, Literal
 
 from pymc_vbdiag import options
-from pymc_vbdiag.bridge.nuts import Nuts
-from pymc_vbdiag.bridge.problem import read_problem
+from pymc_vbdiag.bridge.problem import compile_model
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.names import require_known
+from pymc_vbdiag.core.problem import METHODS, Settings
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods.readings import COORDINATES
-from pymc_vbdiag.methods.survey import METHODS
 from pymc_vbdiag.parallel.workers import open_workers
 from pymc_vbdiag.report.container import build_result
-from pymc_vbdiag.report.flags import Tolerances
 from pymc_vbdiag.report.progress import show_progress
 from pymc_vbdiag.report.verdict import print_verdict
-from pymc_vbdiag.safeguards import require_repeatable
+from pymc_vbdiag.result.flags import Tolerances
 
 DEFAULT_MAX_EVALS = 50_000
 
@@ -132,7 +130,7 @@ def check(
 
     # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
     with warnings.catch_warnings(action="ignore"):
-        problem = read_problem(
+        compiled = compile_model(
             approx,
             model,
             var_names=var_names,
@@ -140,38 +138,16 @@ def check(
             draws=draws,
             compile_kwargs=compile_kwargs,
         )
-        description = problem.variables.describe()
+        target, description = compiled.target, compiled.description
+        wanted = None if var_names is None else description.reported
         with (
-            open_workers(problem.target.evaluator, cores, executor) as workers,
-            show_progress(problem.target, progressbar and not quiet) as on_stage,
+            open_workers(target.evaluator, cores, executor) as workers,
+            show_progress(target, progressbar and not quiet) as on_stage,
         ):
-            problem.target.run = workers
-            require_repeatable(problem.target, problem.fit)
-            diagnosis = diagnose(
-                problem.target,
-                problem.fit,
-                problem.hints,
-                Nuts,
-                rng,
-                methods=methods,
-                refine=refine,
-                wanted=None if var_names is None else description.reported,
-                coordinates=coordinates,
-                draws=draws,
-                restarts=restarts,
-                failures=problem.impossible,
-                on_stage=on_stage,
-            )
-        result = build_result(
-            diagnosis,
-            description,
-            problem.provenance,
-            problem.variables.expand,
-            rng,
-            methods=methods,
-            draws=draws,
-            tolerances=tolerances,
-        )
+            target.run = workers
+            settings = Settings(methods, refine, wanted, coordinates, draws, restarts, on_stage)
+            diagnosis = diagnose(compiled.problem, settings, rng)
+        result = build_result(diagnosis, description, compiled.provenance, tolerances, rng)
     if workers.failure:
         warnings.warn(
             f"The workers failed ({workers.failure}), so the check was finished without them. "

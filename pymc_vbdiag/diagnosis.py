@@ -1,103 +1,153 @@
-"""The numerical part of a check, on flat vectors: the three methods, then the refinement."""
+"""The numerical part of a check, on flat vectors: the three methods, the witnesses, the ladder."""
 
-from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.fit import Fit
-from pymc_vbdiag.core.hints import Hints
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.methods.survey import METHODS, Survey, run_affine, survey
-from pymc_vbdiag.refine.chains import MIN_EVALS, KernelFactory
-from pymc_vbdiag.refine.estimate import Estimate
-from pymc_vbdiag.refine.importance import fit_khat
-from pymc_vbdiag.refine.ladder import climb, judge_affine
-from pymc_vbdiag.refine.modes import Modes, find_modes
-from pymc_vbdiag.safeguards import MIN_BUDGET, RESERVED_EVALS, Defects, Failures, inspect_density
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
+from pymc_vbdiag.core.problem import METHODS, Problem, Settings
+from pymc_vbdiag.methods.affine import AffineResult
+from pymc_vbdiag.methods.survey import Survey, run_affine, survey
+from pymc_vbdiag.numerics.periodic import OnePeriod
+from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.correction import Correction
+from pymc_vbdiag.refine.judge import OUT_OF_BUDGET, judge
+from pymc_vbdiag.refine.ladder import RUNGS, best_judgement, climb
+from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
+from pymc_vbdiag.refine.rungs.chains import MIN_EVALS
+from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, smooth
+from pymc_vbdiag.refine.witnesses.defects import (
+    MIN_BUDGET,
+    RESERVED_EVALS,
+    Defects,
+    inspect_density,
+    require_repeatable,
+)
+from pymc_vbdiag.refine.witnesses.modes import Modes, find_modes
+from pymc_vbdiag.refine.witnesses.tails import measured_marginals, scan_lines
 
-STAGES = (*METHODS, "restarts", "importance sampling", "nested Laplace", "Krylov solves", "chains")
-# Weighted draws per returned draw, which keeps repeats few.
-POOL_RATIO = 1.5
-INTERRUPTED = "the check was interrupted"
+STAGES = (*METHODS, "restarts", *RUNGS)
+KHAT_DRAWS = 400
+FEWEST_KHAT_DRAWS = 100
+SCAN_SHARE = 0.25
+MAX_RECENTRINGS = 2
 
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """All that was found out about one fit."""
+    """All that was found out about one fit.
 
-    fit: Fit
-    hints: Hints
+    Attributes
+    ----------
+    quantities : dict
+        The fit beside the correction, for each of the user's variables.
+    funnels : array
+        The parameters along which the spread of others was seen to change severalfold.
+    without_variance : boolean array
+        The parameters that are improper, or whose tails are too heavy.
+    out_of_budget : bool
+        Whether more evaluations are what the correction lacks.
+    """
+
+    problem: Problem
+    settings: Settings
     survey: Survey
-    estimate: Estimate
+    correction: Correction
+    quantities: dict[str, Quantity]
     modes: Modes | None
+    defects: Defects
+    funnels: Array
+    without_variance: Array
     khat_vi: float
     evals: int
-    refined: bool
+    interrupted: bool
     out_of_budget: bool
-    defects: Defects
 
 
 @np.errstate(all="ignore")
-def diagnose(
-    target: Target,
-    fit: Fit,
-    hints: Hints,
-    kernel: KernelFactory | None,
-    rng: np.random.Generator,
-    *,
-    methods: Collection[str] = METHODS,
-    refine: bool = True,
-    wanted: Array | None = None,
-    coordinates: str = "whitened",
-    draws: int = 1000,
-    restarts: int = 0,
-    failures: Failures | None = None,
-    on_stage: Callable[[str], None] = lambda name: None,
-) -> Diagnosis:
+def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> Diagnosis:
     """Estimate the posterior's moments within the target's budget, which must be finite.
 
-    A Ctrl-C after the affine method returns its Gaussian, in doubt.
+    A Ctrl-C after the affine method returns what is known by then, in doubt.
     """
-    on_stage("affine")
-    joint = run_affine(target, fit, rng)
-    measure = partial(survey, target, fit, hints, rng, methods=methods, wanted=wanted, joint=joint)
-    found, modes, khat_vi, defects = None, None, np.nan, Defects()
+    require_repeatable(problem.target, problem.fit)
+    settings.on_stage("affine")
+    problem, joint = _locate(problem, rng)
+    target, khat_vi, context = problem.target, np.nan, None
     try:
         with target.limit(target.remaining - RESERVED_EVALS * (target.remaining >= MIN_BUDGET)):
-            found = measure(coordinates=coordinates, on_stage=on_stage)
-            khat_vi = fit_khat(target, fit, rng, thrifty=found.thrifty)
-            if restarts:
-                on_stage("restarts")
-                modes = find_modes(target, joint.frame, hints, restarts, rng)
-            if refine:
-                size = int(POOL_RATIO * max(draws, 1000 if fit.dim <= MAX_DENSE_DIM else 0))
-                estimate = climb(
-                    target,
-                    found,
-                    hints,
-                    kernel,
-                    rng,
-                    pool_size=size,
-                    wanted=wanted,
-                    on_stage=on_stage,
-                )
-            else:
-                estimate = judge_affine(target, found, rng)
-        defects = inspect_density(target, estimate, failures)
-        estimate = replace(estimate, doubt=defects.doubt or estimate.doubt)
+            context = Context(problem, settings, survey(problem, settings, joint, rng), rng)
+            khat_vi = _fit_khat(context)
+            _call_witnesses(context)
+            climb(context)
     except KeyboardInterrupt:
-        estimate = Estimate.from_gaussian("affine", joint.frame, INTERRUPTED)
-    if found is None:
         # With no budget the methods return at once, having measured nothing.
         with target.limit(0):
-            found = measure()
-    if modes is not None:
-        estimate = replace(estimate, vetoed=estimate.vetoed | modes.affected)
-    out_of_budget = target.remaining < MIN_EVALS
+            context = context or Context(
+                problem, settings, survey(problem, settings, joint, rng), rng
+            )
+        context.interrupted = True
+
+    correction = Correction.of(judgement := best_judgement(context))
+    if not context.interrupted:
+        context.defects = inspect_density(
+            target, *correction.moments[:2], correction.cov, problem.failures
+        )
+        judgement = judge(judgement.estimate, context)
+        correction = replace(correction, reliable=judgement.reliable, doubt=judgement.doubt)
+    exploration = context.exploration
     return Diagnosis(
-        fit, hints, found, estimate, modes, khat_vi, target.evals, refine, out_of_budget, defects
+        problem,
+        settings,
+        context.survey,
+        correction,
+        measure_quantities(problem, correction, rng),
+        context.modes,
+        context.defects,
+        exploration.funnels() if exploration else no_indices(),
+        context.without_variance,
+        khat_vi,
+        target.evals,
+        context.interrupted,
+        correction.doubt in ("", OUT_OF_BUDGET) or target.remaining < MIN_EVALS,
     )
+
+
+def _locate(problem: Problem, rng: np.random.Generator) -> tuple[Problem, AffineResult]:
+    """Run the affine method, on one period of any angles."""
+    fit, angles = problem.fit, problem.hints.circular
+    if not len(angles):
+        return problem, run_affine(problem.target, fit, rng)
+    target = OnePeriod(problem.target, angles, fit.mean[angles])
+    joint = run_affine(target, fit, rng)
+    for _ in range(MAX_RECENTRINGS):
+        if not target.recentre(joint.frame, fit.mean):
+            break
+        joint = run_affine(target, fit, rng)
+    return replace(problem, target=target), joint
+
+
+def _fit_khat(context: Context) -> float:
+    """Return the Pareto k of the fit itself; NaN if it has no density or the budget is too low."""
+    target, fit = context.problem.target, context.problem.fit
+    is_dear = context.survey.is_expensive or fit.dim > MAX_DENSE_DIM
+    count = int(min(FEWEST_KHAT_DRAWS if is_dear else KHAT_DRAWS, target.remaining / 15))
+    if fit.logpdf is None or count < MIN_PSIS_DRAWS:
+        return np.nan
+    parts = np.array_split(fit.draw(count, context.rng), 1 + count * fit.dim // VALUES_AT_ONCE)
+    log_weights = [target(points)[0] - fit.logpdf(points) for points in parts if len(points)]
+    return smooth(np.concatenate(log_weights))[1]
+
+
+def _call_witnesses(context: Context) -> None:
+    """Measure what no sample would show: long tails and, on request, other modes."""
+    problem, found, rng = context.problem, context.survey, context.rng
+    target, frame = problem.target, found.affine.frame
+    context.tails += measured_marginals(found)
+    if not found.affine.unbounded.any():
+        with target.limit(SCAN_SHARE * target.remaining):
+            context.tails += scan_lines(target, frame, found.suspects, rng)
+    if restarts := context.settings.restarts:
+        context.settings.on_stage("restarts")
+        context.modes = find_modes(target, frame, problem.hints, restarts, rng)

@@ -12,7 +12,7 @@ from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.names import require_known, shortlist
-from pymc_vbdiag.report.selection import read_group
+from pymc_vbdiag.result.selection import read_group
 
 MASS_MATRICES = ("auto", "dense", "diagonal")
 

@@ -1,10 +1,18 @@
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
 from tests.fits import mean_field
 from tests.models import Regression
+
+
+@pytest.fixture(scope="module")
+def interpreted():
+    """Run everything, PyMC's own functions included, without a compiler."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -14,7 +22,8 @@ def regression():
 
 @pytest.fixture(scope="session")
 def regression_fit(regression):
-    return pm.fit(2000, model=regression.model, random_seed=0, progressbar=False)
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        return pm.fit(2000, model=regression.model, random_seed=0, progressbar=False)
 
 
 @pytest.fixture(scope="session")

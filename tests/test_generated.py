@@ -5,7 +5,7 @@ import pytest
 from scipy import interpolate, optimize, special, stats
 
 from benchmarks import calibration
-from benchmarks.generated import multiscale
+from benchmarks.generated import multiscale, traps
 from benchmarks.generated.cases import FAMILIES, generate
 from benchmarks.generated.fits import mean_field_optimum
 from benchmarks.generated.one_way import OneWay
@@ -208,6 +208,29 @@ def test_count_truth_matches_a_grid(family, form, monkeypatch):
     assert_moments(posterior, logp, np.hstack(means), np.hstack(variances))
 
 
+@pytest.mark.parametrize("family", ["mixture", "step", "angle"])
+def test_trap_truth_matches_a_grid(family, monkeypatch):
+    monkeypatch.setattr(traps, "_in_company", lambda rng, trap, dim: trap)
+    for seed in range(4):
+        posterior = draw(family, seed)
+        # The first coordinate is independent of the others.
+        reach = np.pi if family == "angle" else 200
+        edges = np.sinh(np.linspace(-1, 1, 8001) * np.arcsinh(reach))
+        points = np.tile(posterior.mean, (8000, 1))
+        points[:, 0] += (edges[1:] + edges[:-1]) / 2
+        logp = np.array([posterior.density(point)[0] for point in points])
+        weights = special.softmax(logp + np.log(np.diff(edges)))
+        mean = weights @ points[:, 0]
+        assert mean == pytest.approx(posterior.mean[0], abs=2e-3)
+        assert weights @ (points[:, 0] - mean) ** 2 == pytest.approx(posterior.sd[0] ** 2, rel=3e-3)
+
+
+def test_plateau_truth_matches_a_grid():
+    posterior = find("plateau", "non-centred")
+    nodes = np.linspace(-100, 8, 700)
+    assert_moments(posterior, *gaussian_parts(posterior, [0], nodes))
+
+
 def test_mean_field_optimum_of_a_log_gamma():
     shape = np.array([2.0, 30.0])
     posterior = Posterior(
@@ -223,21 +246,22 @@ def test_mean_field_optimum_of_a_log_gamma():
     np.testing.assert_allclose(mean, np.log(shape) - 0.5 / shape, atol=0.02)
 
 
-def test_a_case_depends_on_its_index_alone():
-    first, other, again = generate(5), generate(5 + len(FAMILIES)), generate(5)
+def test_a_case_depends_on_its_seed_alone():
+    first, other, again = (generate("hierarchy", seed) for seed in (5, 6, 5))
     np.testing.assert_array_equal(first.fit.mean, again.fit.mean)
     np.testing.assert_array_equal(first.posterior.sd, again.posterior.sd)
     assert first.posterior.mean[0] != other.posterior.mean[0]
 
 
 def test_a_crash_fails_the_run_without_stopping_it(monkeypatch, capsys):
-    def fragile(index):
-        if index == 0:
+    def fragile(family, seed):
+        if seed == 0:
             raise ZeroDivisionError
-        return generate(index)
+        return generate(family, seed)
 
     monkeypatch.setattr(calibration, "generate", fragile)
-    status = calibration.main("--count 2 --families normal --max-evals 2000 --verbose".split())
+    arguments = "--first 0 --count 2 --families normal --max-evals 2000 --verbose"
+    status = calibration.main(arguments.split())
     printed = capsys.readouterr()
     assert status == 1
     assert "ZeroDivisionError" in printed.err

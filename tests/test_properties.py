@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import special
 
-from pymc_vbdiag.bridge.problem import read_problem
+from pymc_vbdiag.bridge.problem import compile_model
+from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.diagnosis import diagnose
-from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
+from pymc_vbdiag.result.flags import Tolerances, assign_flags
 from tests.checks import INTERPRETED
 from tests.fits import mean_field
 
@@ -36,7 +37,7 @@ def run(matrix, offset, fit, budget=20_000):
         return SHAPES @ u - np.exp(u).sum(), (SHAPES - np.exp(u)) @ inverse
 
     target = Target(logp, grad=True, max_evals=budget)
-    return diagnose(target, fit, Hints(), None, np.random.default_rng(0), methods=["affine"])
+    return diagnose(Problem(target, fit), Settings(methods=["affine"]), np.random.default_rng(0))
 
 
 def moments(matrix):
@@ -57,7 +58,7 @@ def test_shifting_rescaling_and_reordering_carry_over(shift, log_scale, order):
     sd = np.sqrt(np.diag(cov))
     fit_mean, fit_sd = mean + sd * [0, 1, 0], sd * [1, 1, 0.5]
     fit = Fit.normal((shift + scale * fit_mean)[order], (scale * fit_sd)[order])
-    estimate = run((scale[:, None] * matrix)[order], shift[order], fit).estimate
+    estimate = run((scale[:, None] * matrix)[order], shift[order], fit).correction
 
     back = np.argsort(order)
     found_mean = (estimate.moments.mean[back] - shift) / scale
@@ -73,18 +74,20 @@ def test_shifting_rescaling_and_reordering_carry_over(shift, log_scale, order):
 @given(vectors(-30, 30), vectors(-2, 1), st.sampled_from([10, 300, 20_000]))
 def test_covariances_are_symmetric_and_positive_semidefinite(below, log_sd, budget):
     diagnosis = run(mixing(below), np.zeros(3), Fit.normal(np.zeros(3), 10**log_sd), budget)
-    for cov in (diagnosis.estimate.cov, diagnosis.survey.affine.cov):
+    for cov in (diagnosis.correction.cov, diagnosis.survey.affine.cov):
         np.testing.assert_allclose(cov, cov.T, rtol=1e-12)
         assert np.linalg.eigvalsh(correlation(cov))[0] > -1e-12
-    np.testing.assert_allclose(np.diag(diagnosis.estimate.cov), diagnosis.estimate.moments.sd**2)
+    np.testing.assert_allclose(
+        np.diag(diagnosis.correction.cov), diagnosis.correction.moments.sd**2
+    )
 
 
 @pytest.fixture(scope="module")
-def bounded():
+def bounded(interpreted):
     with pm.Model() as model:
         pm.Uniform("part", 0, pm.LogNormal("whole"))
         pm.Dirichlet("shares", [3.0, 4.0, 5.0])
-    return read_problem(mean_field(model, 0.0, 1.0), None, compile_kwargs=INTERPRETED)
+    return compile_model(mean_field(model, 0.0, 1.0), None, compile_kwargs=INTERPRETED).problem
 
 
 @seeded
@@ -92,8 +95,10 @@ def bounded():
 def test_draws_stay_in_the_support(bounded, mean, sd):
     fit, rng = Fit.normal(mean, sd), np.random.default_rng(0)
     with bounded.target.limit(100):
-        estimate = diagnose(bounded.target, fit, bounded.hints, None, rng, methods=[]).estimate
-    draws = bounded.variables.expand(estimate.draw(200, rng)[0])
+        estimate = diagnose(
+            Problem(bounded.target, fit, bounded.hints), Settings(methods=[]), rng
+        ).correction
+    draws = bounded.expand(estimate.draw(200, rng)[0], None)
     assert ((draws["part"] > 0) & (draws["part"] < draws["whole"])).all()
     assert (draws["shares"] > 0).all()
     np.testing.assert_allclose(draws["shares"].sum(axis=1), 1)

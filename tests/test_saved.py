@@ -6,7 +6,7 @@ import pytest
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.data import fingerprint
-from pymc_vbdiag.report.container import FORMAT_VERSION
+from pymc_vbdiag.result.schema import FORMAT_VERSION
 from tests.saved.make import FOLDER, make_fit
 
 
@@ -22,3 +22,12 @@ def test_a_saved_result_opens(version, stack):
     attrs = result["diagnostics"].attrs
     assert attrs["format_version"] == version
     assert attrs["data_fingerprint"] == fingerprint(make_fit().model)
+
+
+@pytest.mark.parametrize("source", ["affine", "nested_laplace", "krylov", "chains"])
+def test_a_saved_result_opens_whichever_rung_made_it(source):
+    result = az.from_netcdf(FOLDER / f"format1_{source}.nc", engine="h5netcdf")
+    assert result["diagnostics"].attrs["source"] == source
+    table, cov = pm_vbdiag.summary(result), pm_vbdiag.covariance(result, "x")
+    np.testing.assert_allclose(np.diag(cov) ** 0.5, table["sd"].loc[cov["param"].values])
+    assert table["reliable"].all()

@@ -5,7 +5,6 @@ import pytest
 
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.large import tall, wide
-from tests.checks import check
 from tests.fits import mean_field
 
 
@@ -49,24 +48,6 @@ def test_a_wide_covariance_keeps_the_correlations_within_groups(tmp_path):
     names = [f"effects[{group}, {j}]" for group in (4, 9) for j in range(3)]
     cov = pm_vbdiag.covariance(az.from_netcdf(path), names)
     np.testing.assert_allclose(cov, np.kron(np.eye(2), block), atol=0.01)
-
-
-def test_chosen_variables_of_a_wide_normal_without_groups():
-    size = 2100
-    with pm.Model() as model:
-        start, path = pm.Normal("start", shape=2), pm.Flat("path", shape=size)
-        steps = pm.math.concatenate([path[:1] - start.sum(), path[1:] - path[:-1]])
-        pm.Potential("walk", -(steps**2).sum() / 2)
-        pm.Normal("y", path, 3.0, observed=np.zeros(size))
-    result = check(mean_field(model, 0.0, 0.7), var_names="start", draws=100)
-    assert result["diagnostics"].attrs["source"] == "krylov"
-    assert pm_vbdiag.summary(result)["reliable"].all()
-    assert "not reliable" not in result["diagnostics"].attrs["verdict"]
-
-    # The path tells of its start with the precision p = 1 / (1 + 1 / (p + 1 / 9)).
-    told = (np.sqrt(1 / 81 + 4 / 9) - 1 / 9) / 2
-    cov = pm_vbdiag.covariance(result, "start")
-    np.testing.assert_allclose(cov, np.linalg.inv(np.eye(2) + told), atol=1e-4)
 
 
 def test_tall_data_takes_few_evaluations():

@@ -1,4 +1,4 @@
-"""Number the cases: an index alone fixes the family, the posterior and the fit."""
+"""The cases of the calibration: a family and a seed fix the posterior and the fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from benchmarks.generated.multiscale import multiscale
 from benchmarks.generated.posterior import Posterior, Unsuitable
 from benchmarks.generated.regression import regression
 from benchmarks.generated.shapes import banana, heavy, normal, skewed
+from benchmarks.generated.traps import angle, mixture, plateau, step
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.hints import Hints
 
@@ -25,6 +26,10 @@ FAMILIES: dict[str, Callable[..., Posterior]] = {
     "multiscale": multiscale,
     "binomial": binomial,
     "poisson": poisson,
+    "mixture": mixture,
+    "plateau": plateau,
+    "step": step,
+    "angle": angle,
 }
 # This share of these families loses its hints, as a model written with a Potential does. The
 # other non-hierarchical families have none to lose.
@@ -42,15 +47,9 @@ class Case:
     fit: Fit
 
 
-def family_of(index: int) -> str:
-    """Return a case's family; they take turns."""
-    return list(FAMILIES)[index % len(FAMILIES)]
-
-
-def generate(index: int) -> Case:
-    """Return the case with this index."""
-    family = family_of(index)
-    posterior_rng, hint_rng, fit_rng = np.random.default_rng(index).spawn(3)
+def generate(family: str, seed: int) -> Case:
+    """Return one case of a family."""
+    posterior_rng, hint_rng, fit_rng = np.random.default_rng(seed).spawn(3)
     posterior = _suitable(family, posterior_rng)
     if family in UNHINTED_FAMILIES and hint_rng.random() < UNHINTED_SHARE:
         description = f"{posterior.description}, no hints"

@@ -38,6 +38,25 @@ class Posterior:
     hints: Hints = field(default_factory=Hints)
 
 
+def beside(first: Posterior, second: Posterior) -> Posterior:
+    """Join two independent posteriors."""
+    split = len(first.mean)
+
+    def density(x: Array) -> tuple[float, Array]:
+        (value, gradient), (other, slope) = first.density(x[:split]), second.density(x[split:])
+        return value + other, np.concatenate([gradient, slope])
+
+    def joined(name: str) -> Array:
+        return np.r_[getattr(first, name), getattr(second, name)]
+
+    hints = {
+        name: np.r_[getattr(first.hints, name), getattr(second.hints, name) + split]
+        for name in ("governing", "bounded", "circular")
+    }
+    description = f"{first.description}, beside {second.description}"
+    return Posterior(description, density, *map(joined, ("mean", "sd", "reach")), Hints(**hints))
+
+
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     """Draw a number whose logarithm is uniform."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -48,7 +48,7 @@ def skewed(rng: np.random.Generator, dim: int | None = None) -> Posterior:
 def heavy(rng: np.random.Generator, dim: int | None = None) -> Posterior:
     """Draw a multivariate Student t, or independent ones that may be mixed."""
     dim = dim or log_integer(rng, 2, 30)
-    dof, joint = log_uniform(rng, 5, 30), rng.random() < 0.5
+    dof, joint = log_uniform(rng, 3, 30), rng.random() < 0.5
 
     def density(z: Array) -> tuple[float, Array]:
         squares, power = (z @ z, dof + dim) if joint else (z**2, dof + 1)

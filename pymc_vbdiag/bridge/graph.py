@@ -25,7 +25,8 @@ LOCATION_PARAMETER = {
     "studentt": 1,
     "t": 1,
 }
-LINEAR_TRANSFORMS = ("zerosum",)
+UNBOUNDED_TRANSFORMS = (None, "zerosum", "circular")
+SHARE_TRANSFORMS = ("simplex", "logodds", "interval")
 
 
 def find_hints(model: pm.Model, layout: Layout) -> Hints:
@@ -37,16 +38,24 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
         for parent in ancestors(_shape_parameters(child, free), blockers=free)
         if parent in free and parent is not child
     }
-    groups: tuple[list[int], list[int]] = ([], [])
+    groups: dict[str, list[int]] = {"governing": [], "bounded": [], "circular": []}
+    simplexes = []
     for variable in model.free_RVs:
-        indices = layout.indices(model.rvs_to_values[variable].name)
-        transform = model.rvs_to_transforms[variable]
-        bounded = transform is not None and transform.name not in LINEAR_TRANSFORMS
+        name = model.rvs_to_values[variable].name
+        indices = layout.indices(name)
+        transform = getattr(model.rvs_to_transforms[variable], "name", None)
         if variable in governing:
-            groups[0].extend(indices)
-        elif bounded and len(indices) <= MAX_SCALE_SIZE:
-            groups[1].extend(indices)
-    return Hints(np.array(groups[0], dtype=int), np.array(groups[1], dtype=int), _data_size(model))
+            groups["governing"].extend(indices)
+        elif transform not in UNBOUNDED_TRANSFORMS and len(indices) <= MAX_SCALE_SIZE:
+            groups["bounded"].extend(indices)
+        if transform == "circular":
+            groups["circular"].extend(indices)
+        elif transform in SHARE_TRANSFORMS and len(indices):
+            simplexes.append(
+                indices.reshape(-1, layout.shapes[name][-1] if transform == "simplex" else 1)
+            )
+    arrays = [np.array(indices, dtype=int) for indices in groups.values()]
+    return Hints(arrays[0], arrays[1], arrays[2], tuple(simplexes), _data_size(model))
 
 
 def _data_size(model: pm.Model) -> int:

@@ -15,11 +15,12 @@ from pymc_vbdiag.bridge.fits import find_approximation, read_fit
 from pymc_vbdiag.bridge.graph import find_hints
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.minibatch import read_batching
+from pymc_vbdiag.bridge.nuts import Nuts
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.variables import Variables
-from pymc_vbdiag.core.description import Provenance
+from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.core.fit import Fit
-from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.memory import require_room
 
@@ -28,19 +29,17 @@ DRAW_COPIES = 5
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A posterior and a fit to it on one flat vector, and the way back to named variables."""
+class CompiledModel:
+    """A model and its fit as a `Problem`, with the labels and the history that a report needs."""
 
+    problem: Problem
     target: CompiledTarget
-    fit: Fit
-    hints: Hints
-    variables: Variables
+    description: Description
     provenance: Provenance
-    impossible: ImpossiblePoints
 
 
 @np.errstate(all="ignore")
-def read_problem(
+def compile_model(
     approx: Any,
     model: Any,
     *,
@@ -48,7 +47,7 @@ def read_problem(
     max_evals: int | None = None,
     draws: int = 0,
     compile_kwargs: Mapping[str, Any] | None = None,
-) -> Problem:
+) -> CompiledModel:
     """Check that a fit belongs to a model, and only then compile."""
     compile_kwargs = compile_kwargs or {}
     approximation, samples = find_approximation(approx), find_draws(approx)
@@ -79,7 +78,11 @@ def read_problem(
         impossible = ImpossiblePoints(full, layout, terms)
         target = compile_target(full, layout, terms, impossible, max_evals, compile_kwargs)
         provenance = Provenance(data, differs or has_mutable_data(model), batching)
-        return Problem(target, fit, find_hints(full, layout), variables, provenance, impossible)
+        description, hints = variables.describe(), find_hints(full, layout)
+        problem = Problem(
+            target, fit, hints, Nuts, impossible, description.variables, variables.expand
+        )
+        return CompiledModel(problem, target, description, provenance)
 
 
 def flatten(
@@ -104,7 +107,7 @@ def flatten(
     fit : Fit
         The approximation on the same vector.
     """
-    problem = read_problem(approx, model, compile_kwargs=compile_kwargs)
+    problem = compile_model(approx, model, compile_kwargs=compile_kwargs).problem
     return problem.target, problem.fit
 
 

@@ -1,1 +1,1 @@
-"""What the methods and the refinements share: targets, fits and small numerical tools."""
+"""The interfaces and records that the layers share."""

@@ -7,3 +7,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+def no_indices() -> Array:
+    """Return an empty array of indices."""
+    return np.empty(0, dtype=int)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array
@@ -76,6 +77,13 @@ class Gaussian:
         squares = (self.whiten(points) ** 2).sum(axis=-1)
         return -0.5 * (squares + self.dim * np.log(2 * np.pi)) - self.log_det
 
+    def score(self, points: Array) -> Array:
+        """Return the gradients of the log density."""
+        z = self.whiten(points)
+        if self.is_diagonal:
+            return -z / self.factor
+        return -linalg.solve_triangular(self.factor.T, z.T, check_finite=False).T
+
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return independent draws."""
         z = rng.standard_normal((count, self.dim))
@@ -95,3 +103,11 @@ def correlation(cov: Array) -> Array:
     """Return the correlation matrix of a covariance."""
     sd = np.sqrt(np.diag(cov))
     return cov / np.outer(sd, sd)
+
+
+def expected_acceptance_rate(variance_ratio: ArrayLike) -> Array:
+    """Return the acceptance rate between two normals with one mean and this ratio of variances.
+
+    It is ``(4 / pi) arctan(v ** -0.5)`` for ``v >= 1``, and the same for ``v`` and ``1 / v``.
+    """
+    return 4 / np.pi * np.arctan(np.exp(-np.abs(np.log(variance_ratio)) / 2))

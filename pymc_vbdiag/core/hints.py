@@ -4,11 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array
-
-
-def _none() -> Array:
-    return np.empty(0, dtype=int)
+from pymc_vbdiag.core.arrays import Array, no_indices
 
 
 @dataclass(frozen=True)
@@ -21,13 +17,25 @@ class Hints:
         Those that set the spread of another free variable's prior: a centred hierarchy's scales.
     bounded : array
         The other bounded ones among the small variables, such as noise and non-centred scales.
+    circular : array
+        Angles, in which the density has a period of ``2 pi``.
+    simplexes : tuple of arrays
+        Coordinates that stand for shares of a whole, one array per variable with a row per simplex.
+        The last share's coordinate is implied: the negative of its row's sum.
     data_size : int
         The number of values in the data, as a measure of what one evaluation costs.
     """
 
-    governing: Array = field(default_factory=_none)
-    bounded: Array = field(default_factory=_none)
+    governing: Array = field(default_factory=no_indices)
+    bounded: Array = field(default_factory=no_indices)
+    circular: Array = field(default_factory=no_indices)
+    simplexes: tuple[Array, ...] = ()
     data_size: int = 0
+
+    @property
+    def scales(self) -> Array:
+        """The governing and the bounded parameters."""
+        return np.r_[self.governing, self.bounded]
 
     def ranked(self, departure: Array) -> Array:
         """Return the governing, then the bounded parameters, the least normal first."""

@@ -4,11 +4,12 @@ They work on flat vectors, so they need no PyMC model: give them a log density a
 """
 
 from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import expected_acceptance_rate
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import affine
 from pymc_vbdiag.methods.marginal import marginal
 from pymc_vbdiag.methods.stepwise import stepwise
-from pymc_vbdiag.methods.vbaimh import acceptance_rate, expected_acceptance_rate, vbaimh
+from pymc_vbdiag.methods.vbaimh import acceptance_rate, vbaimh
 
 __all__ = [
     "Fit",

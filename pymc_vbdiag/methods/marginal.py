@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_vbdiag.core.arrays import Array, Seed
-from pymc_vbdiag.core.arrow import Arrow
-from pymc_vbdiag.core.blocks import MeasuredBlock
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
-from pymc_vbdiag.core.laplace import Planes, Walk
-from pymc_vbdiag.core.profile import Profile, trace_profile
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
-from pymc_vbdiag.methods.readings import READINGS, Readings, choose_frame
+from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
 from pymc_vbdiag.methods.vbaimh import acceptance_rate
+from pymc_vbdiag.numerics.arrow import Arrow
+from pymc_vbdiag.numerics.conditional import ConditionalSolver
+from pymc_vbdiag.numerics.partition import Partition
+from pymc_vbdiag.numerics.profile import Profile, trace_profile
 
-MAX_NODES = 24
-# In a funnel most planes have no mode. After this many such directions in a row, stop paying.
+MAX_NODES = 30
+# In a funnel most conditionals have no mode. After this many such directions in a row, stop paying.
 MAX_FAILURES = 3
 MAX_CORRELATION = 1.05
 
@@ -129,13 +129,19 @@ class Projector:
         self._measured: list[tuple[Array, float, Profile]] = []
         self._evals = 0
 
+    @property
+    def profiles(self) -> dict[int, Profile]:
+        """Each parameter's own marginal, in the frame's standard deviations from its mean."""
+        axes = ((_axis(direction), profile) for direction, _, profile in self._measured)
+        return {axis: profile for axis, profile in axes if axis is not None}
+
     def measure_params(self, indices: Array) -> None:
         """Measure the parameters' own marginals."""
         self.measure(np.eye(1, self._fit.dim, index)[0] for index in indices)
 
     def measure_pairs(self, indices: Array) -> None:
         """Measure one projection for each pair of parameters whose own marginals are known."""
-        known = {_axis(direction) for direction, _, profile in self._measured if profile.closed}
+        known = {axis for axis, profile in self.profiles.items() if profile.closed}
         indices = np.array([index for index in indices if index in known], dtype=int)
         self.measure(self._pair(i, j) for n, i in enumerate(indices) for j in indices[:n])
 
@@ -153,13 +159,13 @@ class Projector:
         for direction in directions:
             axis = _axis(direction)
             held = direction[None] if axis is None else np.array([axis])
-            planes = Planes(self._target, self._frame, held, self._arrow)
+            solver = ConditionalSolver(self._target, Partition(self._frame, held, self._arrow))
             try:
                 with np.errstate(all="ignore"):
-                    profile = trace_profile(Walk(planes, np.ones(1)), max_nodes=MAX_NODES)
+                    profile = trace_profile(solver.along(np.ones(1)), max_nodes=MAX_NODES)
             except BudgetExhausted:
                 break
-            unit = planes.scale[0] * (1.0 if axis is None else direction[axis])
+            unit = solver.partition.scale[0] * (1.0 if axis is None else direction[axis])
             self._measured.append((direction, unit, profile))
             failures = 0 if profile.closed else failures + 1
             if failures == MAX_FAILURES and np.isfinite(self._target.remaining):

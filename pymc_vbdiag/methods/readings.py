@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
-from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.profile import Profile
+from pymc_vbdiag.core.gaussian import Gaussian, correlation
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.inputs import require_choice
 from pymc_vbdiag.methods.vbaimh import DEFAULT_STEPS, vbaimh
+from pymc_vbdiag.numerics.profile import Profile
 
 COORDINATES = ("whitened", "fit")
 READINGS = ("quadrature", "vbaimh")
@@ -34,6 +34,39 @@ def choose_frame(
     if coordinates == "fit":
         return Gaussian(fit.mean, fit.sd)
     return affine(target, fit, random_seed=rng).frame
+
+
+@dataclass(frozen=True)
+class MeasuredBlock:
+    """The covariance `block` of the parameters `params`; that of the others is unknown."""
+
+    fit: Fit
+    params: Array
+    block: Array
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviations, of shape ``(d,)``."""
+        sd = np.full(self.fit.dim, np.nan)
+        sd[self.params] = np.sqrt(np.diag(self.block))
+        return sd
+
+    @property
+    def cov(self) -> Array:
+        """The covariance, of shape ``(d, d)``."""
+        cov = np.full((self.fit.dim, self.fit.dim), np.nan)
+        cov[np.ix_(self.params, self.params)] = self.block
+        return cov
+
+    @property
+    def corr(self) -> Array:
+        """The correlations, of shape ``(d, d)``."""
+        return correlation(self.cov)
+
+    @property
+    def variance_ratio(self) -> Array:
+        """The variances over the fit's, of shape ``(d,)``."""
+        return (self.sd / self.fit.sd) ** 2
 
 
 @dataclass(frozen=True)

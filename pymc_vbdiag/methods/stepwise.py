@@ -11,16 +11,15 @@ import numpy as np
 from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array, Seed
-from pymc_vbdiag.core.blocks import MeasuredBlock
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
-from pymc_vbdiag.core.profile import Profile, trace_profiles
+from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
-from pymc_vbdiag.methods.readings import READINGS, Readings, choose_frame
+from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
+from pymc_vbdiag.numerics.profile import Profile, trace_profiles
 
 LINES_AT_ONCE = 64
-VALUES_AT_ONCE = 500_000
 EVALS_PER_LONG_LINE = 16
 
 

@@ -1,26 +1,22 @@
 """Run the three methods on one budget, spending it on the parameters that matter most."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.arrow import Arrow
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.core.sparsity import find_arrow
+from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.marginal import MarginalResult, Projector
 from pymc_vbdiag.methods.readings import choose_frame
 from pymc_vbdiag.methods.stepwise import StepwiseResult, stepwise
-
-METHODS = ("affine", "marginal", "stepwise")
+from pymc_vbdiag.numerics.arrow import Arrow
+from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.numerics.sparsity import find_arrow
 
 # Each method's share of a small budget, and its evaluations out of the usual one.
 USUAL_BUDGET = 50_000
@@ -30,9 +26,13 @@ SPARSITY_SHARE = 0.25
 # A full affine map takes some 25 evaluations per parameter, and dense algebra.
 FULL_AFFINE_COST = 25
 MAX_FULL_AFFINE_DIM = 400
+ELBO_DRAWS = 8
+ORIGIN_SD = 0.3
 DEPARTURE_DRAWS = 32
 # Beyond this departure no Gaussian method will be right, so the budget is kept for refining.
 FAR_FROM_NORMAL = 0.5
+# The same holds if a suspect's log variance differs from the affine Gaussian's by this much.
+MISFIT = 0.5
 REDUCED_EFFORT = 0.4
 # Below this size the methods cost too little to cut.
 CHEAP_DIM = 6
@@ -47,40 +47,33 @@ EVALS_PER_LINE = 4.4
 MAX_CONDITIONAL_PARAMS = 12
 
 
-class Pilot(NamedTuple):
-    """Standard normal draws in a frame's coordinates, and the target at each."""
-
-    z: Array
-    values: Array
-    gradients: Array
-
-
 @dataclass(frozen=True)
 class Survey:
     """What the three methods found.
 
     Attributes
     ----------
-    pilot : Pilot
-        Draws from the affine Gaussian, which importance sampling uses again.
+    profiles : dict
+        The parameters' marginals, in standard deviations from the mean of `frame`.
     departure : array
         How far each parameter's gradient is from the affine Gaussian's, relative to the latter.
     suspects : array
         The parameters most likely to be far from normal.
     arrow : Arrow or None
         The shape of the Hessian, if it is sparse.
-    thrifty : bool
+    is_expensive : bool
         Whether evaluations are dear and the posterior all but normal, so that a few will do.
     """
 
     affine: AffineResult
     marginal: MarginalResult
     stepwise: StepwiseResult | None
-    pilot: Pilot
+    frame: Gaussian
+    profiles: dict[int, Profile]
     departure: Array
     suspects: Array
     arrow: Arrow | None
-    thrifty: bool
+    is_expensive: bool
 
     @property
     def has_hessians(self) -> bool:
@@ -90,46 +83,37 @@ class Survey:
 
 @np.errstate(all="ignore")
 def survey(
-    target: Target,
-    fit: Fit,
-    hints: Hints,
-    rng: np.random.Generator,
-    *,
-    methods: Collection[str] = METHODS,
-    wanted: Array | None = None,
-    coordinates: str = "whitened",
-    joint: AffineResult | None = None,
-    on_stage: Callable[[str], None] = lambda name: None,
+    problem: Problem, settings: Settings, joint: AffineResult, rng: np.random.Generator
 ) -> Survey:
-    """Run the affine method, then the others around it.
+    """Run the marginal and stepwise methods around the result of `run_affine`.
 
-    The affine method and the suspects' marginals run whatever `methods` says, because the
-    coordinates and every judgement of reliability rest on them. `wanted` are the parameters
-    that the user asked about, and `joint` is the result of `run_affine` if that has been run.
+    The suspects' marginals are measured whatever the settings say, since the judge needs them.
     """
-    joint = joint or run_affine(target, fit, rng)
-    budget = target.remaining + joint.evals
-    pilot = _draw_pilot(target, joint.frame, rng)
-    departure = _departure(pilot, joint.frame)
+    target, fit, hints = problem.target, problem.fit, problem.hints
+    methods, wanted, budget = settings.methods, settings.wanted, target.remaining + joint.evals
+    coordinates = joint if settings.coordinates == "whitened" else settings.coordinates
+    departure = _departure(target, joint.frame, rng)
     least_normal = np.argsort(-departure)
     suspects = _unique(
         hints.ranked(departure)[:MAX_HINTED_SUSPECTS], least_normal[:MEASURED_SUSPECTS]
     )
     rest = least_normal if wanted is None else wanted
-    frame = choose_frame(target, fit, joint if coordinates == "whitened" else coordinates, rng)
-    thrifty = hints.data_size >= DEAR_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
+    frame = choose_frame(target, fit, coordinates, rng)
+    is_expensive = hints.data_size >= DEAR_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
     effort = 1.0 if departure.max() < FAR_FROM_NORMAL or fit.dim < CHEAP_DIM else REDUCED_EFFORT
-    if thrifty or fit.dim > MAX_DENSE_DIM:
+    if is_expensive or fit.dim > MAX_DENSE_DIM:
         effort = LEAST_EFFORT
 
-    on_stage("marginal")
+    settings.on_stage("marginal")
     with target.limit(SPARSITY_SHARE * budget):
         arrow = None if joint.unbounded.any() else find_arrow(target, joint.frame, rng)
     projector = Projector(target, fit, frame, rng, arrow)
     before, allowance = target.evals, _allowance(budget, *MARGINAL_ALLOWANCE)
     if _has_hessians(arrow, fit.dim):
-        with target.limit(allowance * (1.0 if thrifty else max(effort, REDUCED_EFFORT))):
+        with target.limit(allowance * (1.0 if is_expensive else max(effort, REDUCED_EFFORT))):
             projector.measure_params(suspects)
+        if any(abs(np.log(p.variance)) > MISFIT for p in projector.profiles.values()):
+            effort = min(effort, REDUCED_EFFORT if fit.dim >= CHEAP_DIM else 1.0)
         with target.limit(effort * allowance - (target.evals - before)):
             if "marginal" in methods:
                 projector.measure_params(rest[~np.isin(rest, suspects)])
@@ -139,7 +123,7 @@ def survey(
 
     lines = None
     if "stepwise" in methods:
-        on_stage("stepwise")
+        settings.on_stage("stepwise")
         allowance = effort * _allowance(budget, *STEPWISE_ALLOWANCE)
         affordable = int(np.sqrt(allowance / EVALS_PER_LINE))
         params = None
@@ -147,46 +131,54 @@ def survey(
             count = np.clip(affordable, 1, MAX_CONDITIONAL_PARAMS)
             params = np.sort((_unique(suspects, rest) if wanted is None else wanted)[:count])
         with target.limit(min(2 * allowance, target.remaining / 2)):
-            chosen = joint if coordinates == "whitened" else coordinates
-            lines = stepwise(target, fit, params=params, coordinates=chosen, random_seed=rng)
-    return Survey(joint, projections, lines, pilot, departure, suspects, arrow, thrifty)
+            lines = stepwise(target, fit, params=params, coordinates=coordinates, random_seed=rng)
+    profiles = projector.profiles
+    return Survey(
+        joint, projections, lines, frame, profiles, departure, suspects, arrow, is_expensive
+    )
 
 
 def _has_hessians(arrow: Arrow | None, dim: int) -> bool:
     return arrow is not None or dim <= MAX_DENSE_DIM
 
 
-def _draw_pilot(target: Target, frame: Gaussian, rng: np.random.Generator) -> Pilot:
-    z = rng.standard_normal(
-        (DEPARTURE_DRAWS * (target.remaining >= 4 * DEPARTURE_DRAWS), frame.dim)
-    )
-    return Pilot(z, *target(frame.colour(z)))
-
-
-def _departure(pilot: Pilot, frame: Gaussian) -> Array:
-    """Compare each parameter's gradient with the frame's; infinite without any draws."""
-    z, _, gradients = pilot
-    if not len(z):
+def _departure(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
+    """Compare each parameter's gradient with the frame's; infinite if the budget forbids that."""
+    if target.remaining < 4 * DEPARTURE_DRAWS:
         return np.full(frame.dim, np.inf)
-    if frame.is_diagonal:
-        expected = -z / frame.factor
-    else:
-        expected = -linalg.solve_triangular(frame.factor.T, z.T, check_finite=False).T
+    points = frame.draw(DEPARTURE_DRAWS, rng)
+    gradients, expected = target(points)[1], frame.score(points)
     ratio = np.abs(gradients - expected).mean(axis=0) / np.abs(expected).mean(axis=0)
     return np.nan_to_num(ratio, nan=np.inf, posinf=np.inf)
 
 
 def run_affine(target: Target, fit: Fit, rng: np.random.Generator) -> AffineResult:
-    """Run the affine method with the fullest structure that the budget allows."""
-    budget = target.remaining
+    """Run the affine method from the fit or, if that leads nowhere, from the origin."""
     # Particles may be too few to whiten, so the Gaussian with their moments stands in.
-    source = fit if fit.logpdf else Fit.from_gaussian(fit.moments)
+    found = _fullest_affine(target, fit if fit.logpdf else Fit.from_gaussian(fit.moments), rng)
+    if found.converged or target.remaining < 100 * ELBO_DRAWS:
+        return found
+    # A vague prior can start a fit so far out that no optimiser brings it back.
+    origin, z = (
+        Fit.normal(np.zeros(fit.dim), np.full(fit.dim, ORIGIN_SD)),
+        rng.standard_normal((ELBO_DRAWS, fit.dim)),
+    )
+    own, other = (target(f.colour(z))[0].mean() + f.log_det for f in (found.frame, origin.moments))
+    if not (other > own and np.isfinite(own)):
+        return found
+    again = _fullest_affine(target, origin, rng)
+    return replace(again, fit=found.fit, evals=found.evals + 2 * ELBO_DRAWS + again.evals)
+
+
+def _fullest_affine(target: Target, fit: Fit, rng: np.random.Generator) -> AffineResult:
+    """Use the fullest structure that the budget allows."""
+    budget = target.remaining
     allowance = min(0.5 * budget, max(3000 + 30 * fit.dim, budget / 20))
     if fit.dim <= MAX_FULL_AFFINE_DIM and FULL_AFFINE_COST * fit.dim <= allowance:
         with target.limit(allowance):
-            return affine(target, source, random_seed=rng)
+            return affine(target, fit, random_seed=rng)
     with target.limit(min(allowance, max(3000, budget / 20))):
-        return affine(target, source, structure="diagonal", random_seed=rng)
+        return affine(target, fit, structure="diagonal", random_seed=rng)
 
 
 def _allowance(budget: float, share: float, usual: int) -> float:

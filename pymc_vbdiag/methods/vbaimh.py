@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pymc_vbdiag.core.arrays import Array, Seed
 
@@ -38,14 +37,6 @@ class Reading(NamedTuple):
     second_rate: float
     matched_rate: float
     skewed: bool
-
-
-def expected_acceptance_rate(variance_ratio: ArrayLike) -> Array:
-    """Return the acceptance rate between two normals with one mean and this ratio of variances.
-
-    It is ``(4 / pi) arctan(v ** -0.5)`` for ``v >= 1``, and the same for ``v`` and ``1 / v``.
-    """
-    return 4 / np.pi * np.arctan(np.exp(-np.abs(np.log(variance_ratio)) / 2))
 
 
 def acceptance_rate(

@@ -1,1 +1,1 @@
-"""Better estimates than any Gaussian gives: importance sampling, nested Laplace and chains."""
+"""Better estimates than a Gaussian: rungs propose them, and one judge decides."""

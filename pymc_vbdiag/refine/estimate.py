@@ -1,119 +1,133 @@
-"""What a rung of the ladder returns, and the precision that the rungs aim for."""
+"""What every rung hands to the judge: moments, their errors, and the evidence about them."""
 
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.blocks import Dependence, LowRank
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.covariance import Dependence
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.refine.moments import (
-    Moments,
-    Sample,
-    calibrate,
-    estimate_covariance,
-    sample_factor,
-)
-from pymc_vbdiag.refine.weights import resample
+from pymc_vbdiag.refine.moments import Moments, Sample
+from pymc_vbdiag.refine.witnesses.gradients import Chords
 
 # In terms of Moments.noise: what a rung aims for; what is not worth a dearer rung; and what is
 # still reliable, which leaves a factor 1.2 in a standard deviation four errors away.
 GOAL_NOISE = 0.02
 ACCEPTABLE_NOISE = 0.032
 MAX_NOISE = 0.045
-MAX_KHAT = 0.7
 
-OUT_OF_BUDGET = "the budget ended first"
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a rung saw of its own sampling. It draws no conclusion from any of it.
+
+    Attributes
+    ----------
+    span : array of shape (2, d)
+        The lowest and the highest value of each parameter that the draws reached.
+    ess : float
+        The effective number of draws.
+    khat, efficiency : float
+        Of importance weights: Pareto k, and the effective share of the draws.
+    rhat : array, optional
+        Of chains, per parameter.
+    divergent, lost : float
+        The share of transitions that diverged, and of the mass for which no proposal was found.
+    held : array
+        The hyperparameters, whose measured marginals shaped the sampling.
+    blind : array
+        The parameters whose tails this kind of sampling can miss without any sign.
+    cut_off : array or float
+        What the draws that were left out as remote would add to each sd, as a share of it.
+    """
+
+    span: Array = field(default_factory=no_indices)
+    ess: float = 0.0
+    khat: float = np.nan
+    efficiency: float = 1.0
+    rhat: Array | None = None
+    divergent: float = 0.0
+    lost: float = 0.0
+    held: Array = field(default_factory=no_indices)
+    blind: Array = field(default_factory=no_indices)
+    cut_off: Array | float = 0.0
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Posterior moments, draws, and how far to trust them.
+    """One rung's answer so far.
 
     Attributes
     ----------
     source : str
-        The rung that made it.
-    pool : Sample or Gaussian
-        What draws come from.
-    ess : float
-        The effective size of the pool.
-    doubt : str
-        Why the rung's own checks failed; empty if they passed.
-    vetoed : boolean array
-        Parameters that other evidence speaks against.
-    funnels : array
-        The coordinates along which the spread of others was seen to change severalfold.
+        The rung's name in the result.
+    moments : Moments
+        From values of the log density alone.
+    sample : Sample, optional
+        The weighted draws behind them.
+    assisted : Moments, optional
+        With the help of gradients, which are to be checked along `chords`.
+    allowance : float
+        The evaluations that are worth spending here once the errors are acceptable.
+    gaussian : Gaussian, optional
+        A shape that is as good as the draws, if the posterior is that close to normal.
+    coupling : array, optional
+        The matrix behind the control variates, if all draws share one.
+    dependence : callable, optional
+        Returns a structure for a covariance too large to store. By default the draws stand in.
     """
 
     source: str
     moments: Moments
-    cov: Array | LowRank
-    pool: Sample | Gaussian
-    ess: float
-    khat: float = np.nan
-    doubt: str = ""
-    vetoed: Array | bool = False
-    funnels: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    sample: Sample | None = None
+    evidence: Evidence = field(default_factory=Evidence)
+    assisted: Moments | None = None
+    chords: Chords | None = None
+    allowance: float = 5000
+    gaussian: Gaussian | None = None
+    coupling: Array | None = None
+    dependence: Callable[[], Dependence] | None = None
+
+    @property
+    def draws(self) -> int:
+        """The number of draws behind it."""
+        return 0 if self.sample is None else len(self.sample.points)
 
     @classmethod
-    def from_gaussian(cls, source: str, gaussian: Gaussian, doubt: str) -> "Estimate":
+    def untested(cls, source: str, gaussian: Gaussian) -> "Estimate":
         """Wrap a Gaussian whose error is unknown."""
         unknown = np.full(gaussian.dim, np.nan)
-        moments = Moments(gaussian.mean, gaussian.sd, *[unknown] * 5)
-        wide = gaussian.dim > MAX_DENSE_DIM
-        cov = LowRank.with_sd(gaussian.sd) if wide else gaussian.cov
-        return cls(source, moments, cov, gaussian, np.inf, doubt=doubt)
+        return cls(source, Moments(gaussian.mean, gaussian.sd, *[unknown] * 4), gaussian=gaussian)
 
-    @classmethod
-    def from_sample(
-        cls,
-        source: str,
-        sample: Sample,
-        moments: Moments,
-        *,
-        ess: float,
-        doubt: str,
-        khat: float = np.nan,
-        coupling: Array | None = None,
-        dependence: Dependence | None = None,
-    ) -> "Estimate | None":
-        """Complete a sample's moments; None if it collapsed onto one point.
 
-        `coupling` is the matrix behind the control variates, if all draws share one. Where a
-        dense covariance would be too large, `dependence` is kept, or else the draws are its factor.
-        """
-        if not (np.isfinite(moments.sd).all() and moments.sd.all()):
-            return None
-        cov: Array | LowRank
-        if len(moments.sd) <= MAX_DENSE_DIM:
-            cov = estimate_covariance(sample, moments, coupling)
-        else:
-            cov = LowRank.with_sd(
-                moments.sd, dependence or Dependence(sample_factor(sample, moments))
-            )
-        weights = sample.weights if doubt else calibrate(sample, moments)
-        pool = Sample(sample.points, weights, sample.groups)
-        return cls(source, moments, cov, pool, ess, khat, doubt)
+class Judgement(NamedTuple):
+    """What the judge made of an estimate.
+
+    Attributes
+    ----------
+    moments : Moments
+        With errors that cover all that speaks against them.
+    noise : float
+        The largest `Moments.noise` that more draws, or another rung, could reduce.
+    doubt : str
+        Why no parameter can be trusted; empty if there is no such reason.
+    contradicted : array
+        The parameters whose own density was seen to differ, the worst first.
+    """
+
+    estimate: Estimate
+    moments: Moments
+    noise: float
+    doubt: str
+    contradicted: Array
 
     @property
     def reliable(self) -> Array:
         """Whether each parameter's mean and standard deviation can be trusted."""
-        return (self.moments.noise < MAX_NOISE) & ~np.asarray(self.vetoed) & (not self.doubt)
+        return (self.moments.noise < MAX_NOISE) & (not self.doubt)
 
-    def weighted(self, count: int, rng: np.random.Generator) -> Sample:
-        """Return the pool as it is, or `count` draws if it is a Gaussian."""
-        if isinstance(self.pool, Gaussian):
-            return Sample.independent(self.pool.draw(count, rng))
-        return self.pool
 
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, float]:
-        """Return equally weighted draws, and their effective size given any repeats."""
-        if isinstance(self.pool, Gaussian):
-            return self.pool.draw(count, rng), float(count)
-        indices = resample(self.pool.weights, count, rng)
-        distinct = count**2 / (np.bincount(indices) ** 2).sum()
-        # Dependence within the pool costs what its weights alone do not account for.
-        dependence = max(1 / self.ess - (self.pool.weights**2).sum(), 0.0)
-        return self.pool.points[indices], float(1 / (1 / distinct + dependence))
+# A rung yields ever better estimates. It is sent the factor by which to multiply its draws.
+Estimates: TypeAlias = Generator[Estimate, float, None]

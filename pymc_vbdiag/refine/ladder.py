@@ -1,180 +1,125 @@
-"""Climb from the affine Gaussian only as far as the evidence demands."""
+"""Climb from the cheapest estimate to the dearest, only as far as the judge demands."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.hints import Hints
-from pymc_vbdiag.core.krylov import Deflation, Hessian, deflate
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
-from pymc_vbdiag.core.target import BudgetExhausted, Target
-from pymc_vbdiag.methods.survey import Survey
-from pymc_vbdiag.refine.chains import KernelFactory, run_chains
-from pymc_vbdiag.refine.columns import solve_wanted
-from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, OUT_OF_BUDGET, Estimate
-from pymc_vbdiag.refine.importance import importance_sample
-from pymc_vbdiag.refine.necks import guard_hierarchy
-from pymc_vbdiag.refine.nested import nested_sample
-from pymc_vbdiag.refine.skeleton import build_skeleton
-from pymc_vbdiag.refine.transport import Straightening, Whitening
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, GOAL_NOISE, Estimate, Estimates, Judgement
+from pymc_vbdiag.refine.judge import CONTRADICTED, PASSING_GUARDS, judge
+from pymc_vbdiag.refine.rungs.chains import chains
+from pymc_vbdiag.refine.rungs.importance import affine_gaussian, importance_sampling
+from pymc_vbdiag.refine.rungs.nested import nested_laplace
 
-# How closely two estimates must agree to confirm each other: in log sd, and in sds for the mean.
-SD_AGREEMENT = 0.05
-MEAN_AGREEMENT = 0.1
-# Evaluations that each rung spends on noise that is already acceptable.
-IMPORTANCE_PATIENCE = 3000
-CONTRADICTED_PATIENCE = 200
-NESTED_PATIENCE = 10_000
-CHAIN_PATIENCE = 16_000
-# Cheap planes lower the nested rung's patience to this many, each a Hessian and a few points more.
-NESTED_PLANES = 850
-PLANE_OVERHEAD = 4
-# Where memory holds fewer draws than this, chains cannot improve on a sound weighted sample.
-FEW_CHAIN_DRAWS = 1000
+Rung = Callable[[Context], Estimates]
 
+RUNGS: dict[str, Rung] = {
+    "importance sampling": importance_sampling,
+    "nested Laplace": nested_laplace,
+    "chains": chains,
+}
+UNREFINED: dict[str, Rung] = {"importance sampling": affine_gaussian}
 
-@np.errstate(all="ignore")
-def climb(
-    target: Target,
-    survey: Survey,
-    hints: Hints,
-    kernel: KernelFactory | None,
-    rng: np.random.Generator,
-    *,
-    pool_size: int,
-    wanted: Array | None = None,
-    on_stage: Callable[[str], None] = lambda name: None,
-) -> Estimate:
-    """Return the first estimate that is reliable and precise, or else the best of them.
+# The allowances that are spent on reaching an acceptable error, rather than trying the next rung.
+MAX_EFFORT = 3.0
+MIN_GROWTH, MAX_GROWTH = 1.2, 2.0
+MAX_ATTEMPTS = 3
+MIN_POOL = 1000
+# Below this effective size even an unreliable estimate is worse than the affine Gaussian.
+USABLE_ESS = 30
 
-    `wanted` are the parameters that the user asked about, if not all.
-    """
-    tried = [Estimate.from_gaussian("affine", survey.affine.frame, OUT_OF_BUDGET)]
-    boundless = survey.affine.unbounded | survey.marginal.heavy_tailed
-    if survey.affine.unbounded.any():
-        return replace(tried[0], doubt="the posterior is improper", vetoed=boundless)
-    for estimate in _rungs(target, survey, hints, kernel, rng, pool_size, wanted, on_stage):
-        if estimate is None:
-            continue
-        tried.append(estimate := replace(estimate, vetoed=estimate.vetoed | boundless))
-        precise = estimate.reliable & (estimate.moments.noise < ACCEPTABLE_NOISE)
-        # A sample vouches for some parameters only by covering all; a solve is exact by itself.
-        needed = wanted if estimate.source == "krylov" else slice(None)
-        if (precise | boundless)[needed].all() and not estimate.doubt:
-            break
-    best = max(reversed(tried), key=_merit)
-    khat = next((estimate.khat for estimate in tried[::-1] if not np.isnan(estimate.khat)), np.nan)
-    return replace(best, khat=khat if np.isnan(best.khat) else best.khat)
+logger = logging.getLogger(__name__)
 
 
-@np.errstate(all="ignore")
-def judge_affine(target: Target, survey: Survey, rng: np.random.Generator) -> Estimate:
-    """Return the affine Gaussian as it is, with its distance from importance sampling as error."""
-    plain = Estimate.from_gaussian("affine", survey.affine.frame, OUT_OF_BUDGET)
-    if survey.affine.unbounded.any():
-        return replace(plain, doubt="the posterior is improper", vetoed=survey.affine.unbounded)
-    if (witness := _first_rung(target, survey, rng, pool_size=0)) is None:
-        return plain
-    own, other = plain.moments, witness.moments
-    moments = own._replace(
-        mcse_mean=np.hypot(other.mcse_mean, own.mean - other.mean),
-        mcse_sd=np.hypot(other.mcse_sd, own.sd - other.sd),
-    )
-    vetoed = survey.marginal.heavy_tailed
-    return replace(plain, moments=moments, khat=witness.khat, doubt=witness.doubt, vetoed=vetoed)
+def climb(context: Context) -> None:
+    """Add judgements to the context until one is reliable and precise, or no rung is left."""
+    if context.survey.affine.unbounded.any():
+        return
+    rungs = RUNGS if context.settings.refine else UNREFINED
+    for position, (stage, rung) in enumerate(rungs.items(), start=1):
+        context.settings.on_stage(stage)
+        for _ in range(MAX_ATTEMPTS):
+            if not (judgement := _follow(rung, context, is_last=position == len(rungs))):
+                break
+            if not judgement.doubt and judgement.noise < ACCEPTABLE_NOISE:
+                return
+            # A contradiction is resolved by trying again with those parameters held.
+            context.contradicted = _news(judgement, context)
+            if not len(context.contradicted):
+                break
 
 
-def _rungs(
-    target: Target,
-    survey: Survey,
-    hints: Hints,
-    kernel: KernelFactory | None,
-    rng: np.random.Generator,
-    pool_size: int,
-    wanted: Array | None,
-    on_stage: Callable[[str], None],
-) -> Iterator[Estimate | None]:
-    on_stage("importance sampling")
-    yield _first_rung(target, survey, rng, pool_size)
+def best_judgement(context: Context) -> Judgement:
+    """Judge every estimate again by all that is known now, and return the most useful."""
 
-    on_stage("nested Laplace")
-    skeleton = None
-    if survey.has_hessians:
-        with suppress(BudgetExhausted), target.limit(target.remaining / 2):
-            skeleton = build_skeleton(target, survey, hints, rng)
-    if skeleton is not None:
-        planes_cost = NESTED_PLANES * (skeleton.planes.arrow.cost + PLANE_OVERHEAD)
-        patience = min(planes_cost, NESTED_PATIENCE)
-        estimate = nested_sample(skeleton, rng, pool_size=pool_size, patience=patience)
-        yield (estimate := guard_hierarchy(estimate, skeleton, hints))
-        if estimate and not estimate.doubt and max_draws(len(estimate.reliable)) < FEW_CHAIN_DRAWS:
-            return
+    def merit(judgement: Judgement) -> tuple[int, bool, float]:
+        reliable, estimate = int(judgement.reliable.sum()), judgement.estimate
+        usable = estimate.sample is None or estimate.evidence.ess > USABLE_ESS
+        return reliable, usable, -judgement.noise if reliable else 0.0
 
-    frame = survey.affine.frame
-    coordinates: Gaussian | Deflation = frame
-    if not survey.has_hessians and frame.is_diagonal:
-        on_stage("Krylov solves")
-        with suppress(BudgetExhausted, np.linalg.LinAlgError):
-            # Along a scale the density need not be concave.
-            hessian = Hessian(target, frame, np.r_[hints.governing, hints.bounded])
-            with target.limit(target.remaining / 4):
-                coordinates = deflate(hessian, rng)
-            yield solve_wanted(target, coordinates, wanted, rng)
+    untested = Estimate.untested("affine", context.survey.affine.frame)
+    estimates = [untested, *(judgement.estimate for judgement in context.judgements)]
+    return max((judge(estimate, context) for estimate in reversed(estimates)), key=merit)
 
-    # No length of chain settles a variance that does not exist.
-    if kernel is not None and not survey.marginal.heavy_tailed.any():
-        on_stage("chains")
-        density: Whitening | Straightening = Whitening(target, coordinates)
-        if skeleton is not None and (skeleton.walks or frame.is_diagonal):
-            with suppress(BudgetExhausted), target.limit(target.remaining / 3):
-                density = Straightening(skeleton)
-        estimate = run_chains(target, density, frame, kernel, rng, patience=CHAIN_PATIENCE)
-        yield guard_hierarchy(
-            estimate, skeleton if isinstance(density, Straightening) else None, hints
+
+def _follow(rung: Rung, context: Context, *, is_last: bool) -> Judgement | None:
+    """Draw on one rung for as long as that pays; None if it has nothing to offer."""
+    target, judgement = context.problem.target, None
+    start, estimates = target.evals, rung(context)
+    with suppress(StopIteration, BudgetExhausted):
+        estimate = next(estimates)
+        while True:
+            judgement = judge(estimate, context)
+            logger.debug(
+                "%s: %d draws, %d evaluations in all, noise %.3f, efficiency %.2f, holding %s. %s",
+                *(estimate.source, estimate.draws, target.evals, judgement.noise),
+                *(estimate.evidence.efficiency, estimate.evidence.held, judgement.doubt),
+            )
+            effort = max(target.evals - start, 1) / estimate.allowance
+            growth = _growth(judgement, effort, context, is_last=is_last)
+            if growth < MIN_GROWTH:
+                break
+            estimate = estimates.send(min(growth, MAX_GROWTH))
+    if judgement is not None:
+        context.judgements.append(judgement)
+    return judgement
+
+
+def _growth(judgement: Judgement, effort: float, context: Context, *, is_last: bool) -> float:
+    """Return the factor on a rung's draws that is worth its cost; `effort` is the cost so far."""
+    estimate, noise = judgement.estimate, judgement.noise
+    if judgement.doubt in PASSING_GUARDS and is_last:
+        return MAX_GROWTH
+    if judgement.doubt in (*PASSING_GUARDS, CONTRADICTED):
+        return (not len(_news(judgement, context))) / effort
+    if judgement.doubt:
+        # What no rung will make reliable can still be made more nearly right.
+        return is_last / effort
+    if noise > ACCEPTABLE_NOISE:
+        needed = (noise / ACCEPTABLE_NOISE) ** 2
+        # The first few draws say little about how the noise will fall.
+        is_early = effort < 1 and not len(_news(judgement, context))
+        return (
+            max(needed, MIN_GROWTH) if is_last or is_early or effort * needed < MAX_EFFORT else 0.0
         )
+    growth = min(max((noise / GOAL_NOISE) ** 2, MIN_GROWTH), 1 / effort) * (noise > GOAL_NOISE)
+    if estimate.gaussian is None:
+        pool = max(context.settings.draws, MIN_POOL * (len(estimate.moments.sd) <= MAX_DENSE_DIM))
+        # Draws that share their hyperparameters still differ in the rest.
+        distinct = np.sqrt(estimate.evidence.ess * estimate.draws * estimate.evidence.efficiency)
+        growth = max(growth, min(pool / distinct, 1 / effort))
+    return growth
 
 
-def _first_rung(
-    target: Target, survey: Survey, rng: np.random.Generator, pool_size: int
-) -> Estimate | None:
-    """Importance-sample, and require the suspects' marginals to confirm the result.
-
-    Weights only speak for the region that the proposal reaches. The marginals walk beyond it.
-    """
-    confirmed = _agrees(survey, survey.affine.mean, survey.affine.sd, slack=4)
-    if not confirmed and survey.affine.fit.dim > MAX_DENSE_DIM:
-        return None
-    with target.limit(max(IMPORTANCE_PATIENCE, pool_size) if confirmed else CONTRADICTED_PATIENCE):
-        estimate = importance_sample(
-            target,
-            survey.affine.frame,
-            survey.pilot,
-            rng,
-            pool_size=pool_size,
-            thrifty=survey.thrifty,
-        )
-    if estimate is None or estimate.doubt:
-        return estimate
-    if np.isnan(survey.marginal.sd[survey.suspects]).any():
-        return replace(estimate, doubt="the least normal marginals could not be measured")
-    if not _agrees(survey, estimate.moments.mean, estimate.moments.sd):
-        return replace(estimate, doubt="the marginal method contradicts it")
-    return estimate
-
-
-def _agrees(survey: Survey, mean: Array, sd: Array, slack: float = 1.0) -> bool:
-    """Return whether no measured marginal contradicts these moments."""
-    wider = np.abs(np.log(survey.marginal.sd / sd)) > slack * SD_AGREEMENT
-    moved = np.abs(survey.marginal.mean - mean) / sd > slack * MEAN_AGREEMENT
-    return not (wider | moved).any()
-
-
-def _merit(estimate: Estimate) -> tuple[int, bool, float]:
-    """Rank by reliable parameters, then by having more than a handful of draws, then by noise."""
-    usable = estimate.ess > 30
-    reliable = int(estimate.reliable.sum())
-    return reliable, usable, -float(estimate.moments.noise.max()) if reliable else 0.0
+def _news(judgement: Judgement, context: Context) -> Array:
+    """Return what an estimate got wrong, and is not yet held."""
+    held = judgement.estimate.evidence.held
+    news = judgement.contradicted[~np.isin(judgement.contradicted, held)]
+    # A scale that is wrong spoils all that it governs.
+    scales = news[np.isin(news, context.problem.hints.scales)]
+    return scales if len(scales) else news

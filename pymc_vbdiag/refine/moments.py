@@ -14,16 +14,11 @@ from scipy import sparse, special
 
 from pymc_vbdiag.core.arrays import Array
 
-# A correction too long for its own error says that Stein's identity fails, at a jump in the density
-# or because the sample misses a region. This is the chance of thinking so wrongly, over all.
-FALSE_ALARM_RATE = 2e-3
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
 RIDGE = 1e-10
-VALUES_AT_ONCE = 40_000
+CACHED_VALUES = 40_000
 MIN_COLUMNS = 32
-DRAWS_PER_CALIBRATION = 40
-MAX_FACTOR_DRAWS = 1000
 
 
 class Controls(NamedTuple):
@@ -48,11 +43,26 @@ class Sample:
         """Wrap independent draws of equal weight."""
         return cls(points, np.full(len(points), 1 / len(points)), np.arange(len(points)))
 
+    def span(self, rows: Array | bool = True) -> Array:
+        """Return each parameter's lowest and highest value among some rows."""
+        where = np.reshape(rows, (-1, 1))
+        low = self.points.min(axis=0, initial=np.inf, where=where)
+        return np.array([low, self.points.max(axis=0, initial=-np.inf, where=where)])
+
+    def slopes(self, index: int, moments: "Moments") -> Array:
+        """Regress all standardised parameters on one of them, and their squares on its square."""
+        x = (self.points[(rows := self.weights > 0)] - moments.mean) / moments.sd
+        weights, slopes = self.weights[rows], []
+        for power in (x, x**2):
+            own = power[:, index] - weights @ power[:, index]
+            slopes.append((weights * own) @ power / (weights @ own**2))
+        return np.array(slopes)
+
     def quantiles(self, levels: Sequence[float]) -> Array:
         """Return each parameter's quantiles, one row per level below 1."""
         # NumPy's weighted quantiles loop over the columns in Python.
         parts, equal = [], not np.ptp(self.weights)
-        for columns in _column_slices(self.points):
+        for columns in column_slices(self.points):
             part = np.ascontiguousarray(self.points[:, columns].T)
             if equal:
                 ranks = np.searchsorted(np.cumsum(self.weights), levels)
@@ -66,10 +76,7 @@ class Sample:
 
 
 class Moments(NamedTuple):
-    """Means and standard deviations with their Monte Carlo errors.
-
-    `strength` is the coefficient that the variance's control variate received.
-    """
+    """Means and standard deviations with their Monte Carlo errors."""
 
     mean: Array
     sd: Array
@@ -77,7 +84,24 @@ class Moments(NamedTuple):
     mcse_sd: Array
     skewness: Array
     kurtosis: Array
-    strength: Array
+
+    @property
+    def values(self) -> Array:
+        """The means and the standard deviations, as two rows."""
+        return np.array(self[:2])
+
+    @property
+    def errors(self) -> Array:
+        """Their errors."""
+        return np.array(self[2:4])
+
+    def replaced(self, values: Array, errors: Array) -> "Moments":
+        """Return other `values` and `errors`, with the same shape."""
+        return Moments(values[0], values[1], errors[0], errors[1], self.skewness, self.kurtosis)
+
+    def widened(self, errors: Array | float) -> "Moments":
+        """Add errors that are given in standard deviations: one row for each, or one for both."""
+        return self.replaced(self.values, np.hypot(self.errors, errors * self.sd))
 
     @property
     def noise(self) -> Array:
@@ -86,75 +110,20 @@ class Moments(NamedTuple):
         return np.nan_to_num(noise, nan=np.inf, posinf=np.inf)
 
 
-def estimate_moments(sample: Sample) -> Moments:
-    """Estimate each parameter's mean and standard deviation."""
-    groups = _Groups(sample)
-    limit = -special.stdtrit(groups.count - 1, FALSE_ALARM_RATE / (4 * sample.points.shape[1]))
-    parts = []
-    for columns in _column_slices(sample.points):
+def estimate_moments(sample: Sample) -> tuple[Moments, Moments | None]:
+    """Estimate the moments from the draws alone, and again with any control variates."""
+    groups, parts = _Groups(sample), []
+    for columns in column_slices(sample.points):
         controls = sample.controls and Controls(*(part[..., columns] for part in sample.controls))
-        parts.append(_estimate(sample.points[:, columns], sample.weights, groups, controls, limit))
-    return Moments(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+        parts.append(_estimate(sample.points[:, columns], sample.weights, groups, controls))
+    plain, *assisted = (Moments(*fields) for fields in np.concatenate(parts, axis=2))
+    return plain, assisted[0] if assisted else None
 
 
-def estimate_covariance(sample: Sample, moments: Moments, coupling: Array | None) -> Array:
-    """Estimate the dense covariance; `coupling` is the matrix ``S`` if all draws share one."""
-    scaled = (sample.points - moments.mean) / moments.sd
-    weighted = scaled.T * sample.weights
-    corr = weighted @ scaled
-    if sample.controls is not None and coupling is not None:
-        stein = weighted @ (sample.controls.drift / moments.sd)
-        stein += coupling / np.outer(moments.sd, moments.sd)
-        # One coefficient for all entries, so that the thinnest directions keep their width.
-        corrected = corr + np.clip(moments.strength.mean(), 0, 1) * (stein + stein.T) / 2
-        if np.isfinite(corrected).all() and np.linalg.eigvalsh(corrected)[0] > 0:
-            corr = corrected
-    scale = moments.sd / np.sqrt(np.diag(corr))
-    return (corr + corr.T) / 2 * np.outer(scale, scale)
-
-
-def sample_factor(sample: Sample, moments: Moments) -> Array:
-    """Return evenly spaced draws as a root of the covariance, scaled to the corrected sds."""
-    rows = np.flatnonzero(sample.weights)
-    rows = rows[:: -(-len(rows) // MAX_FACTOR_DRAWS)]
-    factor = sample.points[rows] - sample.weights @ sample.points
-    factor *= np.sqrt(sample.weights[rows])[:, None]
-    factor *= moments.sd / np.sqrt(np.einsum("np,np->p", factor, factor))
-    return factor.T
-
-
-def shared_factor(values: Array, drivers: Array, weights: Array) -> Array:
-    """Return a root of the covariance that `values` owe to a few `drivers`, by regression."""
-    roots = np.sqrt(weights)[:, None]
-    basis, sizes, _ = np.linalg.svd(roots * (drivers - weights @ drivers), full_matrices=False)
-    basis = roots * basis[:, sizes > 1e-12 * sizes.max(initial=0)]
-    return values.T @ basis - np.outer(weights @ values, basis.sum(axis=0))
-
-
-def calibrate(sample: Sample, moments: Moments) -> Array:
-    """Return weights under which the draws share the control variates' gain.
-
-    They are the nearest ones that reproduce the corrected means and variances, for as many of the
-    most corrected parameters as the sample can afford.
-    """
-    weights = sample.weights
-    gaps = np.empty(len(moments.sd))
-    for columns in _column_slices(sample.points):
-        x = (sample.points[:, columns] - moments.mean[columns]) / moments.sd[columns]
-        gaps[columns] = np.abs(weights @ x) + np.abs(weights @ x**2 - 1)
-    chosen = np.argsort(-gaps)[: int(1 / (weights**2).sum() / DRAWS_PER_CALIBRATION)]
-    x = (sample.points[:, chosen] - moments.mean[chosen]) / moments.sd[chosen]
-    powers = np.hstack([x, x**2 - 1])
-    centred = powers - (excess := weights @ powers)
-    tilt = np.linalg.lstsq((centred.T * weights) @ centred, -excess, rcond=1e-4)[0]
-    weights = weights * np.clip(1 + centred @ tilt, 0.25, 4)
-    return weights / weights.sum()
-
-
-def _column_slices(points: Array) -> list[slice]:
+def column_slices(points: Array) -> list[slice]:
     """Cut the parameters into parts whose temporary arrays stay in the processor's cache."""
     count, dim = points.shape
-    width = max(VALUES_AT_ONCE // count, MIN_COLUMNS)
+    width = max(CACHED_VALUES // count, MIN_COLUMNS)
     return [slice(first, first + width) for first in range(0, dim, width)]
 
 
@@ -176,13 +145,14 @@ class _Groups:
     def errors(self, sums: Array) -> Array:
         """Return the standard errors of weighted means, from the sums of their centred terms."""
         errors = np.sqrt(np.einsum("kgp,kgp->kp", sums, sums) * (1 - 1 / self.count))
+        # Two errors should cover 95%, although few groups measure them roughly.
+        errors *= special.stdtrit(max(self.count - 1, 1), 0.975) / special.ndtri(0.975)
         # Where single draws loom large, as large a one has probably been missed.
         return errors + np.abs(sums).max(axis=1) if self._singletons else errors
 
 
-def _estimate(
-    points: Array, weights: Array, groups: _Groups, controls: Controls | None, limit: float
-) -> Moments:
+def _estimate(points: Array, weights: Array, groups: _Groups, controls: Controls | None) -> Array:
+    """Return the fields of `Moments` without, and then with, the control variates."""
     # The two powers, then the three control variates.
     terms = np.empty((2 if controls is None else 5, *points.shape))
     x, excess, zeros = terms[0], terms[1], terms[2:]
@@ -198,11 +168,7 @@ def _estimate(
     kurtosis = weights @ excess**2
     excess -= 1
     sums = groups.sums(terms[:2])
-    values, errors, strength = (
-        np.zeros((2, len(centre))),
-        groups.errors(sums),
-        np.zeros(len(centre)),
-    )
+    outcomes = [(np.zeros((2, len(centre))), groups.errors(sums))]
     if controls is not None:
         drift = np.divide(controls.drift, scale, out=zeros[0])
         np.multiply((controls.centre - centre) / scale, drift, out=zeros[2])
@@ -214,17 +180,15 @@ def _estimate(
         products = np.nan_to_num(np.einsum("cnp,knp->pck", zeros * weights[:, None], terms))
         slopes = _regress(products[..., 2:], products[..., :2])
         explained = np.einsum("cgp,pck->kgp", groups.sums(zeros), slopes)
-        correction = -np.einsum("cp,pck->kp", observed, slopes)
-        remaining = groups.errors(sums - explained)
-        holds = np.abs(correction) <= limit * groups.errors(explained) + MIN_ERROR
-        helps = holds & (remaining < errors) & (correction > -0.5)
-        values = np.where(helps, correction, 0.0)
-        errors = np.where(helps, remaining, np.where(holds, errors, np.hypot(errors, correction)))
-        strength = np.where(helps[1], -slopes[:, 1, 1], 0.0)
-    sd = scale * np.sqrt(np.maximum(1 + values[1] - values[0] ** 2, 0.25))
-    mcse_mean, mcse_sd = np.hypot(errors * [[1], [0.5]], MIN_ERROR) * scale
-    skewness = weights @ (x * excess)
-    return Moments(centre + scale * values[0], sd, mcse_mean, mcse_sd, skewness, kurtosis, strength)
+        outcomes.append(
+            (-np.einsum("cp,pck->kp", observed, slopes), groups.errors(sums - explained))
+        )
+    skewness, fields = weights @ (x * excess), []
+    for (shift, growth), errors in outcomes:
+        sd = scale * np.sqrt(np.maximum(1 + growth - shift**2, 0.25))
+        mcse_mean, mcse_sd = np.hypot(errors * [[1], [0.5]], MIN_ERROR) * scale
+        fields.append([centre + scale * shift, sd, mcse_mean, mcse_sd, skewness, kurtosis])
+    return np.array(fields)
 
 
 def _regress(gram: Array, products: Array) -> Array:

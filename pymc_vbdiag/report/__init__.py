@@ -1,1 +1,1 @@
-"""Labels, flags, the ArviZ container, the verdict and the summary."""
+"""Label a diagnosis, and put it into words."""

@@ -3,13 +3,12 @@
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.blocks import LowRank
+from pymc_vbdiag.core.comparison import Comparison
+from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.description import Provenance
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.diagnosis import INTERRUPTED, Diagnosis
-from pymc_vbdiag.refine.estimate import OUT_OF_BUDGET
-from pymc_vbdiag.report.flags import CLEAR_SHIFT, FAULTS, Comparison
+from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.report.model_causes import (
     NAMED,
     Cause,
@@ -17,6 +16,7 @@ from pymc_vbdiag.report.model_causes import (
     changed_data,
     density_causes,
 )
+from pymc_vbdiag.result.flags import CLEAR_SHIFT, FAULTS
 
 # A converged fit is the best Gaussian of its kind, which is near the affine one and no wider.
 UNCONVERGED_SHIFT = 0.3
@@ -64,7 +64,7 @@ def find_causes(
             changed = changed_data(too_wide=bool((flat.sd_ratio[faulty] < 0.5).all()))
     causes = [
         *batching_causes(batching),
-        *density_causes(diagnosis.defects, unreliable=bool(len(unreliable))),
+        *density_causes(diagnosis, unreliable=bool(len(unreliable))),
         _other_modes(diagnosis, labels),
         _no_estimate(diagnosis, labels, unreliable),
         None if misled else unconverged,
@@ -76,24 +76,24 @@ def find_causes(
 
 def _below_mean_field(diagnosis: Diagnosis, narrow: Array) -> bool:
     """Return whether the fit is narrower than correlation alone would make it."""
-    if not isinstance(cov := diagnosis.estimate.cov, np.ndarray) or not len(narrow):
+    if not isinstance(cov := diagnosis.correction.cov, np.ndarray) or not len(narrow):
         return False
     left = np.abs(np.diag(np.linalg.pinv(correlation(cov), hermitian=True))) ** -0.5
-    conditional_sd = left * diagnosis.estimate.moments.sd
-    return bool((UNCONVERGED_WIDTH * diagnosis.fit.sd < conditional_sd)[narrow].any())
+    conditional_sd = left * diagnosis.correction.moments.sd
+    return bool((UNCONVERGED_WIDTH * diagnosis.problem.fit.sd < conditional_sd)[narrow].any())
 
 
 def _other_modes(diagnosis: Diagnosis, labels: Array) -> Cause | None:
     if (modes := diagnosis.modes) is None:
         return None
-    if modes.affected.any():
+    if modes.affected.any() and modes.rivals.any():
         count, mass = modes.rivals.sum(), modes.mass[modes.rivals].sum()
         subject = "another mode holds" if count == 1 else f"{count} other modes hold"
         share, names = f"{mass:.{0 if mass > 0.01 else 1}%}", _names(labels[modes.affected])
-        return Cause(
-            f"{subject} about {share} of the mass, with different values of {names}",
-            "rule it out with the priors, or sample across modes with pm.sample_smc",
-        )
+        cure = "rule it out with the priors, or sample across modes with pm.sample_smc"
+        if diagnosis.correction.reliable[modes.affected].all():
+            cure = "the corrected draws include it"
+        return Cause(f"{subject} about {share} of the mass, with different values of {names}", cure)
     if modes.relabelling.any():
         return Cause(
             "there is another mode, but it is a mere relabelling of the components",
@@ -109,27 +109,27 @@ def _no_estimate(diagnosis: Diagnosis, labels: Array, unreliable: Array) -> Caus
         unreliable = unreliable[~diagnosis.modes.affected[unreliable]]
     if not len(unreliable):
         return None
-    survey, doubt = diagnosis.survey, diagnosis.estimate.doubt
-    if doubt == INTERRUPTED:
-        return Cause(f"{doubt}, so this is the affine estimate, untested", "let it finish")
-    if diagnosis.defects.doubt:
+    survey, doubt = diagnosis.survey, diagnosis.correction.doubt
+    if diagnosis.interrupted:
+        return Cause(f"{doubt}, so this is the best estimate so far", "let it finish")
+    if diagnosis.defects.no_gradient or diagnosis.defects.rounding > 1:
         return None
     if (flat := survey.affine.unbounded).any():
         return Cause(
             f"the posterior is improper or unidentified in {_names(labels[flat])}",
             "use proper priors",
         )
-    if (heavy := survey.marginal.heavy_tailed).any():
+    if (heavy := diagnosis.without_variance).any():
         return Cause(
             f"the posterior of {_names(labels[heavy])} is improper or has no finite variance",
             "use priors with lighter tails, or run NUTS and report quantiles",
         )
-    if not diagnosis.refined:
+    if not diagnosis.settings.refine:
         return Cause(
             f"no Gaussian was confirmed for {_names(labels[unreliable])}",
             'use refine="auto", or run NUTS',
         )
-    if doubt in ("", OUT_OF_BUDGET) or diagnosis.out_of_budget:
+    if diagnosis.out_of_budget:
         return Cause(
             f"there is no estimate within budget for {_names(labels[unreliable])}",
             "raise max_evals, or run NUTS",
@@ -166,9 +166,9 @@ def _unconverged(
 
 def _funnel(diagnosis: Diagnosis, labels: Array, flat: Comparison) -> Cause | None:
     """Blame a scale along which the other parameters' spread was seen to change."""
-    scales = diagnosis.estimate.funnels
+    scales = diagnosis.funnels
     scales = scales[flat.sd[scales] > FUNNEL_WIDTH * diagnosis.survey.affine.sd[scales]]
-    if len(centred := scales[np.isin(scales, diagnosis.hints.governing)]):
+    if len(centred := scales[np.isin(scales, diagnosis.problem.hints.governing)]):
         return Cause(
             f"the posterior is a funnel along {_names(labels[centred])}",
             "non-centre the variables that it scales",
@@ -182,11 +182,11 @@ def _funnel(diagnosis: Diagnosis, labels: Array, flat: Comparison) -> Cause | No
 
 
 def _correlation(diagnosis: Diagnosis, labels: Array, narrow: Array) -> Cause | None:
-    cov = diagnosis.estimate.cov
-    if isinstance(cov, LowRank) or not len(narrow) or not diagnosis.estimate.reliable.any():
+    cov = diagnosis.correction.cov
+    if isinstance(cov, LowRank) or not len(narrow) or not diagnosis.correction.reliable.any():
         return None
-    corr, own = correlation(cov), diagnosis.fit.moments
-    if own.is_diagonal and diagnosis.fit.logpdf is None:
+    corr, own = correlation(cov), diagnosis.problem.fit.moments
+    if own.is_diagonal and diagnosis.problem.fit.logpdf is None:
         # These particles are too few to say which correlations they hold.
         return None
     missed = corr[narrow] - correlation(own.cov)[narrow]
@@ -198,7 +198,7 @@ def _correlation(diagnosis: Diagnosis, labels: Array, narrow: Array) -> Cause | 
     if missed[row, other] < MIN_CORRELATION:
         return None
     pair = f"of {corr[narrow[row], other]:.2f} between {labels[narrow[row]]} and {labels[other]}"
-    if own.is_diagonal and diagnosis.fit.is_normal:
+    if own.is_diagonal and diagnosis.problem.fit.is_normal:
         return Cause(
             f"mean-field hides a correlation {pair}",
             'use the corrected draws, or method="fullrank_advi"',
@@ -207,7 +207,7 @@ def _correlation(diagnosis: Diagnosis, labels: Array, narrow: Array) -> Cause | 
 
 
 def _skew(diagnosis: Diagnosis, labels: Array, flat: Comparison, faulty: Array) -> Cause | None:
-    skewness = np.nan_to_num(diagnosis.estimate.moments.skewness[faulty])
+    skewness = np.nan_to_num(diagnosis.correction.moments.skewness[faulty])
     if not (skewed := np.abs(skewness) > MIN_SKEW).any():
         return None
     return Cause(

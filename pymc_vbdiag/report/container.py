@@ -1,23 +1,21 @@
 """Assemble the result: ArviZ's own container, with the groups that the manual describes."""
 
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from pymc_vbdiag.arviz_compat import make_container
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import Description, Provenance
+from pymc_vbdiag.core.comparison import Comparison
+from pymc_vbdiag.core.description import Description, Provenance, in_batches
+from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.report import evidence
-from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
 from pymc_vbdiag.report.labelling import as_chain, labelled
-from pymc_vbdiag.report.user_scale import STATISTICS, Expand, compare_variables, in_batches
 from pymc_vbdiag.report.verdict import write_verdict
+from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
+from pymc_vbdiag.result.schema import FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
 from pymc_vbdiag.version import __version__
-
-FORMAT_VERSION = 1
-STATISTIC_DIM = "statistic__"
 
 
 @np.errstate(all="ignore")
@@ -25,26 +23,25 @@ def build_result(
     diagnosis: Diagnosis,
     description: Description,
     provenance: Provenance,
-    expand: Expand,
-    rng: np.random.Generator,
-    *,
-    methods: Collection[str],
-    draws: int,
     tolerances: Tolerances,
+    rng: np.random.Generator,
 ) -> Any:
-    """Label a diagnosis; `expand` maps flat draws to the user's variables."""
-    fit, estimate, survey = diagnosis.fit, diagnosis.estimate, diagnosis.survey
-    flat = Comparison(fit.mean, fit.sd, *estimate.moments[:4], estimate.reliable)
+    """Label a diagnosis."""
+    problem, correction, draws = diagnosis.problem, diagnosis.correction, diagnosis.settings.draws
+    fit = problem.fit
+    flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
     flags = assign_flags(flat, tolerances)
 
-    points, ess = estimate.draw(draws, rng)
-    posterior = labelled(_expand_all(expand, description, points), description, ("draw",), ess=ess)
+    points, ess = correction.draw(draws, rng)
+    posterior = labelled(_expand_all(problem, points), description, ("draw",), ess=ess)
     del points
-    own_draws = _expand_all(expand, description, fit.draw(draws, rng))
-    approximation = labelled(own_draws, description, ("draw",))
-    statistics, own_flags = compare_variables(
-        description.variables, expand, fit, estimate, flat, tolerances, rng
-    )
+    approximation = labelled(_expand_all(problem, fit.draw(draws, rng)), description, ("draw",))
+    statistics, own_flags = {}, {}
+    for name, quantity in diagnosis.quantities.items():
+        own = quantity.comparison
+        rows = np.array([*own, own.sd_ratio, own.mean_shift, *quantity.quantiles], dtype=float)
+        statistics[name] = rows.reshape(len(rows), *quantity.shape)
+        own_flags[name] = first_decided(quantity.grounds, tolerances).reshape(quantity.shape)
 
     verdict, advice = write_verdict(
         diagnosis, description, provenance, flat, flags, own_flags, tolerances
@@ -53,9 +50,9 @@ def build_result(
     variables["sd_ratio"] = ("param", flat.sd_ratio)
     variables["mean_shift"] = ("param", flat.mean_shift)
     variables["flag"] = ("param", flags)
-    variables |= evidence.covariance_variables(estimate.cov)
+    variables |= evidence.covariance_variables(correction.cov)
     if "cov" in variables and not fit.moments.is_diagonal:
-        variables["vi_cov"] = (evidence.MATRIX, fit.moments.cov)
+        variables["vi_cov"] = (MATRIX, fit.moments.cov)
     groups = {
         "posterior": as_chain(posterior),
         "approximation": as_chain(approximation),
@@ -70,8 +67,8 @@ def build_result(
             verdict=verdict,
             advice="\n".join(advice),
             khat_vi=diagnosis.khat_vi,
-            khat_corrected=estimate.khat,
-            source=estimate.source,
+            khat_corrected=correction.khat,
+            source=correction.source,
             mean_tolerance=tolerances.mean,
             sd_tolerance=tolerances.sd,
             data_fingerprint=provenance.fingerprint,
@@ -80,14 +77,7 @@ def build_result(
             pymc_vbdiag_version=__version__,
         ),
     }
-    if "affine" in methods:
-        groups["affine"] = evidence.affine_dataset(survey.affine, description.labels)
-    if "marginal" in methods:
-        groups["marginal"] = evidence.marginal_dataset(survey.marginal, description.labels)
-    if survey.stepwise is not None:
-        groups["stepwise"] = evidence.stepwise_dataset(survey.stepwise, description.labels)
-    if diagnosis.modes is not None:
-        groups["modes"] = evidence.modes_dataset(diagnosis.modes, description.labels)
+    groups |= evidence.evidence_groups(diagnosis, description.labels)
     # Predictive sampling compares the model's data with these, to learn what has changed.
     for name in ("observed_data", "constant_data"):
         if data := getattr(description, name):
@@ -95,8 +85,8 @@ def build_result(
     return make_container(groups)
 
 
-def _expand_all(expand: Expand, description: Description, points: Array) -> dict[str, Array]:
+def _expand_all(problem: Problem, points: Array) -> dict[str, Array]:
     values: dict[str, Array] = {}
-    for names in in_batches(description.variables):
-        values |= expand(points, names)
-    return {name: values[name] for name in description.variables}
+    for names in in_batches(problem.variables):
+        values |= problem.expand(points, names)
+    return {name: values[name] for name in problem.variables}

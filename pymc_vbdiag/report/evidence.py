@@ -6,17 +6,21 @@ import numpy as np
 import xarray as xr
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.blocks import LowRank, MeasuredBlock
+from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.methods.affine import AffineResult
-from pymc_vbdiag.methods.marginal import MarginalResult
-from pymc_vbdiag.methods.readings import Readings
-from pymc_vbdiag.methods.stepwise import StepwiseResult
-from pymc_vbdiag.refine.modes import Modes
+from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.result.schema import FACTOR, MATRIX, PAIRS
 
-MATRIX = ("param", "param_bis")
-FACTOR = ("param", "component")
-PAIRS = ("axis", "axis_bis")
+
+def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dataset]:
+    """Return a group for each method that was asked for, and for any restarts."""
+    makers = {"affine": _affine, "marginal": _marginal, "stepwise": _stepwise}
+    groups = {
+        name: make(diagnosis, labels)
+        for name, make in makers.items()
+        if name in diagnosis.settings.methods
+    }
+    return groups | ({"modes": _modes(diagnosis, labels)} if diagnosis.modes else {})
 
 
 def flat_dataset(variables: dict[str, Any], labels: list[str], **attrs: Any) -> xr.Dataset:
@@ -25,8 +29,9 @@ def flat_dataset(variables: dict[str, Any], labels: list[str], **attrs: Any) -> 
     return dataset.assign_coords({dim: labels for dim in MATRIX if dim in dataset.dims})
 
 
-def affine_dataset(result: AffineResult, labels: list[str]) -> xr.Dataset:
+def _affine(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
     """Label the affine map and its moments."""
+    result = diagnosis.survey.affine
     variables = {
         "mean": ("param", result.mean),
         "sd": ("param", result.sd),
@@ -41,8 +46,9 @@ def affine_dataset(result: AffineResult, labels: list[str]) -> xr.Dataset:
     )
 
 
-def marginal_dataset(result: MarginalResult, labels: list[str]) -> xr.Dataset:
+def _marginal(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
     """Label the projections and what they fix."""
+    result = diagnosis.survey.marginal
     variables = {
         "mean": ("param", result.mean),
         "sd": ("param", result.sd),
@@ -54,8 +60,10 @@ def marginal_dataset(result: MarginalResult, labels: list[str]) -> xr.Dataset:
     return flat_dataset(variables, labels, evals=result.evals)
 
 
-def stepwise_dataset(result: StepwiseResult, labels: list[str]) -> xr.Dataset:
+def _stepwise(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
     """Label the three steps' readings and their covariance."""
+    result = diagnosis.survey.stepwise
+    assert result is not None
     variables = {
         "sd": ("param", result.sd),
         **_matrices(result, "cov"),
@@ -72,8 +80,10 @@ def stepwise_dataset(result: StepwiseResult, labels: list[str]) -> xr.Dataset:
     return dataset.assign_coords(dict.fromkeys(PAIRS, names))
 
 
-def modes_dataset(modes: Modes, labels: list[str]) -> xr.Dataset:
+def _modes(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
     """Label the modes that the restarts found."""
+    modes = diagnosis.modes
+    assert modes is not None
     variables = {
         "mean": (("mode", "param"), modes.mean),
         "sd": (("mode", "param"), modes.sd),
@@ -98,13 +108,13 @@ def covariance_variables(cov: Array | LowRank) -> dict[str, tuple[Any, Array]]:
     return variables
 
 
-def _matrices(result: AffineResult | MeasuredBlock, *names: str) -> dict[str, tuple[Any, Array]]:
+def _matrices(result: Any, *names: str) -> dict[str, tuple[Any, Array]]:
     """Label a result's d x d matrices, if there is room for them."""
     wanted = names if result.fit.dim <= MAX_DENSE_DIM else ()
     return {name: (MATRIX, getattr(result, name)) for name in wanted}
 
 
-def _readings(prefix: str, dims: Any, readings: Readings) -> dict[str, tuple[Any, Array]]:
+def _readings(prefix: str, dims: Any, readings: Any) -> dict[str, tuple[Any, Array]]:
     return {
         f"{prefix}variance": (dims, readings.quadrature),
         f"{prefix}variance_vbaimh": (dims, readings.vbaimh),

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 from pymc_vbdiag.core.description import Batching, Description
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.safeguards import NOTABLE_SHARE, Defects
+from pymc_vbdiag.diagnosis import Diagnosis
 
 NAMED = 3
+# For an estimate that failed, this share of a ruinous rounding error is worth naming.
+NOTABLE_SHARE = 0.1
 
 
 class Cause(NamedTuple):
@@ -44,9 +46,9 @@ def batching_causes(batching: Batching) -> list[Cause]:
     return causes
 
 
-def density_causes(defects: Defects, *, unreliable: bool) -> list[Cause]:
+def density_causes(diagnosis: Diagnosis, *, unreliable: bool) -> list[Cause]:
     """Name what is wrong with the log density near the posterior."""
-    causes = []
+    causes, defects = [], diagnosis.defects
     if defects.no_gradient:
         names = shortlist(defects.no_gradient.names, NAMED)
         causes.append(

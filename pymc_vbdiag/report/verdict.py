@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.report.causes import find_causes
-from pymc_vbdiag.report.flags import FAULTS, Comparison, Tolerances, severity
 from pymc_vbdiag.report.model_causes import omissions
+from pymc_vbdiag.result.flags import FAULTS, Tolerances, severity
 
 NAMED_IN_VERDICT = 3
 WIDTH = 100

@@ -8,7 +8,7 @@ import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.density import flat_logp, read_layout, read_terms
 from pymc_vbdiag.bridge.vectorising import choose_chunk_size
 from pymc_vbdiag.core.evaluator import chunk_edges
-from pymc_vbdiag.core.sparsity import find_arrow
+from pymc_vbdiag.numerics.sparsity import find_arrow
 from tests.checks import flatten
 from tests.fits import mean_field
 

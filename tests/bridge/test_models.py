@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.density import read_layout
-from pymc_vbdiag.bridge.problem import read_problem
+from pymc_vbdiag.bridge.problem import compile_model
 from tests.checks import INTERPRETED, assert_finds, check, flags, verdict
 from tests.fits import mean_field
 
@@ -133,7 +133,7 @@ def test_the_density_its_gradient_and_the_draws(case):
     approx = mean_field(model, 0.0, 0.5)
     rngs = find_rng_nodes(model.basic_RVs)
     states = [rng.get_value().bit_generator.state for rng in rngs]
-    problem = read_problem(approx, None, compile_kwargs=INTERPRETED)
+    problem = compile_model(approx, None, compile_kwargs=INTERPRETED).problem
     points = problem.fit.draw(3, np.random.default_rng(0))
     values, gradients = problem.target(points)
     expected, variables = zip(*map(truth, points), strict=True)
@@ -141,7 +141,7 @@ def test_the_density_its_gradient_and_the_draws(case):
     steps = 1e-5 * np.eye(problem.fit.dim)
     slopes = [(truth(points[0] + h)[0] - truth(points[0] - h)[0]) / 2e-5 for h in steps]
     np.testing.assert_allclose(gradients[0], slopes, atol=1e-5)
-    draws = problem.variables.expand(points)
+    draws = problem.expand(points, None)
     for name in variables[0]:
         np.testing.assert_allclose(draws[name], [own[name] for own in variables], atol=1e-7)
 

@@ -5,15 +5,31 @@ from scipy import special, stats
 
 from pymc_vbdiag.bridge.nuts import Nuts
 from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods import Fit, Target
 
 
-def run(density, dim, *, governing=(), bounded=(), mean=0.0, max_evals=50_000, seed=0, **options):
+def run(
+    density,
+    dim,
+    *,
+    governing=(),
+    bounded=(),
+    mean=0.0,
+    max_evals=50_000,
+    seed=0,
+    kernel=Nuts,
+    sd=0.7,
+    hints=None,
+    **options,
+):
     target = Target(density, grad=True, max_evals=max_evals)
-    hints = Hints(np.array(governing, dtype=int), np.array(bounded, dtype=int))
-    fit = Fit.normal(np.broadcast_to(mean, dim), np.full(dim, 0.7))
-    return diagnose(target, fit, hints, Nuts, np.random.default_rng(seed), **options)
+    hints = hints or Hints(np.array(governing, dtype=int), np.array(bounded, dtype=int))
+    fit = Fit.normal(np.broadcast_to(mean, dim), np.full(dim, sd))
+    return diagnose(
+        Problem(target, fit, hints, kernel), Settings(**options), np.random.default_rng(seed)
+    )
 
 
 def funnel(x):
@@ -36,3 +52,38 @@ def normal_mixture(weights, means, sd=0.5):
         return special.logsumexp(terms), special.softmax(terms) @ (means - x) / sd**2
 
     return density
+
+
+def scale_mixture(share, centre, width):
+    """A standard normal with a second component, in every coordinate; also its mean and sd."""
+
+    def density(x):
+        other = (x - centre) / width
+        near, far = np.log1p(-share) - x**2 / 2, np.log(share / width) - other**2 / 2
+        chance = special.expit(far - near)
+        return np.logaddexp(near, far).sum(), -(1 - chance) * x - chance * other / width
+
+    mean = share * centre
+    return density, mean, np.sqrt(1 - share + share * (width**2 + centre**2) - mean**2)
+
+
+def normal(x):
+    return -x @ x / 2, -x
+
+
+def beside(first, size, second=normal):
+    """One density on the first `size` coordinates, and another on the rest."""
+
+    def density(x):
+        (value, slope), (other, gradient) = first(x[:size]), second(x[size:])
+        return value + other, np.r_[slope, gradient]
+
+    return density
+
+
+def assert_honest(correction, index, mean, sd):
+    """The estimate is reliable, right, and within five of its errors or 3% of an sd."""
+    assert correction.reliable[index], correction.doubt
+    gaps = np.abs(correction.moments.values[:, index] - [mean, sd])
+    assert (gaps < np.maximum(5 * correction.moments.errors[:, index], 0.03 * sd)).all()
+    assert (gaps < [0.2 * sd, 0.1 * sd]).all()

@@ -3,26 +3,32 @@ import pytest
 from scipy import special, stats
 
 from benchmarks.calibration import run_case
+from benchmarks.generated.cases import FAMILIES
 from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.methods import Fit, Target
-from pymc_vbdiag.methods.survey import survey
-from pymc_vbdiag.refine.skeleton import build_skeleton
-from pymc_vbdiag.refine.transport import Straightening
-from tests.refine.problems import funnel, log_gamma, run
+from pymc_vbdiag.methods.survey import run_affine, survey
+from pymc_vbdiag.refine import ladder
+from pymc_vbdiag.refine.estimate import Estimate, Evidence
+from pymc_vbdiag.refine.hyperparameters.exploration import explore
+from pymc_vbdiag.refine.hyperparameters.transport import Straightening
+from pymc_vbdiag.refine.moments import Sample, estimate_moments
+from tests.refine.problems import funnel, log_gamma, normal, run
 
 
 def test_a_normal_posterior_stops_at_the_first_rung():
-    estimate = run(lambda x: (-x @ x / 8, -x / 4), 3).estimate
+    estimate = run(lambda x: (-x @ x / 8, -x / 4), 3).correction
     assert estimate.source == "psis"
     np.testing.assert_allclose(estimate.moments.sd, 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize("governing", [(0,), ()])
 def test_a_funnel_is_opened_with_or_without_a_hint(governing):
-    estimate = run(funnel, 9, governing=governing).estimate
+    found = run(funnel, 9, governing=governing)
+    estimate = found.correction
     assert estimate.source == "nested_laplace"
     assert estimate.reliable.all()
-    assert list(estimate.funnels) == [0]
+    assert list(found.funnels) == [0]
     np.testing.assert_allclose(estimate.moments.sd, [1, *[np.e] * 8], rtol=0.06)
     draws, ess = estimate.draw(1000, np.random.default_rng(0))
     assert np.corrcoef(draws[:, 0], np.log(np.abs(draws[:, 1:]).mean(axis=1)))[0, 1] > 0.9
@@ -30,13 +36,13 @@ def test_a_funnel_is_opened_with_or_without_a_hint(governing):
 
 
 def test_without_refinement_a_funnel_is_not_reliable():
-    estimate = run(funnel, 9, governing=(0,), refine=False).estimate
+    estimate = run(funnel, 9, governing=(0,), refine=False).correction
     assert estimate.source == "affine"
     assert not estimate.reliable.any()
 
 
 def test_skew_shows_in_the_draws():
-    estimate = run(log_gamma(1.0), 2).estimate
+    estimate = run(log_gamma(1.0), 2).correction
     draws, _ = estimate.draw(1000, np.random.default_rng(0))
     np.testing.assert_allclose(stats.skew(draws), -1.14, atol=0.3)
     np.testing.assert_allclose(draws.mean(axis=0), estimate.moments.mean, atol=0.1)
@@ -45,8 +51,9 @@ def test_skew_shows_in_the_draws():
 
 
 def test_many_skewed_parameters_need_chains():
-    estimate = run(log_gamma(1.5), 40).estimate
+    estimate = run(log_gamma(1.5), 40).correction
     assert estimate.source == "chains"
+    assert np.isnan(estimate.khat)
     assert estimate.reliable.all()
     np.testing.assert_allclose(estimate.moments.sd, special.polygamma(1, 1.5) ** 0.5, rtol=0.1)
     errors = (estimate.moments.mean - special.digamma(1.5)) / estimate.moments.mcse_mean
@@ -57,7 +64,7 @@ def test_a_hard_wall_turns_the_control_variates_off():
     def truncated(x):
         return (-x @ x / 2 if x[0] > -1 else -np.inf), -x
 
-    estimate = run(truncated, 2).estimate
+    estimate = run(truncated, 2).correction
     law = stats.truncnorm(-1, np.inf)
     np.testing.assert_allclose(estimate.moments.mean, [law.mean(), 0], atol=0.06)
     np.testing.assert_allclose(estimate.moments.sd, [law.std(), 1], rtol=0.05)
@@ -71,8 +78,9 @@ def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
 
     rng, hints = np.random.default_rng(0), Hints(np.array([0, 7]))
     target = Target(two_funnels, grad=True, max_evals=50_000)
-    found = survey(target, Fit.normal(np.zeros(14), np.ones(14)), hints, rng, methods=())
-    density = Straightening(build_skeleton(target, found, hints, rng))
+    problem, none = Problem(target, Fit.normal(np.zeros(14), np.ones(14)), hints), np.arange(0)
+    found = survey(problem, Settings(methods=()), run_affine(target, problem.fit, rng), rng)
+    density = Straightening(explore(problem, found, none, none, rng))
     points = rng.normal(size=(50, 14))
     rises = [density(points[0] + h).value - density(points[0] - h).value for h in 1e-5 * np.eye(14)]
     np.testing.assert_allclose(density(points[0]).slope, np.array(rises) / 2e-5, atol=1e-5)
@@ -80,17 +88,47 @@ def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
     np.testing.assert_allclose(slopes[:, 2:], -points[:, 2:], atol=0.1)
 
 
-# From case 204's distant fit, an unchecked affine step collapses a scale to zero.
-@pytest.mark.parametrize("index", [*range(18), 204])
-def test_a_slice_of_the_calibration(index):
-    row = run_case(index, 50_000)
+def test_a_fit_that_no_optimiser_brings_back_is_left_for_the_origin():
+    def noncentred(x):
+        scale = np.exp(x[0])
+        error = 2 - scale * x[1:]
+        value = -(x @ x + error @ error) / 2
+        return value, np.r_[scale * error @ x[1:], scale * error] - x
+
+    near, far = (run(noncentred, 9, bounded=(0,), mean=[start, *[0] * 8]) for start in (0, 45))
+    assert far.correction.reliable.all()
+    np.testing.assert_allclose(far.correction.moments[:2], near.correction.moments[:2], atol=0.05)
+
+
+def test_a_new_rung_needs_only_its_line(monkeypatch):
+    def exact_draws(context):
+        points = context.rng.standard_normal((300, 2))
+        while True:
+            sample = Sample.independent(points)
+            evidence = Evidence(span=sample.span(), ess=len(points))
+            growth = yield Estimate("exact", estimate_moments(sample)[0], sample, evidence)
+            points = context.rng.standard_normal((int(growth * len(points)), 2))
+
+    monkeypatch.setattr(ladder, "RUNGS", {"exact draws": exact_draws, **ladder.RUNGS})
+    estimate = run(normal, 2).correction
+    assert estimate.source == "exact"
+    assert estimate.reliable.all()
+    assert np.isnan(estimate.khat)
+
+
+# From this distant fit of the last case, an unchecked affine step collapses a scale to zero.
+@pytest.mark.parametrize(
+    ("family", "seed"), [*zip(FAMILIES, range(len(FAMILIES)), strict=True), ("multiscale", 204)]
+)
+def test_one_case_of_each_family(family, seed):
+    row = run_case(family, seed)
     assert row["right"] == row["reliable"] == row["params"]
     assert row["false_ok"] == row["false_alarm"] == 0
 
 
 @pytest.mark.parametrize("max_evals", [500, 2000])
 def test_small_budgets_trust_nothing_wrong(max_evals):
-    rows = [run_case(index, max_evals) for index in range(18)]
+    rows = [run_case(family, seed, max_evals) for seed, family in enumerate(FAMILIES)]
     assert max(row["evals"] for row in rows) <= max_evals
     assert sum(row["false_reliable"] + row["false_ok"] for row in rows) == 0
     assert sum(row["reliable"] for row in rows) > 0

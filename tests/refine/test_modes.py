@@ -1,29 +1,54 @@
 import numpy as np
+import pytest
 
-from tests.refine.problems import funnel, normal_mixture, run
+from pymc_vbdiag.core.hints import Hints
+from tests.refine.problems import assert_honest, funnel, normal_mixture, run
 
 
 def test_a_second_mode_makes_only_its_parameters_unreliable():
-    density = normal_mixture([0.7, 0.3], [[-3, 1], [4, 1]])
-    found = run(density, 2, mean=[-3, 1], restarts=6)
+    density = normal_mixture([0.7, 0.3], [[-3, -3, 1], [4, 4, 1]])
+    assert run(density, 3, mean=[-3, -3, 1]).correction.reliable.all()
+    found = run(density, 3, mean=[-3, -3, 1], restarts=6)
     np.testing.assert_allclose(found.modes.mass, [0.7, 0.3], atol=0.03)
-    np.testing.assert_allclose(found.modes.mean, [[-3, 1], [4, 1]], atol=0.02)
-    assert list(found.estimate.reliable) == [False, True]
+    np.testing.assert_allclose(found.modes.mean, [[-3, -3, 1], [4, 4, 1]], atol=0.02)
+    assert list(found.correction.reliable) == [False, False, True]
+
+
+def test_a_mode_that_the_draws_include_is_no_fault():
+    found = run(normal_mixture([0.7, 0.3], [[-3, 1], [4, 1]]), 2, mean=[-3, 1], restarts=6)
+    assert found.modes.affected[0]
+    assert_honest(found.correction, 0, -0.9, np.sqrt(0.25 + 0.21 * 49))
+
+
+@pytest.mark.parametrize(("difference", "relabelling"), [(2.0, False), (0.2, True)])
+def test_a_relabelling_has_to_match_in_every_coordinate(difference, relabelling):
+    density = normal_mixture([0.5, 0.5], [[-2, 3, 0], [3, -2, difference]])
+    found = run(density, 3, mean=[-2, 3, 0], bounded=(2,), restarts=8)
+    assert list(found.modes.relabelling) == [False, relabelling]
+    assert list(found.correction.reliable) == [relabelling, relabelling, False]
+
+
+def test_a_swap_may_exchange_shares_too():
+    density = normal_mixture([0.5, 0.5], [[-2, 3, 1], [3, -2, -1]])
+    hints = Hints(bounded=np.array([2]), simplexes=(np.array([[2]]),))
+    found = run(density, 3, mean=[-2, 3, 1], hints=hints, restarts=8)
+    assert list(found.modes.relabelling) == [False, True]
+    assert found.correction.reliable.all()
 
 
 def test_a_mode_without_mass_changes_nothing():
     found = run(normal_mixture([1, 1e-6], [[-4], [5]]), 1, mean=-4, restarts=6)
     assert len(found.modes.mass) == 2
-    assert found.estimate.reliable.all()
+    assert found.correction.reliable.all()
 
 
 def test_a_relabelling_is_told_from_a_mirror_image():
     swapped = run(normal_mixture([0.5, 0.5], [[-2, 3], [3, -2]]), 2, mean=[-2, 3], restarts=6)
     assert list(swapped.modes.relabelling) == [False, True]
-    assert swapped.estimate.reliable.all()
+    assert swapped.correction.reliable.all()
     mirrored = run(normal_mixture([0.5, 0.5], [[-2, 3], [2, -3]]), 2, mean=[-2, 3], restarts=6)
     assert list(mirrored.modes.relabelling) == [False, False]
-    assert not mirrored.estimate.reliable.any()
+    assert not mirrored.correction.reliable.any()
 
 
 def test_a_funnel_has_one_mode():

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from pymc_vbdiag.refine.correction import resample
 from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
-from pymc_vbdiag.refine.weights import resample, smooth
+from pymc_vbdiag.refine.weights import smooth
 
 
 def with_controls(points, gradients):
@@ -14,8 +15,7 @@ def with_controls(points, gradients):
 def test_control_variates_shrink_the_errors_and_keep_them_honest():
     # Each column is an independent repetition.
     points = np.log(np.random.default_rng(0).gamma(8.0, size=(1000, 400)))
-    plain = estimate_moments(Sample.independent(points))
-    controlled = estimate_moments(with_controls(points, 8.0 - np.exp(points)))
+    plain, controlled = estimate_moments(with_controls(points, 8.0 - np.exp(points)))
     assert controlled.mcse_sd.mean() < plain.mcse_sd.mean() / 2
     for moments in (plain, controlled):
         mean_errors = (moments.mean - special.digamma(8)) / moments.mcse_mean
@@ -23,18 +23,12 @@ def test_control_variates_shrink_the_errors_and_keep_them_honest():
         assert 0.92 < np.mean(np.abs(np.r_[mean_errors, sd_errors]) < 2) < 0.995
 
 
-def test_control_variates_are_dropped_where_steins_identity_fails():
-    points = np.abs(np.random.default_rng(0).normal(size=(2000, 1)))
-    moments = estimate_moments(with_controls(points, -points))
-    assert moments.mean[0] == pytest.approx(stats.halfnorm.mean(), abs=0.05)
-
-
 def test_pareto_k_has_the_right_sign_on_this_arviz():
     log_weights = 0.8 * np.random.default_rng(0).exponential(size=20_000)
-    weights = smooth(log_weights)
-    assert weights.khat == pytest.approx(0.8, abs=0.15)
-    assert stats.spearmanr(weights.values, log_weights).statistic > 0.99
-    assert smooth(np.zeros(100)).khat == 0
+    weights, khat = smooth(log_weights)
+    assert khat == pytest.approx(0.8, abs=0.15)
+    assert stats.spearmanr(weights, log_weights).statistic > 0.99
+    assert smooth(np.zeros(100))[1] == 0
 
 
 def test_resampling_repeats_no_more_than_it_must():

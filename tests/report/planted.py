@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_vbdiag.arviz_compat import get_group, make_container
-from pymc_vbdiag.report.container import STATISTIC_DIM
-from pymc_vbdiag.report.evidence import MATRIX, flat_dataset
-from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
-from pymc_vbdiag.report.user_scale import STATISTICS
+from pymc_vbdiag.core.comparison import Comparison
+from pymc_vbdiag.report.evidence import flat_dataset
+from pymc_vbdiag.result.flags import Tolerances, assign_flags
+from pymc_vbdiag.result.schema import MATRIX, STATISTIC_DIM, STATISTICS
 
 DRAWS = 400
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_vbdiag.report.flags import Comparison, Tolerances, assign_flags
+from pymc_vbdiag.core.comparison import Comparison
+from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.report.plots.densities import density_curve
+from pymc_vbdiag.plots.densities import density_curve
 from tests.fits import full_rank
 from tests.report.planted import edited, planted
 

@@ -3,10 +3,9 @@ import pytest
 import xarray as xr
 
 from pymc_vbdiag.core.names import element_labels
-from pymc_vbdiag.report.container import STATISTIC_DIM
-from pymc_vbdiag.report.selection import select
-from pymc_vbdiag.report.tables import element_table, param_table, read_draws
-from pymc_vbdiag.report.user_scale import STATISTICS
+from pymc_vbdiag.result.schema import STATISTIC_DIM, STATISTICS
+from pymc_vbdiag.result.selection import select
+from pymc_vbdiag.result.tables import element_table, param_table, read_draws
 from tests.report.planted import edited, planted
 
 COORDS = {"row": ["r", "s"], "column": ["a", "b", "c"]}

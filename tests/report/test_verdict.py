@@ -6,6 +6,8 @@ from scipy import special, stats
 import pymc_vbdiag as pm_vbdiag
 from tests.fits import mean_field
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 
 def check(model, mean=0.0, sd=0.7, **options):
     result = pm_vbdiag.check(mean_field(model, mean, sd), random_seed=0, quiet=True, **options)
@@ -77,11 +79,22 @@ def test_a_deterministic_can_be_wrong_when_its_parameters_are_not():
 
 def test_another_mode_is_reported_only_with_restarts():
     with pm.Model() as model:
-        pm.NormalMixture("x", [0.7, 0.3], [-3, 5], [0.5, 0.7])
-    assert check(model, -3.0, 0.5)[1] == "The fit is ok."
+        centres = [pm.MvNormal.dist(np.full(2, mean), np.eye(2) / 4) for mean in (-3, 5)]
+        pm.Mixture("x", [0.7, 0.3], centres)
+    assert check(model, -3.0, 0.5)[1] == "The fit is ok for all 2 parameters."
     result, verdict, reliable = check(model, -3.0, 0.5, restarts=4)
     mass = result["modes"]["mass"].values[1]
     assert mass == pytest.approx(0.3, abs=0.02)
     assert f"another mode holds about {mass:.0%} of the mass, with different values of x" in verdict
-    assert reliable == [False]
-    np.testing.assert_allclose(result["modes"]["mean"].values.ravel(), [-3, 5], atol=0.02)
+    assert reliable == [False, False]
+    np.testing.assert_allclose(result["modes"]["mean"].values, [[-3, -3], [5, 5]], atol=0.02)
+
+
+def test_an_angle_is_judged_on_one_period():
+    with pm.Model() as model:
+        pm.VonMises("phase", 3.0, 20)
+    result, verdict, _ = check(model, 3.0, 20**-0.5)
+    assert verdict == "The fit is ok."
+    assert (np.abs(result["posterior"]["phase"]) <= np.pi).all()
+    expected = stats.vonmises(20, 3.0).sf(np.pi)
+    assert (result["posterior"]["phase"] < 0).mean() == pytest.approx(expected, abs=0.05)

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.report.container import FORMAT_VERSION
+from pymc_vbdiag.result.schema import FORMAT_VERSION
 from tests.fits import mean_field
 
 FOLDER = Path(__file__).parent

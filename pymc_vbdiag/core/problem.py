@@ -1,0 +1,80 @@
+"""What the numerics are given: a posterior with a fit to it, and the user's choices."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import Obstacle, Variable
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.target import Target
+
+METHODS = ("affine", "marginal", "stepwise")
+
+
+class Kernel(Protocol):
+    """A Markov kernel that adapts until told to stop."""
+
+    def step(self, position: Array) -> tuple[Array, bool]:
+        """Return the next position, and whether the trajectory diverged."""
+
+    def stop_tuning(self) -> None:
+        """Freeze the adaptation."""
+
+
+KernelFactory = Callable[[Callable[[Array], tuple[float, Array]], int, np.random.Generator], Kernel]
+
+
+class Failures(Protocol):
+    """Knows where evaluations failed, and names a culprit if one has a remoteness below 1."""
+
+    def missing_gradient(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
+        """Blame a gradient that failed where the log density was finite."""
+
+    def missing_value(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
+        """Blame a term of the log density, at the cost of one evaluation."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A posterior and a fit to it, on one flat vector.
+
+    Attributes
+    ----------
+    kernel : callable, optional
+        Makes a Markov kernel from a log density, its dimension and a generator.
+    variables : mapping
+        The user's variables to report on. ``expand(points, names)`` returns their values.
+    """
+
+    target: Target
+    fit: Fit
+    hints: Hints = field(default_factory=Hints)
+    kernel: KernelFactory | None = None
+    failures: Failures | None = None
+    variables: Mapping[str, Variable] = field(default_factory=dict)
+    expand: Callable[[Array, Sequence[str] | None], dict[str, Array]] = lambda points, names: {}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `check` that the numerics read.
+
+    Attributes
+    ----------
+    wanted : array, optional
+        The parameters that the user asked about, if not all.
+    on_stage : callable
+        Is told the name of each stage as it begins.
+    """
+
+    methods: Collection[str] = METHODS
+    refine: bool = True
+    wanted: Array | None = None
+    coordinates: str = "whitened"
+    draws: int = 1000
+    restarts: int = 0
+    on_stage: Callable[[str], None] = lambda name: None

@@ -1,0 +1,54 @@
+"""A local cubic spline: on each interval, a blend of the parabolas through its two sides.
+
+It is exact for a parabola and needs no linear solve, and one wild value spoils only the intervals
+beside it.
+"""
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+
+
+def divided_differences(nodes: Array, values: Array) -> tuple[Array, Array]:
+    """Return each interval's slope, and each node's bend: half the second derivative."""
+    widths = (nodes[1:] - nodes[:-1]).reshape(-1, *[1] * (values.ndim - 1))
+    slopes = (values[1:] - values[:-1]) / widths
+    if len(nodes) < 3:
+        return slopes, np.zeros_like(values)
+    bends = (slopes[1:] - slopes[:-1]) / (widths[1:] + widths[:-1])
+    return slopes, np.concatenate([bends[:1], bends, bends[-1:]])
+
+
+class Spline:
+    """The spline through ascending nodes, whose values may be arrays.
+
+    Parameters
+    ----------
+    bends : pair of arrays, optional
+        Those at the start and the end of each interval. By default the slope is continuous.
+
+    Attributes
+    ----------
+    coefficients : array of shape (interval, 4, ...)
+        Of the powers 0 to 3 of the distance from the interval's start.
+    """
+
+    def __init__(self, nodes: Array, values: Array, bends: tuple[Array, Array] | None = None):
+        slopes, own = divided_differences(nodes, values)
+        start, end = bends or (own[:-1], own[1:])
+        widths = (nodes[1:] - nodes[:-1]).reshape(-1, *[1] * (values.ndim - 1))
+        self.nodes = nodes
+        self.coefficients = np.stack(
+            [values[:-1], slopes - widths * start, 2 * start - end, (end - start) / widths], axis=1
+        )
+
+    def locate(self, t: Array | float) -> tuple[Array, Array]:
+        """Return the interval that each position lies in or beyond, and its offset there."""
+        intervals = self.nodes[1:-1].searchsorted(t)
+        return intervals, t - self.nodes[intervals]
+
+    def __call__(self, t: Array) -> Array:
+        """Return the values of a scalar spline."""
+        intervals, h = self.locate(t)
+        a, b, c, d = self.coefficients.T
+        return ((d[intervals] * h + c[intervals]) * h + b[intervals]) * h + a[intervals]

@@ -1,0 +1,95 @@
+"""All that is known while the ladder is climbed, which the rungs and the judge share."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.refine.estimate import Judgement
+from pymc_vbdiag.refine.hyperparameters.exploration import Exploration, explore
+from pymc_vbdiag.refine.witnesses.defects import Defects
+from pymc_vbdiag.refine.witnesses.modes import Modes
+from pymc_vbdiag.refine.witnesses.tails import Tail
+
+LAPLACE_ERROR = 0.025
+
+
+@dataclass
+class Context:
+    """The problem, and everything that has been measured about it.
+
+    Attributes
+    ----------
+    tails : list of Tail
+        The marginals and the lines that were traced.
+    exploration : Exploration, optional
+        The hyperparameters' latest choice, with their marginals.
+    contradicted : array
+        The parameters that an estimate got wrong, to be held from now on.
+    judgements : list of Judgement
+        The last word on each rung that was tried.
+    """
+
+    problem: Problem
+    settings: Settings
+    survey: Survey
+    rng: np.random.Generator
+    tails: list[Tail] = field(default_factory=list)
+    modes: Modes | None = None
+    defects: Defects = field(default_factory=Defects)
+    interrupted: bool = False
+    exploration: Exploration | None = None
+    contradicted: Array = field(default_factory=no_indices)
+    judgements: list[Judgement] = field(default_factory=list)
+    _required: Array | None = None
+
+    @property
+    def without_variance(self) -> Array:
+        """Which parameters are improper, or have tails too heavy for a variance."""
+        found = self.survey.affine.unbounded.copy()
+        found[[tail.param for tail in self.tails if tail.profile.heavy_tailed]] = True
+        return found
+
+    def explore(self) -> Exploration | None:
+        """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""
+        lined = [tail.param for tail in self.tails if tail.is_remote]
+        if self._required is None:
+            # A marginal may differ just because the usual hyperparameters were not yet held.
+            self._explore(self.contradicted[np.isin(self.contradicted, lined)], lined)
+            if self.exploration and len(self.exploration.held):
+                self.contradicted = no_indices()
+        assert self._required is not None
+        held = self.exploration.held if self.exploration else no_indices()
+        if len(news := self.contradicted[~np.isin(self.contradicted, np.r_[held, self._required])]):
+            self._explore(np.r_[self._required, news], lined)
+        return self.exploration
+
+    def _explore(self, required: Array, lined: list[int]) -> None:
+        target, self._required = self.problem.target, required
+        if not self.survey.has_hessians:
+            return
+        with suppress(BudgetExhausted), target.limit(target.remaining / 2):
+            if found := explore(self.problem, self.survey, required, lined, self.rng):
+                self.exploration = found
+                # Other readings of a scale depend too much on where the rest happened to be.
+                stale = np.intersect1d(found.held, self.problem.hints.scales)
+                self.tails = [
+                    t for t in self.tails if t.param not in stale or t.profile.heavy_tailed
+                ]
+                self.note_marginals(found.profiles)
+
+    def note_marginals(self, profiles: list[Profile]) -> None:
+        """Add the densities along the hyperparameters' axes to the witnesses."""
+        exploration, frame = self.exploration, self.survey.affine.frame
+        assert exploration is not None
+        error = LAPLACE_ERROR * (len(profiles) + 4 * exploration.spread)
+        for axis, (i, profile) in enumerate(zip(exploration.held.tolist(), profiles, strict=True)):
+            # An axis that is not a parameter's own only shows that its tails close.
+            is_own = np.count_nonzero(exploration.axes[:, axis]) == 1
+            origin = frame.mean[i] + frame.sd[i] * exploration.through[axis]
+            self.tails.append(Tail(i, origin, frame.sd[i], profile, error if is_own else np.inf))

@@ -1,0 +1,101 @@
+"""The estimate that is returned: its moments, its covariance and its draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.refine.covariance import covariance
+from pymc_vbdiag.refine.estimate import Judgement
+from pymc_vbdiag.refine.moments import Moments, Sample, column_slices
+
+DRAWS_PER_CALIBRATION = 40
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Posterior moments and draws, and how far to trust them.
+
+    Attributes
+    ----------
+    source : str
+        The rung that made it.
+    pool : Sample or Gaussian
+        What draws come from, with the effective size `ess`.
+    khat : float
+        The Pareto k of its importance weights; NaN if it has none.
+    doubt : str
+        Why no parameter is reliable; empty if there is no such reason.
+    """
+
+    source: str
+    moments: Moments
+    reliable: Array
+    cov: Array | LowRank
+    pool: Sample | Gaussian
+    ess: float
+    khat: float
+    doubt: str
+
+    @classmethod
+    def of(cls, judgement: Judgement) -> "Correction":
+        """Complete a judged estimate."""
+        estimate, moments, doubt = judgement.estimate, judgement.moments, judgement.doubt
+        sample, shape, ess = estimate.sample, estimate.gaussian, estimate.evidence.ess
+        pool: Sample | Gaussian
+        if shape is not None:
+            stretch = moments.sd / shape.sd
+            pool, ess = Gaussian(moments.mean, (shape.factor.T * stretch).T), np.inf
+        else:
+            assert sample is not None
+            weights = sample.weights if doubt else _calibrate(sample, moments)
+            pool = Sample(sample.points, weights, sample.groups)
+        cov, khat = covariance(estimate, moments), estimate.evidence.khat
+        return cls(estimate.source, moments, judgement.reliable, cov, pool, ess, khat, doubt)
+
+    def weighted(self, count: int, rng: np.random.Generator) -> Sample:
+        """Return the pool as it is, or `count` draws if it is a Gaussian."""
+        if isinstance(self.pool, Gaussian):
+            return Sample.independent(self.pool.draw(count, rng))
+        return self.pool
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, float]:
+        """Return equally weighted draws, and their effective size given any repeats."""
+        if isinstance(self.pool, Gaussian):
+            return self.pool.draw(count, rng), float(count)
+        indices = resample(self.pool.weights, count, rng)
+        distinct = count**2 / (np.bincount(indices) ** 2).sum()
+        # Dependence within the pool costs what its weights alone do not account for.
+        dependence = max(1 / self.ess - (self.pool.weights**2).sum(), 0.0)
+        return self.pool.points[indices], float(1 / (1 / distinct + dependence))
+
+
+def _calibrate(sample: Sample, moments: Moments) -> Array:
+    """Return weights under which the draws share the control variates' gain.
+
+    They are the nearest ones that reproduce the corrected means and variances, for as many of the
+    most corrected parameters as the sample can afford.
+    """
+    weights = sample.weights
+
+    def standardised(columns: slice | Array) -> Array:
+        x = (sample.points[:, columns] - moments.mean[columns]) / moments.sd[columns]
+        return np.where(weights[:, None] > 0, x, 0.0)
+
+    parts = map(standardised, column_slices(sample.points))
+    gaps = np.concatenate([np.abs(weights @ x) + np.abs(weights @ x**2 - 1) for x in parts])
+    x = standardised(np.argsort(-gaps)[: int(1 / (weights**2).sum() / DRAWS_PER_CALIBRATION)])
+    powers = np.hstack([x, x**2 - 1])
+    centred = powers - (excess := weights @ powers)
+    tilt = np.linalg.lstsq((centred.T * weights) @ centred, -excess, rcond=1e-4)[0]
+    weights = weights * np.clip(1 + centred @ tilt, 0.25, 4)
+    return weights / weights.sum()
+
+
+def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return shuffled indices by systematic resampling, which repeats as few as it can."""
+    edges = np.cumsum(weights)
+    positions = (np.arange(count) + rng.random()) / count * edges[-1]
+    return rng.permutation(np.searchsorted(edges, positions))

@@ -1,0 +1,91 @@
+"""Each hyperparameter's marginal, by a Laplace approximation over the others.
+
+The axes are straight. Where scales trade off against each other the posterior bends away from
+them, and the far end of a tail lies on no axis.
+"""
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.numerics.profile import trace_profile
+from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
+
+# The cost grows as the square of the number of hyperparameters. Beyond this, the axes stand in.
+MAX_TRACED = 4
+MAX_NODES = 14
+MAX_MOVES = 4
+# In conditional sds: the longest move, and the move short enough to have arrived.
+MAX_MOVE = 3.0
+SETTLED_MOVE = 1.0
+TOLERANCE = 0.2
+# In the affine Gaussian's sds. A wider profile owes its width to its tails.
+MAX_WIDTH = 4.0
+
+
+class Marginal:
+    """The density of the position along one axis, and where the others lie given it.
+
+    Each other axis keeps its profile, moved and stretched so that the parabola through three
+    values of it is the one at the centre. An independent axis therefore stays as it is.
+    """
+
+    def __init__(self, exploration: Exploration, axis: int) -> None:
+        self._exploration, self._axis, count = exploration, axis, len(exploration.axes)
+        self._widths = np.minimum([p.variance**0.5 for p in exploration.profiles], MAX_WIDTH)
+        self._maps = {0.0: np.array([np.zeros(count), np.ones(count)])}
+        self._usual: dict[int, tuple[float, float]] = {}
+        self.profile = own = exploration.profiles[axis]
+        if 1 < count <= MAX_TRACED:
+            # The axis may have a second mode, which a fresh search could pass by.
+            peaks = own.nodes[1:-1][np.diff(np.sign(np.diff(own.values))) < 0]
+            found = trace_profile(
+                lambda positions: np.array([self._measure(t) for t in positions]),
+                max_nodes=MAX_NODES,
+                probes=tuple(peaks[np.abs(peaks) > 3]),
+            )
+            self.profile = found if found.usable else own
+
+    def given(self, positions: Array) -> Array:
+        """Return the shifts and the stretches of all axes, of shape ``(2, position, axis)``."""
+        nodes = sorted(self._maps)
+        table = np.array([self._maps[node] for node in nodes]).transpose(1, 2, 0)
+        return np.array([[np.interp(positions, nodes, row) for row in part] for part in table]).mT
+
+    def _measure(self, position: float) -> float:
+        def heights(*points: Array) -> Array:
+            held = self._exploration.held_values(np.array(points) + position * units[self._axis])
+            return self._exploration.solver.log_marginal(held, TOLERANCE)
+
+        units = np.eye(len(self._widths))
+        shift, stretch = self.given(np.array([position]))[:, 0]
+        if not np.isfinite(value := heights(shift)[0]):
+            return value
+        gain = 0.0
+        for other in np.delete(np.arange(len(units)), self._axis).tolist():
+            for _ in range(MAX_MOVES):
+                step = stretch[other] * self._widths[other] * units[other]
+                below, above = heights(shift - step, shift + step)
+                move, bend = _parabola(below, value, above)
+                if not np.isfinite(bend):
+                    stretch[other] /= 2
+                    continue
+                usual_move, usual_bend = self._usual.setdefault(other, (move, bend))
+                factor = np.sqrt(usual_bend / bend)
+                stretch[other], move = stretch[other] * factor, move - factor * usual_move
+                if abs(move) * np.sqrt(bend) < SETTLED_MOVE:
+                    shift, gain = (
+                        shift + move * step,
+                        gain + move * (above - below - bend * move) / 2,
+                    )
+                    break
+                if not (reached := heights(shift + move * step)[0]) > value:
+                    break
+                shift, value = shift + move * step, reached
+        self._maps[position] = np.array([shift, stretch])
+        return value + gain + np.log(stretch).sum()
+
+
+def _parabola(below: float, centre: float, above: float) -> tuple[float, float]:
+    """Return the vertex, in steps, and the curvature of a concave parabola through three values."""
+    bend = np.maximum(2 * centre - below - above, 1 / MAX_MOVE**2)
+    return np.clip((above - below) / (2 * bend), -MAX_MOVE, MAX_MOVE), bend

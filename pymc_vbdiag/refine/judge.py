@@ -1,0 +1,190 @@
+"""The one place that decides what is reliable, by holding an estimate against all that is known.
+
+Evidence against single parameters widens their errors, without any cap. Evidence against the whole
+sample is a doubt.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, Estimate, Judgement
+from pymc_vbdiag.refine.moments import Moments, Sample
+
+INTERRUPTED = "the check was interrupted"
+OUT_OF_BUDGET = "the budget ended first"
+UNEVEN = "its importance weights are too uneven"
+HEAVY = "its importance weights have too heavy a tail"
+CONTRADICTED = "it misses mass that a parameter's own density shows"
+MIN_DRAWS = 96
+# Pareto k alone passes a Gaussian that is twice too narrow, but its weights are uneven. Draws of
+# hyperparameters are uneven by design, since they favour the tails.
+MIN_EFFICIENCY = 0.5
+MIN_HELD_EFFICIENCY = 0.15
+# Weights below this multiple of their mean have no tail that matters, whatever its shape.
+EVEN_WEIGHT = 6.0
+MAX_RHAT = 1.05
+MAX_LOST = 0.02
+# Chains reach a funnel's narrow end if its scale is held, so a rare divergence is then harmless.
+MAX_DIVERGENT = 0.005
+# With heavier tails than this, correlated draws say little about the error of a variance.
+MAX_KURTOSIS = 25.0
+# The chance of seeing a disagreement where there is none, over all parameters.
+FALSE_ALARM_RATE = 2e-3
+# A marginal disagrees from this many errors on. From the second, in sds, it condemns the sample.
+DISAGREEMENT = 3.0
+GROSS_ERROR = 0.15
+# A density with a larger error of its own has no telling shape either.
+MAX_WITNESS_ERROR = 0.15
+
+
+def judge(estimate: Estimate, context: Context) -> Judgement:
+    """Return an estimate's errors and doubts, in the light of every witness and other estimate."""
+    guards = (GUARDS | PASSING_GUARDS).items()
+    doubt = next((reason for reason, fails in guards if fails(estimate, context)), "")
+    if estimate.sample is None:
+        return Judgement(estimate, estimate.moments, np.inf, doubt, no_indices())
+    moments = _against_values(estimate, is_sound=not doubt)
+    own = _against_tails(estimate, moments, context)
+    disputed = np.fmax(
+        _spread(own, estimate.sample, moments), _against_others(estimate, moments, context)
+    )
+    moments = moments.widened(disputed)
+
+    exists, severity = ~context.without_variance, np.maximum(own[0] / 2, own[1])
+    if doubt not in GUARDS and severity.max() > GROSS_ERROR:
+        doubt = CONTRADICTED
+    noise = float(moments.noise[exists].max(initial=0.0))
+    contradicted = np.argsort(-severity)[: (severity > ACCEPTABLE_NOISE).sum()]
+    if doubt in (UNEVEN, HEAVY) and not len(contradicted):
+        contradicted = _behind_weights(estimate)
+    # No further draws would reduce these.
+    moments = moments.widened(estimate.evidence.cut_off).widened(np.where(exists, 0.0, np.inf))
+    if estimate.evidence.rhat is not None:
+        moments = moments.widened(np.where(moments.kurtosis > MAX_KURTOSIS, GROSS_ERROR, 0.0))
+    if context.modes is not None:
+        moments = moments.widened(context.modes.errors(estimate.evidence.span))
+    return Judgement(estimate, moments, noise, doubt, contradicted)
+
+
+def _heavy(estimate: Estimate, context: Context) -> bool:
+    """Apply the limit on Pareto k that suits the number of draws (Vehtari et al., 2024)."""
+    limit, sample = min(1 - 1 / np.log10(estimate.draws), 0.7), estimate.sample
+    is_even = sample is not None and sample.weights.max() * estimate.draws < EVEN_WEIGHT
+    return estimate.evidence.khat > limit and not is_even
+
+
+def _unexplored(estimate: Estimate, context: Context) -> bool:
+    """Return whether nothing has been to the end of a tail that the sample could miss."""
+    closed = [tail.param for tail in context.tails if tail.is_marginal and tail.profile.closed]
+    return not np.isin(estimate.evidence.blind, closed).all()
+
+
+GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
+    INTERRUPTED: lambda _, context: context.interrupted,
+    "the gradient fails in places": lambda _, context: context.defects.no_gradient is not None,
+    "rounding errors are too large": lambda _, context: context.defects.rounding > 1,
+    "the posterior is improper": lambda _, context: bool(context.survey.affine.unbounded.any()),
+    OUT_OF_BUDGET: lambda estimate, _: estimate.draws < MIN_DRAWS,
+    UNEVEN: lambda e, _: (
+        e.evidence.efficiency < (MIN_HELD_EFFICIENCY if len(e.evidence.held) else MIN_EFFICIENCY)
+    ),
+    "too many of its conditionals could not be fitted": lambda e, _: e.evidence.lost > MAX_LOST,
+    "the least normal parameters could not be followed into their tails": _unexplored,
+}
+# More draws may lift these.
+PASSING_GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
+    HEAVY: _heavy,
+    "its chains diverged": lambda e, _: (
+        e.evidence.divergent > (MAX_DIVERGENT if len(e.evidence.held) else 0)
+    ),
+    "its chains disagree": lambda e, _: (
+        e.evidence.rhat is not None and not e.evidence.rhat.max() < MAX_RHAT
+    ),
+}
+
+
+def _limit(dim: int) -> float:
+    """Return how many errors apart two estimates may be by chance; errors have heavy tails."""
+    return -special.stdtrit(15, FALSE_ALARM_RATE / (4 * dim))
+
+
+def _against_values(estimate: Estimate, *, is_sound: bool) -> Moments:
+    """Use the gradients' help where it lowers the error, as far as values can vouch for them."""
+    plain, assisted, chords = estimate.moments, estimate.assisted, estimate.chords
+    if assisted is None or chords is None:
+        return plain
+    # The check costs evaluations, which an estimate in doubt is not worth.
+    bias = chords.error if is_sound else 0.0
+    assisted, gap = assisted.widened(bias), np.abs(assisted.values - plain.values)
+    agree = gap < _limit(len(plain.sd)) * np.hypot(plain.errors, bias * plain.sd)
+    better = agree & (assisted.errors < plain.errors)
+    # Where a smooth density breaks Stein's identity, the sample has missed a region.
+    errors = np.where(better, assisted.errors, np.hypot(plain.errors, gap * ~agree))
+    return plain.replaced(np.where(better, assisted.values, plain.values), errors)
+
+
+def _against_tails(estimate: Estimate, moments: Moments, context: Context) -> Array:
+    """Return the errors of means and sds, in sds, that each parameter's own densities show."""
+    errors, (low, high) = np.zeros((2, len(moments.sd))), estimate.evidence.span
+    exists = ~context.without_variance
+    # Exact weights on draws from a parameter's own marginal outrank any reading of it.
+    outranked = estimate.evidence.held if estimate.evidence.rhat is None else no_indices()
+    for tail in context.tails:
+        if not exists[i := tail.param] or (tail.is_marginal and tail.error > MAX_WITNESS_ERROR):
+            continue
+        mean, sd = moments.mean[i], moments.sd[i]
+        found = np.array([0.0, tail.missed(mean, sd, low[i], high[i]) / 2])
+        if tail.is_marginal and tail.profile.closed and i not in outranked:
+            gap = np.array([abs(tail.mean - mean) / sd, max(np.log(tail.sd / sd), 0.0)])
+            chance = np.hypot(moments.errors[:, i] / sd, tail.error * np.array([2, 1]))
+            found = np.maximum(found, gap * (gap > DISAGREEMENT * chance))
+        errors[:, i] = np.maximum(errors[:, i], found)
+    return errors
+
+
+def _behind_weights(estimate: Estimate) -> Array:
+    """Return the one parameter, if there is one, that lies far out in all the heaviest draws."""
+    sample = estimate.sample
+    if sample is None or sample.controls is None:
+        return no_indices()
+    shares = sample.weights**2 / (sample.weights**2).sum()
+    rows, count = shares > 1e-4, 1 / (shares**2).sum()
+    _, variance, centre = (
+        np.broadcast_to(part, sample.points.shape)[rows] for part in sample.controls
+    )
+    squares = np.nan_to_num(
+        shares[rows] @ ((sample.points[rows] - centre) ** 2 / variance), posinf=0.0
+    )
+    unusual = np.flatnonzero(
+        squares > special.chdtri(count, FALSE_ALARM_RATE / len(squares)) / count
+    )
+    return unusual if len(unusual) == 1 else no_indices()
+
+
+def _spread(errors: Array, sample: Sample, moments: Moments) -> Array:
+    """Pass the worst errors on to the parameters that grow or move with them in the sample."""
+    spread = errors.copy()
+    for index in np.argsort(-errors.sum(axis=0))[:4]:
+        if errors[:, index].max() > ACCEPTABLE_NOISE / 4:
+            slopes = np.minimum(np.abs(sample.slopes(index, moments)), 1.0)
+            spread = np.fmax(spread, slopes * errors[:, index, None])
+    return spread
+
+
+def _against_others(estimate: Estimate, moments: Moments, context: Context) -> Array:
+    """Return the distance, in sds, to any sound estimate that disagrees and is not the narrower.
+
+    A sample can miss mass, but cannot invent it.
+    """
+    errors, limit = np.zeros((2, len(moments.sd))), _limit(len(moments.sd))
+    for other in context.judgements:
+        if other.estimate is not estimate and not other.doubt:
+            gap = other.moments.values - moments.values
+            chance = limit * np.hypot(other.moments.errors, moments.errors)
+            disagree = (np.abs(gap) > chance) & (gap[1] > -chance[1])
+            errors = np.fmax(errors, np.abs(gap) * disagree / moments.sd)
+    return errors

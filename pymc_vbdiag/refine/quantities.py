@@ -1,0 +1,122 @@
+"""Measure the fit and the correction on the scale of the user's own variables."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.comparison import QUANTILES, Comparison
+from pymc_vbdiag.core.description import Variable, in_batches
+from pymc_vbdiag.core.limits import JUDGING_DRAWS, MAX_STORED_VALUES, max_draws
+from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.refine.correction import Correction
+from pymc_vbdiag.refine.estimate import MAX_NOISE
+from pymc_vbdiag.refine.moments import Sample, estimate_moments
+
+# Where a few extreme draws own a standard deviation, the flag rests on draws clipped to these.
+CLIP_QUANTILES = (0.02, 0.98)
+# Below this error no flag is left open by extreme draws.
+SMALL_NOISE = 0.02
+MIN_JUDGING_DRAWS = 32
+# With fewer draws than this the error bars are too rough for any but a clear fault.
+TRUSTED_DRAWS = 400
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """The fit beside the correction, for each element of one variable.
+
+    Attributes
+    ----------
+    comparison : Comparison
+        As it is reported.
+    grounds : list of Comparison
+        What a flag may rest on, the best first. Their errors include that of the fit's moments.
+    quantiles : array
+        The fit's `QUANTILES`, then the correction's.
+    """
+
+    shape: tuple[int, ...]
+    comparison: Comparison
+    grounds: list[Comparison]
+    quantiles: Array
+
+
+def measure_quantities(
+    problem: Problem, correction: Correction, rng: np.random.Generator
+) -> dict[str, Quantity]:
+    """Compare the fit with the correction for each of the problem's variables."""
+    fit, variables, found = problem.fit, problem.variables, {}
+    if not variables:
+        return {}
+    flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
+    count = min(JUDGING_DRAWS, max_draws(fit.dim))
+    pool, fit_points = correction.weighted(count, rng), fit.draw(count, rng)
+    for names in in_batches(variables):
+        size = max(sum(variables[name].size for name in names), 1)
+        room = max_draws(size) if size <= fit.dim else MAX_STORED_VALUES // size
+        room = max(room, MIN_JUDGING_DRAWS)
+        sample = _thin(pool, room, rng)
+        corrected, fitted = (
+            problem.expand(sample.points, names),
+            problem.expand(fit_points[:room], names),
+        )
+        scarce = room < TRUSTED_DRAWS and size > fit.dim
+        basis = flat._replace(reliable=flat.reliable & (not scarce))
+        for name in names:
+            found[name] = _measure(variables[name], fitted[name], corrected[name], sample, basis)
+    return {name: found[name] for name in variables}
+
+
+def _thin(pool: Sample, most: int, rng: np.random.Generator) -> Sample:
+    """Keep a random part of the draws that have any weight; a variable may be NaN at the rest."""
+    rows = np.flatnonzero(pool.weights > 0)
+    if len(rows) > most:
+        rows = np.sort(rng.choice(rows, most, replace=False))
+    elif len(rows) == len(pool.weights):
+        return pool
+    weights = pool.weights[rows]
+    return Sample(pool.points[rows], weights / weights.sum(), pool.groups[rows])
+
+
+def _measure(
+    variable: Variable, fit_values: Array, values: Array, pool: Sample, flat: Comparison
+) -> Quantity:
+    """`values` are the variable's at the points of `pool`, and `fit_values` at the fit's draws."""
+    shape, levels = values.shape[1:], list(QUANTILES.values())
+    if not values.size:
+        empty = Comparison(*(field[:0] for field in flat))
+        return Quantity(shape, empty, [empty], np.empty((2 * len(levels), 0)))
+    fitted = Sample.independent(fit_values.reshape(len(fit_values), -1).astype(float, copy=False))
+    corrected = replace(pool, points=values.reshape(len(values), -1).astype(float, copy=False))
+    quantiles = np.vstack([fitted.quantiles(levels), corrected.quantiles(levels)])
+    if variable.is_identity:
+        comparison = Comparison(*(field[variable.own] for field in flat))
+        return Quantity(shape, comparison, [comparison], quantiles)
+
+    trusted = flat.reliable[variable.sources]
+    trusted = trusted if variable.is_aligned else np.full(values[0].size, trusted.all())
+    comparison, noisier = _compare(fitted, corrected, trusted)
+    if np.isnan(flat.mcse_sd[variable.sources]).any():
+        unknown = np.full(len(trusted), np.nan)
+        comparison = noisier = comparison._replace(mcse_mean=unknown, mcse_sd=unknown)
+    grounds = [noisier]
+    if (trusted & ~(noisier.mcse_sd < SMALL_NOISE * noisier.sd)).any():
+        grounds.append(_compare(_clip(fitted), _clip(corrected), trusted)[1])
+    return Quantity(shape, comparison, grounds, quantiles)
+
+
+def _compare(fitted: Sample, corrected: Sample, trusted: Array) -> tuple[Comparison, Comparison]:
+    """Return the comparison, and the same with the error of the fit's moments, from draws too."""
+    (own, _), (best, _) = estimate_moments(fitted), estimate_moments(corrected)
+    precise = (best.noise < MAX_NOISE) | (best.sd == 0)
+    comparison = Comparison(own.mean, own.sd, *best[:4], trusted & precise)
+    return comparison, comparison._replace(
+        mcse_mean=np.hypot(best.mcse_mean, own.mcse_mean),
+        mcse_sd=np.hypot(best.mcse_sd, own.mcse_sd * comparison.sd_ratio),
+        reliable=trusted,
+    )
+
+
+def _clip(sample: Sample) -> Sample:
+    return replace(sample, points=np.clip(sample.points, *sample.quantiles(CLIP_QUANTILES)))

@@ -1,0 +1,1 @@
+"""Ways to estimate the posterior, each a `Rung`."""

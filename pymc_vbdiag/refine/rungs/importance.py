@@ -1,0 +1,86 @@
+"""Pareto-smoothed importance sampling from the affine Gaussian, with heavier tails."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.covariance import Dependence
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
+from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL
+from pymc_vbdiag.numerics.student import student_draws
+from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.estimate import Estimate, Estimates
+from pymc_vbdiag.refine.moments import Moments
+from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, Draws, weigh
+from pymc_vbdiag.refine.witnesses.gradients import Chords
+
+FIRST_DRAWS = 300
+FEWEST_FIRST_DRAWS = 100
+ALLOWANCE = 1600
+# With log weights of less variance the skew is below 0.2, so the Gaussian's own draws will do.
+NORMAL_VARIANCE = 0.005
+
+
+def importance_sampling(context: Context) -> Estimates:
+    """Propose the weighted draws' moments."""
+    target, survey = context.problem.target, context.survey
+    frame, is_wide = survey.affine.frame, context.problem.fit.dim > MAX_DENSE_DIM
+    is_poor = survey.departure.max() > FAR_FROM_NORMAL
+    # One Gaussian can hold no parameter, and in many dimensions no poor one is worth its draws.
+    if len(context.contradicted) or (is_wide and is_poor):
+        return
+    count = FEWEST_FIRST_DRAWS if survey.is_expensive or is_wide or is_poor else FIRST_DRAWS
+    draws, chords, excess = None, None, np.empty(0)
+    while (
+        count := int(min(count, target.remaining, max_draws(frame.dim) - len(excess)))
+    ) >= MIN_PSIS_DRAWS:
+        z, log_proposal = student_draws(count, frame.dim, context.rng)
+        values, gradients = target(points := frame.colour(z))
+        rows, drift = len(excess) + np.arange(count), frame.push(frame.pull(gradients))
+        new = Draws(points, values - log_proposal, rows, 0 * rows, drift, frame.sd**2, frame.mean)
+        draws, chords = (
+            draws.join(new) if draws else new,
+            chords or Chords(target, points, values, gradients, count // 2),
+        )
+        excess = np.r_[excess, values + np.einsum("np,np->n", z, z) / 2]
+        estimate = replace(
+            weigh("psis", draws, held=no_indices(), blind=survey.suspects),
+            chords=chords,
+            allowance=max(ALLOWANCE, 2 * context.settings.draws),
+            coupling=None if is_wide else frame.cov,
+        )
+        growth = yield _as_normal(estimate, frame, excess)
+        count = int((growth - 1) * len(excess))
+
+
+def affine_gaussian(context: Context) -> Estimates:
+    """Propose the affine Gaussian as it is, with its distance from the weighted draws as error."""
+    frame, sampling = context.survey.affine.frame, importance_sampling(context)
+
+    def own(moments: Moments) -> Moments:
+        values = np.array([frame.mean, frame.sd])
+        return moments.replaced(values, np.hypot(moments.errors, values - moments.values))
+
+    with suppress(StopIteration):
+        weighted = next(sampling)
+        while weighted.draws < ALLOWANCE:
+            moments, assisted = own(weighted.moments), weighted.assisted and own(weighted.assisted)
+            growth = yield replace(
+                weighted, source="affine", moments=moments, assisted=assisted, gaussian=frame
+            )
+            weighted = sampling.send(growth)
+
+
+def _as_normal(estimate: Estimate, frame: Gaussian, excess: Array) -> Estimate:
+    """Offer the frame in place of the draws, if its own log weights, `excess`, hardly vary."""
+    assert estimate.sample is not None
+    weights = estimate.sample.weights
+    if not weights @ (excess - weights @ excess) ** 2 < NORMAL_VARIANCE:
+        return estimate
+    # A diagonal frame that fits this well leaves no correlation above the noise of the draws.
+    return replace(
+        estimate, gaussian=frame, dependence=lambda: Dependence(np.empty((frame.dim, 0)))
+    )

@@ -1,0 +1,87 @@
+"""Tests of the log density itself, without which no estimate from it can be trusted."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.description import Obstacle
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import correlation
+from pymc_vbdiag.core.problem import Failures
+from pymc_vbdiag.core.target import Target
+
+# No estimate is reliable on a smaller budget, so none of it goes to these tests.
+MIN_BUDGET = 64
+# What `inspect_density` needs afterwards.
+RESERVED_EVALS = 2
+# Threads may add terms in another order, which moves the sum by a few roundings.
+REPEAT_ROUNDINGS = 64
+# An impossible point matters unless it lies among this share of the posterior's remotest draws.
+REMOTE_SHARE = 0.002
+# Rounding, in units of the log density or of a parameter's sd, that ruins an estimate.
+MAX_ROUNDING = 0.25
+
+
+@dataclass(frozen=True)
+class Defects:
+    """What is wrong with the log density where the posterior lies.
+
+    Attributes
+    ----------
+    wall : Obstacle or None
+        Terms that are not finite there. Such points are impossible, so the estimate stands.
+    no_gradient : Obstacle or None
+        Variables without a gradient at possible points, which the estimate wrongly left out.
+    rounding : float
+        The rounding error over the most that an estimate can bear.
+    """
+
+    wall: Obstacle | None = None
+    no_gradient: Obstacle | None = None
+    rounding: float = 0.0
+
+
+def require_repeatable(target: Target, fit: Fit) -> None:
+    """Raise if the log density is random in a way that its graph does not show."""
+    if target.remaining < MIN_BUDGET:
+        return
+    (first, second), _ = target(np.stack([fit.mean, fit.mean]))
+    if not np.isclose(first, second, rtol=REPEAT_ROUNDINGS * target.precision, atol=1e-6):
+        raise ValueError(
+            f"Expected a deterministic log density, got {first:.8g} and then {second:.8g} at the "
+            "same point. Fix the seed of any Op that simulates, or pass a model of the full data "
+            "as `model`."
+        )
+
+
+def inspect_density(
+    target: Target, mean: Array, sd: Array, cov: Array | LowRank, failures: Failures | None
+) -> Defects:
+    """Look for failed evaluations near an estimate, and measure the rounding error there."""
+    rounding = target.precision * float(np.max(np.abs(mean) / sd))
+    if target.precision > np.finfo(float).eps and target.remaining >= 1:
+        level = target.at(mean)[0]
+        rounding = max(rounding, target.precision * abs(level) if np.isfinite(level) else 0.0)
+    wall = no_gradient = None
+    remoteness = partial(_remoteness, mean, sd, cov)
+    if failures is not None:
+        no_gradient = failures.missing_gradient(remoteness)
+        if target.remaining >= 1:
+            wall = failures.missing_value(remoteness)
+            target.evals += wall is not None
+    return Defects(wall, no_gradient, rounding / MAX_ROUNDING)
+
+
+def _remoteness(mean: Array, sd: Array, cov: Array | LowRank, points: Array) -> Array:
+    """Return distances from the estimate, where 1 is that of its remotest plausible draws."""
+    z = (points - mean) / sd
+    dim = z.shape[1]
+    remoteness = np.abs(z).max(axis=1) / -special.ndtri(REMOTE_SHARE / (2 * dim))
+    if isinstance(cov, np.ndarray) and np.isfinite(cov).all():
+        squares = (z @ np.linalg.pinv(correlation(cov), hermitian=True) * z).sum(axis=1)
+        remoteness = np.fmax(remoteness, np.sqrt(squares / special.chdtri(dim, REMOTE_SHARE)))
+    return remoteness

@@ -1,0 +1,185 @@
+"""One-dimensional densities that reach further than a sample, and what it misses of them."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.numerics.profile import Profile, trace_profiles
+
+# In standard deviations. Steps of a half find any second mode up to 30 away, unless it is narrow.
+PROBES = tuple(side * t for t in (5.0, 7.5, 11.0, 17.0, 26.0, 60.0) for side in (-1, 1))
+LINES_AT_ONCE = 12
+SCREENING_PROBES = (8.0, -8.0, 20.0, -20.0)
+# A line has found something if this share of its second moment lies beyond this many sds.
+NOTABLE_SHARE = 0.05
+BULK = 4.0
+# A coordinate that keeps this share of its sd given the others is scanned along its own axis.
+INDEPENDENT = 0.8
+# The error of a marginal reading, in sds: at least; per unit of the others' departure; and per
+# squared unit by which a likelier suspect's marginal differs from the affine Gaussian.
+READING_ERROR = 0.015
+DEPARTURE_ERROR = 0.1
+SUSPECT_ERROR = 1.5
+# A reading that broke off may have been going astray before that.
+OPEN_ERROR = 0.07
+
+
+class Tail(NamedTuple):
+    """The density of one parameter, at ``origin + unit * position``.
+
+    Attributes
+    ----------
+    error : float
+        How far its place and width may be off, in standard deviations.
+    is_marginal : bool
+        Whether the others were integrated out. If not, they were held at a typical draw.
+    """
+
+    param: int
+    origin: float
+    unit: float
+    profile: Profile
+    error: float = 0.0
+    is_marginal: bool = True
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether this is a line with notable mass far from its peak."""
+        return not self.is_marginal and self.error == 0
+
+    @property
+    def mean(self) -> float:
+        """The parameter's mean under this density."""
+        return self.origin + self.unit * self.profile.mean
+
+    @property
+    def sd(self) -> float:
+        """Its standard deviation."""
+        return self.unit * np.sqrt(self.profile.variance)
+
+    def missed(self, mean: float, sd: float, low: float, high: float) -> float:
+        """Return what lies outside the range of a sample with these moments, over its variance.
+
+        The density first moves towards the sample as far as its own error allows. What a normal
+        would have out there is part of the sample's ordinary error, and is not counted.
+        """
+        slack = 2 * self.error
+        centre = self.mean + np.clip(mean - self.mean, -slack * sd, slack * sd)
+        shrinkage = np.clip(sd / self.sd, np.exp(-slack), 1.0)
+        x = centre + shrinkage * self.unit * (self.profile.grid - self.profile.mean)
+        outside = (self.profile.mass * ((x < low) | (x > high))) @ ((x - mean) / sd) ** 2
+        edges = np.array([mean - low, high - mean]) / sd
+        normal = special.chdtrc(3, edges**2).sum() / 2
+        return max(outside - normal, 0.0) + (self.profile.remainder if self.profile.closed else 0.0)
+
+
+def measured_marginals(survey: Survey) -> list[Tail]:
+    """Return the marginal method's readings, each with its own error.
+
+    A reading maximises over the other parameters where it should integrate. That is wrong as far as
+    their gradients depart from a normal's, and as the marginals of likelier suspects did.
+    """
+    tails, frame, best, earlier = [], survey.frame, survey.affine, 0.0
+    worst, second = np.r_[np.sort(survey.departure)[::-1], 0.0][:2]
+    for i, profile in survey.profiles.items():
+        if profile.usable:
+            others = second if survey.departure[i] == worst else worst
+            error = READING_ERROR + DEPARTURE_ERROR * others + SUSPECT_ERROR * earlier**2
+            error += OPEN_ERROR * (not profile.closed)
+            tails.append(tail := Tail(i, frame.mean[i], frame.sd[i], profile, error))
+            shift = abs(tail.mean - best.mean[i]) / best.sd[i]
+            earlier = max(earlier, shift / 2, abs(np.log(tail.sd / best.sd[i])))
+    return tails
+
+
+def scan_lines(
+    target: Target, frame: Gaussian, first: Array, rng: np.random.Generator
+) -> list[Tail]:
+    """Trace the density far out along each parameter's line through one draw of the frame.
+
+    After those that come `first`, the parameters with the weakest pull from afar are taken, for
+    as long as any is found to have a long tail or another mode.
+    """
+    tails: list[Tail] = []
+    with suppress(BudgetExhausted):
+        anchors = np.vstack([frame.draw(3, rng), frame.mean])
+        anchor = anchors[np.argmax(np.isfinite(target(anchors)[0]))]
+        conditional_sd = _conditional_sd(frame)
+        order = np.arange(frame.dim)
+        if frame.dim > LINES_AT_ONCE:
+            order = np.argsort(_pull_from_afar(target, frame, conditional_sd, anchor, first, rng))
+        for indices in np.split(order, np.arange(LINES_AT_ONCE, frame.dim, LINES_AT_ONCE)):
+            profiles = _trace_lines(target, frame, conditional_sd, anchor, indices)
+            # Without remote mass only a line's shape tells anything: its place depends on the draw.
+            found = [
+                Tail(i, frame.mean[i], frame.sd[i], p, 0.0 if _is_notable(p) else np.inf, False)
+                for i, p in zip(indices.tolist(), profiles, strict=True)
+                if p.usable
+            ]
+            tails += found
+            if not any(tail.is_remote and tail.param not in first for tail in found):
+                break
+    return tails
+
+
+def _trace_lines(
+    target: Target, frame: Gaussian, conditional_sd: Array, anchor: Array, indices: Array
+) -> list[Profile]:
+    """Move each parameter alone, or with those that the frame ties to it."""
+    steps = np.zeros((len(indices), frame.dim))
+    steps[np.arange(len(indices)), indices] = frame.sd[indices]
+    tied = conditional_sd[indices] < INDEPENDENT * frame.sd[indices]
+    steps[tied] = frame.push(frame.pull(steps[tied])) / frame.sd[indices[tied], None] ** 2
+    starts = anchor - ((anchor - frame.mean) / frame.sd)[indices, None] * steps
+    return trace_profiles(
+        lambda rows, t: target(starts[rows] + t[:, None] * steps[rows])[0],
+        len(steps),
+        probes=PROBES,
+    )
+
+
+def _is_notable(profile: Profile) -> bool:
+    """Return whether there is mass far from both the frame and the line's own nearest peak."""
+    mass, grid = profile.mass, profile.grid
+    heights = np.r_[-np.inf, profile.logpdf(grid), -np.inf]
+    peaks = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:]))
+    peak = peaks[np.argmin(np.abs(grid[peaks]))]
+    # A normal falls by a half at one standard deviation.
+    width = np.abs(grid - grid[peak])[heights[1:-1] < heights[peak + 1] - 0.5].min(initial=1e3)
+    far = (np.abs(grid) > BULK) & (np.abs(grid - grid[peak]) > BULK * width)
+    return bool(mass[far] @ grid[far] ** 2 > NOTABLE_SHARE) or profile.heavy_tailed
+
+
+def _conditional_sd(frame: Gaussian) -> Array:
+    if frame.is_diagonal:
+        return frame.sd
+    inverse = linalg.solve_triangular(
+        frame.factor, np.eye(frame.dim), lower=True, check_finite=False
+    )
+    return 1 / np.linalg.norm(inverse, axis=0)
+
+
+def _pull_from_afar(
+    target: Target,
+    frame: Gaussian,
+    sd: Array,
+    anchor: Array,
+    first: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Move all parameters far out at once; return each one's pull back, less a normal's."""
+    signs = rng.choice([-1.0, 1.0], frame.dim)
+    signs[first] = 0.0
+    reaches = np.array(SCREENING_PROBES)[:, None]
+    points = anchor + reaches * signs * sd
+    values, gradients = target(points)
+    excess = (frame.score(points) - gradients) * signs * sd / reaches
+    pull = excess[np.isfinite(values)].min(axis=0, initial=np.inf)
+    pull[first] = -np.inf
+    return pull

@@ -1,0 +1,1 @@
+"""The saved form of a result, and the functions that read it."""

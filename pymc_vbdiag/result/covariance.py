@@ -1,0 +1,71 @@
+"""The corrected covariance of chosen variables, whichever form the result stores it in."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_vbdiag.core.names import require_known
+from pymc_vbdiag.result.schema import MATRIX
+from pymc_vbdiag.result.selection import read_group
+
+# Two gigabytes.
+MAX_SIZE = 16_000
+
+
+def covariance(result: Any, var_names: str | Sequence[str] | None = None) -> xr.DataArray:
+    """Return the corrected covariance of some free variables, in unconstrained space.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        What `check` returned, or a copy reloaded from netCDF.
+    var_names : str or sequence of str, optional
+        Variables (``"sigma"`` or ``"sigma_log__"``) or single coordinates (``"beta[age]"``).
+        All by default.
+
+    Returns
+    -------
+    xarray.DataArray
+        With the dims ``param`` and ``param_bis``, in the order asked for. Above 2,000 parameters
+        it is assembled from a diagonal, a low-rank factor and any small blocks.
+    """
+    found = read_group(result, "diagnostics")
+    labels = found["param"].values
+    chosen = np.arange(len(labels)) if var_names is None else _positions(labels, var_names)
+    if len(chosen) > MAX_SIZE:
+        raise ValueError(
+            f"Expected at most {MAX_SIZE:,} parameters for a dense covariance, got "
+            f"{len(chosen):,}. Choose fewer with `var_names`."
+        )
+    if "cov" in found:
+        values = found["cov"].values[np.ix_(chosen, chosen)]
+    else:
+        values = _from_parts(found, np.asarray(chosen, dtype=int))
+    return xr.DataArray(values, dict.fromkeys(MATRIX, labels[chosen]), MATRIX, name="cov")
+
+
+def _from_parts(found: xr.Dataset, chosen: np.ndarray) -> np.ndarray:
+    factor, diagonal = found["cov_factor"].values[chosen], found["cov_diagonal"].values[chosen]
+    values = factor @ factor.T
+    values[np.diag_indices(len(chosen))] += diagonal
+    if "cov_block" in found:
+        block = found["cov_block"].values[chosen]
+        roots = found["cov_block_factor"].values[chosen] * np.sqrt(diagonal)[:, None]
+        rows, columns = np.nonzero((block[:, None] == block) & (block >= 0))
+        values[rows, columns] += (rows != columns) * (roots[rows] * roots[columns]).sum(axis=1)
+    return values
+
+
+def _positions(labels: np.ndarray, var_names: str | Sequence[str]) -> list[int]:
+    known: dict[str, list[int]] = {}
+    for position, label in enumerate(map(str, labels)):
+        value_name = label.partition("[")[0]
+        # PyMC names a transformed variable <name>_<transform>__.
+        for name in {label, value_name, re.sub(r"_[^_]+__$", "", value_name)}:
+            known.setdefault(name, []).append(position)
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    require_known("var_names", names, list(known))
+    return list(dict.fromkeys(position for name in names for position in known[name]))

@@ -1,0 +1,16 @@
+"""The version and the dims of a stored result."""
+
+from pymc_vbdiag.core.comparison import QUANTILES, Comparison
+
+FORMAT_VERSION = 1
+STATISTIC_DIM = "statistic__"
+MATRIX = ("param", "param_bis")
+FACTOR = ("param", "component")
+PAIRS = ("axis", "axis_bis")
+STATISTICS = (
+    *Comparison._fields,
+    "sd_ratio",
+    "mean_shift",
+    *(f"vi_{name}" for name in QUANTILES),
+    *QUANTILES,
+)

@@ -1,0 +1,214 @@
+"""Each of the judge's guards, on an estimate that nothing else speaks against."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.methods.survey import run_affine, survey
+from pymc_vbdiag.numerics.profile import trace_profile
+from pymc_vbdiag.refine import ladder
+from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.estimate import Estimate, Evidence
+from pymc_vbdiag.refine.judge import judge
+from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
+from pymc_vbdiag.refine.witnesses.gradients import Chords
+from pymc_vbdiag.refine.witnesses.tails import Tail
+from tests.refine.problems import beside, funnel, log_gamma, normal, run
+
+POINTS = np.random.default_rng(0).standard_normal((4000, 3))
+HELD = np.array([0])
+
+
+@pytest.fixture
+def context():
+    rng, settings = np.random.default_rng(0), Settings(methods=())
+    problem = Problem(Target(normal, grad=True, max_evals=9000), Fit.normal([0, 0, 0], [1, 1, 1]))
+    joint = run_affine(problem.target, problem.fit, rng)
+    return Context(problem, settings, survey(problem, settings, joint, rng), rng)
+
+
+def estimate(points=POINTS, weights=None, controls=None, **evidence):
+    weights = np.ones(len(points)) if weights is None else weights
+    sample = Sample(points, weights / weights.sum(), np.arange(len(points)), controls)
+    plain, assisted = estimate_moments(sample)
+    return Estimate("planted", plain, sample, Evidence(sample.span(), **evidence), assisted)
+
+
+def tail(logp, **options):
+    return Tail(0, 0.0, 1.0, trace_profile(logp), **options)
+
+
+def wide_tail(t):
+    return np.logaddexp(-(t**2) / 2, -6 - (t / 10) ** 2 / 2)
+
+
+ONE_LARGE = np.r_[8.0, np.ones(3999)]
+
+
+@pytest.mark.parametrize(
+    ("passes", "fails", "doubt"),
+    [
+        ({"efficiency": 0.6}, {"efficiency": 0.4}, "too uneven"),
+        ({"efficiency": 0.4, "held": HELD}, {"efficiency": 0.1, "held": HELD}, "too uneven"),
+        ({"khat": 0.9}, {"khat": 0.9, "weights": ONE_LARGE}, "too heavy a tail"),
+        (
+            {"khat": 0.65, "weights": ONE_LARGE},
+            {"khat": 0.65, "weights": ONE_LARGE[:300], "points": POINTS[:300]},
+            "too heavy a tail",
+        ),
+        ({"lost": 0.01}, {"lost": 0.03}, "could not be fitted"),
+        ({"divergent": 0.001, "held": HELD}, {"divergent": 0.001}, "diverged"),
+        ({"divergent": 0.0}, {"divergent": 0.01, "held": HELD}, "diverged"),
+        ({"rhat": np.array([1, 1.02, 1])}, {"rhat": np.array([1, 1.08, 1])}, "disagree"),
+        ({}, {"rhat": np.array([1, np.nan, 1])}, "disagree"),
+        ({}, {"points": POINTS[:50]}, "budget"),
+    ],
+)
+def test_a_rungs_own_evidence(context, passes, fails, doubt):
+    assert judge(estimate(**passes), context).reliable.all()
+    assert doubt in judge(estimate(**fails), context).doubt
+
+
+def test_a_blind_spot_needs_a_closed_marginal(context):
+    for witness in (
+        tail(lambda t: np.where(t < -1, np.nan, -(t**2) / 2)),
+        tail(lambda t: -(t**2) / 2, is_marginal=False),
+    ):
+        context.tails = [witness]
+        assert "followed into their tails" in judge(estimate(blind=HELD), context).doubt
+    context.tails = [tail(lambda t: -(t**2) / 2)]
+    assert judge(estimate(blind=HELD), context).reliable.all()
+
+
+def test_mass_beyond_the_draws_is_part_of_the_error_without_a_cap(context):
+    context.tails = [witness := tail(wide_tail, is_marginal=False)]
+    found = judge(estimate(), context)
+    assert list(found.contradicted) == [0]
+    assert not found.reliable.any()
+    assert found.moments.mcse_sd[0] > witness.sd - 1
+
+
+def test_a_slight_miss_costs_only_that_parameter_and_its_dependants(context):
+    context.tails = [tail(lambda t: wide_tail(t) - 2.9 * (np.abs(t) > 3), is_marginal=False)]
+    tied = POINTS @ [[1, 0.99, 0], [0, 0.14, 0], [0, 0, 1]]
+    assert list(judge(estimate(tied), context).reliable) == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    "logp", [lambda t: -((t / 1.12) ** 2) / 2, lambda t: -((t - 0.2) ** 2) / 2]
+)
+def test_a_marginal_contradicts_only_beyond_its_own_error(context, logp):
+    context.tails = [tail(logp, error=0.015)]
+    assert list(judge(estimate(), context).contradicted) == [0]
+    assert judge(estimate(held=HELD), context).reliable.all()
+    context.tails = [tail(logp, error=0.1)]
+    assert judge(estimate(), context).reliable.all()
+
+
+def test_a_marginal_with_a_large_error_is_no_witness(context):
+    context.tails = [tail(wide_tail, error=0.2)]
+    assert judge(estimate(), context).reliable.all()
+
+
+def test_an_earlier_rung_that_saw_more_is_remembered(context):
+    wider = judge(estimate(POINTS * [1.4, 1, 1]), context)
+    context.judgements = [wider]
+    narrower = judge(estimate(), context)
+    assert list(narrower.reliable) == [False, True, True]
+    context.judgements = [wider, narrower]
+    assert ladder.best_judgement(context).estimate is wider.estimate
+
+
+def test_a_later_rung_can_refute_an_earlier_one(context):
+    context.judgements = [judge(estimate(), context)]
+    context.judgements.append(judge(estimate(POINTS[:1500] * [1.5, 1, 1]), context))
+    assert ladder.best_judgement(context).moments.sd[0] > 1.4
+
+
+def test_what_is_cut_off_counts_but_asks_for_no_more_draws(context):
+    found = judge(estimate(cut_off=np.array([0, 0.3, 0])), context)
+    assert list(found.reliable) == [True, False, True]
+    assert found.noise < 0.02
+
+
+def test_chains_do_not_vouch_for_a_high_kurtosis(context):
+    points = np.random.default_rng(1).standard_normal((100_000, 3))
+    points[::100, 0] *= 8
+    assert judge(estimate(points), context).reliable.all()
+    assert list(judge(estimate(points, rhat=np.ones(3)), context).reliable) == [False, True, True]
+
+
+def test_a_sample_that_breaks_steins_identity_has_missed_a_region(context):
+    half = np.abs(POINTS[:, :1]) * [1, 0, 0] + POINTS * [0, 1, 1]
+    found = estimate(half, controls=Controls(-half, np.ones(3), np.zeros(3)))
+    target = context.problem.target
+    found = judge(replace(found, chords=Chords(target, half, *target(half[:600]), 100)), context)
+    assert found.moments.mean[0] == pytest.approx(np.sqrt(2 / np.pi), abs=0.05)
+    assert list(found.reliable) == [False, True, True]
+
+
+class Independent:
+    """A kernel that draws standard normals: exact for a whitened normal."""
+
+    def __init__(self, evaluate, dim, rng):
+        self.rng, self.dim, self.steps = rng, dim, 0
+
+    def step(self, position):
+        self.steps += 1
+        return self.rng.standard_normal(self.dim), False
+
+    def stop_tuning(self):
+        pass
+
+
+class Diverging(Independent):
+    def step(self, position):
+        return super().step(position)[0], self.steps % 100 == 0
+
+
+class Lopsided(Independent):
+    """One chain in four is wider, which only the folded R-hat sees."""
+
+    def step(self, position):
+        is_wide = self.steps // 8 % 4 == 0
+        return super().step(position)[0] * (3 if is_wide else 1), False
+
+
+@pytest.mark.parametrize(
+    ("kernel", "doubt"),
+    [(Independent, ""), (Diverging, "its chains diverged"), (Lopsided, "its chains disagree")],
+)
+def test_chains_report_their_evidence(monkeypatch, kernel, doubt):
+    monkeypatch.setattr(ladder, "RUNGS", {"chains": ladder.RUNGS["chains"]})
+    assert run(normal, 6, kernel=kernel, max_evals=6000).correction.doubt == doubt
+
+
+def test_more_funnels_than_can_be_held_are_not_reliable():
+    def funnels(x):
+        parts = [funnel(part) for part in x.reshape(10, 4)]
+        return sum(value for value, _ in parts), np.concatenate([slope for _, slope in parts])
+
+    found = run(funnels, 40, governing=range(0, 40, 4), kernel=Independent, methods=()).correction
+    assert "followed into their tails" in found.doubt
+
+
+def test_the_nested_rung_reports_conditionals_that_it_could_not_fit(monkeypatch):
+    def with_a_hole(x):
+        value, gradient = beside(log_gamma(2.0), 1)(x)
+        return (np.nan if 0.4 < x[0] < 0.55 and abs(x[1]) < 0.5 else value), gradient
+
+    monkeypatch.setattr(ladder, "RUNGS", {"nested": ladder.RUNGS["nested Laplace"]})
+    found = run(with_a_hole, 3, bounded=(0,), max_evals=9000).correction
+    assert "could not be fitted" in found.doubt
+
+
+def test_a_variance_that_the_remotest_mass_owns_is_not_reliable():
+    def deep_funnel(x):
+        value, gradient = funnel(x)
+        return value + x[0] ** 2 * 3 / 8, gradient + np.eye(len(x))[0] * x[0] * 3 / 4
+
+    found = run(deep_funnel, 5, governing=(0,), kernel=None).correction
+    assert list(found.reliable) == [True, False, False, False, False]

@@ -1,0 +1,93 @@
+"""Posteriors that look normal where a sample lands, with exact answers."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.refine.witnesses.gradients import Chords
+from tests.refine.problems import (
+    assert_honest,
+    beside,
+    funnel,
+    log_gamma,
+    normal,
+    run,
+    scale_mixture,
+)
+
+
+def on_grid(grid, logp):
+    weights = special.softmax(logp)
+    mean = weights @ grid
+    return mean, np.sqrt(weights @ (grid - mean) ** 2)
+
+
+@pytest.mark.parametrize("shape", [(0.02, 0, 20), (0.25, -8, 1.2), (0.1, 18, 0.8)])
+@pytest.mark.parametrize(
+    ("rest", "dim", "governing"), [(normal, 3, ()), (funnel, 7, (1,)), (normal, 150, ())]
+)
+def test_a_second_component_is_found_and_held(shape, rest, dim, governing):
+    density, mean, sd = scale_mixture(*shape)
+    found = run(beside(density, 1, rest), dim, governing=governing, methods=()).correction
+    assert found.source == "nested_laplace"
+    assert_honest(found, 0, mean, sd)
+
+
+def test_student_tails_with_three_degrees_of_freedom():
+    student = beside(lambda x: (-2 * np.log1p(x @ x / 3), -4 * x / (3 + x @ x)), 1)
+    assert_honest(run(student, 4).correction, 0, 0, np.sqrt(3))
+
+
+@pytest.mark.parametrize("prior_sd", [6, 15])
+def test_a_plateau_under_a_vague_prior(prior_sd):
+    y = np.resize([-2.0, 2.0], 15)
+
+    def density(x):
+        z = x[1:] * np.exp(-x[0])
+        value = -((x[0] / prior_sd) ** 2 + z @ z + (y - x[1:]) @ (y - x[1:])) / 2 - 15 * x[0]
+        return value, np.r_[z @ z - 15 - x[0] / prior_sd**2, y - x[1:] - z * np.exp(-x[0])]
+
+    u = np.linspace(-100, 6, 50_000)
+    variance = 1 + np.exp(2 * u)
+    truth = on_grid(u, -((u / prior_sd) ** 2 + 15 * (np.log(variance) + 4 / variance)) / 2)
+    assert_honest(run(density, 16, governing=(0,)).correction, 0, *truth)
+
+
+@pytest.mark.parametrize(("threshold", "jump"), [(0.3, 0.15), (-1.0, 1.0), (2.0, 2.5)])
+def test_a_step_is_not_erased_by_the_gradients(threshold, jump):
+    grid = np.linspace(-8, 8, 160_000)
+    found = run(lambda x: (jump * (x[0] > threshold) - x @ x / 2, -x), 4).correction
+    assert_honest(found, 0, *on_grid(grid, jump * (grid > threshold) - grid**2 / 2))
+
+
+def test_a_wrong_gradient_does_not_bias_the_moments():
+    found = run(lambda x: (-x @ x / 2, 0.1 - x), 2).correction
+    assert_honest(found, 0, 0.0, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("density", "low", "high"),
+    [
+        (normal, 0, 0.003),
+        (log_gamma(2.0), 0, 0.015),
+        (lambda x: (-np.abs(x).sum(), -np.sign(x)), 0, 0.03),
+        # Half of the chords cross this step.
+        (lambda x: (0.4 * (x[0] > 0) - x @ x / 2, -x), 0.12, 0.28),
+    ],
+    ids=["normal", "skewed", "kinks", "step"],
+)
+def test_chords_measure_what_gradients_miss(density, low, high):
+    target, points = Target(density, grad=True), np.random.default_rng(0).normal(size=(400, 3))
+    assert low < Chords(target, points, *target(points), 400).error < high
+    assert target.evals <= 400 + (density is not normal) * 900
+
+
+@pytest.mark.parametrize(("mode", "concentration"), [(0.0, 0.7), (2.8, 3.0), (-3.0, 40.0)])
+def test_an_angle_is_integrated_over_the_period_around_its_mode(mode, concentration):
+    def density(x):
+        return concentration * np.cos(x[0] - mode), -concentration * np.sin(x - mode)
+
+    found = run(beside(density, 1), 3, hints=Hints(circular=np.array([0]))).correction
+    assert_honest(found, 0, mode, stats.vonmises(concentration).expect(lambda t: t**2) ** 0.5)
