@@ -12,7 +12,7 @@ from pymc_vbdiag.methods.survey import Survey, run_affine, survey
 from pymc_vbdiag.numerics.periodic import OnePeriod
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.correction import Correction
-from pymc_vbdiag.refine.judge import OUT_OF_BUDGET, judge
+from pymc_vbdiag.refine.judge import MIN_DRAWS, OUT_OF_BUDGET, judge
 from pymc_vbdiag.refine.ladder import RUNGS, best_judgement, climb
 from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
 from pymc_vbdiag.refine.rungs.chains import MIN_EVALS
@@ -146,7 +146,7 @@ def _call_witnesses(context: Context) -> None:
     target, frame = problem.target, found.affine.frame
     context.tails += measured_marginals(found)
     if not found.affine.unbounded.any():
-        with target.limit(SCAN_SHARE * target.remaining):
+        with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - 2 * MIN_DRAWS)):
             context.tails += scan_lines(target, frame, found.suspects, rng)
     if restarts := context.settings.restarts:
         context.settings.on_stage("restarts")

@@ -20,8 +20,8 @@ from pymc_vbdiag.numerics.sparsity import find_arrow
 
 # Each method's share of a small budget, and its evaluations out of the usual one.
 USUAL_BUDGET = 50_000
-MARGINAL_ALLOWANCE = (0.35, 4000)
-STEPWISE_ALLOWANCE = (0.15, 3200)
+MARGINAL_ALLOWANCE = (0.28, 4000)
+STEPWISE_ALLOWANCE = (0.08, 3200)
 SPARSITY_SHARE = 0.25
 # A full affine map takes some 25 evaluations per parameter, and dense algebra.
 FULL_AFFINE_COST = 25

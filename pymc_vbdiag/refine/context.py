@@ -9,14 +9,15 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import Survey
-from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.refine.estimate import Judgement
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration, explore
 from pymc_vbdiag.refine.witnesses.defects import Defects
 from pymc_vbdiag.refine.witnesses.modes import Modes
 from pymc_vbdiag.refine.witnesses.tails import Tail
 
+# The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of spread.
 LAPLACE_ERROR = 0.025
+DIFFUSE_SPREAD = 0.7
 
 
 @dataclass
@@ -65,9 +66,16 @@ class Context:
                 self.contradicted = no_indices()
         assert self._required is not None
         held = self.exploration.held if self.exploration else no_indices()
-        if len(news := self.contradicted[~np.isin(self.contradicted, np.r_[held, self._required])]):
+        news = self.contradicted[~np.isin(self.contradicted, np.r_[held, self._required])]
+        # Where much else is far from normal too, holding a few more would not be enough.
+        if len(news) and not (self.exploration and self.exploration.spread > DIFFUSE_SPREAD):
             self._explore(np.r_[self._required, news], lined)
         return self.exploration
+
+    def holds_more(self) -> bool:
+        """Return whether what was last contradicted has changed the hyperparameters."""
+        before = self.exploration
+        return self._required is not None and self.explore() is not before
 
     def _explore(self, required: Array, lined: list[int]) -> None:
         target, self._required = self.problem.target, required
@@ -81,15 +89,17 @@ class Context:
                 self.tails = [
                     t for t in self.tails if t.param not in stale or t.profile.heavy_tailed
                 ]
-                self.note_marginals(found.profiles)
+                self.tails += self._along_axes(found)
 
-    def note_marginals(self, profiles: list[Profile]) -> None:
-        """Add the densities along the hyperparameters' axes to the witnesses."""
-        exploration, frame = self.exploration, self.survey.affine.frame
-        assert exploration is not None
-        error = LAPLACE_ERROR * (len(profiles) + 4 * exploration.spread)
-        for axis, (i, profile) in enumerate(zip(exploration.held.tolist(), profiles, strict=True)):
+    def _along_axes(self, exploration: Exploration) -> list[Tail]:
+        frame, tails = self.survey.affine.frame, []
+        error = LAPLACE_ERROR * (len(exploration.held) + 4 * exploration.spread)
+        for axis, i in enumerate(exploration.held.tolist()):
             # An axis that is not a parameter's own only shows that its tails close.
             is_own = np.count_nonzero(exploration.axes[:, axis]) == 1
-            origin = frame.mean[i] + frame.sd[i] * exploration.through[axis]
-            self.tails.append(Tail(i, origin, frame.sd[i], profile, error if is_own else np.inf))
+            origin, profile = (
+                frame.mean[i] + frame.sd[i] * exploration.through[axis],
+                exploration.profiles[axis],
+            )
+            tails.append(Tail(i, origin, frame.sd[i], profile, error if is_own else np.inf))
+        return tails

@@ -24,7 +24,7 @@ MIN_DRAWS = 96
 # hyperparameters are uneven by design, since they favour the tails.
 MIN_EFFICIENCY = 0.5
 MIN_HELD_EFFICIENCY = 0.15
-# Weights below this multiple of their mean have no tail that matters, whatever its shape.
+# Weights below this multiple of their mean, or of a thousandth, have no tail that matters.
 EVEN_WEIGHT = 6.0
 MAX_RHAT = 1.05
 MAX_LOST = 0.02
@@ -73,7 +73,7 @@ def judge(estimate: Estimate, context: Context) -> Judgement:
 def _heavy(estimate: Estimate, context: Context) -> bool:
     """Apply the limit on Pareto k that suits the number of draws (Vehtari et al., 2024)."""
     limit, sample = min(1 - 1 / np.log10(estimate.draws), 0.7), estimate.sample
-    is_even = sample is not None and sample.weights.max() * estimate.draws < EVEN_WEIGHT
+    is_even = sample is not None and sample.weights.max() < EVEN_WEIGHT / min(estimate.draws, 1000)
     return estimate.evidence.khat > limit and not is_even
 
 

@@ -50,7 +50,7 @@ def climb(context: Context) -> None:
                 return
             # A contradiction is resolved by trying again with those parameters held.
             context.contradicted = _news(judgement, context)
-            if not len(context.contradicted):
+            if not context.holds_more():
                 break
 
 

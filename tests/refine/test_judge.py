@@ -45,7 +45,7 @@ def wide_tail(t):
     return np.logaddexp(-(t**2) / 2, -6 - (t / 10) ** 2 / 2)
 
 
-ONE_LARGE = np.r_[8.0, np.ones(3999)]
+ONE_LARGE = np.r_[30.0, np.ones(3999)]
 
 
 @pytest.mark.parametrize(

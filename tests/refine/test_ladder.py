@@ -51,7 +51,7 @@ def test_skew_shows_in_the_draws():
 
 
 def test_many_skewed_parameters_need_chains():
-    estimate = run(log_gamma(1.5), 40).correction
+    estimate = run(log_gamma(1.5), 60).correction
     assert estimate.source == "chains"
     assert np.isnan(estimate.khat)
     assert estimate.reliable.all()

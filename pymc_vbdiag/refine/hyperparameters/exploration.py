@@ -17,6 +17,7 @@ from pymc_vbdiag.numerics.profile import Profile, trace_profile
 from pymc_vbdiag.refine.witnesses.tails import PROBES
 
 MAX_HINTED = 8
+MAX_HELD = 24
 MAX_SEARCHED = 4
 TRIAL_DRAWS = 48
 # The spread of the conditional log weights below which holding more would gain little, and the
@@ -139,7 +140,7 @@ def _choose(problem: Problem, survey: Survey, required: Array, rng: np.random.Ge
         return _Choice(solver, _spread(solver, np.zeros(len(held)), rng))
 
     hinted = problem.hints.ranked(survey.departure)[:MAX_HINTED]
-    best = attempt(np.r_[hinted, required[~np.isin(required, hinted)]])
+    best = attempt(np.r_[hinted, required[~np.isin(required, hinted)]][:MAX_HELD])
     budget = problem.target.remaining
     while best.spread > GOOD_SPREAD and len(held := best.solver.partition.held) < MAX_SEARCHED:
         candidates = np.argsort(-survey.departure)

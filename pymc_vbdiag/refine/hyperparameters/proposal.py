@@ -77,6 +77,13 @@ class Proposal:
         log_density = special.logsumexp(parts, axis=0) - np.log(count) - np.linalg.slogdet(axes)[1]
         return self._exploration.held_values(positions), log_density
 
+    def covers(self, held: Array) -> Array:
+        """Return which held values lie within the nodes of every axis's marginal."""
+        exploration = self._exploration
+        positions = np.linalg.solve(exploration.axes.T, (held - exploration.through).T)
+        pairs = zip(self.marginals, positions, strict=True)
+        return np.isfinite([marginal.profile.logpdf(t) for marginal, t in pairs]).all(axis=0)
+
     def _log_part(self, axis: int, positions: Array) -> Array:
         shifts, stretches = self.marginals[axis].given(positions[:, axis])
         histograms = [*self._following[:axis], self._leading[axis], *self._following[axis + 1 :]]

@@ -8,7 +8,7 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import KernelFactory
-from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.numerics.rhat import rank_rhat
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import Estimate, Estimates, Evidence
@@ -24,6 +24,8 @@ BURN_IN = 4
 TUNING_STEPS = 16
 MIN_STEPS = 96
 FIRST_STEPS = 256
+# Each hyperparameter adds a map to every step.
+MAX_STRAIGHTENED = 10
 MIN_EVALS = 2000
 CHORD_EVALS = 800
 ALLOWANCE = 16_000
@@ -100,7 +102,9 @@ def chains(context: Context) -> Estimates:
         return
     density: Whitening | Straightening = Whitening(target, frame)
     held = no_indices()
-    if (exploration := context.explore()) and (len(exploration.held) or frame.is_diagonal):
+    exploration = context.explore()
+    # With nothing held, the conditional Gaussian still improves on a diagonal frame.
+    if exploration and (not frame.is_diagonal) <= len(exploration.held) <= MAX_STRAIGHTENED:
         with suppress(BudgetExhausted), target.limit(target.remaining / 3):
             density, held = Straightening(exploration), exploration.held
     runner = _Runner(density, problem.kernel, context.rng)
@@ -120,7 +124,7 @@ def chains(context: Context) -> Estimates:
                     divergences += diverged
         if len(visits[-1]) == done:
             return
-        chords = chords or _chords(density, visits[0][: 2 * MAX_CHORDS])
+        chords = chords or _chords(target, density, visits[0][: 2 * MAX_CHORDS])
         sample = _pool([chain[: len(visits[-1])] for chain in visits], frame)
         plain, assisted = estimate_moments(sample)
         evidence = Evidence(
@@ -130,13 +134,13 @@ def chains(context: Context) -> Estimates:
             divergent=divergences / len(sample.points),
             held=held,
             # Chains miss the narrow end of a funnel that was not straightened, without any sign.
-            blind=np.r_[problem.hints.governing, held],
+            blind=np.r_[problem.hints.governing, np.intersect1d(held, problem.hints.bounded)],
         )
         growth = yield Estimate("chains", plain, sample, evidence, assisted, chords, ALLOWANCE)
         length = min(int(growth * len(visits[-1])), longest)
 
 
-def _chords(density: Whitening | Straightening, visits: list[Visit]) -> Chords:
+def _chords(target: Target, density: Whitening | Straightening, visits: list[Visit]) -> Chords:
     """Pair consecutive states, in the coordinates that the chain moves in."""
 
     def evaluate(positions: Array) -> tuple[Array, Array]:
@@ -144,7 +148,7 @@ def _chords(density: Whitening | Straightening, visits: list[Visit]) -> Chords:
         return np.array([one.value for one in found]), np.array([one.slope for one in found])
 
     positions, values, slopes = map(np.array, list(zip(*visits, strict=True))[:3])
-    return Chords(evaluate, positions, values, slopes, CHORD_EVALS)
+    return Chords(target, positions, values, slopes, CHORD_EVALS, evaluate)
 
 
 def _pool(chains: list[list[Visit]], frame: Gaussian) -> Sample:

@@ -29,10 +29,12 @@ def importance_sampling(context: Context) -> Estimates:
     target, survey = context.problem.target, context.survey
     frame, is_wide = survey.affine.frame, context.problem.fit.dim > MAX_DENSE_DIM
     is_poor = survey.departure.max() > FAR_FROM_NORMAL
-    # One Gaussian can hold no parameter, and in many dimensions no poor one is worth its draws.
-    if len(context.contradicted) or (is_wide and is_poor):
+    # In many dimensions no poor Gaussian is worth its draws.
+    if is_wide and is_poor:
         return
     count = FEWEST_FIRST_DRAWS if survey.is_expensive or is_wide or is_poor else FIRST_DRAWS
+    # On a small budget, part of it is left for the judge to check the gradients with.
+    count = int(min(count, max(target.remaining / 1.7, FEWEST_FIRST_DRAWS)))
     draws, chords, excess = None, None, np.empty(0)
     while (
         count := int(min(count, target.remaining, max_draws(frame.dim) - len(excess)))

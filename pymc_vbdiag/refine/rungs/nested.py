@@ -32,7 +32,7 @@ FIRST_PER_STREAM = 8
 MAX_SPREAD = 1.3
 # A proposal need not sit exactly on the mode: the weights make up for it.
 TOLERANCE = 0.2
-MAX_PAIRS = 20
+MAX_PAIRS = 10
 CHORD_EVALS = 300
 ALLOWANCE = 8000
 ALLOWED_CONDITIONALS = 620
@@ -44,7 +44,6 @@ def nested_laplace(context: Context) -> Estimates:
     if exploration is None or not len(exploration.held) or exploration.spread > MAX_SPREAD:
         return
     sampler, partition = _Sampler(exploration, context.rng), exploration.solver.partition
-    context.note_marginals([marginal.profile for marginal in sampler.proposal.marginals])
     blind = np.r_[context.problem.hints.governing, exploration.held]
     allowance = min(ALLOWED_CONDITIONALS * (partition.arrow.cost + 5), ALLOWANCE)
     count = float(FIRST_PER_STREAM * (1 if partition.dim else 4))
@@ -75,13 +74,13 @@ class _Sampler:
         ]
         self._draws: Draws | None = None
         self.chords: Chords | None = None
-        self.per_stream, self._log_ratios, self._failures = 0, np.empty(0), np.empty(0)
+        self.per_stream = self._failures = 0
         self._cost = self._solver.partition.arrow.cost + 3.0
 
     @property
     def lost(self) -> float:
         """The share of the mass at which no conditional could be fitted, going by the proposal."""
-        return float(len(self._failures) / (self.per_stream * STREAMS))
+        return self._failures / (self.per_stream * STREAMS)
 
     def extend(self, count: float) -> Draws | None:
         """Draw about `count` more values in each stream; None if budget or memory forbids it."""
@@ -96,9 +95,15 @@ class _Sampler:
         held, log_proposal = self.proposal.draw(uniforms)
         before, found = target.evals, self._solver.solve(held, TOLERANCE)
         self._cost, self.per_stream = (target.evals - before) / len(held), self.per_stream + count
+        # Beyond the nodes overflow is the rule, and only a conditional with a mode is believed.
+        covered = self.proposal.covers(held)
+        pairs = zip(found, covered, strict=True)
+        found = [
+            c if c and (inside or np.isfinite(c.log_marginal)) else None for c, inside in pairs
+        ]
         fitted = np.array([conditional is not None for conditional in found])
-        if partition.dim:
-            self._failures = np.r_[self._failures, log_proposal[~fitted]]
+        # With nothing left to integrate, an impossible value is simply an impossible point.
+        self._failures += int((covered & ~fitted).sum()) * (partition.dim > 0)
         if fitted.any():
             streams = np.repeat(np.arange(STREAMS), count)[fitted]
             new = self._draw(

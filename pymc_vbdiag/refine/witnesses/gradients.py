@@ -6,14 +6,13 @@ Stein's identity, by about the mean discrepancy over the chords, in standard dev
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.core.target import Target
 
 MAX_CHORDS = 256
 CHORDS_AT_ONCE = 16
@@ -29,25 +28,26 @@ UNSEEN = 0.4
 class Chords:
     """Points of a log density in consecutive pairs, with its values and gradients there.
 
-    The check may take about `max_evals` evaluations.
+    The check may take about `max_evals` evaluations. `density` is the target in the points'
+    coordinates, if those are not its own.
     """
 
-    density: Callable[[Array], tuple[Array, Array]]
+    target: Target
     points: Array
     values: Array
     gradients: Array
     max_evals: int
+    density: Callable[[Array], tuple[Array, Array]] | None = None
 
     @cached_property
     def error(self) -> float:
         """The bias that the check cannot rule out, in standard deviations."""
         gaps: list[float] = []
         spent, count = 0, min(len(self.points) // 2, MAX_CHORDS)
-        with suppress(BudgetExhausted):
-            while len(gaps) < count and spent < self.max_evals:
-                rows = 2 * np.arange(len(gaps), min(len(gaps) + CHORDS_AT_ONCE, count))
-                found, cost = self._discrepancies(rows)
-                gaps, spent = [*gaps, *found], spent + cost
+        while len(gaps) < count and spent < self.max_evals:
+            rows = 2 * np.arange(len(gaps), min(len(gaps) + CHORDS_AT_ONCE, count))
+            found, cost = self._discrepancies(rows)
+            gaps, spent = [*gaps, *found], spent + cost
         return (UNSEEN + sum(gaps)) / len(gaps) if gaps else 1.0
 
     def _discrepancies(self, rows: Array) -> tuple[Array, int]:
@@ -66,7 +66,7 @@ class Chords:
                 & (np.abs(gap) > (TOLERANCE if cost else TRAPEZOID_TOLERANCE))
                 & (np.ptp(pieces[0], axis=0) > MIN_PIECE)
             )
-            halve &= cost < 2 * self.max_evals
+            halve &= cost < 2 * self.max_evals and halve.sum() <= self.target.remaining
             np.add.at(gaps, chord[~halve], gap[~halve])
             if not halve.any():
                 # An impossible point is the largest of steps.
@@ -74,7 +74,9 @@ class Chords:
             chord, pieces = chord[halve], pieces[..., halve]
             t, values, slopes = pieces
             middle = t.mean(axis=0)
-            value, gradient = self.density(starts[chord] + middle[:, None] * spans[chord])
+            value, gradient = (self.density or self.target)(
+                starts[chord] + middle[:, None] * spans[chord]
+            )
             slope, cost = (gradient * spans[chord]).sum(axis=1), cost + len(chord)
             simpson = values[1] - values[0] - (t[1] - t[0]) * (slopes.sum(axis=0) + 4 * slope) / 6
             # Both halves inherit the verdict on the whole piece.

@@ -15,6 +15,8 @@ from pymc_vbdiag.numerics.profile import Profile, trace_profiles
 # In standard deviations. Steps of a half find any second mode up to 30 away, unless it is narrow.
 PROBES = tuple(side * t for t in (5.0, 7.5, 11.0, 17.0, 26.0, 60.0) for side in (-1, 1))
 LINES_AT_ONCE = 12
+MAX_SCANS = 3
+EVALS_PER_LINE = 30
 SCREENING_PROBES = (8.0, -8.0, 20.0, -20.0)
 # A line has found something if this share of its second moment lies beyond this many sds.
 NOTABLE_SHARE = 0.05
@@ -112,9 +114,10 @@ def scan_lines(
         anchor = anchors[np.argmax(np.isfinite(target(anchors)[0]))]
         conditional_sd = _conditional_sd(frame)
         order = np.arange(frame.dim)
-        if frame.dim > LINES_AT_ONCE:
+        count = int(np.clip(target.remaining // EVALS_PER_LINE, 1, LINES_AT_ONCE))
+        if frame.dim > count:
             order = np.argsort(_pull_from_afar(target, frame, conditional_sd, anchor, first, rng))
-        for indices in np.split(order, np.arange(LINES_AT_ONCE, frame.dim, LINES_AT_ONCE)):
+        for indices in np.split(order, np.arange(count, frame.dim, count))[:MAX_SCANS]:
             profiles = _trace_lines(target, frame, conditional_sd, anchor, indices)
             # Without remote mass only a line's shape tells anything: its place depends on the draw.
             found = [
