@@ -7,8 +7,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
 from pymc_vbdiag.core.problem import METHODS, Problem, Settings
-from pymc_vbdiag.methods.affine import AffineResult
-from pymc_vbdiag.methods.survey import Survey, run_affine, survey
+from pymc_vbdiag.methods.survey import Start, Survey, locate, survey
 from pymc_vbdiag.numerics.periodic import OnePeriod
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.correction import Correction
@@ -73,11 +72,11 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     """
     require_repeatable(problem.target, problem.fit)
     settings.on_stage("affine")
-    problem, joint = _locate(problem, rng)
+    problem, start = _locate(problem, rng)
     target, khat_vi, context = problem.target, np.nan, None
     try:
         with target.limit(target.remaining - RESERVED_EVALS * (target.remaining >= MIN_BUDGET)):
-            context = Context(problem, settings, survey(problem, settings, joint, rng), rng)
+            context = Context(problem, settings, survey(problem, settings, start, rng), rng)
             khat_vi = _fit_khat(context)
             _call_witnesses(context)
             climb(context)
@@ -85,11 +84,11 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         # With no budget the methods return at once, having measured nothing.
         with target.limit(0):
             context = context or Context(
-                problem, settings, survey(problem, settings, joint, rng), rng
+                problem, settings, survey(problem, settings, start, rng), rng
             )
         context.interrupted = True
 
-    correction = Correction.of(judgement := best_judgement(context))
+    correction = Correction.of(judgement := best_judgement(context), settings.draws, rng)
     if not context.interrupted:
         context.defects = inspect_density(
             target, *correction.moments[:2], correction.cov, problem.failures
@@ -105,7 +104,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         measure_quantities(problem, correction, rng),
         context.modes,
         context.defects,
-        exploration.funnels() if exploration else no_indices(),
+        exploration.funnels if exploration else no_indices(),
         context.without_variance,
         khat_vi,
         target.evals,
@@ -114,24 +113,26 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     )
 
 
-def _locate(problem: Problem, rng: np.random.Generator) -> tuple[Problem, AffineResult]:
+def _locate(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Start]:
     """Run the affine method, on one period of any angles."""
     fit, angles = problem.fit, problem.hints.circular
     if not len(angles):
-        return problem, run_affine(problem.target, fit, rng)
-    target = OnePeriod(problem.target, angles, fit.mean[angles])
-    joint = run_affine(target, fit, rng)
+        return problem, locate(problem, rng)
+    problem = replace(
+        problem, target=(target := OnePeriod(problem.target, angles, fit.mean[angles]))
+    )
+    start = locate(problem, rng)
     for _ in range(MAX_RECENTRINGS):
-        if not target.recentre(joint.frame, fit.mean):
+        if not target.recentre(start.affine.frame, fit.mean):
             break
-        joint = run_affine(target, fit, rng)
-    return replace(problem, target=target), joint
+        start = locate(problem, rng)
+    return problem, start
 
 
 def _fit_khat(context: Context) -> float:
     """Return the Pareto k of the fit itself; NaN if it has no density or the budget is too low."""
     target, fit = context.problem.target, context.problem.fit
-    is_dear = context.survey.is_expensive or fit.dim > MAX_DENSE_DIM
+    is_dear = context.survey.is_expensive or context.survey.is_large or fit.dim > MAX_DENSE_DIM
     count = int(min(FEWEST_KHAT_DRAWS if is_dear else KHAT_DRAWS, target.remaining / 15))
     if fit.logpdf is None or count < MIN_PSIS_DRAWS:
         return np.nan

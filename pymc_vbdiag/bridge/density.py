@@ -1,6 +1,7 @@
 """Compile a model's log density and gradient, on the full data and one flat vector."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 import cloudpickle
@@ -13,14 +14,26 @@ from pymc.model.transform.basic import remove_minibatched_nodes
 from pymc.pytensorf import find_rng_nodes, rewrite_pregrad
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_vbdiag.bridge.compiling import as_tensor, compile_function, on_flat_vector, uses_jax
+from pymc_vbdiag.bridge.compiling import (
+    as_tensor,
+    compile_function,
+    evaluate_once,
+    on_flat_vector,
+    raise_unless_local,
+    uses_jax,
+)
 from pymc_vbdiag.bridge.evaluator import MIN_CHUNK, CompiledEvaluator
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.minibatch import find_batches, tied_to_batch
 from pymc_vbdiag.bridge.target import CompiledTarget
+from pymc_vbdiag.bridge.terms import split_terms
 from pymc_vbdiag.bridge.vectorising import choose_chunk_size, compile_batched
+from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
+
+# With no variable this large, the terms would not repay their longer compilation.
+MIN_EFFECTS = 8
 
 
 def on_full_data(model: pm.Model) -> pm.Model:
@@ -80,14 +93,39 @@ def flat_logp(model: pm.Model, layout: Layout, terms: Mapping[str, Any]) -> tupl
 
 def compile_single(logp: Any, vector: Any, compile_kwargs: Mapping[str, Any]) -> Any:
     """Compile a map from one point to its log density and gradient."""
+    return compile_function([vector], [logp, _gradient(logp, vector)], **compile_kwargs)
+
+
+def compile_with_terms(
+    model: pm.Model,
+    layout: Layout,
+    terms: Mapping[str, Any],
+    point: Array,
+    compile_kwargs: Mapping[str, Any],
+) -> tuple[Any, int]:
+    """Compile a map from a point and weights to the total, the weighted gradient and the terms.
+
+    Also return their number, which takes a `point`.
+    """
+    parts = [part.ravel() for share in terms.values() for part in split_terms(share)]
+    (joined,), vector = on_flat_vector(model, layout, [pt.concatenate(parts)])
+    joined = rewrite_pregrad(joined)
+    count = joined.type.shape[0] or sum(
+        evaluate_once(model, layout, [p.size for p in parts], point)
+    )
+    weights = pt.vector(dtype=joined.dtype)
+    outputs = [joined.sum(), _gradient(None, vector, known_grads={joined: weights}), joined]
+    return compile_function([vector, weights], outputs, **compile_kwargs), int(count)
+
+
+def _gradient(logp: Any, vector: Any, **options: Any) -> Any:
     try:
-        gradient = pytensor.grad(logp, vector, disconnected_inputs="ignore")
+        return pytensor.grad(logp, vector, disconnected_inputs="ignore", **options)
     except (NotImplementedError, MethodNotDefined, pytensor.gradient.NullTypeGradError) as error:
         raise ValueError(
             f"Expected a log density with a gradient, got one without ({error}). "
             "Give the Op a gradient, or use a sampler that needs none."
         ) from error
-    return compile_function([vector], [logp, gradient], **compile_kwargs)
 
 
 def compile_target(
@@ -97,16 +135,25 @@ def compile_target(
     impossible: ImpossiblePoints,
     max_evals: int | None,
     compile_kwargs: Mapping[str, Any],
+    point: Array | None = None,
 ) -> CompiledTarget:
-    """Compile the log density that every later stage evaluates."""
+    """Compile the log density that every later stage evaluates.
+
+    Given a `point`, a model with enough effects also offers its terms.
+    """
     logp, vector = flat_logp(model, layout, terms)
-    single = compile_single(logp, vector, compile_kwargs)
+    single, count = None, 0
+    if point is not None and max(map(prod, layout.shapes.values())) >= MIN_EFFECTS:
+        try:
+            single, count = compile_with_terms(model, layout, terms, point, compile_kwargs)
+        except Exception as error:
+            # The total alone may still compile, or else it raises the error that a user can act on.
+            raise_unless_local(error)
+    single = single or compile_single(logp, vector, compile_kwargs)
     # JAX would compile anew for each size of chunk.
     chunk_size = 1 if uses_jax(single) else choose_chunk_size(logp, vector)
-    if chunk_size >= MIN_CHUNK and (batched := compile_batched(logp, vector, compile_kwargs)):
-        evaluator = CompiledEvaluator(single, batched, chunk_size)
-    else:
-        evaluator = CompiledEvaluator(single)
+    batched = compile_batched(logp, vector, compile_kwargs) if chunk_size >= MIN_CHUNK else None
+    evaluator = CompiledEvaluator(single, batched, chunk_size if batched else 1, count)
     target = CompiledTarget(evaluator, layout.dim, impossible, max_evals)
     target.precision = max(float(np.finfo(value.dtype).eps) for value in model.value_vars)
     return target

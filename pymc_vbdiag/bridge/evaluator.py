@@ -17,10 +17,21 @@ LIBRARIES = ("pytensor", "pymc")
 
 
 class CompiledEvaluator:
-    """Evaluates with `single`, or with `batched` on chunks of up to `chunk_size` points."""
+    """Evaluates with `single`, or with `batched` on chunks of up to `chunk_size` points.
 
-    def __init__(self, single: Any, batched: Any = None, chunk_size: int = 1) -> None:
+    If there is a `term_count`, `single` also takes the terms' weights, and returns the terms last.
+    """
+
+    def __init__(
+        self, single: Any, batched: Any = None, chunk_size: int = 1, term_count: int = 0
+    ) -> None:
         self._single, self._batched, self.chunk_size = single, batched, chunk_size
+        self.term_count = term_count
+        self._ones = [
+            np.ones(term_count, one.variable.dtype)
+            for one in single.maker.inputs[1:2]
+            if term_count
+        ]
         self._dtype = single.maker.inputs[0].variable.dtype
         self.can_fork = not uses_jax(single)
         self.is_plain = _is_plain(single.maker.fgraph.outputs)
@@ -31,7 +42,7 @@ class CompiledEvaluator:
 
     def __reduce__(self) -> tuple:
         # The rewritten graphs travel, so that every worker does the same arithmetic.
-        return type(self), (self._single, self._batched, self.chunk_size)
+        return type(self), (self._single, self._batched, self.chunk_size, self.term_count)
 
     def __call__(self, points: Array, edges: Array) -> Evaluations:
         """Evaluate points in the chunks between consecutive `edges`; ``-inf`` where one raises."""
@@ -40,11 +51,22 @@ class CompiledEvaluator:
         with self._lock:
             for row in self._run_batched(points, edges, values, gradients):
                 try:
-                    values[row], gradients[row] = self._single(points[row])
+                    values[row], gradients[row] = self._single(points[row], *self._ones)[:2]
                 except Exception as error:
                     raise_unless_local(error)
                     values[row], gradients[row], symptom = -np.inf, 0.0, quote(error)
         return Evaluations(values, gradients, symptom)
+
+    def terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
+        """Return the terms at one point and their weighted gradient; ``-inf`` if it raises."""
+        weights = np.require(weights, self._ones[0].dtype, ["C", "W"])
+        with self._lock:
+            try:
+                _, gradient, terms = self._single(point.astype(self._dtype, copy=False), weights)
+            except Exception as error:
+                raise_unless_local(error)
+                return -np.inf, np.nan
+        return terms, gradient
 
     def _run_batched(
         self, points: Array, edges: Array, values: Array, gradients: Array

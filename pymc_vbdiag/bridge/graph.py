@@ -55,7 +55,8 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
                 indices.reshape(-1, layout.shapes[name][-1] if transform == "simplex" else 1)
             )
     arrays = [np.array(indices, dtype=int) for indices in groups.values()]
-    return Hints(arrays[0], arrays[1], arrays[2], tuple(simplexes), _data_size(model))
+    variables = tuple(map(layout.indices, layout.shapes))
+    return Hints(arrays[0], arrays[1], arrays[2], tuple(simplexes), variables, _data_size(model))
 
 
 def _data_size(model: pm.Model) -> int:

@@ -47,6 +47,7 @@ def compile_model(
     max_evals: int | None = None,
     draws: int = 0,
     compile_kwargs: Mapping[str, Any] | None = None,
+    with_terms: bool = True,
 ) -> CompiledModel:
     """Check that a fit belongs to a model, and only then compile."""
     compile_kwargs = compile_kwargs or {}
@@ -76,7 +77,15 @@ def compile_model(
             "Ask for fewer `draws`, or for smaller `var_names`.",
         )
         impossible = ImpossiblePoints(full, layout, terms)
-        target = compile_target(full, layout, terms, impossible, max_evals, compile_kwargs)
+        target = compile_target(
+            full,
+            layout,
+            terms,
+            impossible,
+            max_evals,
+            compile_kwargs,
+            probe if with_terms else None,
+        )
         provenance = Provenance(data, differs or has_mutable_data(model), batching)
         description, hints = variables.describe(), find_hints(full, layout)
         problem = Problem(
@@ -107,7 +116,8 @@ def flatten(
     fit : Fit
         The approximation on the same vector.
     """
-    problem = compile_model(approx, model, compile_kwargs=compile_kwargs).problem
+    # The number of terms would change with any later `pm.set_data`.
+    problem = compile_model(approx, model, compile_kwargs=compile_kwargs, with_terms=False).problem
     return problem.target, problem.fit
 
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_vbdiag.bridge.evaluator import CompiledEvaluator
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.evaluator import Evaluations, Evaluator, chunk_edges
+from pymc_vbdiag.core.evaluator import Evaluations, chunk_edges
 from pymc_vbdiag.core.target import Target
 
 
@@ -20,12 +21,20 @@ class CompiledTarget(Target):
     """
 
     def __init__(
-        self, evaluator: Evaluator, dim: int, impossible: ImpossiblePoints, max_evals: int | None
+        self,
+        evaluator: CompiledEvaluator,
+        dim: int,
+        impossible: ImpossiblePoints,
+        max_evals: int | None,
     ) -> None:
         super().__init__(evaluator, grad=True, max_evals=max_evals)
         self.evaluator, self._dim, self._impossible = evaluator, dim, impossible
         self.is_bitwise_repeatable = evaluator.chunk_size == 1
         self.run: Callable[[Array, Array], Evaluations] = evaluator
+        self.term_count = evaluator.term_count
+
+    def _evaluate_terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
+        return self.evaluator.terms(point, weights)
 
     def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
         # The compiled function trusts its input, and can answer for a vector of the wrong length.

@@ -7,6 +7,20 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 
 
+class Precision(NamedTuple):
+    """A sparse precision with a unit diagonal, plus ``low_rank @ low_rank.T``.
+
+    Attributes
+    ----------
+    pairs, values : array
+        The two parameters of each entry off the diagonal, in one order only, and its value.
+    """
+
+    pairs: Array
+    values: Array
+    low_rank: Array
+
+
 class Dependence(NamedTuple):
     """What is known of a covariance too large to store.
 
@@ -14,19 +28,16 @@ class Dependence(NamedTuple):
     ----------
     factor : array of shape (d, rank)
         A root of the part that many parameters share.
-    block : array of shape (d,), optional
-        Which small block each parameter lies in, or -1.
-    block_factor : array of shape (d, size), optional
-        Rows whose products are the correlations of what `factor` leaves, within each block.
+    precision : Precision, optional
+        Its inverse has the correlations of what `factor` leaves.
     """
 
     factor: Array
-    block: Array | None = None
-    block_factor: Array | None = None
+    precision: Precision | None = None
 
 
 class LowRank(NamedTuple):
-    """The covariance ``diag(diagonal) + factor @ factor.T``, and any correlations in blocks."""
+    """The covariance ``diag(diagonal) + factor @ factor.T``, and any sparse dependence."""
 
     diagonal: Array
     dependence: Dependence

@@ -22,6 +22,8 @@ class Hints:
     simplexes : tuple of arrays
         Coordinates that stand for shares of a whole, one array per variable with a row per simplex.
         The last share's coordinate is implied: the negative of its row's sum.
+    variables : tuple of arrays
+        The coordinates of each variable, whose elements tend to play alike parts.
     data_size : int
         The number of values in the data, as a measure of what one evaluation costs.
     """
@@ -30,6 +32,7 @@ class Hints:
     bounded: Array = field(default_factory=no_indices)
     circular: Array = field(default_factory=no_indices)
     simplexes: tuple[Array, ...] = ()
+    variables: tuple[Array, ...] = ()
     data_size: int = 0
 
     @property

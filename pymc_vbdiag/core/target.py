@@ -55,6 +55,7 @@ class Target:
         self.precision = float(np.finfo(np.float64).eps)
         # Whether a point gives the same bits alone as in a batch.
         self.is_bitwise_repeatable = True
+        self.term_count = 0
 
     @property
     def remaining(self) -> float:
@@ -81,6 +82,27 @@ class Target:
         """Return the log density and gradient at one point."""
         values, gradients = self(point[None])
         return values[0], gradients[0]
+
+    def terms(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """Return the `term_count` terms that add up to each log density, and a gradient.
+
+        That is the gradient of their sum with `weights`: one row for all points, or one for each.
+        An impossible term is ``-inf``, and the gradient may then be NaN.
+        """
+        self._afford(len(points), points.shape[1])
+        self.evals += len(points)
+        terms, gradients = np.empty((len(points), self.term_count)), np.empty(points.shape)
+        weights = np.ones(self.term_count) if weights is None else weights
+        for i, point in enumerate(np.ascontiguousarray(points, dtype=float)):
+            terms[i], gradients[i] = self._evaluate_terms(
+                point, weights[i] if weights.ndim > 1 else weights
+            )
+        if not np.isfinite(terms.sum()):
+            terms[~np.isfinite(terms)] = -np.inf
+        return terms, gradients
+
+    def _evaluate_terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
+        raise TypeError("Expected a target with terms, got one with only their total.")
 
     def _afford(self, count: int, dim: int) -> None:
         if count * (1 if self._grad else 2 * dim + 1) > self.remaining:
@@ -118,6 +140,21 @@ class Target:
         self.evals += 2 * len(point)
         rises = [self._logp(point + move) - self._logp(point - move) for move in np.diag(steps)]
         return np.ravel(rises) / (2 * steps)
+
+
+class TermTarget(Target):
+    """A target given by ``function(point, weights)``: its terms, and their weighted gradient."""
+
+    def __init__(self, function: Callable, term_count: int, max_evals: int | None = None) -> None:
+        def total(point: Array) -> tuple[float, Array]:
+            terms, gradient = function(point, ones)
+            return terms.sum(), gradient
+
+        super().__init__(total, grad=True, max_evals=max_evals)
+        self._function, self.term_count, ones = function, term_count, np.ones(term_count)
+
+    def _evaluate_terms(self, point: Array, weights: Array) -> tuple[Array, Array]:
+        return self._function(point, weights)
 
 
 def _as_scalar(value: ArrayLike) -> float:

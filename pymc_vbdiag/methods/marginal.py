@@ -15,10 +15,10 @@ from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
 from pymc_vbdiag.methods.vbaimh import acceptance_rate
-from pymc_vbdiag.numerics.arrow import Arrow
 from pymc_vbdiag.numerics.conditional import ConditionalSolver
 from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.profile import Profile, trace_profile
+from pymc_vbdiag.numerics.sparse.structure import Structure
 
 MAX_NODES = 30
 # In a funnel most conditionals have no mode. After this many such directions in a row, stop paying.
@@ -122,10 +122,10 @@ class Projector:
         fit: Fit,
         frame: Gaussian,
         rng: np.random.Generator,
-        arrow: Arrow | None = None,
+        structure: Structure | None = None,
     ) -> None:
         self._target, self._fit, self._frame = target, fit, frame
-        self._rng, self._arrow = rng, arrow
+        self._rng, self._structure = rng, structure
         self._measured: list[tuple[Array, float, Profile]] = []
         self._evals = 0
 
@@ -146,7 +146,7 @@ class Projector:
         self.measure(self._pair(i, j) for n, i in enumerate(indices) for j in indices[:n])
 
     def _pair(self, i: int, j: int) -> Array:
-        # The narrower of the sum and the difference: its error shrinks as the correlation grows.
+        # The nstructureer of the sum and the difference: its error shrinks as the correlation grows.
         frame = self._frame
         together = not frame.is_diagonal and frame.factor[i] @ frame.factor[j] > 0
         direction = np.zeros(frame.dim)
@@ -159,7 +159,7 @@ class Projector:
         for direction in directions:
             axis = _axis(direction)
             held = direction[None] if axis is None else np.array([axis])
-            solver = ConditionalSolver(self._target, Partition(self._frame, held, self._arrow))
+            solver = ConditionalSolver(self._target, Partition(self._frame, held, self._structure))
             try:
                 with np.errstate(all="ignore"):
                     profile = trace_profile(solver.along(np.ones(1)), max_nodes=MAX_NODES)

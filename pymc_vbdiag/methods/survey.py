@@ -1,6 +1,8 @@
 """Run the three methods on one budget, spending it on the parameters that matter most."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +11,14 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.marginal import MarginalResult, Projector
 from pymc_vbdiag.methods.readings import choose_frame
 from pymc_vbdiag.methods.stepwise import StepwiseResult, stepwise
-from pymc_vbdiag.numerics.arrow import Arrow
 from pymc_vbdiag.numerics.profile import Profile
-from pymc_vbdiag.numerics.sparsity import find_arrow
+from pymc_vbdiag.numerics.sparse.discovery import find_structure, holds
+from pymc_vbdiag.numerics.sparse.structure import Structure
 
 # Each method's share of a small budget, and its evaluations out of the usual one.
 USUAL_BUDGET = 50_000
@@ -26,6 +28,8 @@ SPARSITY_SHARE = 0.25
 # A full affine map takes some 25 evaluations per parameter, and dense algebra.
 FULL_AFFINE_COST = 25
 MAX_FULL_AFFINE_DIM = 400
+LARGE_DIM = 120
+LARGE_AFFINE_EVALS = 600
 ELBO_DRAWS = 8
 ORIGIN_SD = 0.3
 DEPARTURE_DRAWS = 32
@@ -47,6 +51,13 @@ EVALS_PER_LINE = 4.4
 MAX_CONDITIONAL_PARAMS = 12
 
 
+class Start(NamedTuple):
+    """The affine method's result, and the shape of the Hessian there if it is sparse."""
+
+    affine: AffineResult
+    structure: Structure | None
+
+
 @dataclass(frozen=True)
 class Survey:
     """What the three methods found.
@@ -59,7 +70,7 @@ class Survey:
         How far each parameter's gradient is from the affine Gaussian's, relative to the latter.
     suspects : array
         The parameters most likely to be far from normal.
-    arrow : Arrow or None
+    structure : Structure or None
         The shape of the Hessian, if it is sparse.
     is_expensive : bool
         Whether evaluations are dear and the posterior all but normal, so that a few will do.
@@ -72,24 +83,27 @@ class Survey:
     profiles: dict[int, Profile]
     departure: Array
     suspects: Array
-    arrow: Arrow | None
+    structure: Structure | None
     is_expensive: bool
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the model has so many effects that its structure is the way to read it."""
+        return _is_large(self.structure)
 
     @property
     def has_hessians(self) -> bool:
         """Whether a Hessian fits in memory."""
-        return _has_hessians(self.arrow, self.affine.fit.dim)
+        return _has_hessians(self.structure, self.affine.fit.dim)
 
 
 @np.errstate(all="ignore")
-def survey(
-    problem: Problem, settings: Settings, joint: AffineResult, rng: np.random.Generator
-) -> Survey:
-    """Run the marginal and stepwise methods around the result of `run_affine`.
+def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Generator) -> Survey:
+    """Run the marginal and stepwise methods around the result of `locate`.
 
     The suspects' marginals are measured whatever the settings say, since the judge needs them.
     """
-    target, fit, hints = problem.target, problem.fit, problem.hints
+    target, fit, hints, (joint, structure) = problem.target, problem.fit, problem.hints, start
     methods, wanted, budget = settings.methods, settings.wanted, target.remaining + joint.evals
     coordinates = joint if settings.coordinates == "whitened" else settings.coordinates
     departure = _departure(target, joint.frame, rng)
@@ -101,15 +115,14 @@ def survey(
     frame = choose_frame(target, fit, coordinates, rng)
     is_expensive = hints.data_size >= DEAR_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
     effort = 1.0 if departure.max() < FAR_FROM_NORMAL or fit.dim < CHEAP_DIM else REDUCED_EFFORT
-    if is_expensive or fit.dim > MAX_DENSE_DIM:
+    if is_expensive or fit.dim > MAX_DENSE_DIM or _is_large(structure):
         effort = LEAST_EFFORT
 
     settings.on_stage("marginal")
-    with target.limit(SPARSITY_SHARE * budget):
-        arrow = None if joint.unbounded.any() else find_arrow(target, joint.frame, rng)
-    projector = Projector(target, fit, frame, rng, arrow)
+    projector = Projector(target, fit, frame, rng, structure)
     before, allowance = target.evals, _allowance(budget, *MARGINAL_ALLOWANCE)
-    if _has_hessians(arrow, fit.dim):
+    # A large model's readings come from its structure instead, for all parameters at once.
+    if _has_hessians(structure, fit.dim) and not _is_large(structure):
         with target.limit(allowance * (1.0 if is_expensive else max(effort, REDUCED_EFFORT))):
             projector.measure_params(suspects)
         if any(abs(np.log(p.variance)) > MISFIT for p in projector.profiles.values()):
@@ -134,12 +147,16 @@ def survey(
             lines = stepwise(target, fit, params=params, coordinates=coordinates, random_seed=rng)
     profiles = projector.profiles
     return Survey(
-        joint, projections, lines, frame, profiles, departure, suspects, arrow, is_expensive
+        joint, projections, lines, frame, profiles, departure, suspects, structure, is_expensive
     )
 
 
-def _has_hessians(arrow: Arrow | None, dim: int) -> bool:
-    return arrow is not None or dim <= MAX_DENSE_DIM
+def _is_large(structure: Structure | None) -> bool:
+    return structure is not None and structure.dim > max(LARGE_DIM, 4 * structure.cost)
+
+
+def _has_hessians(structure: Structure | None, dim: int) -> bool:
+    return structure is not None or dim <= MAX_DENSE_DIM
 
 
 def _departure(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
@@ -152,10 +169,33 @@ def _departure(target: Target, frame: Gaussian, rng: np.random.Generator) -> Arr
     return np.nan_to_num(ratio, nan=np.inf, posinf=np.inf)
 
 
-def run_affine(target: Target, fit: Fit, rng: np.random.Generator) -> AffineResult:
+def locate(problem: Problem, rng: np.random.Generator) -> Start:
+    """Run the affine method, and find the Hessian's structure.
+
+    With many parameters the structure comes first: if there is one, a rough diagonal map will do.
+    """
+    target, fit, variables = problem.target, problem.fit, problem.hints.variables
+    budget, structure = target.remaining, None
+    if fit.dim > LARGE_DIM:
+        with target.limit(SPARSITY_SHARE * budget):
+            structure = find_structure(target, fit.moments, variables, rng, by_gradients=False)
+    joint = run_affine(target, fit, rng, is_large=_is_large(structure))
+    if joint.unbounded.any():
+        return Start(joint, None)
+    with suppress(BudgetExhausted), target.limit(SPARSITY_SHARE * budget):
+        if structure is None or not holds(structure, target, joint.frame, rng):
+            structure = find_structure(target, joint.frame, variables, rng)
+    return Start(joint, structure)
+
+
+def run_affine(
+    target: Target, fit: Fit, rng: np.random.Generator, *, is_large: bool = False
+) -> AffineResult:
     """Run the affine method from the fit or, if that leads nowhere, from the origin."""
     # Particles may be too few to whiten, so the Gaussian with their moments stands in.
-    found = _fullest_affine(target, fit if fit.logpdf else Fit.from_gaussian(fit.moments), rng)
+    found = _fullest_affine(
+        target, fit if fit.logpdf else Fit.from_gaussian(fit.moments), rng, is_large
+    )
     if found.converged or target.remaining < 100 * ELBO_DRAWS:
         return found
     # A vague prior can start a fit so far out that no optimiser brings it back.
@@ -166,15 +206,19 @@ def run_affine(target: Target, fit: Fit, rng: np.random.Generator) -> AffineResu
     own, other = (target(f.colour(z))[0].mean() + f.log_det for f in (found.frame, origin.moments))
     if not (other > own and np.isfinite(own)):
         return found
-    again = _fullest_affine(target, origin, rng)
+    again = _fullest_affine(target, origin, rng, is_large)
     return replace(again, fit=found.fit, evals=found.evals + 2 * ELBO_DRAWS + again.evals)
 
 
-def _fullest_affine(target: Target, fit: Fit, rng: np.random.Generator) -> AffineResult:
+def _fullest_affine(
+    target: Target, fit: Fit, rng: np.random.Generator, is_large: bool
+) -> AffineResult:
     """Use the fullest structure that the budget allows."""
     budget = target.remaining
     allowance = min(0.5 * budget, max(3000 + 30 * fit.dim, budget / 20))
-    if fit.dim <= MAX_FULL_AFFINE_DIM and FULL_AFFINE_COST * fit.dim <= allowance:
+    if is_large:
+        allowance = min(allowance, LARGE_AFFINE_EVALS)
+    elif fit.dim <= MAX_FULL_AFFINE_DIM and FULL_AFFINE_COST * fit.dim <= allowance:
         with target.limit(allowance):
             return affine(target, fit, random_seed=rng)
     with target.limit(min(allowance, max(3000, budget / 20))):

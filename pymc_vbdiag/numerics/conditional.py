@@ -1,19 +1,20 @@
 """The Laplace approximation to the latent coordinates, given the held ones."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import MAX_STORED_VALUES, VALUES_AT_ONCE
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.numerics.curvature import Root, root_from_differences
-from pymc_vbdiag.numerics.partition import Partition, power_of_two
+from pymc_vbdiag.numerics.partition import Partition
+from pymc_vbdiag.numerics.sparse.hessian import Curvature, Hessians
+from pymc_vbdiag.numerics.sparse.root import Root
 
 # The Newton decrement at which a mode is found: about 0.03 standard deviations off.
 MODE_TOLERANCE = 1e-3
-MAX_HESSIANS = 10
+MAX_HESSIANS = 12
 MAX_BACKTRACKS = 12
 MAX_REUSES = 50
 # A Newton step that shrinks the decrement this much shows that the Hessian is the same there.
@@ -22,163 +23,250 @@ QUADRATIC_FALL = 1e-6
 MIN_RESOLUTION = 16
 
 
-class Conditional(NamedTuple):
-    """A Gaussian in the latent coordinates, and the log marginal density that it implies.
+class Conditionals(NamedTuple):
+    """Gaussians in the latent coordinates, one per row, and the log marginal densities they imply.
 
-    `log_marginal` is NaN if no mode was found. The Gaussian is then still a valid proposal.
+    Attributes
+    ----------
+    states : array
+        The modes, followed by whatever else the solver carries from one to the next.
+    log_marginal : array
+        ``-inf`` if no possible point was found. NaN if no mode was, which leaves a valid proposal.
     """
 
-    mode: Array
-    root: Root
-    log_marginal: float
+    states: Array
+    roots: Root
+    log_marginal: Array
+
+    @property
+    def modes(self) -> Array:
+        """The Gaussians' means."""
+        return self.states[:, : self.roots.columns.shape[2]]
+
+    def take(self, rows: Array | list[int]) -> "Conditionals":
+        """Return some rows."""
+        return Conditionals(self.states[rows], self.roots[rows], self.log_marginal[rows])
+
+
+class Drawn(NamedTuple):
+    """Draws from conditionals, with the leading axes (conditional, draw).
+
+    Attributes
+    ----------
+    offsets : array
+        From the conditional's centre, as its Gaussian drew them.
+    variances, integrals : optional
+        Where groups are integrated out, `points` hold their means and there are no `gradients`.
+        These are their variances, and each conditional's first integral with its latent point.
+    """
+
+    points: Array
+    offsets: Array
+    values: Array
+    gradients: Array
+    variances: Array | None = None
+    integrals: list[Any] | None = None
 
 
 class ConditionalSolver:
-    """Finds conditional Gaussians by Newton steps, starting from those that it remembers."""
+    """Finds conditional Gaussians by Newton steps, starting from those that it remembers.
+
+    Attributes
+    ----------
+    drawn : boolean array
+        The latent coordinates that are drawn, and not integrated out.
+    is_quadratic : bool
+        Whether the log density is known to be, so that an old Hessian is not worth a step.
+    """
+
+    tolerance = MODE_TOLERANCE
+    draw_cost = 1
 
     def __init__(self, target: Target, partition: Partition) -> None:
-        self.target, self.partition = target, partition
-        self._known: dict[tuple[float, ...], Conditional] = {}
-        # Forward differences balance rounding against the change of curvature.
-        self._step = power_of_two(10 * target.precision ** (1 / 3))
-        self._probes = partition.lift(self._step * partition.arrow.probes)
-
-    def log_marginal(self, held: Array, tolerance: float = MODE_TOLERANCE) -> Array:
-        """Return the Tierney-Kass-Kadane log density: ``-inf`` if impossible, NaN if no mode."""
-        return np.array(
-            [-np.inf if c is None else c.log_marginal for c in self.explore(held, tolerance)]
+        self.target, self.partition, self.is_quadratic = target, partition, False
+        self.curvature, self.drawn = (
+            Curvature(target, partition),
+            np.ones(partition.dim, dtype=bool),
         )
+        # About how many numbers one conditional takes to find.
+        self.size = (
+            partition.frame.dim * (partition.structure.cost + 1) + self.curvature.elimination.size
+        )
+        self._places = np.empty((0, len(partition.held)))
+        self._states: list[Array] = []
+        self._log_marginals: list[float] = []
+        self._roots: dict[int, Root] = {}
+        # Earlier values are only starts, once the density has changed.
+        self._first_valid = 0
+
+    def log_marginal(self, held: Array, tolerance: float = 0.0) -> Array:
+        """Return the Tierney-Kass-Kadane log density of each row, solving them in turn.
+
+        If the first of all fails, no other is tried.
+        """
+        found = np.full(len(held), np.nan)
+        for i, row in enumerate(held):
+            if known := self._known_at(row):
+                found[i] = self._log_marginals[known[0]]
+            elif self._states or not i:
+                found[i] = self.at(row, tolerance).log_marginal[0]
+        return found
 
     def along(self, direction: Array, through: Array | float = 0.0) -> Callable[[Array], Array]:
         """Return `log_marginal` as a function of positions on a line of held values."""
         return lambda positions: self.log_marginal(through + positions[:, None] * direction)
 
-    def known_along(self, direction: Array, through: Array) -> dict[float, Conditional]:
-        """Return the conditionals that are remembered on such a line, by ascending position."""
-        offsets, known = np.array(list(self._known)) - through, list(self._known.values())
-        positions = offsets @ direction / (direction @ direction)
-        on_line = np.abs(offsets - positions[:, None] * direction).max(axis=1) < 1e-9
-        return {positions[i]: known[i] for i in np.argsort(positions) if on_line[i]}
-
-    def explore(self, held: Array, tolerance: float = MODE_TOLERANCE) -> list[Conditional | None]:
-        """Solve for each row in turn, and remember it. If the first of all fails, none is tried."""
-        found: list[Conditional | None] = []
-        for row in held:
-            if (key := tuple(row.tolist())) in self._known or (found and not self._known):
-                found.append(self._known.get(key, found[-1] if found else None))
-                continue
-            found.append(conditional := self.solve(row[None], tolerance)[0])
-            has_room = len(self._known) < max(2 * MAX_STORED_VALUES // self.partition.size, 8)
-            if conditional is not None and np.isfinite(conditional.log_marginal) and has_room:
-                self._known[key] = conditional
+    def at(self, held: Array, tolerance: float = 0.0) -> Conditionals:
+        """Solve for one row of held values, and remember it."""
+        for index in self._known_at(held):
+            if index in self._roots:
+                return Conditionals(
+                    self._states[index][None],
+                    self._roots[index],
+                    np.array([self._log_marginals[index]]),
+                )
+        found = self.solve(held[None], max(tolerance, self.tolerance))
+        if np.isfinite(found.log_marginal[0]):
+            self.remember(held, found)
         return found
 
-    def solve(self, held: Array, tolerance: float) -> list[Conditional | None]:
-        """Solve for many rows in step; None where no possible point was found."""
-        parts = np.array_split(
-            held, min(1 + len(held) * self.partition.size // VALUES_AT_ONCE, len(held))
-        )
-        return [found for part in parts for found in self._climb(part, tolerance)]
+    def _known_at(self, held: Array) -> list[int]:
+        rows = np.flatnonzero((self._places == held).all(axis=1))
+        return rows[rows >= self._first_valid].tolist()
 
-    def evaluate(self, origins: Array, latent: Array) -> tuple[Array, Array]:
+    def remember(self, held: Array, found: Conditionals) -> None:
+        """Keep one conditional as a start. Where memory is short, the oldest roots are dropped."""
+        self._roots[len(self._states)] = found.roots
+        if len(self._roots) > max(MAX_STORED_VALUES // self.size, 1):
+            del self._roots[min(self._roots)]
+        self._places = np.vstack([self._places, held])
+        self._states.append(found.states[0])
+        self._log_marginals.append(found.log_marginal[0])
+
+    def batches(self, count: int) -> list[Array]:
+        """Cut rows into as many as can be solved together."""
+        return np.array_split(np.arange(count), min(1 + count * self.size // VALUES_AT_ONCE, count))
+
+    def solve(self, held: Array, tolerance: float) -> Conditionals:
+        """Solve for many rows in step.
+
+        Each steps with its last Hessian until the mode is near, or a new one is worth its cost.
+        """
+        origins, (y, fallback, roots) = self.partition.origin(held), self._start(held)
+        values, gradients = self._evaluate(origins, y)
+        if (lost := np.isinf(values) & (y != fallback).any(axis=1)).any():
+            second = fallback[lost]
+            values[lost], gradients[lost] = self._evaluate(origins[lost], second)
+            y[lost] = second
+        count, dim = gradients.shape
+        active, log_marginal = np.isfinite(values), np.full(count, -np.inf)
+        # Per row: the Hessians taken, the trials and moves since the last, and the decrement at it.
+        (hessians, trials, moves, first), lengths = np.zeros((4, count)), np.ones(count)
+        reuses = min(self.partition.structure.cost // (2 * self.draw_cost), MAX_REUSES) + (
+            self.draw_cost == 1
+        )
+        while active.any():
+            steps, decrement = _newton(roots, gradients)
+            landed = (trials == 1) & (decrement < np.minimum(QUADRATIC_FALL * first, tolerance))
+            is_current = (hessians > 0) & ((moves == 0) | landed)
+            is_due = (decrement < tolerance / 2) | (trials >= reuses) | self.is_quadratic
+            if len(rows := np.flatnonzero(active & ~is_current & is_due)):
+                new, active[rows] = self._roots_at(origins[rows], y[rows], gradients[rows])
+                roots = _replaced(roots, rows, new)
+                steps, decrement = _newton(roots, gradients)
+                hessians[rows], is_current[rows], first[rows] = (
+                    hessians[rows] + 1,
+                    True,
+                    decrement[rows],
+                )
+                trials[rows], moves[rows], lengths[rows] = 0, 0, 1
+            arrived = active & is_current & (decrement < tolerance)
+            stuck = active & ((hessians == MAX_HESSIANS) | (is_current & (trials > MAX_BACKTRACKS)))
+            log_marginal[arrived | stuck], active = np.nan, active & ~(arrived | stuck)
+            if (found := arrived & roots.definite).any():
+                found &= self._resolves(origins, y[:, :dim], roots)
+                log_marginal[found] = (values + decrement / 2 + self.log_det(roots))[found]
+                y[found, :dim] += steps[found]
+            if len(rows := np.flatnonzero(active)):
+                tried = y[rows]
+                tried[:, :dim] += lengths[rows, None] * steps[rows]
+                new_values, new_gradients = self._evaluate(origins[rows], tried)
+                rose = (rise := new_values - values[rows]) > 0
+                lengths[rows] *= _vertex(lengths[rows] * decrement[rows], rise)
+                trials[rows], moves[rows], rows = trials[rows] + 1, moves[rows] + rose, rows[rose]
+                y[rows], values[rows], gradients[rows] = (
+                    tried[rose],
+                    new_values[rose],
+                    new_gradients[rose],
+                )
+        return Conditionals(y, roots, log_marginal)
+
+    def draw(self, held: Array, found: Conditionals, z: Array) -> Drawn:
+        """Evaluate the target at standardised draws `z` of each conditional."""
+        offsets = self.partition.lift(found.roots.push(z))
+        points = offsets + (self.partition.origin(held) + self.partition.lift(found.modes))[:, None]
+        if not self.partition.dim:
+            return Drawn(points, offsets, found.log_marginal[:, None], offsets)
+        values, gradients = self.target(points.reshape(-1, points.shape[2]))
+        return Drawn(points, offsets, values.reshape(z.shape[:2]), gradients.reshape(points.shape))
+
+    def log_det(self, roots: Root) -> Array:
+        """Return the log determinant of the roots, in the coordinates that are drawn."""
+        return roots.log_det
+
+    def hessians(self, origins: Array, states: Array, gradients: Array | None = None) -> Hessians:
+        """Return the negative Hessians that stand for conditionals."""
+        return self.curvature.measure(origins + self.partition.lift(states), gradients)
+
+    def _evaluate(self, origins: Array, states: Array) -> tuple[Array, Array]:
         """Return log densities, and their gradients in the latent coordinates."""
-        values, gradients = self.target(origins + self.partition.lift(latent))
+        values, gradients = self.target(origins + self.partition.lift(states))
         return values, self.partition.restrict(gradients)
 
-    def curvatures(self, origins: Array, latent: Array, gradients: Array) -> list[Root | None]:
-        """Measure the Hessians at points whose gradients are known, in one batch."""
-        partition = self.partition
-        points = (origins + partition.lift(latent))[:, None] + self._probes
-        values, probed = self.target(points.reshape(-1, partition.frame.dim))
-        rows = gradients[:, None] - partition.restrict(probed).reshape(
-            *points.shape[:2], partition.dim
-        )
-        pairs = zip(values.reshape(points.shape[:2]), rows / self._step, strict=True)
-        return [root_from_differences(*pair, partition.arrow) for pair in pairs]
+    def _roots_at(self, origins: Array, states: Array, gradients: Array) -> tuple[Root, Array]:
+        """Also return for which rows every probe was possible."""
+        hessians = self.hessians(origins, states, gradients)
+        possible = np.isfinite(sum(part.reshape(len(states), -1).sum(axis=1) for part in hessians))
+        points = origins + self.partition.lift(states[:, : self.partition.dim])
+        return self.curvature.factor(hessians, points), possible
 
-    def _start(self, held: Array) -> tuple[Array, Array, list[Root]]:
-        """Return modes by a linear fit through the nearest known, and the nearest's Gaussian."""
-        if not self._known:
+    def _start(self, held: Array) -> tuple[Array, Array, Root]:
+        """Return states by a linear fit through the nearest known, the nearest's, and near roots."""
+        if not self._states:
             centre = np.tile(self.partition.centre, (len(held), 1))
-            return centre, centre, [Root.identity(self.partition.arrow)] * len(held)
-        places, known = np.array(list(self._known)), list(self._known.values())
+            return centre, centre.copy(), self.curvature.unit(len(held))
+        places, kept = self._places, list(self._roots)
         distances = np.abs(places - held[:, None]).sum(axis=2)
         nearest = np.argsort(distances, axis=1)[:, : 2 * held.shape[1] or 1]
-        modes = np.array([[known[index].mode for index in row] for row in nearest])
+        states = np.array([[self._states[index] for index in row] for row in nearest])
         spans = np.linalg.pinv(places[nearest] - places[nearest[:, :1]], rcond=0.1)
         weights = np.einsum("nk,nkj->nj", held - places[nearest[:, 0]], spans)
         # Two known points that nearly coincide say little about a distant one.
         weights /= np.maximum(np.abs(weights).sum(axis=1, keepdims=True) / 2, 1)
-        predicted = modes[:, 0] + np.einsum("nj,njp->np", weights, modes - modes[:, :1])
-        return predicted, modes[:, 0], [known[index].root for index in nearest[:, 0]]
+        predicted = states[:, 0] + np.einsum("nj,njp->np", weights, states - states[:, :1])
+        roots = [self._roots[kept[index]] for index in distances[:, kept].argmin(axis=1)]
+        return predicted, states[:, 0], Root.join(roots)
 
-    def _climb(self, held: Array, tolerance: float) -> list[Conditional | None]:
-        """Step with the last Hessian until the mode is near, or a new one is worth its cost."""
-        origins, (y, fallback, roots) = self.partition.origin(held), self._start(held)
-        values, gradients = self.evaluate(origins, y)
-        if (lost := np.isinf(values) & (y != fallback).any(axis=1)).any():
-            y[lost] = fallback[lost]
-            values[lost], gradients[lost] = self.evaluate(origins[lost], y[lost])
-        found: list[Conditional | None] = [None] * len(held)
-        steps, lengths = np.zeros_like(y), np.ones(len(y))
-        # Per row: the Hessians taken, the trials and moves since the last, and the decrement at it.
-        hessians, trials, moves, first = np.zeros((4, len(y)))
-        active, reuses = np.isfinite(values), min(self.partition.arrow.cost // 2, MAX_REUSES)
-
-        def decrements(rows: Array) -> Array:
-            for i in np.flatnonzero(rows):
-                steps[i] = roots[i].newton_step(gradients[i])
-            return np.einsum("np,np->n", steps, gradients)
-
-        while active.any():
-            decrement = decrements(active)
-            landed = (trials == 1) & (decrement < np.minimum(QUADRATIC_FALL * first, tolerance))
-            is_current = (hessians > 0) & ((moves == 0) | landed)
-            renew = active & ~is_current & ((decrement < tolerance / 2) | (trials > reuses))
-            if renew.any():
-                measured = self.curvatures(origins[renew], y[renew], gradients[renew])
-                for i, root in zip(np.flatnonzero(renew), measured, strict=True):
-                    roots[i], active[i] = root or roots[i], root is not None
-                decrement, hessians, is_current = (
-                    decrements(renew),
-                    hessians + renew,
-                    is_current | renew,
-                )
-                trials[renew], moves[renew], lengths[renew], first[renew] = (
-                    0,
-                    0,
-                    1,
-                    decrement[renew],
-                )
-            arrived = is_current & (decrement < tolerance)
-            stuck = (hessians == MAX_HESSIANS) | (is_current & (trials > MAX_BACKTRACKS))
-            for i in np.flatnonzero(active & (arrived | stuck)):
-                found[i], active[i] = Conditional(y[i], roots[i], np.nan), False
-                if arrived[i] and roots[i].definite and self._resolves(origins[i], y[i], roots[i]):
-                    log_marginal = values[i] + decrement[i] / 2 + roots[i].log_det
-                    found[i] = Conditional(y[i] + steps[i], roots[i], log_marginal)
-            if not len(rows := np.flatnonzero(active)):
-                break
-            tried = y[rows] + lengths[rows, None] * steps[rows]
-            new_values, new_gradients = self.evaluate(origins[rows], tried)
-            rise = new_values - values[rows]
-            lengths[rows] *= _vertex(lengths[rows] * decrement[rows], rise)
-            trials[rows] += 1
-            rows, rose = rows[rise > 0], rise > 0
-            y[rows], values[rows], gradients[rows] = (
-                tried[rose],
-                new_values[rose],
-                new_gradients[rose],
-            )
-            moves[rows] += 1
-        return found
-
-    def _resolves(self, origin: Array, latent: Array, root: Root) -> bool:
-        """Return whether floating point can tell a Gaussian's draws apart."""
+    def _resolves(self, origins: Array, latent: Array, roots: Root) -> Array:
+        """Return whether floating point can tell each Gaussian's draws apart."""
         partition = self.partition
-        size = (np.abs(origin) + np.abs(partition.lift(latent))) / partition.frame.sd**2
+        size = (np.abs(origins) + np.abs(partition.lift(latent))) / partition.frame.sd**2
         rounding = self.target.precision * np.abs(partition.restrict(size))
-        return bool((root.pivots > MIN_RESOLUTION * rounding).all())
+        return (roots.pivots > MIN_RESOLUTION * rounding).all(axis=1)
+
+
+def _newton(roots: Root, gradients: Array) -> tuple[Array, Array]:
+    """Return each row's Newton step and decrement."""
+    steps = roots.newton_step(gradients[:, None])[:, 0]
+    return steps, np.einsum("np,np->n", steps, gradients)
+
+
+def _replaced(roots: Root, rows: Array, new: Root) -> Root:
+    if len(rows) == len(roots):
+        return new
+    order = np.arange(len(roots))
+    order[rows] = len(roots) + np.arange(len(rows))
+    return Root.join([roots, new])[order]
 
 
 def _vertex(expected: Array, rise: Array) -> Array:

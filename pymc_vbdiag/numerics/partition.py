@@ -1,13 +1,11 @@
 """Split the parameters into a few that are held, and the latent rest."""
 
-from functools import cached_property
-
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.numerics.arrow import Arrow
-from pymc_vbdiag.numerics.curvature import Root
+from pymc_vbdiag.numerics.sparse.root import Root
+from pymc_vbdiag.numerics.sparse.structure import Structure
 
 # A frame whose coordinates keep this share of their sds, given the earlier ones, needs no rotation.
 ROUND = 0.05
@@ -29,7 +27,7 @@ class Partition:
     held : array
         Indices of coordinates to hold, or a matrix whose rows are directions of projection.
         Their values are measured from the frame's mean, in its standard deviations.
-    arrow : Arrow, optional
+    structure : Structure, optional
         The shape of the target's Hessian. It applies only when coordinates are held.
     sheared : bool
         Whether the origin moves as the frame's conditional mean does. If not, origins differ only
@@ -42,14 +40,19 @@ class Partition:
     """
 
     def __init__(
-        self, frame: Gaussian, held: Array, arrow: Arrow | None = None, *, sheared: bool = True
+        self,
+        frame: Gaussian,
+        held: Array,
+        structure: Structure | None = None,
+        *,
+        sheared: bool = True,
     ) -> None:
         self.frame, self.held, self.dim = frame, held, frame.dim - len(held)
         if held.ndim == 1:
             directions = np.zeros((len(held), frame.dim))
             directions[np.arange(len(held)), held] = 1.0
         else:
-            directions, arrow = held, None
+            directions, structure = held, None
         normals = frame.pull(directions)
         self.scale = np.linalg.norm(normals, axis=1)
         normals = normals / self.scale[:, None]
@@ -60,7 +63,7 @@ class Partition:
         is_round = frame.is_diagonal or (
             not sheared and (np.diag(frame.factor) > ROUND * frame.sd).all()
         )
-        if self.dim and held.ndim == 1 and (arrow is not None or is_round):
+        if self.dim and held.ndim == 1 and (structure is not None or is_round):
             is_latent, sd = ~directions.any(axis=0), power_of_two(frame.sd)
             self.latent, self._latent_sd = np.flatnonzero(is_latent), sd[is_latent]
             # Gathering is several times faster than scattering, so the held ones get a factor 0.
@@ -72,12 +75,9 @@ class Partition:
             self._basis = frame.push(rotation[:, len(held) :].T)
             if held.ndim == 1:
                 self._basis[:, held] = 0.0
-        self.arrow = arrow.without(held) if arrow else Arrow.dense(self.dim)
-
-    @cached_property
-    def size(self) -> int:
-        """About how many numbers one conditional Gaussian holds."""
-        return self.frame.dim * (self.arrow.cost + 1)
+        self.structure = (
+            structure.without(held) if structure and self.dim else Structure.dense(self.dim)
+        )
 
     def origin(self, held: Array) -> Array:
         """Return the point with these held values and latent ones of zero."""
@@ -102,7 +102,7 @@ class Partition:
         return gradients.take(self.latent, axis=-1) * self._latent_sd
 
     def variances(self, root: Root) -> Array:
-        """Return each parameter's variance under a conditional Gaussian."""
+        """Return each parameter's variance under each conditional Gaussian."""
         if self._basis is not None:
-            return ((root.columns @ self._basis) ** 2).sum(axis=0)
-        return self.lift(np.sqrt(root.variances)) ** 2
+            return ((root.columns @ self._basis) ** 2).sum(axis=1)
+        return self.lift(root.variances) * self._lift_sd

@@ -9,6 +9,7 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.numerics.sparse.elimination import TooDense
 from pymc_vbdiag.refine.estimate import Judgement
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration, explore
 from pymc_vbdiag.refine.witnesses.defects import Defects
@@ -18,6 +19,7 @@ from pymc_vbdiag.refine.witnesses.tails import Tail
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of spread.
 LAPLACE_ERROR = 0.025
 DIFFUSE_SPREAD = 0.7
+MAX_LINED = 4
 
 
 @dataclass
@@ -59,9 +61,13 @@ class Context:
     def explore(self) -> Exploration | None:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""
         lined = [tail.param for tail in self.tails if tail.is_remote]
+        if self.survey.is_large and len(lined) > MAX_LINED:
+            # A long tail that so many effects have is a matter for quadrature.
+            lined = []
         if self._required is None:
             # A marginal may differ just because the usual hyperparameters were not yet held.
-            self._explore(self.contradicted[np.isin(self.contradicted, lined)], lined)
+            first = lined if self.survey.is_large else self.contradicted
+            self._explore(np.intersect1d(first, lined).astype(int), lined)
             if self.exploration and len(self.exploration.held):
                 self.contradicted = no_indices()
         assert self._required is not None
@@ -81,7 +87,7 @@ class Context:
         target, self._required = self.problem.target, required
         if not self.survey.has_hessians:
             return
-        with suppress(BudgetExhausted), target.limit(target.remaining / 2):
+        with suppress(BudgetExhausted, TooDense), target.limit(target.remaining / 2):
             if found := explore(self.problem, self.survey, required, lined, self.rng):
                 self.exploration = found
                 # Other readings of a scale depend too much on where the rest happened to be.
@@ -101,5 +107,13 @@ class Context:
                 frame.mean[i] + frame.sd[i] * exploration.through[axis],
                 exploration.profiles[axis],
             )
-            tails.append(Tail(i, origin, frame.sd[i], profile, error if is_own else np.inf))
+            tails.append(
+                Tail(
+                    i,
+                    origin,
+                    frame.sd[i] * exploration.axes[axis, axis],
+                    profile,
+                    error if is_own else np.inf,
+                )
+            )
         return tails

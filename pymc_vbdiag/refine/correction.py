@@ -7,11 +7,13 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.refine.covariance import covariance
+from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.refine.covariance import gaussian_covariance, sample_covariance
 from pymc_vbdiag.refine.estimate import Judgement
-from pymc_vbdiag.refine.moments import Moments, Sample, column_slices
+from pymc_vbdiag.refine.moments import Moments, Sample, column_slices, resample
 
 DRAWS_PER_CALIBRATION = 40
+SMOOTHED_DRAWS = 1500
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Correction:
         The rung that made it.
     pool : Sample or Gaussian
         What draws come from, with the effective size `ess`.
+    is_smoothed : bool
+        Whether the pool was made to have the `moments`, so that its scatter hides their errors.
     khat : float
         The Pareto k of its importance weights; NaN if it has none.
     doubt : str
@@ -36,24 +40,40 @@ class Correction:
     cov: Array | LowRank
     pool: Sample | Gaussian
     ess: float
+    is_smoothed: bool
     khat: float
     doubt: str
 
     @classmethod
-    def of(cls, judgement: Judgement) -> "Correction":
-        """Complete a judged estimate."""
+    def of(cls, judgement: Judgement, draws: int, rng: np.random.Generator) -> "Correction":
+        """Complete a judged estimate, from which about this many `draws` will be taken."""
         estimate, moments, doubt = judgement.estimate, judgement.moments, judgement.doubt
         sample, shape, ess = estimate.sample, estimate.gaussian, estimate.evidence.ess
         pool: Sample | Gaussian
         if shape is not None:
             stretch = moments.sd / shape.sd
             pool, ess = Gaussian(moments.mean, (shape.factor.T * stretch).T), np.inf
+        elif estimate.pool is not None:
+            pool = estimate.pool(
+                moments, max(draws, min(max_draws(len(moments.sd)), SMOOTHED_DRAWS)), rng
+            )
+            ess = min(len(pool.points), np.quantile((moments.sd / moments.mcse_mean) ** 2, 0.1))
         else:
             assert sample is not None
             weights = sample.weights if doubt else _calibrate(sample, moments)
             pool = Sample(sample.points, weights, sample.groups)
-        cov, khat = covariance(estimate, moments), estimate.evidence.khat
-        return cls(estimate.source, moments, judgement.reliable, cov, pool, ess, khat, doubt)
+        if estimate.covariance is not None:
+            cov = estimate.covariance(moments)
+        else:
+            cov = (
+                sample_covariance(estimate, None, moments)
+                if shape is None
+                else gaussian_covariance(shape, moments)
+            )
+        khat, is_smoothed = estimate.evidence.khat, shape is not None or estimate.pool is not None
+        return cls(
+            estimate.source, moments, judgement.reliable, cov, pool, ess, is_smoothed, khat, doubt
+        )
 
     def weighted(self, count: int, rng: np.random.Generator) -> Sample:
         """Return the pool as it is, or `count` draws if it is a Gaussian."""
@@ -92,10 +112,3 @@ def _calibrate(sample: Sample, moments: Moments) -> Array:
     tilt = np.linalg.lstsq((centred.T * weights) @ centred, -excess, rcond=1e-4)[0]
     weights = weights * np.clip(1 + centred @ tilt, 0.25, 4)
     return weights / weights.sum()
-
-
-def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return shuffled indices by systematic resampling, which repeats as few as it can."""
-    edges = np.cumsum(weights)
-    positions = (np.arange(count) + rng.random()) / count * edges[-1]
-    return rng.permutation(np.searchsorted(edges, positions))

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Dependence, LowRank
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.moments import Moments, Sample
@@ -11,32 +12,60 @@ from pymc_vbdiag.refine.moments import Moments, Sample
 MAX_FACTOR_DRAWS = 1000
 
 
-def covariance(estimate: Estimate, moments: Moments) -> Array | LowRank:
-    """Return the dense covariance, or what is known of one too large to store."""
-    sample, gaussian = estimate.sample, estimate.gaussian
-    is_wide = len(moments.sd) > MAX_DENSE_DIM
-    if gaussian is not None and np.array_equal(moments.sd, gaussian.sd):
-        return LowRank.with_sd(moments.sd) if is_wide else gaussian.cov
+def sample_covariance(
+    estimate: Estimate, frame: Gaussian | None, moments: Moments
+) -> Array | LowRank:
+    """Return the covariance of draws, whose control variates may all rest on one `frame`."""
+    assert estimate.sample is not None
+    if len(moments.sd) > MAX_DENSE_DIM:
+        return LowRank.with_sd(moments.sd, Dependence(_factor(estimate.sample, moments)))
+    return dense_covariance(estimate, moments, frame and frame.cov)
+
+
+def gaussian_covariance(gaussian: Gaussian, moments: Moments) -> Array | LowRank:
+    """Return a Gaussian's correlations with the given standard deviations."""
+    if gaussian.dim > MAX_DENSE_DIM:
+        return LowRank.with_sd(moments.sd)
+    return gaussian.cov * np.outer(moments.sd / gaussian.sd, moments.sd / gaussian.sd)
+
+
+def dense_covariance(
+    estimate: Estimate, moments: Moments, coupling: Array | None, residual: Array | None = None
+) -> Array:
+    """Return the draws' covariance, less its noise by Stein's identity.
+
+    `coupling` is the mean of the matrices behind the control variates, and `residual` the mean
+    covariance that was integrated out of the draws.
+    """
+    sample, units = estimate.sample, np.outer(moments.sd, moments.sd)
     assert sample is not None
-    if is_wide:
-        known = (
-            estimate.dependence() if estimate.dependence else Dependence(_factor(sample, moments))
-        )
-        return LowRank.with_sd(moments.sd, known)
-    scaled = (sample.points - moments.mean) / moments.sd
-    scaled[sample.weights == 0] = 0.0
-    weighted = scaled.T * sample.weights
-    corr = weighted @ scaled
-    if sample.controls is not None and estimate.coupling is not None:
-        stein = weighted @ (sample.controls.drift / moments.sd)
-        stein += estimate.coupling / np.outer(moments.sd, moments.sd)
+    rows = sample.weights > 0
+    scaled = (sample.points[rows] - moments.mean) / moments.sd
+    weighted = scaled.T * sample.weights[rows]
+    corr = weighted @ scaled + (0 if residual is None else residual / units)
+    if (controls := sample.controls) is not None and coupling is not None:
+        ratio = 1.0 if controls.ratio is None else controls.ratio[rows, None]
+        stein = weighted @ (ratio * controls.drift[rows] / moments.sd) + coupling / units
         # One coefficient for all entries, so that the thinnest directions keep their width.
-        gain = np.clip(1 - (moments.mcse_sd / estimate.moments.mcse_sd) ** 2, 0, 1).mean()
-        corrected = corr + gain * (stein + stein.T) / 2
-        if np.isfinite(corrected).all() and np.linalg.eigvalsh(corrected)[0] > 0:
-            corr = corrected
+        gains = 1 - (moments.mcse_sd / estimate.moments.mcse_sd) ** 2
+        gain = (
+            np.clip(np.quantile(gains[np.diag(coupling) > 0], 0.7), 0, 1) if coupling.any() else 0
+        )
+        for share in gain * np.array([1.0, 0.5]):
+            corrected = corr + share * (stein + stein.T) / 2
+            if np.isfinite(corrected).all() and _is_definite(corrected):
+                corr = corrected
+                break
     scale = moments.sd / np.sqrt(np.diag(corr))
     return (corr + corr.T) / 2 * np.outer(scale, scale)
+
+
+def _is_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _factor(sample: Sample, moments: Moments) -> Array:
@@ -49,9 +78,11 @@ def _factor(sample: Sample, moments: Moments) -> Array:
     return factor.T
 
 
-def shared_factor(values: Array, drivers: Array, weights: Array) -> Array:
+def regression_factor(values: Array, drivers: Array, weights: Array) -> Array:
     """Return a root of the covariance that `values` owe to a few `drivers`, by regression."""
-    roots = np.sqrt(weights)[:, None]
-    basis, sizes, _ = np.linalg.svd(roots * (drivers - weights @ drivers), full_matrices=False)
-    basis = roots * basis[:, sizes > 1e-12 * sizes.max(initial=0)]
+    roots, centred = np.sqrt(weights)[:, None], drivers - weights @ drivers
+    basis, sizes, _ = np.linalg.svd(
+        roots * centred / np.sqrt(weights @ centred**2), full_matrices=False
+    )
+    basis = roots * basis[:, sizes > 1e-8]
     return values.T @ basis - np.outer(weights @ values, basis.sum(axis=0))

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.core.covariance import Dependence
+from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.refine.moments import Moments, Sample
 from pymc_vbdiag.refine.witnesses.gradients import Chords
@@ -41,6 +41,8 @@ class Evidence:
         The parameters whose tails this kind of sampling can miss without any sign.
     cut_off : array or float
         What the draws that were left out as remote would add to each sd, as a share of it.
+    quadrature : array or float
+        The errors of means and sds, in sds, that the error of a quadrature rule can cause.
     """
 
     span: Array = field(default_factory=no_indices)
@@ -53,6 +55,7 @@ class Evidence:
     held: Array = field(default_factory=no_indices)
     blind: Array = field(default_factory=no_indices)
     cut_off: Array | float = 0.0
+    quadrature: Array | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -68,15 +71,15 @@ class Estimate:
     sample : Sample, optional
         The weighted draws behind them.
     assisted : Moments, optional
-        With the help of gradients, which are to be checked along `chords`.
+        With the help of control variates. Those from gradients are to be checked along `chords`.
     allowance : float
         The evaluations that are worth spending here once the errors are acceptable.
     gaussian : Gaussian, optional
         A shape that is as good as the draws, if the posterior is that close to normal.
-    coupling : array, optional
-        The matrix behind the control variates, if all draws share one.
-    dependence : callable, optional
-        Returns a structure for a covariance too large to store. By default the draws stand in.
+    covariance : callable, optional
+        Completes the judged moments to a covariance. By default the draws do.
+    pool : callable, optional
+        Given them, a count and a generator, makes draws that are better than the sample's own.
     """
 
     source: str
@@ -87,8 +90,8 @@ class Estimate:
     chords: Chords | None = None
     allowance: float = 5000
     gaussian: Gaussian | None = None
-    coupling: Array | None = None
-    dependence: Callable[[], Dependence] | None = None
+    covariance: Callable[[Moments], Array | LowRank] | None = None
+    pool: Callable[[Moments, int, np.random.Generator], Sample] | None = None
 
     @property
     def draws(self) -> int:

@@ -52,7 +52,7 @@ def judge(estimate: Estimate, context: Context) -> Judgement:
     disputed = np.fmax(
         _spread(own, estimate.sample, moments), _against_others(estimate, moments, context)
     )
-    moments = moments.widened(disputed)
+    moments = moments.widened(disputed).widened(estimate.evidence.quadrature)
 
     exists, severity = ~context.without_variance, np.maximum(own[0] / 2, own[1])
     if doubt not in GUARDS and severity.max() > GROSS_ERROR:
@@ -115,10 +115,10 @@ def _limit(dim: int) -> float:
 def _against_values(estimate: Estimate, *, is_sound: bool) -> Moments:
     """Use the gradients' help where it lowers the error, as far as values can vouch for them."""
     plain, assisted, chords = estimate.moments, estimate.assisted, estimate.chords
-    if assisted is None or chords is None:
+    if assisted is None:
         return plain
     # The check costs evaluations, which an estimate in doubt is not worth.
-    bias = chords.error if is_sound else 0.0
+    bias = chords.error if chords and is_sound else 0.0
     assisted, gap = assisted.widened(bias), np.abs(assisted.values - plain.values)
     agree = gap < _limit(len(plain.sd)) * np.hypot(plain.errors, bias * plain.sd)
     better = agree & (assisted.errors < plain.errors)
@@ -153,11 +153,10 @@ def _behind_weights(estimate: Estimate) -> Array:
         return no_indices()
     shares = sample.weights**2 / (sample.weights**2).sum()
     rows, count = shares > 1e-4, 1 / (shares**2).sum()
-    _, variance, centre = (
-        np.broadcast_to(part, sample.points.shape)[rows] for part in sample.controls
-    )
+    offsets = np.nan_to_num(sample.points - sample.controls.centre)
     squares = np.nan_to_num(
-        shares[rows] @ ((sample.points[rows] - centre) ** 2 / variance), posinf=0.0
+        shares[rows] @ offsets[rows] ** 2 / np.median(offsets**2, axis=0) * special.chdtri(1, 0.5),
+        posinf=0.0,
     )
     unusual = np.flatnonzero(
         squares > special.chdtri(count, FALSE_ALARM_RATE / len(squares)) / count

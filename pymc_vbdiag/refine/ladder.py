@@ -108,7 +108,7 @@ def _growth(judgement: Judgement, effort: float, context: Context, *, is_last: b
             max(needed, MIN_GROWTH) if is_last or is_early or effort * needed < MAX_EFFORT else 0.0
         )
     growth = min(max((noise / GOAL_NOISE) ** 2, MIN_GROWTH), 1 / effort) * (noise > GOAL_NOISE)
-    if estimate.gaussian is None:
+    if estimate.gaussian is None and estimate.pool is None:
         pool = max(context.settings.draws, MIN_POOL * (len(estimate.moments.sd) <= MAX_DENSE_DIM))
         # Draws that share their hyperparameters still differ in the rest.
         distinct = np.sqrt(estimate.evidence.ess * estimate.draws * estimate.evidence.efficiency)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import Gaussian
 
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
@@ -22,21 +23,53 @@ MIN_COLUMNS = 32
 
 
 class Controls(NamedTuple):
-    """Per draw: the drift, and the diagonal of ``S`` and the centre of the Gaussian behind it."""
+    """Per draw: the drift, ``(x - centre) * drift + diag(S)``, and the centre behind them.
+
+    Without gradients, those of a reference density stand in. They have a mean of zero once they
+    are multiplied by its `ratio` to the posterior.
+    """
 
     drift: Array
-    variance: Array
+    second: Array
     centre: Array
+    ratio: Array | None = None
+
+    @classmethod
+    def of_frame(cls, frame: Gaussian, points: Array, gradients: Array) -> "Controls":
+        """Make those whose ``S`` is one Gaussian's covariance."""
+        drift = frame.push(frame.pull(gradients))
+        return cls(drift, (points - frame.mean) * drift + frame.sd**2, frame.mean)
+
+    def columns(self, chosen: slice) -> "Controls":
+        """Return those of some parameters."""
+        return Controls(
+            self.drift[:, chosen], self.second[:, chosen], self.centre[..., chosen], self.ratio
+        )
+
+
+class Balance(NamedTuple):
+    """Features of the hyperparameters that the weights were tilted to balance.
+
+    Their mean is zero once they are multiplied by the `ratio` of a surrogate to the posterior.
+    """
+
+    features: Array
+    ratio: Array
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Weighted draws, in `groups` whose errors are independent of each other."""
+    """Weighted draws, in `groups` whose errors are independent of each other.
+
+    Where a parameter was integrated out, `points` hold its conditional means beside `variances`.
+    """
 
     points: Array
     weights: Array
     groups: Array
     controls: Controls | None = None
+    variances: Array | None = None
+    balance: Balance | None = None
 
     @classmethod
     def independent(cls, points: Array) -> "Sample":
@@ -114,10 +147,20 @@ def estimate_moments(sample: Sample) -> tuple[Moments, Moments | None]:
     """Estimate the moments from the draws alone, and again with any control variates."""
     groups, parts = _Groups(sample), []
     for columns in column_slices(sample.points):
-        controls = sample.controls and Controls(*(part[..., columns] for part in sample.controls))
-        parts.append(_estimate(sample.points[:, columns], sample.weights, groups, controls))
+        controls = sample.controls and sample.controls.columns(columns)
+        variances = None if sample.variances is None else sample.variances[:, columns]
+        parts.append(
+            _estimate(sample.points[:, columns], variances, sample.weights, groups, controls)
+        )
     plain, *assisted = (Moments(*fields) for fields in np.concatenate(parts, axis=2))
     return plain, assisted[0] if assisted else None
+
+
+def resample(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return shuffled indices by systematic resampling, which repeats as few as it can."""
+    edges = np.cumsum(weights)
+    positions = (np.arange(count) + rng.random()) / count * edges[-1]
+    return rng.permutation(np.searchsorted(edges, positions))
 
 
 def column_slices(points: Array) -> list[slice]:
@@ -137,10 +180,20 @@ class _Groups:
         # Leaving a group out moves the mean by its sum over the weight left (the jackknife).
         weights = sample.weights / (1 - np.bincount(groups, sample.weights))[groups]
         self._summing = sparse.csr_array((weights, (groups, np.arange(draws))))
+        self._balance = None
+        if sample.balance is not None:
+            features, ratio = sample.balance
+            roots = np.sqrt(sample.weights)[:, None]
+            fit = np.linalg.pinv(roots * (features - sample.weights @ features)) * roots.T
+            terms = ratio[:, None] * features
+            self._balance = self._summing @ (terms - sample.weights @ terms), fit
 
     def sums(self, terms: Array) -> Array:
         """Map ``(term, draw, parameter)`` to ``(term, group, parameter)``."""
-        return np.array([self._summing @ term for term in terms])
+        sums = np.array([self._summing @ term for term in terms])
+        if self._balance is not None:
+            sums -= self._balance[0] @ (self._balance[1] @ terms)
+        return sums
 
     def errors(self, sums: Array) -> Array:
         """Return the standard errors of weighted means, from the sums of their centred terms."""
@@ -151,7 +204,13 @@ class _Groups:
         return errors + np.abs(sums).max(axis=1) if self._singletons else errors
 
 
-def _estimate(points: Array, weights: Array, groups: _Groups, controls: Controls | None) -> Array:
+def _estimate(
+    points: Array,
+    variances: Array | None,
+    weights: Array,
+    groups: _Groups,
+    controls: Controls | None,
+) -> Array:
     """Return the fields of `Moments` without, and then with, the control variates."""
     # The two powers, then the three control variates.
     terms = np.empty((2 if controls is None else 5, *points.shape))
@@ -162,9 +221,12 @@ def _estimate(points: Array, weights: Array, groups: _Groups, controls: Controls
     # A draw without weight may be too remote to square.
     x[weights == 0] = 0.0
     x -= (middle := weights @ x)
-    centre, scale = anchor + middle, np.sqrt(weights @ np.square(x, out=excess))
-    x /= np.where(scale > 0, scale, 1.0)
     np.square(x, out=excess)
+    if variances is not None:
+        excess += np.where(weights[:, None] > 0, variances, 0.0)
+    centre, scale = anchor + middle, np.sqrt(weights @ excess)
+    x /= (unit := np.where(scale > 0, scale, 1.0))
+    excess /= unit**2
     kurtosis = weights @ excess**2
     excess -= 1
     sums = groups.sums(terms[:2])
@@ -172,13 +234,16 @@ def _estimate(points: Array, weights: Array, groups: _Groups, controls: Controls
     if controls is not None:
         drift = np.divide(controls.drift, scale, out=zeros[0])
         np.multiply((controls.centre - centre) / scale, drift, out=zeros[2])
-        zeros[1] = x * drift - zeros[2] + controls.variance / scale**2
+        np.divide(controls.second, scale**2, out=zeros[1])
         zeros[:, weights == 0] = 0.0
         if not np.isfinite(observed := weights @ zeros).all():
             observed = weights @ np.nan_to_num(zeros, copy=False)
+        referred = None if controls.ratio is None else zeros * controls.ratio[:, None]
         zeros -= observed[:, None]
         products = np.nan_to_num(np.einsum("cnp,knp->pck", zeros * weights[:, None], terms))
         slopes = _regress(products[..., 2:], products[..., :2])
+        if referred is not None:
+            zeros = referred - (observed := weights @ referred)[:, None]
         explained = np.einsum("cgp,pck->kgp", groups.sums(zeros), slopes)
         outcomes.append(
             (-np.einsum("cp,pck->kp", observed, slopes), groups.errors(sums - explained))

@@ -8,7 +8,7 @@ from scipy import special
 from pymc_vbdiag.arviz_compat import psislw
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
-from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
+from pymc_vbdiag.refine.moments import Balance, Controls, Sample, estimate_moments
 
 MIN_PSIS_DRAWS = 25
 # Log weights that vary less than this are equal but for rounding, and have no tail to fit.
@@ -18,6 +18,11 @@ NEGLIGIBLE_WEIGHT = 1e-12
 # The least dense hyperparameter values, which together hold this mass, do not count for the other
 # parameters. Under vague priors they can own a variance that no run of NUTS would ever see.
 REMOTE_MASS = 1e-5
+# A surrogate helps if its weights differ from the true ones by less than this in all.
+MAX_SURROGATE_DISTANCE = 0.4
+VALUES_PER_FEATURE = 4
+TILTS = 6
+MAX_IMBALANCE = 0.003
 
 
 class Draws(NamedTuple):
@@ -29,47 +34,66 @@ class Draws(NamedTuple):
         ``log p - log q``.
     groups : array
         Labels of sets of draws whose errors are independent.
-    log_marginal : array
+    drift, second, centre, variances : array
+        As in `Controls` and `Sample`.
+    log_reference : array, optional
+        The log weights under the density that the control variates refer to, if that is not `p`.
+    log_marginal : array, optional
         That of each draw's hyperparameters. Draws with one value of them are consecutive.
+    log_surrogate, features : array, optional
+        The log weights under a surrogate for that marginal, and features whose mean it makes zero.
     """
 
     points: Array
     log_weights: Array
     groups: Array
-    log_marginal: Array
     drift: Array
-    variance: Array
+    second: Array
     centre: Array
+    variances: Array | None = None
+    log_reference: Array | None = None
+    log_marginal: Array | None = None
+    log_surrogate: Array | None = None
+    features: Array | None = None
 
-    def join(self, other: "Draws") -> "Draws":
-        """Append other draws. A control that all draws share stays one row."""
-        shared = [name for name in ("variance", "centre") if getattr(self, name).ndim == 1]
-        columns = zip(self._fields, self, other, strict=True)
-        return Draws(*(a if name in shared else np.concatenate([a, b]) for name, a, b in columns))
+    @staticmethod
+    def join(parts: list["Draws"]) -> "Draws":
+        """Concatenate draws. A centre that all of them share stays one row."""
+        columns = dict(zip(Draws._fields, zip(*parts, strict=True), strict=True))
+        shared = {"centre": parts[0].centre} if parts[0].centre.ndim == 1 else {}
+        joined = {name: np.concatenate(own) for name, own in columns.items() if own[0] is not None}
+        return Draws(**joined | shared)
 
 
 def weigh(source: str, draws: Draws, held: Array, blind: Array, lost: float = 0.0) -> Estimate:
     """Make an estimate from weighted draws; the other arguments are those of its `Evidence`."""
     weights, khat = smooth(draws.log_weights)
-    controls = Controls(draws.drift, draws.variance, draws.centre)
-    order = np.argsort(draws.log_marginal)
-    mass = np.empty(len(order))
-    mass[order] = np.cumsum(weights[order]) if len(held) else 1.0
+    ratio = None if draws.log_reference is None else _ratio(draws.log_reference, weights)
+    clusters, mass, balance = np.arange(len(weights)), np.ones(len(weights)), None
+    if len(held):
+        assert draws.log_marginal is not None
+        clusters = np.cumsum(np.diff(draws.points[:, held[0]], prepend=0.0) != 0)
+        order = np.argsort(draws.log_marginal)
+        mass[order] = np.cumsum(weights[order])
+        weights, balance = _balanced(draws, weights, clusters)
     near = weights * (mass >= REMOTE_MASS)
-    sample = Sample(draws.points, near / near.sum(), draws.groups, controls)
+    controls = Controls(draws.drift, draws.second, draws.centre, ratio)
+    sample = Sample(
+        draws.points, near / near.sum(), draws.groups, controls, draws.variances, balance
+    )
     plain, assisted = estimate_moments(sample)
 
     # What is cut off is taken to matter as much as the last factor of ten in mass before it.
     last = (near > 0) & (mass < 10 * REMOTE_MASS)
     cut_off = weights[last] @ ((draws.points[last] - plain.mean) / plain.sd) ** 2 / 2
-    clusters = np.arange(len(weights))
     if len(held):
-        own, _ = estimate_moments(Sample(draws.points[:, held], weights, draws.groups))
+        own, _ = estimate_moments(
+            Sample(draws.points[:, held], weights, draws.groups, balance=balance)
+        )
         for moments in filter(None, (plain, assisted)):
             for column, values in zip(moments, own, strict=True):
                 column[held] = values
         cut_off[held] = 0.0
-        clusters = np.cumsum(np.diff(draws.points[:, held[0]], prepend=0.0) != 0)
     evidence = Evidence(
         span=sample.span(weights > NEGLIGIBLE_WEIGHT),
         ess=1 / (np.bincount(clusters, weights) ** 2).sum(),
@@ -81,6 +105,36 @@ def weigh(source: str, draws: Draws, held: Array, blind: Array, lost: float = 0.
         cut_off=cut_off,
     )
     return Estimate(source, plain, sample, evidence, assisted)
+
+
+def _ratio(log_weights: Array, weights: Array) -> Array:
+    """Return the ratio of other normalised weights to these; 0 where these have none."""
+    other = special.softmax(np.nan_to_num(log_weights, nan=-np.inf, neginf=-np.inf))
+    return np.where(weights > NEGLIGIBLE_WEIGHT, other / weights, 0.0)
+
+
+def _balanced(draws: Draws, weights: Array, clusters: Array) -> tuple[Array, Balance | None]:
+    """Tilt the weights so that they lose the error that the surrogate's are known to have.
+
+    That takes most of the noise out of an integral over a few dozen hyperparameter values.
+    """
+    assert draws.log_surrogate is not None and draws.features is not None
+    shares = np.bincount(clusters, weights)
+    surrogate = np.bincount(clusters, special.softmax(draws.log_surrogate))
+    if not np.abs(surrogate - shares).sum() < MAX_SURROGATE_DISTANCE:
+        return weights, None
+    ratio = np.where(shares > NEGLIGIBLE_WEIGHT, surrogate / shares, 0.0)[clusters]
+    features = draws.features[:, : int(1 / (shares**2).sum() / VALUES_PER_FEATURE)]
+    features = np.where(ratio[:, None] > 0, features, 0.0)
+    excess, tilted = features - weights @ features + (weights * ratio) @ features, weights
+    for _ in range(TILTS):
+        centred = excess - (gap := tilted @ excess)
+        step = centred @ np.linalg.lstsq((centred.T * tilted) @ centred, -gap, rcond=1e-8)[0]
+        tilted = tilted * np.exp(step.clip(-1, 1))
+        tilted /= tilted.sum()
+    if not features.size or not np.abs(tilted @ excess).max() < MAX_IMBALANCE:
+        return weights, None
+    return tilted, Balance(features, ratio)
 
 
 def smooth(log_weights: Array) -> tuple[Array, float]:

@@ -97,14 +97,16 @@ def covariance_variables(cov: Array | LowRank) -> dict[str, tuple[Any, Array]]:
     """Label a covariance in either of its forms."""
     if not isinstance(cov, LowRank):
         return {"cov": (MATRIX, cov)}
-    factor, block, block_factor = cov.dependence
+    factor, precision = cov.dependence
     variables: dict[str, tuple[Any, Array]] = {
         "cov_diagonal": ("param", cov.diagonal),
         "cov_factor": (FACTOR, factor),
     }
-    if block is not None and block_factor is not None:
-        variables["cov_block"] = ("param", block)
-        variables["cov_block_factor"] = (("param", "member"), block_factor)
+    if precision is not None:
+        variables["precision_pairs"] = (("entry", "end"), precision.pairs)
+        variables["precision_values"] = ("entry", precision.values)
+        if precision.low_rank.size:
+            variables["precision_factor"] = (("param", "constraint"), precision.low_rank)
     return variables
 
 

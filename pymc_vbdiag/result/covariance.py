@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
+from pymc_vbdiag.core.gaussian import correlation
+from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.result.schema import MATRIX
 from pymc_vbdiag.result.selection import read_group
@@ -30,7 +34,7 @@ def covariance(result: Any, var_names: str | Sequence[str] | None = None) -> xr.
     -------
     xarray.DataArray
         With the dims ``param`` and ``param_bis``, in the order asked for. Above 2,000 parameters
-        it is assembled from a diagonal, a low-rank factor and any small blocks.
+        it is assembled from a diagonal, a low-rank factor and a sparse precision.
     """
     found = read_group(result, "diagnostics")
     labels = found["param"].values
@@ -51,12 +55,37 @@ def _from_parts(found: xr.Dataset, chosen: np.ndarray) -> np.ndarray:
     factor, diagonal = found["cov_factor"].values[chosen], found["cov_diagonal"].values[chosen]
     values = factor @ factor.T
     values[np.diag_indices(len(chosen))] += diagonal
+    if "precision_values" in found:
+        sd = np.sqrt(diagonal)
+        values += (_sparse_correlation(found, chosen) - np.eye(len(chosen))) * np.outer(sd, sd)
+    # Earlier releases stored the correlations within small blocks instead.
     if "cov_block" in found:
         block = found["cov_block"].values[chosen]
         roots = found["cov_block_factor"].values[chosen] * np.sqrt(diagonal)[:, None]
         rows, columns = np.nonzero((block[:, None] == block) & (block >= 0))
         values[rows, columns] += (rows != columns) * (roots[rows] * roots[columns]).sum(axis=1)
     return values
+
+
+def _sparse_correlation(found: xr.Dataset, chosen: np.ndarray) -> np.ndarray:
+    """Solve the sparse precision for the chosen columns, with any low-rank part by Woodbury."""
+    dim, pairs = found.sizes["param"], found["precision_pairs"].values.astype(int)
+    upper = sparse.csc_array((found["precision_values"].values, tuple(pairs.T)), shape=(dim, dim))
+    options = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0,
+        "options": {"SymmetricMode": True},
+    }
+    factor = splu(sparse.csc_array(upper + upper.T + sparse.eye_array(dim)), **options)
+    cov = np.empty((len(chosen), len(chosen)))
+    for part in np.array_split(np.arange(len(chosen)), 1 + len(chosen) * dim // VALUES_AT_ONCE):
+        cov[:, part] = factor.solve((np.arange(dim)[:, None] == chosen[part]) * 1.0)[chosen]
+    if "precision_factor" in found:
+        low_rank = found["precision_factor"].values
+        solved = factor.solve(low_rank)
+        inner = np.eye(low_rank.shape[1]) + low_rank.T @ solved
+        cov -= solved[chosen] @ np.linalg.solve(inner, solved[chosen].T)
+    return correlation((cov + cov.T) / 2)
 
 
 def _positions(labels: np.ndarray, var_names: str | Sequence[str]) -> list[int]:

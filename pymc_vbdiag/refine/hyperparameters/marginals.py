@@ -26,16 +26,17 @@ class Marginal:
     """The density of the position along one axis, and where the others lie given it.
 
     Each other axis keeps its profile, moved and stretched so that the parabola through three
-    values of it is the one at the centre. An independent axis therefore stays as it is.
+    values of it is the one at the centre. An independent axis therefore stays as it is. Without
+    `bend`, all are taken to be independent.
     """
 
-    def __init__(self, exploration: Exploration, axis: int) -> None:
+    def __init__(self, exploration: Exploration, axis: int, *, bend: bool) -> None:
         self._exploration, self._axis, count = exploration, axis, len(exploration.axes)
         self._widths = np.minimum([p.variance**0.5 for p in exploration.profiles], MAX_WIDTH)
         self._maps = {0.0: np.array([np.zeros(count), np.ones(count)])}
         self._usual: dict[int, tuple[float, float]] = {}
         self.profile = own = exploration.profiles[axis]
-        if 1 < count <= MAX_TRACED:
+        if bend and 1 < count <= MAX_TRACED:
             # The axis may have a second mode, which a fresh search could pass by.
             peaks = own.nodes[1:-1][np.diff(np.sign(np.diff(own.values))) < 0]
             found = trace_profile(

@@ -53,18 +53,19 @@ class Histogram:
 class Proposal:
     """A mixture with one part per axis: its position from its marginal, and the others given it."""
 
-    def __init__(self, exploration: Exploration) -> None:
+    def __init__(self, exploration: Exploration, *, bend: bool) -> None:
         count = len(exploration.profiles)
         self._exploration = exploration
-        self.marginals = [Marginal(exploration, axis) for axis in range(count)]
+        self.marginals = [Marginal(exploration, axis, bend=bend) for axis in range(count)]
         self._leading = [Histogram(marginal.profile, LEADING_SHARE) for marginal in self.marginals]
         # Each fattened tail costs efficiency, so with many axes each is fattened less.
         share = FOLLOWING_SHARE / max(count - 2, 1)
         self._following = [Histogram(profile, share) for profile in exploration.profiles]
 
     def draw(self, uniforms: Array) -> tuple[Array, Array]:
-        """Map rows of ``k + 1`` uniforms to held values; also return their log densities."""
-        count, axes = len(self.marginals), self._exploration.axes
+        """Map rows of ``k + 1`` uniforms to positions; also return their log densities."""
+        if not (count := len(self.marginals)):
+            return uniforms[:, :0], np.zeros(len(uniforms))
         choices, positions = (uniforms[:, -1] * count).astype(int), np.empty_like(uniforms[:, 1:])
         for axis, histogram in enumerate(self._following):
             positions[:, axis] = histogram.ppf(uniforms[:, axis])
@@ -74,15 +75,24 @@ class Proposal:
             positions[rows] = shifts + stretches * positions[rows]
             positions[rows, axis] = leading
         parts = [self._log_part(axis, positions) for axis in range(count)]
-        log_density = special.logsumexp(parts, axis=0) - np.log(count) - np.linalg.slogdet(axes)[1]
-        return self._exploration.held_values(positions), log_density
+        return positions, special.logsumexp(parts, axis=0) - np.log(count)
 
-    def covers(self, held: Array) -> Array:
-        """Return which held values lie within the nodes of every axis's marginal."""
-        exploration = self._exploration
-        positions = np.linalg.solve(exploration.axes.T, (held - exploration.through).T)
-        pairs = zip(self.marginals, positions, strict=True)
-        return np.isfinite([marginal.profile.logpdf(t) for marginal, t in pairs]).all(axis=0)
+    def covers(self, positions: Array) -> Array:
+        """Return which positions lie within the nodes of every axis's marginal."""
+        ends = np.reshape([one.profile.nodes[[0, -1]] for one in self.marginals], (-1, 2)).T
+        return ((positions >= ends[0]) & (positions <= ends[1])).all(axis=1)
+
+    def surrogate(self, positions: Array) -> tuple[Array, Array]:
+        """Return the log of the profiles' product, and features whose mean is zero under it.
+
+        Those are the standardised positions, their squares and their products, in that order.
+        """
+        profiles = self._exploration.profiles
+        pairs = zip(profiles, positions.T, strict=True)
+        log_density = sum((profile.logpdf(t) for profile, t in pairs), np.zeros(len(positions)))
+        z = (positions - [p.mean for p in profiles]) / np.sqrt([p.variance for p in profiles])
+        first, second = np.triu_indices(len(profiles), 1)
+        return log_density, np.hstack([z, z**2 - 1, z[:, first] * z[:, second]])
 
     def _log_part(self, axis: int, positions: Array) -> Array:
         shifts, stretches = self.marginals[axis].given(positions[:, axis])

@@ -14,7 +14,7 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.numerics.conditional import Conditional
+from pymc_vbdiag.numerics.conditional import Conditionals
 from pymc_vbdiag.numerics.spline import Spline
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
 from pymc_vbdiag.refine.hyperparameters.proposal import Histogram
@@ -24,6 +24,7 @@ MAP_KNOTS = np.linspace(-3.6, 3.6, 7)
 MAX_MAP_KNOTS = 30
 # Splines follow a scale well while its logarithm moves less than this between knots.
 MAX_LOG_STEP = 0.6
+KNOT_TOLERANCE = 0.01
 
 
 class Visit(NamedTuple):
@@ -56,9 +57,9 @@ class Straightening:
         self._target, self._partition, self._root = (
             exploration.solver.target,
             partition,
-            centre.root,
+            centre.roots,
         )
-        self._origin = partition.origin(exploration.through) + partition.lift(centre.mode)
+        self._origin = partition.origin(exploration.through) + partition.lift(centre.modes[0])
         self._across, self.dim = partition.shift(exploration.axes), partition.frame.dim
         self._axes = [_Axis(exploration, axis) for axis in range(len(exploration.held))]
         # A later map distorts the earlier ones, so the deepest funnel comes last.
@@ -76,12 +77,19 @@ class Straightening:
         for j in self._order:
             tape.append(step := self._axes[j].forward(positions[j], z))
             z, log_det = step.output, log_det + step.log_det + math.log(stretches[j][1])
-        point = self._origin + np.dot(positions, self._across) + partition.lift(root.push(z))
+        point = (
+            self._origin
+            + np.dot(positions, self._across)
+            + partition.lift(root.push(z[None, None])[0, 0])
+        )
         value, gradient = self._target.at(point)
         if not math.isfinite(value + log_det):
             return Visit(coordinates, -np.inf, np.zeros(self.dim), point, gradient)
 
-        along, within = self._across @ gradient, root.pull(partition.restrict(gradient))
+        along, within = (
+            self._across @ gradient,
+            root.pull(partition.restrict(gradient)[None, None])[0, 0],
+        )
         for j, step in zip(self._order[::-1], tape[::-1], strict=True):
             _, rate, bend = stretches[j]
             along[j] = rate * (along[j] + within @ step.output_rate + step.log_det_rate)
@@ -93,8 +101,7 @@ class Straightening:
 class _Step(NamedTuple):
     """One map's output and log determinant, with their rates along its axis.
 
-    `powers` weigh the coefficients of one `piece` of the spline into the pivots and bands,
-    `entries`.
+    `powers` weigh the coefficients of one `piece` of the spline into the pivots, `entries`.
     """
 
     piece: int
@@ -120,25 +127,17 @@ class _Axis:
         # Plain floats, since NumPy takes longer to call than these small sums do.
         self._stretch_knots, self._stretch = NORMAL_KNOTS.tolist(), stretch.coefficients.tolist()
 
-        self._arrow = arrow = centre.root.arrow
-        known = _knots(exploration, axis, histogram.ppf(special.ndtr(MAP_KNOTS)))
-        knots, roots = (
-            np.array(list(known)),
-            [c.root.relative_to(centre.root) for c in known.values()],
-        )
-        shifts = [centre.root.solve(found.mode - centre.mode) for found in known.values()]
-        dense = np.array(
-            [[*root.columns, shift] for root, shift in zip(roots, shifts, strict=True)]
-        )
-        dense[:, np.arange(len(arrow.hubs)), arrow.hubs] = 0.0
-        entries = np.array([np.concatenate([root.pivots, *root.blocks.bands]) for root in roots])
+        self._hubs = hubs = centre.roots.hubs
+        knots, found = _knots(exploration, axis, histogram.ppf(special.ndtr(MAP_KNOTS)))
+        moves = [np.vstack([one.roots.columns[0], one.modes - centre.modes]) for one in found]
+        dense = np.array([centre.roots.solve(own[None])[0] for own in moves])
+        dense[:, np.arange(len(hubs)), hubs] = 0.0
+        entries = np.vstack([one.roots.pivots for one in found]) / centre.roots.pivots
         self._knots = knots.tolist()
-        # By piece: (hubs and the shift, power, coordinate), and (power, pivots and bands).
+        # By piece: (hubs and the shift, power, coordinate), and (power, pivots).
         self._dense = np.ascontiguousarray(Spline(knots, dense).coefficients.transpose(0, 2, 1, 3))
         self._entries = Spline(knots, entries).coefficients
-        self._rows = np.concatenate([arrow.hubs[:0], *(band.rows for band in arrow.bands)])
-        self._columns = np.concatenate([arrow.hubs[:0], *(band.columns for band in arrow.bands)])
-        self.depth = -np.log(entries[:, : arrow.dim]).min(initial=0.0)
+        self.depth = -np.log(entries).min(initial=0.0)
 
     def stretch(self, u: float) -> tuple[float, float, float]:
         """Return the position and its first two derivatives; linear beyond the knots."""
@@ -157,23 +156,18 @@ class _Axis:
         dim, moving = len(z), float(inside == position)
         powers = np.array([[1.0, h, h**2, h**3], [0.0, moving, 2 * h * moving, 3 * h**2 * moving]])
         dense, entries = self._dense[piece], powers @ self._entries[piece]
-        terms = z[self._arrow.hubs] @ dense[:-1].reshape(len(dense) - 1, 4 * dim)
-        both = powers @ (terms.reshape(4, dim) + dense[-1]) + entries[:, :dim] * z
-        if len(self._rows):
-            for row, products in zip(both, entries[:, dim:] * z[self._columns], strict=True):
-                row += np.bincount(self._rows, products, dim)
-        pivots, pivot_rates = entries[0, :dim], entries[1, :dim]
+        terms = z[self._hubs] @ dense[:-1].reshape(len(dense) - 1, 4 * dim)
+        both = powers @ (terms.reshape(4, dim) + dense[-1]) + entries * z
+        pivots, pivot_rates = entries
         log_det, log_det_rate = np.log(pivots).sum(), pivot_rates @ np.reciprocal(pivots)
         return _Step(piece, powers[0], entries[0], both[0], both[1], log_det, log_det_rate)
 
     def backward(self, step: _Step, gradient: Array) -> Array:
         """Map a gradient in the output to one in the input."""
-        dim, hubs = len(gradient), self._arrow.hubs
-        pulled = step.entries[:dim] * gradient
+        dim, hubs = len(gradient), self._hubs
+        pulled = step.entries * gradient
         terms = self._dense[step.piece, :-1].reshape(4 * len(hubs), dim) @ gradient
         pulled[hubs] += terms.reshape(-1, 4) @ step.powers
-        if len(self._rows):
-            pulled += np.bincount(self._columns, step.entries[dim:] * gradient[self._rows], dim)
         return pulled
 
 
@@ -184,20 +178,21 @@ def _locate(knots: list[float], x: float) -> tuple[float, int, float]:
     return inside, piece, inside - knots[piece]
 
 
-def _knots(exploration: Exploration, axis: int, wanted: Array) -> dict[float, Conditional]:
-    """Return conditionals along an axis, close enough together for a spline through their roots."""
-    line = exploration.solver.along(exploration.axes[axis], exploration.through)
-    low, high = min(wanted[0], 0.0), max(wanted[-1], 0.0)
-    gap = (high - low) / (4 * len(wanted))
+def _knots(exploration: Exploration, axis: int, wanted: Array) -> tuple[Array, list[Conditionals]]:
+    """Return knots along an axis, close enough for a spline through their conditionals."""
+    known = {0.0: exploration.centre}
+    gap, direction = np.ptp(np.r_[wanted, 0.0]) / (4 * len(wanted)), exploration.axes[axis]
     for _ in range(5):
-        knots = np.array(list(exploration.known_along(axis)))
-        line(np.array([t for t in wanted if np.abs(t - knots).min() > gap]))
-        known = exploration.known_along(axis)
-        inside = {t: found for t, found in known.items() if low - gap <= t <= high + gap}
-        knots = np.array(list(known := inside if len(inside) > 1 else known))
-        log_pivots = np.log([found.root.pivots for found in known.values()])
+        for t in wanted.tolist():
+            if min(abs(t - knot) for knot in known) > gap:
+                found = exploration.solver.at(exploration.through + t * direction, KNOT_TOLERANCE)
+                known |= {t: found} if np.isfinite(found.log_marginal[0]) else {}
+        knots = np.array(sorted(known))
+        log_pivots = np.log([known[t].roots.pivots[0] for t in knots])
         steps = np.abs(np.diff(log_pivots, axis=0)).max(axis=1, initial=0)
         wanted, gap = (knots[1:] + knots[:-1])[steps > MAX_LOG_STEP] / 2, gap / 2
         if not len(wanted) or len(knots) + len(wanted) > MAX_MAP_KNOTS:
             break
-    return known
+    if len(knots) < 2:
+        return np.array([0.0, 1.0]), [exploration.centre] * 2
+    return knots, [known[t] for t in knots]

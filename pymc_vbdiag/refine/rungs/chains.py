@@ -156,5 +156,5 @@ def _pool(chains: list[list[Visit]], frame: Gaussian) -> Sample:
     points = np.array([visit.point for chain in chains for visit in chain])
     gradients = np.array([visit.gradient for chain in chains for visit in chain])
     batches = np.arange(len(points)) * CHAINS * BATCHES_PER_CHAIN // len(points)
-    controls = Controls(frame.push(frame.pull(gradients)), frame.sd**2, frame.mean)
+    controls = Controls.of_frame(frame, points, gradients)
     return Sample(points, np.full(len(points), 1 / len(points)), batches, controls)

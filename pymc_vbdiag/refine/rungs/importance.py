@@ -2,18 +2,19 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.core.covariance import Dependence
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL
 from pymc_vbdiag.numerics.student import student_draws
 from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.covariance import sample_covariance
 from pymc_vbdiag.refine.estimate import Estimate, Estimates
-from pymc_vbdiag.refine.moments import Moments
+from pymc_vbdiag.refine.moments import Controls, Moments
 from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, Draws, weigh
 from pymc_vbdiag.refine.witnesses.gradients import Chords
 
@@ -29,8 +30,8 @@ def importance_sampling(context: Context) -> Estimates:
     target, survey = context.problem.target, context.survey
     frame, is_wide = survey.affine.frame, context.problem.fit.dim > MAX_DENSE_DIM
     is_poor = survey.departure.max() > FAR_FROM_NORMAL
-    # In many dimensions no poor Gaussian is worth its draws.
-    if is_wide and is_poor:
+    # A large model's own conditional Gaussians are better, and in many dimensions no poor Gaussian is worth its draws.
+    if (survey.is_large and context.settings.refine) or (is_wide and is_poor):
         return
     count = FEWEST_FIRST_DRAWS if survey.is_expensive or is_wide or is_poor else FIRST_DRAWS
     # On a small budget, part of it is left for the judge to check the gradients with.
@@ -41,18 +42,17 @@ def importance_sampling(context: Context) -> Estimates:
     ) >= MIN_PSIS_DRAWS:
         z, log_proposal = student_draws(count, frame.dim, context.rng)
         values, gradients = target(points := frame.colour(z))
-        rows, drift = len(excess) + np.arange(count), frame.push(frame.pull(gradients))
-        new = Draws(points, values - log_proposal, rows, 0 * rows, drift, frame.sd**2, frame.mean)
-        draws, chords = (
-            draws.join(new) if draws else new,
-            chords or Chords(target, points, values, gradients, count // 2),
-        )
+        controls = Controls.of_frame(frame, points, gradients)
+        new = Draws(points, values - log_proposal, len(excess) + np.arange(count), *controls[:3])
+        draws = Draws.join([draws, new]) if draws else new
+        chords = chords or Chords(target, points, values, gradients, count // 2)
         excess = np.r_[excess, values + np.einsum("np,np->n", z, z) / 2]
+        estimate = weigh("psis", draws, held=no_indices(), blind=survey.suspects)
         estimate = replace(
-            weigh("psis", draws, held=no_indices(), blind=survey.suspects),
+            estimate,
             chords=chords,
             allowance=max(ALLOWANCE, 2 * context.settings.draws),
-            coupling=None if is_wide else frame.cov,
+            covariance=partial(sample_covariance, estimate, frame),
         )
         growth = yield _as_normal(estimate, frame, excess)
         count = int((growth - 1) * len(excess))
@@ -71,7 +71,12 @@ def affine_gaussian(context: Context) -> Estimates:
         while weighted.draws < ALLOWANCE:
             moments, assisted = own(weighted.moments), weighted.assisted and own(weighted.assisted)
             growth = yield replace(
-                weighted, source="affine", moments=moments, assisted=assisted, gaussian=frame
+                weighted,
+                source="affine",
+                moments=moments,
+                assisted=assisted,
+                gaussian=frame,
+                covariance=None,
             )
             weighted = sampling.send(growth)
 
@@ -84,5 +89,5 @@ def _as_normal(estimate: Estimate, frame: Gaussian, excess: Array) -> Estimate:
         return estimate
     # A diagonal frame that fits this well leaves no correlation above the noise of the draws.
     return replace(
-        estimate, gaussian=frame, dependence=lambda: Dependence(np.empty((frame.dim, 0)))
+        estimate, gaussian=frame, covariance=None if frame.is_diagonal else estimate.covariance
     )

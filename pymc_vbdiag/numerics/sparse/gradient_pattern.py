@@ -1,4 +1,4 @@
-"""Discover which coordinates of a target touch which.
+"""Find hubs and small blocks from the gradient alone, for a target whose terms tell nothing.
 
 Moving some coordinates leaves the gradient of each one that they do not touch unchanged, bit for
 bit.
@@ -9,19 +9,16 @@ from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import BudgetExhausted, Target
-from pymc_vbdiag.numerics.arrow import MAX_PADDING, Arrow, pad_blocks
+from pymc_vbdiag.numerics.sparse.structure import HUB, Structure
 
-# Below this size a dense Hessian is cheap, and can be taken in whitened coordinates.
-MIN_SPARSE_DIM = 8
 # Above this size testing many coordinates at once is tried first.
 MIN_GROUP_TESTING_DIM = 300
-# An arrow is worth giving up whitened coordinates for if it saves this share of the evaluations.
-MIN_SAVING = 0.4
 HUB_TRIALS = 16
 # A trial moves one coordinate in this many, so a hub must touch some hundreds.
 TRIAL_THINNING = 250
@@ -58,10 +55,12 @@ class _Prober:
         return (gradients != self._gradient) | ~np.isfinite(values + self._value)[:, None]
 
 
-def find_arrow(target: Target, frame: Gaussian, rng: np.random.Generator) -> Arrow | None:
-    """Return the arrow shape of the target's Hessian, or None if it is as good as dense."""
+def find_gradient_pattern(
+    target: Target, frame: Gaussian, rng: np.random.Generator
+) -> Structure | None:
+    """Return hubs and blocks that cover the Hessian; None if none were found."""
     dim = frame.dim
-    if dim < MIN_SPARSE_DIM or target.remaining < 4 * min(dim, 30):
+    if target.remaining < 4 * min(dim, 30):
         return None
     probe = _Prober(target, frame, rng)
     if dim >= MIN_GROUP_TESTING_DIM:
@@ -72,23 +71,44 @@ def find_arrow(target: Target, frame: Gaussian, rng: np.random.Generator) -> Arr
         return None
     pattern = sparse.csr_array(probe.each(list(np.arange(dim)[:, None])))
     # A real coupling shows from both sides; rounding in a long sum shows from one.
-    arrow = Arrow.from_pattern(sparse.csr_array(pattern.multiply(pattern.T)))
-    return arrow if arrow.cost <= (1 - MIN_SAVING) * dim else None
+    return cover(sparse.csr_array(pattern.multiply(pattern.T)))
 
 
-def _test_groups(probe: _Prober, rng: np.random.Generator) -> Arrow | None:
+def cover(pattern: sparse.csr_array) -> Structure:
+    """Cover a symmetric pattern cheaply, by making hubs of its busiest rows."""
+    dim = pattern.shape[0]
+    busiest = np.argsort(-np.diff(pattern.indptr), kind="stable")
+    best, least = Structure.dense(dim), dim
+    for count in range(dim):
+        if count + 1 >= least:
+            break
+        rest = np.sort(busiest[count:])
+        _, labels = connected_components(pattern[rest][:, rest], directed=False)
+        if count + (largest := np.bincount(labels).max()) < least and largest <= 2 * MAX_BLOCK:
+            best, least = _of_blocks(dim, rest, labels), count + largest
+    return best
+
+
+def _of_blocks(dim: int, members: Array, labels: Array) -> Structure:
+    """Colour each block's members by their places in it. All others are hubs."""
+    members, labels = members[np.argsort(labels, kind="stable")], np.sort(labels)
+    colours = np.full(dim, HUB)
+    colours[members] = places = np.arange(len(labels)) - labels.searchsorted(labels)
+    later = [np.flatnonzero(places >= gap) for gap in range(1, places.max() + 1)]
+    edges = [members[np.array([rows - gap, rows])] for gap, rows in enumerate(later, start=1)]
+    return Structure(colours, np.hstack([np.empty((2, 0), dtype=int), *edges]))
+
+
+def _test_groups(probe: _Prober, rng: np.random.Generator) -> Structure | None:
     """Find hubs and small blocks, if that is all, in a few times ``log2(d)`` evaluations."""
     is_hub = _find_hubs(probe, rng)
     if is_hub is None or is_hub.sum() > MAX_HUBS:
         return None
     rest = np.flatnonzero(~is_hub)
-    if (labels := _find_blocks(probe, rest, rng)) is None:
+    labels = _find_blocks(probe, rest, rng)
+    if labels is None or np.bincount(labels).max() > MAX_BLOCK:
         return None
-    sizes = np.bincount(labels)
-    if sizes.max() > MAX_BLOCK or len(sizes) * sizes.max() > MAX_PADDING * probe.dim:
-        return None
-    arrow = Arrow(probe.dim, np.flatnonzero(is_hub), pad_blocks(rest, labels, probe.dim))
-    return arrow if arrow.cost * probe.dim <= MAX_DENSE_DIM**2 else None
+    return _of_blocks(probe.dim, rest, labels)
 
 
 def _find_hubs(probe: _Prober, rng: np.random.Generator) -> Array | None:

@@ -1,0 +1,130 @@
+"""The Laplace approximation to what is left once the groups are integrated out.
+
+The Newton steps are the usual ones, with the quadrature's value and gradient. The effects stand at
+their conditional means, and the Hessian's regression moves them along with the rest.
+"""
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn
+from pymc_vbdiag.numerics.quadrature import Integral, Quadrature
+from pymc_vbdiag.numerics.sparse.hessian import Hessians
+from pymc_vbdiag.numerics.sparse.root import Root
+
+# The quadrature's error, summed over the groups, that is tolerated while the mode is sought.
+ROUGH_ERROR = 1.0
+
+
+class CollapsedSolver(ConditionalSolver):
+    """A solver whose states end with the widths of the groups. It starts from a plain one's mode."""
+
+    tolerance = 0.05
+
+    def __init__(self, plain: ConditionalSolver, held: Array) -> None:
+        super().__init__(plain.target, plain.partition)
+        self.curvature, self.quadrature = plain.curvature, Quadrature(plain.target, plain.partition)
+        start, origin = plain.at(held), self.partition.origin(held)
+        upper = self.own_roots(start.roots)[0]
+        found = self.quadrature.integrate(
+            origin, start.modes[0], np.linalg.cholesky(upper @ upper.mT)
+        )
+        state = self._state(start.modes[0], found)
+        self.drawn[self.quadrature.groups] = False
+        self._first = state, start.roots
+        self.quadrature.choose([(origin, *self.unpack(state))], ROUGH_ERROR)
+
+    @property
+    def draw_cost(self) -> int:  # type: ignore[override]
+        """The evaluations that one value takes."""
+        return self.quadrature.cost
+
+    def own_roots(self, roots: Root) -> Array:
+        """Return the Hessians' roots of each group's covariance, given the rest."""
+        groups = self.quadrature.groups
+        z = np.zeros((len(roots), groups.shape[1], self.partition.dim))
+        z[:, np.arange(groups.shape[1]), groups] = 1.0
+        return roots.push(z)[..., groups].transpose(0, 2, 3, 1)
+
+    def own_variances(self, roots: Root) -> Array:
+        """Return the variances under `own_roots`, in the parameters' units."""
+        return (self.own_roots(roots) ** 2).sum(axis=3) * self.quadrature.units**2
+
+    def draw(self, held: Array, found: Conditionals, z: Array) -> Drawn:
+        """Integrate the groups out at each draw of the rest."""
+        partition, quadrature, moves = self.partition, self.quadrature, found.roots.push(z)
+        origins, latents = partition.origin(held), found.modes[:, None] + moves
+        values, integrals = np.empty(z.shape[:2]), []
+        variances = np.zeros((*z.shape[:2], partition.frame.dim))
+        for i, (origin, state) in enumerate(zip(origins, found.states, strict=True)):
+            roots = self.unpack(state)[1]
+            for j, latent in enumerate(latents[i]):
+                integral = quadrature.integrate(origin, latent, roots)
+                values[i, j], latent[quadrature.groups] = integral.value, integral.means
+                variances[i, j, quadrature.params] = (integral.roots**2).sum(
+                    axis=2
+                ) * quadrature.units**2
+                integrals += [(latent, integral)] * (j == 0)
+        points, offsets = origins[:, None] + partition.lift(latents), partition.lift(moves)
+        return Drawn(points, offsets, values, np.empty(0), variances, integrals)
+
+    def unpack(self, state: Array) -> tuple[Array, Array]:
+        """Return the latent coordinates of a state, and the roots of the groups' covariances."""
+        (count, size), dim = self.quadrature.groups.shape, self.partition.dim
+        widths, roots = state[dim:].reshape(count, -1), np.zeros((count, size, size))
+        roots[:, np.arange(size), np.arange(size)] = np.exp(widths[:, :size])
+        if size == 2:
+            roots[:, 1, 0] = widths[:, 2] * roots[:, 1, 1]
+        return state[:dim], roots
+
+    def log_det(self, roots: Root) -> Array:
+        """Leave out the groups, whose pivots come first."""
+        return roots.log_det - np.log(roots.pivots[:, self.quadrature.groups]).sum(axis=(1, 2))
+
+    def hessians(self, origins: Array, states: Array, gradients: Array | None = None) -> Hessians:
+        """Average the Hessians at one standard deviation to either side of the effects' means."""
+        groups, sides = self.quadrature.groups, []
+        signs = np.where(np.sin(1e3 * np.arange(groups.size)) > 0, 1.0, -1.0).reshape(groups.shape)
+        for side in (1, -1):
+            latent = states[:, : self.partition.dim].copy()
+            for row, state in zip(latent, states, strict=True):
+                row[groups] += side * np.einsum("gab,gb->ga", self.unpack(state)[1], signs)
+            sides.append(super().hessians(origins, latent))
+        return Hessians(*((one + other) / 2 for one, other in zip(*sides, strict=True)))
+
+    def _evaluate(self, origins: Array, states: Array) -> tuple[Array, Array]:
+        """Also move each state's effects to their conditional moments."""
+        values, gradients = np.empty(len(states)), np.zeros((len(states), self.partition.dim))
+        for i, (origin, state) in enumerate(zip(origins, states, strict=True)):
+            latent, roots = self.unpack(state)
+            values[i] = (found := self.quadrature.integrate(origin, latent, roots)).value
+            if np.isfinite(found.value) and self.quadrature.groups.size < len(latent):
+                gradients[i] = self.quadrature.gradient(origin, latent, found)
+            state[:] = self._state(latent, found)
+        values[(failed := ~np.isfinite(gradients).all(axis=1))], gradients[failed] = -np.inf, 0.0
+        return values, gradients
+
+    def _state(self, latent: Array, found: Integral) -> Array:
+        # Log sds and slopes, so that any linear fit through states gives valid roots.
+        sds = np.diagonal(found.roots, axis1=1, axis2=2)
+        widths = np.hstack([np.log(sds), found.roots[:, 1:, 0] / sds[:, 1:]])
+        state = np.concatenate([latent, widths.ravel()])
+        state[self.quadrature.groups] = found.means
+        return state
+
+    def _start(self, held: Array) -> tuple[Array, Array, Root]:
+        if self._states:
+            return super()._start(held)
+        states = np.tile(self._first[0], (len(held), 1))
+        return states, states.copy(), Root.join([self._first[1]] * len(held))
+
+    def refine_rule(self, held: Array, tolerance: float) -> None:
+        """Choose the nodes again, by the error's variation between some rows of held values."""
+        found: list[tuple[Array, Conditionals]] = [(row, self.at(row)) for row in held]
+        places = [
+            (self.partition.origin(row), *self.unpack(one.states[0]))
+            for row, one in found
+            if np.isfinite(one.log_marginal[0])
+        ]
+        self.quadrature.choose(places, tolerance)
+        self._first_valid = len(self._states)

@@ -1,0 +1,1 @@
+"""The Hessian of a log density: its pattern, its measurement and its factorisation."""

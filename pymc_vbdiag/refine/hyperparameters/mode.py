@@ -1,0 +1,72 @@
+"""Find the mode and curvature of the hyperparameters' marginal, from its values alone.
+
+A diagonal frame may be far from that mode, and hides how the hyperparameters are correlated.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+
+MAX_ITERATIONS = 10
+MAX_TRIALS = 5
+# The Newton decrement within which the mode is left to the profiles.
+SETTLED = 4.0
+# One iteration widens an axis at most by the root of this; and correlations below the second are
+# not worth turning the axes for.
+MIN_CURVATURE = 1 / 25
+WEAK_CORRELATION = 0.25
+
+
+def find_mode(
+    log_marginal: Callable[[Array], Array], through: Array, axes: Array, longest: Array
+) -> tuple[Array, Array]:
+    """Take Newton steps by differences along the `axes`; return the mode, and whitening axes.
+
+    No step moves a hyperparameter further than `longest`.
+    """
+    (value,), (first, second) = log_marginal(through[None]), np.triu_indices(len(axes), 1)
+    for _ in range(MAX_ITERATIONS):
+        below, above = log_marginal(through - axes), log_marginal(through + axes)
+        if not (is_possible := np.isfinite(below + above)).all():
+            axes = axes * np.where(is_possible, 1, 0.3)[:, None]
+            continue
+        hessian = np.diag(2 * value - below - above)
+        both = log_marginal(through + axes[first] + axes[second])
+        hessian[second, first] = np.nan_to_num(
+            above[first] + above[second] - value - both, posinf=0
+        )
+        curvatures, turn = np.linalg.eigh(hessian)
+        root = (turn * np.maximum(np.abs(curvatures), MIN_CURVATURE) ** -0.5).T
+        slope, axes = root @ (above - below) / 2, root @ axes
+        axes /= np.maximum(np.abs(axes / longest).max(axis=1, keepdims=True), 1)
+        through, value, rise = _search(log_marginal, through, value, slope @ axes, longest)
+        # Differences over far more or less than a standard deviation misjudge the curvature.
+        if (slope @ slope < SETTLED or rise < 0.1) and np.abs(
+            np.log(np.abs(curvatures))
+        ).max() < 2.5:
+            break
+    cov = axes.T @ axes
+    sd = np.sqrt(np.diag(cov))
+    if np.abs(cov / np.outer(sd, sd) - np.eye(len(sd))).max() < WEAK_CORRELATION:
+        return through, np.diag(sd)
+    return through, np.linalg.cholesky(cov).T
+
+
+def _search(
+    log_marginal: Callable[[Array], Array], start: Array, value: float, step: Array, longest: Array
+) -> tuple[Array, float, float]:
+    """Shorten a step until it rises, or lengthen it while that pays; also return the rise."""
+    step, here, best = step / max(np.abs(step / longest).max(), 1), start, value
+    for _ in range(MAX_TRIALS):
+        (reached,) = log_marginal((here + step)[None])
+        if reached > best:
+            here, gain, best = here + step, reached - best, reached
+            if gain < 10 * SETTLED:
+                break
+        elif best > value:
+            break
+        else:
+            step = step / 3
+    return here, best, best - value

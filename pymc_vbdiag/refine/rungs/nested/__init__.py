@@ -1,0 +1,55 @@
+"""Importance sampling from a nested Laplace approximation.
+
+The hyperparameters are drawn from their measured marginals. Each draw gets its own conditional
+Gaussian for the rest, so that a funnel is fitted as closely at its narrow end as at its wide one.
+Groups that are far from normal are integrated out by quadrature instead.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.estimate import Estimates
+from pymc_vbdiag.refine.rungs.nested.completion import nested_covariance, smoothed_pool
+from pymc_vbdiag.refine.rungs.nested.sampler import Sampler
+from pymc_vbdiag.refine.weights import weigh
+
+# Beyond this spread of the conditional log weights, importance sampling is no match for chains.
+MAX_SPREAD = 1.3
+# The allowance is the cost of this many conditionals, within a limit.
+ALLOWED_CONDITIONALS = 620
+ALLOWED_DEAR_CONDITIONALS = 100
+MAX_ALLOWANCE = 8000
+
+
+def nested_laplace(context: Context) -> Estimates:
+    """Propose the weighted draws' moments."""
+    exploration, survey = context.explore(), context.survey
+    if exploration is None or exploration.spread > MAX_SPREAD:
+        return
+    is_dear = survey.is_large or exploration.solver.draw_cost > 1
+    # With nothing held or integrated out, this would only repeat the first rung.
+    if not (len(exploration.held) or is_dear or survey.affine.frame.is_diagonal):
+        return
+    start, sampler = (
+        context.problem.target.evals,
+        Sampler(exploration, context.rng, is_dear=is_dear),
+    )
+    blind = np.r_[context.problem.hints.governing, exploration.held]
+    cost = exploration.solver.partition.structure.cost + 5
+    allowance, growth = min(ALLOWED_CONDITIONALS * cost, MAX_ALLOWANCE), 0.0
+    while (draws := sampler.extend(growth)) is not None:
+        if is_dear and not growth:
+            cost = (context.problem.target.evals - start) / sampler.count
+            allowance = max(ALLOWED_DEAR_CONDITIONALS * cost, MAX_ALLOWANCE / 2)
+        estimate = weigh("nested_laplace", draws, exploration.held, blind, sampler.lost)
+        growth = yield replace(
+            estimate,
+            evidence=sampler.complete(estimate.evidence),
+            chords=sampler.chords,
+            allowance=allowance,
+            covariance=partial(nested_covariance, sampler, estimate),
+            pool=partial(smoothed_pool, sampler, estimate) if is_dear else None,
+        )

@@ -1,0 +1,107 @@
+"""The covariance and the draws of a nested estimate, from its conditionals."""
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.covariance import Dependence, LowRank, Precision
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.numerics.collapsed import CollapsedSolver
+from pymc_vbdiag.refine.covariance import dense_covariance, regression_factor
+from pymc_vbdiag.refine.estimate import Estimate
+from pymc_vbdiag.refine.moments import Moments, Sample, resample
+from pymc_vbdiag.refine.rungs.nested.sampler import Sampler
+
+# The share of a standard deviation by which repeated values are shaken apart.
+BANDWIDTH = 0.4
+MAX_SKEWNESS = 1.5
+
+
+def nested_covariance(sampler: Sampler, estimate: Estimate, moments: Moments) -> Array | LowRank:
+    """Return the conditionals' mean covariance, plus that of their means and what both leave."""
+    sample, solver = estimate.sample, sampler.exploration.solver
+    assert sample is not None and sample.controls is not None
+    partition, weights = solver.partition, sample.weights
+    if partition.frame.dim > MAX_DENSE_DIM:
+        return LowRank.with_sd(moments.sd, _dependence(sampler, sample))
+    coupling, noise = np.zeros((partition.frame.dim,) * 2), np.eye(partition.dim)[solver.drawn]
+    for first, found in sampler.kept:
+        shares = weights[first[:, None] + np.arange(sampler.per_conditional)].sum(axis=1)
+        columns = partition.lift(found.roots.push(np.sqrt(shares)[:, None, None] * noise))
+        columns = np.nan_to_num(columns.reshape(-1, partition.frame.dim))
+        coupling += columns.T @ columns
+    # The first few conditionals give the correlations, and all of them the variances.
+    controls = sample.controls
+    variances = weights @ np.nan_to_num(
+        controls.second - (sample.points - controls.centre) * controls.drift
+    )
+    stretch = np.nan_to_num(np.sqrt(variances.clip(0) / np.diag(coupling)), posinf=0.0)
+    residual = None
+    if isinstance(solver, CollapsedSolver) and sample.variances is not None:
+        residual, params = np.diag(weights @ sample.variances), solver.quadrature.params
+        if params.shape[1] == 2:
+            product = np.sqrt(np.diag(residual)[params].prod(axis=1)) * sampler.correlation[:, 0]
+            residual[*params.T] = residual[*params.T[::-1]] = product
+    return dense_covariance(estimate, moments, coupling * np.outer(stretch, stretch), residual)
+
+
+def _dependence(sampler: Sampler, sample: Sample) -> Dependence:
+    """Return what the hyperparameters and the hubs explain, and the precision of the rest."""
+    exploration, partition = sampler.exploration, sampler.exploration.solver.partition
+    assert sample.controls is not None
+    held = regression_factor(
+        sample.controls.centre, sample.points[:, partition.held], sample.weights
+    )
+    factor = np.hstack([held, partition.lift(exploration.centre.roots.columns[0]).T])
+    structure, hessians = partition.structure, exploration.hessians
+    if hessians is None or not (structure.edges.size or len(structure.dense_terms)):
+        return Dependence(factor)
+    # Only its correlations are used, so it is scaled to a unit diagonal.
+    diagonal = np.abs(hessians.diagonal[0])
+    diagonal[structure.hubs] = 1.0
+    values = hessians.entries[0] / np.sqrt(diagonal[structure.edges].prod(axis=0))
+    low_rank = np.zeros((partition.frame.dim, len(structure.dense_terms)))
+    low_rank[partition.latent] = (hessians.low_rank[0] / np.sqrt(diagonal)).T
+    return Dependence(factor, Precision(partition.latent[structure.edges].T, values, low_rank))
+
+
+def smoothed_pool(
+    sampler: Sampler, estimate: Estimate, moments: Moments, count: int, rng: np.random.Generator
+) -> Sample:
+    """Return distinct draws of equal weight, where few conditionals stand behind the estimate.
+
+    What repeats is shaken with a shrunk kernel (Liu and West, 2001), and the rest follows it by
+    regression. Effects that were integrated out are drawn anew, with their measured skewness.
+    """
+    sample, solver = estimate.sample, sampler.exploration.solver
+    assert sample is not None
+    partition, rows = solver.partition, resample(sample.weights, count, rng)
+    points, shaken = sample.points[rows], partition.held
+    if isinstance(solver, CollapsedSolver) and solver.drawn.sum() < len(sample.points) / 4:
+        shaken = np.r_[shaken, partition.latent[solver.drawn]]
+    if len(shaken):
+        factor = regression_factor(sample.points, sample.points[:, shaken], sample.weights)
+        own = (points[:, shaken] - moments.mean[shaken]) / moments.sd[shaken]
+        z = own @ np.linalg.pinv(factor[shaken] / moments.sd[shaken, None]).T
+        points += (
+            BANDWIDTH * rng.standard_normal(z.shape) - (1 - np.sqrt(1 - BANDWIDTH**2)) * z
+        ) @ factor.T
+    if isinstance(solver, CollapsedSolver) and sample.variances is not None:
+        params = solver.quadrature.params
+        z = rng.standard_normal((count, *params.shape))
+        z[..., 1:] = (
+            sampler.correlation * z[..., :1] + np.sqrt(1 - sampler.correlation**2) * z[..., 1:]
+        )
+        points[:, params] += _skewed(z, sampler.skewness) * np.sqrt(
+            sample.variances[rows][:, params]
+        )
+    if count > 1:
+        points -= points.mean(axis=0)
+        points *= moments.sd / np.sqrt(np.einsum("np,np->p", points, points) / count)
+        points += moments.mean
+    return Sample.independent(points)
+
+
+def _skewed(z: Array, skewness: Array | float) -> Array:
+    """Map standard normals to standardised log-normals, whose skewness is about three shapes."""
+    shape = np.clip(skewness, -MAX_SKEWNESS, MAX_SKEWNESS) / 3.2 + 1e-6
+    return np.sign(shape) * np.expm1(shape * z - shape**2 / 2) / np.sqrt(np.expm1(shape**2))

@@ -1,0 +1,233 @@
+"""Draw hyperparameters, and mirrored pairs of points from the conditional Gaussian of each."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
+from pymc_vbdiag.numerics.collapsed import CollapsedSolver
+from pymc_vbdiag.numerics.conditional import Conditionals, Drawn
+from pymc_vbdiag.numerics.student import student_draws
+from pymc_vbdiag.refine.estimate import Evidence
+from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
+from pymc_vbdiag.refine.hyperparameters.proposal import Proposal
+from pymc_vbdiag.refine.weights import Draws
+from pymc_vbdiag.refine.witnesses.gradients import MAX_CHORDS, Chords
+
+# Independent Sobol streams, whose scatter gives the error bars.
+STREAMS = 16
+FIRST_PER_STREAM = 8
+# A proposal need not sit exactly on the mode: the weights make up for it.
+TOLERANCE = 0.2
+COLLAPSED_TOLERANCE = 4.0
+MAX_PAIRS = 10
+# Where conditionals are dear and draws cheap, each gets this many pairs.
+DEAR_PAIRS = 6
+CHORD_EVALS = 300
+CHECKED_INTEGRALS = 6
+# The conditionals that are kept for a dense covariance hold this many numbers as matrices.
+KEPT_VALUES = 4_000_000
+
+
+class Sampler:
+    """The draws so far, and what else their conditionals showed.
+
+    Attributes
+    ----------
+    count : int
+        The number of hyperparameter values.
+    kept : list
+        The first few conditionals, with the row of each one's first draw.
+    """
+
+    def __init__(
+        self, exploration: Exploration, rng: np.random.Generator, *, is_dear: bool
+    ) -> None:
+        self.exploration, self._solver, self._rng = exploration, exploration.solver, rng
+        self._proposal, solver = Proposal(exploration, bend=not is_dear), exploration.solver
+        self._streams = [
+            stats.qmc.Sobol(len(exploration.held) + 1, rng=rng) for _ in range(STREAMS)
+        ]
+        self._draws: Draws | None = None
+        self._chords: list[tuple[Array, Array, Array]] = []
+        self._integral_errors: list[Array] = []
+        self.chords: Chords | None = None
+        self.kept: list[tuple[Array, Conditionals]] = []
+        self.skewness: Array | float = 0.0
+        self.count = self._failures = 0
+
+        self._first = (
+            FIRST_PER_STREAM // 2
+            if is_dear
+            else FIRST_PER_STREAM * (1 if solver.drawn.any() else 4)
+        )
+        self._cost = 2.0 * solver.draw_cost + (solver.partition.structure.cost + 1) * (
+            1 + (solver.draw_cost > 1)
+        )
+        # A normal conditional needs few draws, since the control variates remove their noise.
+        ratio = self._cost / solver.draw_cost
+        pairs = np.clip(1.5 * ratio * exploration.spread, min(ratio / 6, 2), MAX_PAIRS)
+        pairs = max(round(pairs), DEAR_PAIRS if is_dear and solver.draw_cost == 1 else 1)
+        most = max(max_draws(solver.partition.frame.dim) // (4 * STREAMS * self._first), 1)
+        self.per_conditional = 2 * min(pairs, most) if solver.drawn.any() else 1
+
+    @property
+    def lost(self) -> float:
+        """The share of the hyperparameter values for which no conditional could be fitted."""
+        return self._failures / self.count
+
+    def complete(self, evidence: Evidence) -> Evidence:
+        """Add the quadrature's measured error. Its nodes reach further than any draw would."""
+        if not isinstance(self._solver, CollapsedSolver):
+            return evidence
+        errors, params = np.array(self._integral_errors), self._solver.quadrature.params
+        # An error of the log density that varies by e over the posterior moves a mean by up to e.
+        bias = np.outer([1.0, 0.5], np.full(evidence.span.shape[1], np.std(errors[:, 0], ddof=1)))
+        bias[:, params] = np.hypot(bias[:, params].T, errors[:, 1:].mean(axis=0)).T
+        span = evidence.span.copy()
+        span[:, params] += self._reach
+        return replace(evidence, quadrature=np.nan_to_num(bias, nan=np.inf), span=span)
+
+    def extend(self, growth: float) -> Draws | None:
+        """Multiply the draws by about `growth`; None if the budget or the memory forbids it."""
+        solver, each = self._solver, self.per_conditional
+        room = max_draws(solver.partition.frame.dim) - (
+            len(self._draws.points) if self._draws else 0
+        )
+        affordable = min(
+            0.9 * solver.target.remaining / (self._cost + each * solver.draw_cost), room / each
+        )
+        wanted = (growth - 1) * self.count / STREAMS + 3.9 if self.count else self._first
+        # Sobol points are best balanced in powers of two.
+        if not (count := int(min(wanted, affordable / STREAMS)) // 4 * 4):
+            return None
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            uniforms = np.vstack([stream.random(count) for stream in self._streams])
+        positions, log_proposal = self._proposal.draw(uniforms)
+        streams, before = np.repeat(np.arange(STREAMS), count), solver.target.evals
+        parts = [self._draws] if self._draws else []
+        for rows in solver.batches(len(positions)):
+            offset = sum(len(part.points) for part in parts)
+            parts += filter(
+                None, [self._draw(positions[rows], log_proposal[rows], streams[rows], offset)]
+            )
+        self._cost = (solver.target.evals - before) / len(positions) - each * solver.draw_cost
+        self.count += len(positions)
+        if self._chords and self.chords is None:
+            points, values, gradients = map(np.concatenate, zip(*self._chords, strict=True))
+            self.chords, self._chords = (
+                Chords(solver.target, points, values, gradients, CHORD_EVALS),
+                [],
+            )
+        self._draws = Draws.join(parts) if parts else None
+        return self._draws
+
+    def _draw(
+        self, positions: Array, log_proposal: Array, streams: Array, offset: int
+    ) -> Draws | None:
+        solver, partition, each = self._solver, self._solver.partition, self.per_conditional
+        held, covered = self.exploration.held_values(positions), self._proposal.covers(positions)
+        found = self._solve(held)
+        # Beyond the nodes overflow is the rule, and only a conditional with a mode is believed.
+        fitted = np.isfinite(found.log_marginal) | (covered & np.isnan(found.log_marginal))
+        # With nothing left to integrate, an impossible value is simply an impossible point.
+        self._failures += int((covered & ~fitted).sum()) * (partition.dim > 0)
+        if not fitted.any():
+            return None
+        if not fitted.all():
+            found, held = found.take(fitted), held[fitted]
+            positions, log_proposal, streams = (
+                positions[fitted],
+                log_proposal[fitted],
+                streams[fitted],
+            )
+        if (
+            partition.frame.dim <= MAX_DENSE_DIM
+            and offset // each * partition.frame.dim**2 < KEPT_VALUES
+        ):
+            self.kept.append((offset + each * np.arange(len(held)), found))
+
+        z, log_conditional = self._mirrored_pairs(len(held))
+        drawn = solver.draw(held, found, z)
+        log_weights = (
+            drawn.values - log_conditional + (solver.log_det(found.roots) - log_proposal)[:, None]
+        )
+        centres = partition.origin(held) + partition.lift(found.modes)
+        variances = partition.variances(found.roots)
+        if isinstance(solver, CollapsedSolver):
+            self._check_integrals(solver, held, drawn, covered[fitted])
+            # With no gradients at hand, the proposal's own moments are the control variates.
+            drift = -drawn.offsets
+            variances[:, solver.quadrature.params] -= solver.own_variances(found.roots)
+        else:
+            self._note_chords(drawn, covered[fitted])
+            drift = partition.lift(found.roots.newton_step(partition.restrict(drawn.gradients)))
+        log_surrogate, features = self._proposal.surrogate(positions)
+
+        def rows(columns: Array) -> Array:
+            return np.repeat(columns, each, axis=0)
+
+        def flat(values: Array) -> Array:
+            return values.reshape(len(held) * each, *values.shape[2:])
+
+        # The Laplace approximation's own weight of a draw, for the control variates without gradients.
+        log_laplace = (
+            (found.log_marginal - log_proposal)[:, None] - (z**2).sum(axis=2) / 2 - log_conditional
+        )
+        return Draws(
+            points=flat(drawn.points),
+            log_weights=flat(log_weights),
+            groups=rows(streams),
+            drift=flat(drift),
+            second=flat(drawn.offsets * drift + variances[:, None]),
+            centre=rows(centres),
+            variances=None if drawn.variances is None else flat(drawn.variances),
+            log_reference=None if drawn.variances is None else flat(log_laplace),
+            log_marginal=rows(found.log_marginal),
+            log_surrogate=rows(log_surrogate - log_proposal),
+            features=rows(features),
+        )
+
+    def _solve(self, held: Array) -> Conditionals:
+        if not held.shape[1]:
+            return self.exploration.centre.take([0] * len(held))
+        return self._solver.solve(
+            held, TOLERANCE if self._solver.draw_cost == 1 else COLLAPSED_TOLERANCE
+        )
+
+    def _mirrored_pairs(self, count: int) -> tuple[Array, Array]:
+        """Return standardised draws, with their log densities. Mirroring cancels the weights' skew."""
+        drawn, each = self._solver.drawn, self.per_conditional
+        z, log_density = np.zeros((count, each, len(drawn))), np.zeros((count, each))
+        if drawn.any():
+            half, own = student_draws(count * each // 2, int(drawn.sum()), self._rng)
+            z[..., drawn] = np.stack([half, -half], axis=1).reshape(count, each, -1)
+            log_density = np.repeat(own, 2).reshape(count, each)
+        return z, log_density
+
+    def _note_chords(self, drawn: Drawn, covered: Array) -> None:
+        """Keep the first batch's pairs, as far as there is room, for the judge to check."""
+        have = sum(len(values) for _, values, _ in self._chords) // 2
+        if self.chords is None and self.per_conditional > 1 and have < MAX_CHORDS:
+            pairs = 2 * max(MAX_CHORDS // (STREAMS * self._first), 1)
+            parts = (
+                part[covered, :pairs] for part in (drawn.points, drawn.values, drawn.gradients)
+            )
+            points, values, gradients = (part.reshape(-1, *part.shape[2:]) for part in parts)
+            self._chords.append((points, values, gradients))
+
+    def _check_integrals(
+        self, solver: CollapsedSolver, held: Array, drawn: Drawn, covered: Array
+    ) -> None:
+        """Measure the quadrature's error at the first few draws, and keep the effects' shape."""
+        for row in np.flatnonzero(covered)[: CHECKED_INTEGRALS - len(self._integral_errors)]:
+            latent, found = drawn.integrals[row]
+            origin = solver.partition.origin(held[row])
+            self._integral_errors.append(solver.quadrature.errors(origin, latent, found, self._rng))
+            self.skewness += found.skewness / CHECKED_INTEGRALS
+            self.correlation = found.roots[:, 1:, 0] / np.linalg.norm(found.roots[:, 1:], axis=2)
+            reach = (found.effects - found.means) * solver.quadrature.units
+            self._reach = np.array([reach.min(axis=0), reach.max(axis=0)])
