@@ -18,7 +18,6 @@ from benchmarks.scoring import score, worst_factor
 from pymc_vbdiag.bridge.nuts import Nuts
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
@@ -33,7 +32,7 @@ def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, An
     """Diagnose one case. Scores count parameters; `worst_z` looks at reliable ones only."""
     case = generate(family, seed)
     truth, fit = case.posterior, case.fit
-    target = Target(truth.density, grad=True, max_evals=max_evals)
+    target = truth.target(max_evals)
     start = time.perf_counter()
     problem, rng = Problem(target, fit, truth.hints, Nuts), np.random.default_rng([seed, 1])
     estimate = diagnose(problem, Settings(), rng).correction

@@ -146,9 +146,19 @@ def _call_witnesses(context: Context) -> None:
     problem, found, rng = context.problem, context.survey, context.rng
     target, frame = problem.target, found.affine.frame
     context.tails += measured_marginals(found)
+    # A large model's affine map is rough, so its lines go through the conditional mode.
+    exploration = context.explore() if found.is_large else None
     if not found.affine.unbounded.any():
+        around, first = (
+            (exploration.conditional_frame, no_indices())
+            if exploration
+            else (frame, found.suspects)
+        )
         with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - 2 * MIN_DRAWS)):
-            context.tails += scan_lines(target, frame, found.suspects, rng)
+            lines = scan_lines(target, around, first, rng)
+        context.tails += [
+            line for line in lines if not (exploration and line.param in exploration.held)
+        ]
     if restarts := context.settings.restarts:
         context.settings.on_stage("restarts")
         context.modes = find_modes(target, frame, problem.hints, restarts, rng)

@@ -12,7 +12,7 @@ from benchmarks.generated.one_way import OneWay
 from benchmarks.generated.posterior import Posterior, Unsuitable
 from benchmarks.generated.quadrature import integrate
 
-SMALL = dict.fromkeys(FAMILIES, 6) | {"multiscale": (4, 3)}
+SMALL = dict.fromkeys(FAMILIES, 6) | {"multiscale": (4, 3), "factors": (4, 3)}
 PRIORS = {
     "half-normal": stats.halfnorm,
     "half-Cauchy": stats.halfcauchy,
@@ -197,7 +197,9 @@ def test_count_truth_matches_a_grid(family, form, monkeypatch):
     logp += PRIORS[prior.scale_prior.kind].logpdf(tau, scale=prior.scale_prior.width)
     means, variances = [nodes], [np.zeros_like(nodes)]
     for group in np.eye(SMALL[family]):
-        own = interpolate.CubicSpline(knots, [likelihood(knot * group)[0] for knot in knots])
+        own = interpolate.CubicSpline(
+            knots, [likelihood(knot * group)[0] @ group for knot in knots]
+        )
         joint = own(theta.clip(knots[0], knots[-1])) - 0.5 * z**2
         mass = special.logsumexp(joint, axis=1, keepdims=True)
         weights, effect = np.exp(joint - mass), theta if prior.centred else z

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from benchmarks.generated.counts import binomial, poisson
+from benchmarks.generated.counts import binomial, poisson, sparse_groups
 from benchmarks.generated.fits import random_fit
-from benchmarks.generated.hierarchy import hierarchy
-from benchmarks.generated.multiscale import multiscale
+from benchmarks.generated.hierarchy import hierarchy, near_zero
+from benchmarks.generated.multiscale import factors, multiscale
 from benchmarks.generated.posterior import Posterior, Unsuitable
 from benchmarks.generated.regression import regression
+from benchmarks.generated.series import series
 from benchmarks.generated.shapes import banana, heavy, normal, skewed
 from benchmarks.generated.traps import angle, mixture, plateau, step
 from pymc_vbdiag.core.fit import Fit
@@ -30,6 +31,10 @@ FAMILIES: dict[str, Callable[..., Posterior]] = {
     "plateau": plateau,
     "step": step,
     "angle": angle,
+    "series": series,
+    "factors": factors,
+    "sparse": sparse_groups,
+    "near_zero": near_zero,
 }
 # This share of these families loses its hints, as a model written with a Potential does. The
 # other non-hierarchical families have none to lose.

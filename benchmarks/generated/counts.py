@@ -1,5 +1,6 @@
 """Binomial and Poisson random effects: independent groups given the mean and the scale."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 
@@ -66,14 +67,33 @@ def random_effects(
     groups = groups or log_integer(rng, 8, 80)
     mu, tau = rng.uniform(-2.5, 1), log_uniform(rng, 0.1, 1.8)
     size = log_uniform(rng, 2, 500) * np.exp(rng.normal(0, rng.uniform(0, 0.8), groups))
+    return _observed(observe, rng, mu, tau, size)
+
+
+def sparse_groups(rng: np.random.Generator, groups: int | None = None) -> Posterior:
+    """Draw many groups with a few binary rows, or a small count, in each."""
+    size = rng.integers(1, rng.integers(4, 8), groups or log_integer(rng, 150, 1500)).astype(float)
+    if rng.random() < 0.5:
+        return _observed(Binomial, rng, rng.uniform(-2.5, 0.5), log_uniform(rng, 0.7, 3), size)
+    return _observed(Poisson, rng, rng.uniform(-2.5, 0), log_uniform(rng, 0.5, 1.5), size)
+
+
+def _observed(
+    observe: Callable[..., Binomial | Poisson],
+    rng: np.random.Generator,
+    mu: float,
+    tau: float,
+    size: Array,
+) -> Posterior:
+    groups = len(size)
     data = observe(rng, rng.normal(mu, tau, groups), size)
     prior = OneWay(
         log_uniform(rng, 1.5, 5), ScalePrior.random(rng, max(tau, 0.5)), rng.random() < 0.5
     )
 
-    def likelihood(theta: Array) -> tuple[float, Array]:
+    def likelihood(theta: Array) -> tuple[Array, Array]:
         slope = data.y - data.size * data.derivatives(theta)[0]
-        return data.y @ theta - data.size @ data.cumulant(theta), slope
+        return data.y * theta - data.size * data.cumulant(theta), slope
 
     moments = integrate(partial(_conditional, data, prior), np.array([mu, np.log(tau)]))
     description = f"tau={tau:.2g}, median count={np.median(data.y):g}"
@@ -85,6 +105,10 @@ def _conditional(
 ) -> tuple[Array, Array, Array]:
     """Integrate each group's `z` out by the trapezoid rule, at ``mode + width * sinh(t)``."""
     mu, tau = nodes[:, :1], np.exp(nodes[:, 1:])
+    # Groups with the same data share their integral.
+    _, first, alike = np.unique([data.y, data.size], axis=1, return_index=True, return_inverse=True)
+    data = copy.copy(data)
+    data.y, data.size, data.guess = data.y[first], data.size[first], data.guess[first]
     mode, width = _group_modes(data, mu, tau)
     end = np.arcsinh(INNER_EXTENT / width)
 
@@ -103,7 +127,8 @@ def _conditional(
     mean, variance = mode + offset, sums[2] / sums[0] - offset**2
     if prior.centred:
         mean, variance = mu + tau * mean, tau**2 * variance
-    logp = (peak + np.log(sums[0] * end)).sum(axis=1)
+    logp = (peak + np.log(sums[0] * end)) @ np.bincount(alike)
+    mean, variance = mean[:, alike], variance[:, alike]
     logp += prior.scale_prior(nodes[:, 1])[0] - 0.5 * (nodes[:, 0] / prior.mu_sd) ** 2
     return logp, np.hstack([nodes, mean]), np.hstack([np.zeros_like(nodes), variance])
 

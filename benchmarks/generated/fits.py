@@ -9,6 +9,8 @@ from pymc_vbdiag.core.fit import Fit
 
 KINDS = {"optimum": 0.45, "marginals": 0.2, "unconverged": 0.35}
 MIN_PAIRS = 32
+# Up to this size the draws are also made uncorrelated.
+MAX_WHITENED = 120
 MAX_ITERATIONS = 40
 # No optimiser stops this far below the posterior's log density, as exp(tau z) could put it.
 MAX_DROP = 1e8
@@ -36,8 +38,10 @@ def random_fit(posterior: Posterior, rng: np.random.Generator) -> tuple[str, Fit
 def mean_field_optimum(posterior: Posterior, rng: np.random.Generator) -> tuple[Array, Array]:
     """Maximise the ELBO over fixed draws, whose first three moments are a standard normal's."""
     dim = len(posterior.mean)
-    pairs = max(MIN_PAIRS, dim)
-    half = np.sqrt(pairs) * np.linalg.qr(rng.normal(size=(pairs, dim)))[0]
+    half = rng.normal(size=(max(MIN_PAIRS, dim * (dim <= MAX_WHITENED)), dim))
+    if dim <= MAX_WHITENED:
+        half = np.linalg.qr(half)[0]
+    half /= np.sqrt((half**2).mean(axis=0))
     noise = np.vstack([half, -half])
 
     def evaluate(mean: Array, sd: Array) -> tuple[float, Array, Array]:

@@ -9,10 +9,12 @@ from benchmarks.generated.quadrature import integrate
 from pymc_vbdiag.core.arrays import Array
 
 
-def hierarchy(rng: np.random.Generator, groups: int | None = None) -> Posterior:
+def hierarchy(
+    rng: np.random.Generator, groups: int | None = None, strengths: tuple[float, float] = (0.15, 10)
+) -> Posterior:
     """Draw one noisy observation per group; `strength` is tau over the typical noise."""
     groups = groups or log_integer(rng, 5, 100)
-    tau, strength = log_uniform(rng, 0.05, 20), log_uniform(rng, 0.15, 10)
+    tau, strength = log_uniform(rng, 0.05, 20), log_uniform(rng, *strengths)
     noise = tau / strength * np.exp(rng.normal(0, rng.uniform(0, 0.7), groups))
     typical = max(tau, 0.5 * tau / strength)
     prior = OneWay(
@@ -20,9 +22,9 @@ def hierarchy(rng: np.random.Generator, groups: int | None = None) -> Posterior:
     )
     y = rng.normal(0, prior.mu_sd) + rng.normal(0, np.hypot(tau, noise))
 
-    def likelihood(theta: Array) -> tuple[float, Array]:
+    def likelihood(theta: Array) -> tuple[Array, Array]:
         error = (y - theta) / noise
-        return -0.5 * error @ error, error / noise
+        return -0.5 * error**2, error / noise
 
     def conditional(log_tau: Array) -> tuple[Array, Array, Array]:
         scale = np.exp(log_tau)
@@ -44,3 +46,8 @@ def hierarchy(rng: np.random.Generator, groups: int | None = None) -> Posterior:
     reach = np.r_[np.inf, LOG_REACH, np.full(groups, np.inf if prior.centred else LOG_REACH)]
     moments = integrate(conditional, np.log([tau]))
     return prior.posterior(f"strength={strength:.2g}", likelihood, moments, reach)
+
+
+def near_zero(rng: np.random.Generator, groups: int | None = None) -> Posterior:
+    """Draw many groups that differ too little for the data to tell their scale from zero."""
+    return hierarchy(rng, groups or log_integer(rng, 150, 1500), (0.03, 0.4))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks.generated.posterior import (
     LOG_REACH,
@@ -45,6 +46,9 @@ class Components:
 
     def __post_init__(self) -> None:
         self.design = np.hstack(self.blocks)
+        self.sparse_design, self.sparse_transposed = map(
+            sparse.csr_array, (self.design, self.design.T)
+        )
         self.owner = np.repeat(range(len(self.blocks)), [b.shape[1] for b in self.blocks])
         # Which columns are coordinates as they are, not in units of their prior sd.
         self.raw = np.append(True, self.centred)[self.owner]
@@ -63,22 +67,27 @@ class Components:
         self.leverage = np.where(leverage > 1e-12, leverage, 0)
         self.overlap[self.leverage == 0] = 0
 
-    def density(self, x: Array) -> tuple[float, Array]:
-        """Return the log density and its gradient."""
+    def terms(self, x: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the scales' terms, the effects' and the cells', and their weighted gradient."""
         count, factors = len(self.priors), len(self.centred)
         log_scales, effects = x[:count], x[count:]
+        on_scales, on_effects, on_cells = np.split(weights, [count, len(x)])
         sigma = self.known_sigma or np.exp(log_scales[-1])
         spread = np.append(self.mu_sd, np.exp(log_scales[:factors]))[self.owner]
         z = np.where(self.raw, effects / spread, effects)
-        error = self.y - self.design @ (spread * z)
-        misfit = (self.repeats * error @ error + self.within) / sigma**2
-        pull = spread * (error @ self.design) * self.repeats / sigma**2
-        rows = self.repeats * len(self.y)
-        value = -0.5 * (misfit + z @ z) - rows * np.log(sigma) - self.raw @ np.log(spread)
-        stretch = np.bincount(self.owner, np.where(self.raw, z**2 - 1, pull * z))[1:]
+        error = self.y - self.sparse_design @ (spread * z)
+        misfit = (self.repeats * error**2 + self.within / len(error)) / sigma**2
+        pull = spread * (self.sparse_transposed @ (on_cells * error)) * self.repeats / sigma**2
+        stretch = np.bincount(self.owner, np.where(self.raw, on_effects * (z**2 - 1), pull * z))[1:]
         priors, slopes = np.array([p(u) for p, u in zip(self.priors, log_scales, strict=True)]).T
-        slopes += np.append(stretch, misfit - rows)[:count]
-        return value + priors.sum(), np.append(slopes, (pull - z) / np.where(self.raw, spread, 1))
+        slopes = on_scales * slopes + np.append(stretch, on_cells @ (misfit - self.repeats))[:count]
+        terms = [
+            priors,
+            -z * z / 2 - self.raw * np.log(spread),
+            -misfit / 2 - self.repeats * np.log(sigma),
+        ]
+        gradient = np.append(slopes, (pull - on_effects * z) / np.where(self.raw, spread, 1))
+        return np.concatenate(terms), gradient
 
     def conditional(self, nodes: Array) -> tuple[Array, Array, Array]:
         """Integrate the Gaussian part out, given log scales."""
@@ -121,13 +130,20 @@ def multiscale(rng: np.random.Generator, levels: tuple[int, int] | None = None) 
 
     forms = "/".join("centred" if flag else "non-centred" for flag in centred)
     sizes = "+".join(str(block.shape[1]) for block in blocks[1:])
-    return Posterior(
+    variables = [len(scales) + np.flatnonzero(model.owner == i) for i in range(len(blocks))]
+    return Posterior.of_terms(
         f"{layout} {sizes}, {forms}, {'known' if known else 'unknown'} noise",
-        model.density,
-        *integrate(model.conditional, np.log(scales)),
-        reach=np.append(np.full(len(scales), LOG_REACH), np.where(model.raw, np.inf, LOG_REACH)),
-        hints=scale_hints(np.arange(len(scales)), np.append(centred, False)[: len(scales)]),
+        model.terms,
+        len(scales) + len(model.owner) + len(y),
+        integrate(model.conditional, np.log(scales)),
+        np.append(np.full(len(scales), LOG_REACH), np.where(model.raw, np.inf, LOG_REACH)),
+        scale_hints(np.arange(len(scales)), np.append(centred, False)[: len(scales)], variables),
     )
+
+
+def factors(rng: np.random.Generator, levels: tuple[int, int] | None = None) -> Posterior:
+    """Draw such a design with hundreds of effects."""
+    return multiscale(rng, levels or (log_integer(rng, 110, 200), log_integer(rng, 4, 8)))
 
 
 def _levels(rng: np.random.Generator, layout: str) -> tuple[int, int]:

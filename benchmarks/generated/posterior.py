@@ -1,17 +1,19 @@
 """What every family generates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.target import Target, TermTarget
 
 # How far an unconverged fit strays on a log or logit scale, however small the posterior's sd.
 LOG_REACH = 3.0
 
 Density = Callable[[Array], tuple[float, Array]]
+Terms = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Unsuitable(Exception):
@@ -28,6 +30,8 @@ class Posterior:
         The largest plausible error in an unconverged fit's means; infinite for no limit.
     hints : Hints
         What the graph of the natural PyMC model would say.
+    terms : callable, optional
+        Maps a point and weights to the `term_count` terms, and their weighted gradient.
     """
 
     description: str
@@ -36,6 +40,33 @@ class Posterior:
     sd: Array
     reach: Array
     hints: Hints = field(default_factory=Hints)
+    terms: Terms | None = None
+    term_count: int = 0
+
+    @classmethod
+    def of_terms(
+        cls,
+        description: str,
+        terms: Terms,
+        count: int,
+        moments: tuple[Array, Array],
+        reach: Array,
+        hints: Hints,
+    ) -> "Posterior":
+        """Make the posterior whose log density is the sum of `count` terms."""
+        ones = np.ones(count)
+
+        def density(x: Array) -> tuple[float, Array]:
+            values, gradient = terms(x, ones)
+            return values.sum(), gradient
+
+        return cls(description, density, *moments, reach, hints, terms, count)
+
+    def target(self, max_evals: int | None = None) -> Target:
+        """Return a new target."""
+        if self.terms is None:
+            return Target(self.density, grad=True, max_evals=max_evals)
+        return TermTarget(self.terms, self.term_count, max_evals)
 
 
 def beside(first: Posterior, second: Posterior) -> Posterior:
@@ -67,7 +98,7 @@ def log_integer(rng: np.random.Generator, low: int, high: int) -> int:
     return int(log_uniform(rng, low, high + 1))
 
 
-def scale_hints(indices: Array, governing: Array | bool) -> Hints:
+def scale_hints(indices: Array, governing: Array | bool, variables: Sequence[Array] = ()) -> Hints:
     """Split scale parameters by whether they set the spread of another variable's prior."""
     mask = np.broadcast_to(governing, indices.shape)
-    return Hints(governing=indices[mask], bounded=indices[~mask])
+    return Hints(governing=indices[mask], bounded=indices[~mask], variables=tuple(variables))

@@ -4,16 +4,20 @@ The Newton steps are the usual ones, with the quadrature's value and gradient. T
 their conditional means, and the Hessian's regression moves them along with the rest.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn
 from pymc_vbdiag.numerics.quadrature import Integral, Quadrature
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
-from pymc_vbdiag.numerics.sparse.root import Root
+from pymc_vbdiag.numerics.sparse.root import Root, inverse_root
 
-# The quadrature's error, summed over the groups, that is tolerated while the mode is sought.
-ROUGH_ERROR = 1.0
+# The variation of the quadrature's error that is tolerated while the mode is sought.
+ROUGH_ERROR = 0.2
+PLACES = 3
+MAX_CORRECTED_HUBS = 10
 
 
 class CollapsedSolver(ConditionalSolver):
@@ -21,10 +25,12 @@ class CollapsedSolver(ConditionalSolver):
 
     tolerance = 0.05
 
-    def __init__(self, plain: ConditionalSolver, held: Array) -> None:
-        super().__init__(plain.target, plain.partition)
-        self.curvature, self.quadrature = plain.curvature, Quadrature(plain.target, plain.partition)
-        start, origin = plain.at(held), self.partition.origin(held)
+    def __init__(self, plain: ConditionalSolver, held: Array, groups: Array) -> None:
+        super().__init__(plain.target, plain.partition, groups)
+        self.quadrature, self._stretch = Quadrature(self.target, self.partition, groups), None
+        origin, modes = self.partition.origin(held), plain.at(held).modes
+        roots = self.curvature.factor(plain.hessians(origin[None], modes))
+        start = Conditionals(modes, roots, np.zeros(1))
         upper = self.own_roots(start.roots)[0]
         found = self.quadrature.integrate(
             origin, start.modes[0], np.linalg.cholesky(upper @ upper.mT)
@@ -118,13 +124,46 @@ class CollapsedSolver(ConditionalSolver):
         states = np.tile(self._first[0], (len(held), 1))
         return states, states.copy(), Root.join([self._first[1]] * len(held))
 
-    def refine_rule(self, held: Array, tolerance: float) -> None:
-        """Choose the nodes again, by the error's variation between some rows of held values."""
-        found: list[tuple[Array, Conditionals]] = [(row, self.at(row)) for row in held]
-        places = [
-            (self.partition.origin(row), *self.unpack(one.states[0]))
-            for row, one in found
-            if np.isfinite(one.log_marginal[0])
-        ]
+    def predict(self, held: Array) -> Conditionals:
+        """Return conditionals with interpolated means, which saves two integrals for each."""
+        states = self._start(held)[0]
+        roots, possible = self._roots_at(self.partition.origin(held), states, None)
+        return Conditionals(states, roots, np.where(possible, 0.0, -np.inf))
+
+    def prediction_error(self, held: Array) -> float:
+        """Return the mean Newton decrement at such means."""
+        found = self.predict(held)
+        values, gradients = self._evaluate(self.partition.origin(held), found.states)
+        squares = (found.roots.pull(gradients[:, None]) ** 2).sum()
+        return float(squares / len(held)) if np.isfinite(values).all() else np.inf
+
+    def refine(self, held: Array, tolerance: float, rng: np.random.Generator) -> None:
+        """Choose the nodes by the error's variation between rows of held values, the centre first.
+
+        There, the Hessian of a few hubs is also put right by differences of the exact gradient.
+        """
+        found, origins = [self.at(row) for row in held], self.partition.origin(held)
+        places = []
+        for origin, one in zip(origins, found, strict=True):
+            latent, roots = self.unpack(one.states[0])
+            for z in rng.standard_normal((-(-PLACES // len(held)), 1, 1, len(latent))) * self.drawn:
+                places += [(origin, latent + one.roots.push(z)[0, 0], roots)] * int(
+                    np.isfinite(one.log_marginal[0])
+                )
         self.quadrature.choose(places, tolerance)
-        self._first_valid = len(self._states)
+        self._first_valid, columns = len(self._states), found[0].roots.columns[0]
+        if 0 < len(columns) <= MAX_CORRECTED_HUBS:
+            states = np.repeat(found[0].states, len(columns) + 1, axis=0)
+            states[1:, : self.partition.dim] += columns
+            values, gradients = self._evaluate(origins[[0] * len(states)], states)
+            falls = (gradients[0] - gradients[1:]) @ columns.T
+            stretch, definite = inverse_root((falls + falls.T)[None] / 2)
+            self._stretch = stretch[0].T if definite[0] and np.isfinite(values).all() else None
+
+    def _roots_at(
+        self, origins: Array, states: Array, gradients: Array | None
+    ) -> tuple[Root, Array]:
+        roots, possible = super()._roots_at(origins, states, gradients)
+        if self._stretch is not None:
+            roots = replace(roots, columns=self._stretch @ roots.columns)
+        return roots, possible

@@ -82,10 +82,10 @@ class ConditionalSolver:
     tolerance = MODE_TOLERANCE
     draw_cost = 1
 
-    def __init__(self, target: Target, partition: Partition) -> None:
+    def __init__(self, target: Target, partition: Partition, groups: Array | None = None) -> None:
         self.target, self.partition, self.is_quadratic = target, partition, False
         self.curvature, self.drawn = (
-            Curvature(target, partition),
+            Curvature(target, partition, groups),
             np.ones(partition.dim, dtype=bool),
         )
         # About how many numbers one conditional takes to find.
@@ -223,7 +223,9 @@ class ConditionalSolver:
         values, gradients = self.target(origins + self.partition.lift(states))
         return values, self.partition.restrict(gradients)
 
-    def _roots_at(self, origins: Array, states: Array, gradients: Array) -> tuple[Root, Array]:
+    def _roots_at(
+        self, origins: Array, states: Array, gradients: Array | None
+    ) -> tuple[Root, Array]:
         """Also return for which rows every probe was possible."""
         hessians = self.hessians(origins, states, gradients)
         possible = np.isfinite(sum(part.reshape(len(states), -1).sum(axis=1) for part in hessians))
@@ -237,6 +239,8 @@ class ConditionalSolver:
             return centre, centre.copy(), self.curvature.unit(len(held))
         places, kept = self._places, list(self._roots)
         distances = np.abs(places - held[:, None]).sum(axis=2)
+        if len(places) > self._first_valid + 2 * held.shape[1]:
+            distances[:, : self._first_valid] += distances.max()
         nearest = np.argsort(distances, axis=1)[:, : 2 * held.shape[1] or 1]
         states = np.array([[self._states[index] for index in row] for row in nearest])
         spans = np.linalg.pinv(places[nearest] - places[nearest[:, :1]], rcond=0.1)

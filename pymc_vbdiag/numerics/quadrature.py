@@ -16,11 +16,16 @@ from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.sparse.structure import adder
 
 # The rules on offer, in nodes per effect, for groups of one effect and of two.
-RULES = ((3, 5, 7, 9, 12, 16, 21, 28, 37, 49), (3, 4, 5, 7, 9, 12))
+RULES = ((3, 5, 7, 9, 12, 16, 20, 25, 32, 40, 50, 64), (3, 4, 5, 7, 9, 12, 15))
 # Nodes are placed again while a group's mean or log sd moves by more than this, in its sds.
 MAX_MOVE = 0.7
+# A rule of more nodes than this is drawn in, by this power of the excess.
+TIGHT_FROM = 8
+TIGHTENING = 0.3
+# The error is taken to vary by at least this share of itself over the posterior.
+LEAST_VARIATION = 0.1
 MAX_PLACINGS = 6
-MAX_MOMENT_ERROR = 0.012
+MAX_MOMENT_ERROR = 0.02
 NEGLIGIBLE_SHARE = 1e-8
 
 
@@ -53,10 +58,10 @@ class Integral(NamedTuple):
 class Quadrature:
     """A rule with `nodes` per effect for the `groups`, which are rows of latent coordinates."""
 
-    def __init__(self, target: Target, partition: Partition) -> None:
+    def __init__(self, target: Target, partition: Partition, groups: Array) -> None:
         structure = partition.structure
-        assert structure.groups is not None and structure.owners is not None
-        self._target, self._partition, self.groups = target, partition, structure.groups
+        assert structure.owners is not None
+        self._target, self._partition, self.groups = target, partition, groups
         self.params = partition.latent[self.groups]
         self.units = partition.lift(np.ones(partition.dim))[self.params]
         group_of = np.full(partition.dim + 1, -1)
@@ -123,16 +128,24 @@ class Quadrature:
     def choose(self, places: list[tuple[Array, Array, Array]], tolerance: float) -> None:
         """Take the fewest nodes whose error, summed over the groups, differs little between places.
 
-        Each place holds the arguments of `integrate`. At a single one, the error itself counts.
+        Each place holds the arguments of `integrate`. Among several, no coarser rule is tried.
         """
-        recent: list[list[Integral]] = []
-        for position, nodes in enumerate(self.rules):
-            recent = [*recent[-2:], [self.integrate(*place, nodes) for place in places]]
-            # Two rules can agree by chance, since the error changes its sign.
-            if len(recent) == 3 and all(_agree(recent[0], one, tolerance) for one in recent[1:]):
-                self.nodes = self.rules[position - 2]
+
+        @cache
+        def integrals(nodes: int) -> list[Integral]:
+            return [self.integrate(*place, nodes) for place in places]
+
+        start = self.rules.index(self.nodes) if len(places) > 1 else 0
+        for self.nodes, finer in zip(self.rules[start:], self.rules[start + 2 :], strict=False):  # noqa: B020
+            if _agree(integrals(self.nodes), integrals(finer), tolerance):
                 return
         self.nodes = self.rules[-2]
+
+    def step_up(self) -> bool:
+        """Take the next finer rule, if there is one."""
+        is_finest = self.nodes >= self.rules[-2]
+        self.nodes = self.rules[self.rules.index(self.nodes) + (not is_finest)]
+        return not is_finest
 
     def _points(self, origin: Array, latent: Array, effects: Array) -> Array:
         points = np.tile(origin + self._partition.lift(latent), (len(effects), 1))
@@ -166,8 +179,10 @@ class Quadrature:
 def _rule(nodes: int, size: int) -> tuple[Array, Array]:
     """Return the nodes of a product rule, and log weights for an integrand with no normal factor."""
     z, weights = special.roots_hermitenorm(nodes)
+    # A long rule reaches further than it needs to, and is more exact with its nodes drawn in.
+    tightness = min((TIGHT_FROM / nodes) ** TIGHTENING, 1.0)
     grid = np.indices([nodes] * size).reshape(size, -1).T
-    return z[grid], (np.log(weights) + z**2 / 2)[grid].sum(axis=1)
+    return tightness * z[grid], (np.log(weights * tightness) + z**2 / 2)[grid].sum(axis=1)
 
 
 def _gap(one: Integral, other: Integral) -> Array:
@@ -178,5 +193,5 @@ def _gap(one: Integral, other: Integral) -> Array:
 
 def _agree(coarse: list[Integral], fine: list[Integral], tolerance: float) -> bool:
     errors = np.array([one.value - other.value for one, other in zip(coarse, fine, strict=True)])
-    spread = np.ptp(errors) if len(errors) > 1 else abs(errors[0])
+    spread = max(np.std(errors, ddof=len(errors) > 1), LEAST_VARIATION * abs(errors.mean()))
     return bool(spread < tolerance and _gap(coarse[0], fine[0]).max() < MAX_MOMENT_ERROR)

@@ -19,7 +19,6 @@ from pymc_vbdiag.refine.witnesses.tails import Tail
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of spread.
 LAPLACE_ERROR = 0.025
 DIFFUSE_SPREAD = 0.7
-MAX_LINED = 4
 
 
 @dataclass
@@ -61,13 +60,9 @@ class Context:
     def explore(self) -> Exploration | None:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""
         lined = [tail.param for tail in self.tails if tail.is_remote]
-        if self.survey.is_large and len(lined) > MAX_LINED:
-            # A long tail that so many effects have is a matter for quadrature.
-            lined = []
         if self._required is None:
             # A marginal may differ just because the usual hyperparameters were not yet held.
-            first = lined if self.survey.is_large else self.contradicted
-            self._explore(np.intersect1d(first, lined).astype(int), lined)
+            self._explore(np.intersect1d(self.contradicted, lined).astype(int), lined)
             if self.exploration and len(self.exploration.held):
                 self.contradicted = no_indices()
         assert self._required is not None
@@ -82,6 +77,14 @@ class Context:
         """Return whether what was last contradicted has changed the hyperparameters."""
         before = self.exploration
         return self._required is not None and self.explore() is not before
+
+    def distrust_profiles(self) -> None:
+        """Keep of the scales' Laplace marginals only that their tails close."""
+        scales = self.problem.hints.scales
+        self.tails = [
+            t._replace(error=np.inf) if t.is_marginal and t.param in scales else t
+            for t in self.tails
+        ]
 
     def _explore(self, required: Array, lined: list[int]) -> None:
         target, self._required = self.problem.target, required

@@ -67,10 +67,9 @@ def holds(structure: Structure, target: Target, frame: Gaussian, rng: np.random.
     The point is a new one, since a switch or a zero can hide a dependence at any single point.
     """
     partition = Partition(Gaussian(frame.mean, frame.sd), no_indices(), structure)
-    curvature = Curvature(target, partition)
     point = frame.mean + 0.3 * frame.sd * rng.standard_normal(frame.dim)
     try:
-        curvature.elimination  # noqa: B018
+        curvature = Curvature(target, partition)
     except TooDense:
         return False
     hessians, directions = curvature.measure(point[None]), rng.uniform(-1, 1, (2, frame.dim))

@@ -65,6 +65,15 @@ class Level:
         return _distinct(self.updated)
 
     @cached_property
+    def by_node(self) -> sparse.csr_array:
+        """Sums products by this level's coordinates, each pair in both orders."""
+        total = adder(
+            self.sources[self.left] - self.nodes.start, self.nodes.stop - self.nodes.start
+        )
+        total.data *= np.where(self.left == self.right, 1, 2)[total.indices]
+        return total
+
+    @cached_property
     def by_entry(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Sum products by their left entry, and by their right one if that is another."""
         other = np.where(self.left == self.right, -1, self.right)
@@ -128,7 +137,7 @@ class Elimination:
             own = multipliers[level.entries]
             scaled = own / _positive(pivots[level.nodes])[level.sources - level.nodes.start]
             changed, total = level.by_update
-            values[changed] -= total @ (scaled[level.left] * own[level.right])
+            values[changed] -= total @ (scaled.take(level.left, 0) * own.take(level.right, 0))
             own[:] = scaled
         size = dim - self.core.start
         core, (rows, columns) = np.zeros((count, size, size)), self._core_places
@@ -144,12 +153,16 @@ class Elimination:
         """Carry each level's part of `x`, of shape (d, batch, m), over to the later ones."""
         for level in self.levels:
             later, total = level.by_target
-            x[later] -= _apply(total, multipliers[level.entries, :, None] * x[level.sources])
+            x[later] -= _apply(
+                total, multipliers[level.entries, :, None] * x.take(level.sources, 0)
+            )
 
     def backward(self, multipliers: Array, x: Array, *, undo: bool = False) -> None:
         """Move each level's part of `x` by its regression on the later ones."""
         for level in self.levels if undo else self.levels[::-1]:
-            moves = _apply(level.by_source, multipliers[level.entries, :, None] * x[level.targets])
+            moves = _apply(
+                level.by_source, multipliers[level.entries, :, None] * x.take(level.targets, 0)
+            )
             x[level.nodes] += moves if undo else -moves
 
     def variances(self, own: Array, multipliers: Array, core: Array) -> Array:
@@ -159,10 +172,16 @@ class Elimination:
         values[: self.core.start], values[self.core] = own, np.diagonal(core, axis1=1, axis2=2).T
         values[dim:][self._core_entries] = core[:, rows, columns].T
         for level in self.levels[::-1]:
-            slopes, known = multipliers[level.entries], values[level.updated]
+            slopes, known = multipliers[level.entries], values.take(level.updated, 0)
+            if level is self.levels[0]:
+                # No earlier level needs this one's covariances.
+                values[level.nodes] += level.by_node @ (
+                    slopes.take(level.left, 0) * slopes.take(level.right, 0) * known
+                )
+                continue
             by_left, by_right = level.by_entry
-            moved = by_left @ (slopes[level.right] * known) + by_right @ (
-                slopes[level.left] * known
+            moved = by_left @ (slopes.take(level.right, 0) * known) + by_right @ (
+                slopes.take(level.left, 0) * known
             )
             values[dim:][level.entries] = -moved
             values[level.nodes] += level.by_source @ (slopes * moved)

@@ -50,9 +50,15 @@ class Hessians(NamedTuple):
 
 
 class Curvature:
-    """Measures and factors the Hessians of a partition's latent coordinates."""
+    """Measures and factors the Hessians of a partition's latent coordinates.
 
-    def __init__(self, target: Target, partition: Partition) -> None:
+    Any `groups` are eliminated first, so that they can be integrated out.
+    """
+
+    def __init__(self, target: Target, partition: Partition, groups: Array | None = None) -> None:
+        self.elimination = Elimination(
+            partition.structure, [] if groups is None else list(groups.T)
+        )
         self._target, self._partition = target, partition
         self._structure = structure = partition.structure
         # Forward differences balance rounding against the change of curvature.
@@ -61,12 +67,6 @@ class Curvature:
         self._hub_moves = np.zeros((len(structure.hubs), structure.dim))
         self._hub_moves[np.arange(len(structure.hubs)), structure.hubs] = 1.0
         self._colours = (structure.colours == np.arange(len(structure.members))[:, None]) * 1.0
-
-    @cached_property
-    def elimination(self) -> Elimination:
-        """The plan of the factorisation. Any groups go first, so that they can be integrated out."""
-        groups = self._structure.groups
-        return Elimination(self._structure, [] if groups is None else list(groups.T))
 
     def unit(self, count: int) -> Root:
         """Return the roots of unit Hessians."""

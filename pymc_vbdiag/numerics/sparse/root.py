@@ -152,7 +152,7 @@ class Root:
     def variances(self) -> Array:
         """The diagonal of ``F F.T``."""
         plan = self.elimination
-        ordered = plan.variances(self.scales.T**2, self.multipliers.T, self.core @ self.core.mT)
+        ordered = plan.variances(self.scales.T**2, self.multipliers.T, _upper_square(self.core))
         variances = ordered[plan.places].T + np.einsum("bhp,bhp->bp", self.columns, self.columns)
         if self.axes.shape[1]:
             variances -= np.einsum(
@@ -208,6 +208,13 @@ def inverse_root(matrices: Array) -> tuple[Array, Array]:
             lower, _ = lapack.dpotrf(_repaired(matrix), lower=True)
         roots[i] = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T
     return roots, definite
+
+
+def _upper_square(roots: Array) -> Array:
+    """Return at least the upper triangle of each ``U U.T``."""
+    if roots.shape[1] <= BATCHED_SIZE:
+        return roots @ roots.mT
+    return np.array([lapack.dlauum(root.T, lower=True)[0].T for root in roots])
 
 
 def _repaired(matrix: Array) -> Array:

@@ -91,9 +91,9 @@ class Structure:
         first = self.members[0]
         for colour, members in enumerate(self.members[1:], start=1):
             between = (self.colours[self.edges].T == [0, colour]).all(axis=1)
-            if between.sum() == len(members) == len(first) and self.is_sole[:, between].all():
+            if between.sum() == len(members) == len(first) > 0 and self.is_sole[:, between].all():
                 return self.edges[:, between].T
-        return first[:, None]
+        return first[:, None] if len(first) else None
 
     def without(self, removed: Array) -> "Structure":
         """Return the shape of the other coordinates, renumbered."""

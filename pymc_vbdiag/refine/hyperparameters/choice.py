@@ -1,5 +1,6 @@
 """Choose what to hold, and whether to integrate groups out, so that the rest is near normal."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.conditional import ConditionalSolver
 from pymc_vbdiag.numerics.partition import Partition
+from pymc_vbdiag.numerics.sparse.elimination import TooDense
 
 MAX_HINTED = 8
 MAX_HELD = 24
@@ -69,13 +71,13 @@ def choose_held(
 
 def choose_quadrature(plain: Choice, held: Array, rng: np.random.Generator) -> Choice:
     """Integrate the groups out, if there are any and that makes the rest much more normal."""
-    if (
-        plain.solver.partition.structure.groups is None
-        or not QUADRATURE_SPREAD < plain.spread < np.inf
-    ):
-        return plain
-    collapsed = measure(CollapsedSolver(plain.solver, held), held, rng)
-    return collapsed if collapsed.spread < MIN_IMPROVEMENT * plain.spread else plain
+    groups = plain.solver.partition.structure.groups
+    if groups is not None and QUADRATURE_SPREAD < plain.spread < np.inf:
+        with suppress(TooDense):
+            collapsed = measure(CollapsedSolver(plain.solver, held, groups), held, rng)
+            if collapsed.spread < MIN_IMPROVEMENT * plain.spread:
+                return collapsed
+    return plain
 
 
 def measure(solver: ConditionalSolver, held: Array, rng: np.random.Generator) -> Choice:

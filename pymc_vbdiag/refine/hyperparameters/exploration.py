@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
@@ -21,8 +22,8 @@ STRONG_CORRELATION = 0.5
 MAX_SWEEPS = 3
 # The cost of seeking the mode grows as the square of the number of hyperparameters.
 MAX_SEARCHED_MODE = 10
-# The quadrature's error may differ by this much between points two sds from the centre.
-QUADRATURE_ERROR = 0.1
+# The quadrature's error may have this sd among points around the centre.
+QUADRATURE_ERROR = 0.05
 # In a funnel, another parameter's sd changes by this factor over the bulk of a hyperparameter.
 BULK_DROP = 4.5
 FUNNEL_GROWTH = 2.0
@@ -58,6 +59,17 @@ class Exploration:
         """The hyperparameters' indices."""
         return self.solver.partition.held
 
+    @property
+    def conditional_frame(self) -> Gaussian:
+        """The centre, with each parameter's sd given all others; for a large model only."""
+        assert self.hessians is not None
+        partition, hubs = self.solver.partition, self.centre.roots.hubs
+        curvatures = self.hessians.diagonal[0].copy()
+        curvatures[hubs] = self.hessians.rows[0, np.arange(len(hubs)), hubs]
+        sd = partition.lift(np.abs(curvatures) ** -0.5)
+        sd[self.held] = 0.1 * partition.scale * np.linalg.norm(self.axes, axis=0)
+        return Gaussian(partition.origin(self.through) + partition.lift(self.centre.modes[0]), sd)
+
     def held_values(self, positions: Array) -> Array:
         """Map positions along the axes to held values."""
         return self.through + positions @ self.axes
@@ -92,9 +104,10 @@ def explore(
     if isinstance(solver, CollapsedSolver):
         if must_search:
             through, axes = find_mode(solver.log_marginal, through, axes, longest)
-        solver.refine_rule(
-            through + np.outer([0, -2, 2][: 1 + 2 * bool(len(held))], axes.sum(axis=0)),
+        solver.refine(
+            through + np.outer([0, -1.5, 1.5][: 1 + 2 * bool(len(held))], axes.sum(axis=0)),
             QUADRATURE_ERROR,
+            rng,
         )
 
     measured = through

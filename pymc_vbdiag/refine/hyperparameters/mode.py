@@ -13,6 +13,7 @@ MAX_ITERATIONS = 10
 MAX_TRIALS = 5
 # The Newton decrement within which the mode is left to the profiles.
 SETTLED = 4.0
+FAR = 100.0
 # One iteration widens an axis at most by the root of this; and correlations below the second are
 # not worth turning the axes for.
 MIN_CURVATURE = 1 / 25
@@ -27,16 +28,22 @@ def find_mode(
     No step moves a hyperparameter further than `longest`.
     """
     (value,), (first, second) = log_marginal(through[None]), np.triu_indices(len(axes), 1)
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         below, above = log_marginal(through - axes), log_marginal(through + axes)
         if not (is_possible := np.isfinite(below + above)).all():
             axes = axes * np.where(is_possible, 1, 0.3)[:, None]
             continue
         hessian = np.diag(2 * value - below - above)
-        both = log_marginal(through + axes[first] + axes[second])
-        hessian[second, first] = np.nan_to_num(
-            above[first] + above[second] - value - both, posinf=0
-        )
+        # Far from the mode the correlations are not worth their evaluations.
+        is_near = iteration > 2 or ((above - below) ** 2 / np.abs(4 * np.diag(hessian))).sum() < FAR
+        if is_near:
+            mixed = (
+                above[first]
+                + above[second]
+                - value
+                - log_marginal(through + axes[first] + axes[second])
+            )
+            hessian[second, first] = np.nan_to_num(mixed, posinf=0)
         curvatures, turn = np.linalg.eigh(hessian)
         root = (turn * np.maximum(np.abs(curvatures), MIN_CURVATURE) ** -0.5).T
         slope, axes = root @ (above - below) / 2, root @ axes

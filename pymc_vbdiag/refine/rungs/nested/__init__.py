@@ -18,9 +18,11 @@ from pymc_vbdiag.refine.weights import weigh
 
 # Beyond this spread of the conditional log weights, importance sampling is no match for chains.
 MAX_SPREAD = 1.3
+# Weights this uneven show that the Laplace marginals are far off.
+HOPELESS_EFFICIENCY = 0.05
 # The allowance is the cost of this many conditionals, within a limit.
 ALLOWED_CONDITIONALS = 620
-ALLOWED_DEAR_CONDITIONALS = 100
+ALLOWED_DEAR_CONDITIONALS = 70
 MAX_ALLOWANCE = 8000
 
 
@@ -41,10 +43,18 @@ def nested_laplace(context: Context) -> Estimates:
     cost = exploration.solver.partition.structure.cost + 5
     allowance, growth = min(ALLOWED_CONDITIONALS * cost, MAX_ALLOWANCE), 0.0
     while (draws := sampler.extend(growth)) is not None:
+        if not growth and sampler.needs_finer_rule():
+            start, sampler = (
+                context.problem.target.evals,
+                Sampler(exploration, context.rng, is_dear=True),
+            )
+            continue
         if is_dear and not growth:
             cost = (context.problem.target.evals - start) / sampler.count
-            allowance = max(ALLOWED_DEAR_CONDITIONALS * cost, MAX_ALLOWANCE / 2)
+            allowance = ALLOWED_DEAR_CONDITIONALS * cost
         estimate = weigh("nested_laplace", draws, exploration.held, blind, sampler.lost)
+        if estimate.evidence.efficiency < HOPELESS_EFFICIENCY:
+            context.distrust_profiles()
         growth = yield replace(
             estimate,
             evidence=sampler.complete(estimate.evidence),

@@ -23,11 +23,14 @@ FIRST_PER_STREAM = 8
 # A proposal need not sit exactly on the mode: the weights make up for it.
 TOLERANCE = 0.2
 COLLAPSED_TOLERANCE = 4.0
+MAX_PREDICTION_ERROR = 0.2
+LOWEST = -100.0
 MAX_PAIRS = 10
 # Where conditionals are dear and draws cheap, each gets this many pairs.
 DEAR_PAIRS = 6
 CHORD_EVALS = 300
 CHECKED_INTEGRALS = 6
+MAX_INTEGRAL_ERROR = 0.045
 # The conditionals that are kept for a dense covariance hold this many numbers as matrices.
 KEPT_VALUES = 4_000_000
 
@@ -58,15 +61,22 @@ class Sampler:
         self.kept: list[tuple[Array, Conditionals]] = []
         self.skewness: Array | float = 0.0
         self.count = self._failures = 0
+        self._predicts = False
+        if isinstance(solver, CollapsedSolver) and (count := len(exploration.held)):
+            signs = np.outer([1, -1], rng.choice([-1, 1], count))
+            corners = exploration.held_values(
+                signs * [1.5 * p.variance**0.5 for p in exploration.profiles]
+            )
+            self._predicts = solver.prediction_error(corners) < MAX_PREDICTION_ERROR
 
         self._first = (
             FIRST_PER_STREAM // 2
             if is_dear
             else FIRST_PER_STREAM * (1 if solver.drawn.any() else 4)
         )
-        self._cost = 2.0 * solver.draw_cost + (solver.partition.structure.cost + 1) * (
-            1 + (solver.draw_cost > 1)
-        )
+        self._cost = 2.0 * solver.draw_cost * (not self._predicts) + (
+            solver.partition.structure.cost + 1
+        ) * (1 + (solver.draw_cost > 1))
         # A normal conditional needs few draws, since the control variates remove their noise.
         ratio = self._cost / solver.draw_cost
         pairs = np.clip(1.5 * ratio * exploration.spread, min(ratio / 6, 2), MAX_PAIRS)
@@ -78,6 +88,17 @@ class Sampler:
     def lost(self) -> float:
         """The share of the hyperparameter values for which no conditional could be fitted."""
         return self._failures / self.count
+
+    def needs_finer_rule(self) -> bool:
+        """Step up a quadrature that erred at the draws, if the budget allows starting again."""
+        solver, errors = self._solver, [error[0] for error in self._integral_errors]
+        if (
+            not isinstance(solver, CollapsedSolver)
+            or not np.std(errors, ddof=1) > MAX_INTEGRAL_ERROR
+        ):
+            return False
+        cost = self.count * (self._cost + self.per_conditional * solver.draw_cost)
+        return solver.target.remaining > 3 * cost and solver.quadrature.step_up()
 
     def complete(self, evidence: Evidence) -> Evidence:
         """Add the quadrature's measured error. Its nodes reach further than any draw would."""
@@ -130,7 +151,8 @@ class Sampler:
     ) -> Draws | None:
         solver, partition, each = self._solver, self._solver.partition, self.per_conditional
         held, covered = self.exploration.held_values(positions), self._proposal.covers(positions)
-        found = self._solve(held)
+        log_surrogate, features = self._proposal.surrogate(positions)
+        found = self._solve(held, log_surrogate)
         # Beyond the nodes overflow is the rule, and only a conditional with a mode is believed.
         fitted = np.isfinite(found.log_marginal) | (covered & np.isnan(found.log_marginal))
         # With nothing left to integrate, an impossible value is simply an impossible point.
@@ -139,6 +161,7 @@ class Sampler:
             return None
         if not fitted.all():
             found, held = found.take(fitted), held[fitted]
+            log_surrogate, features = log_surrogate[fitted], features[fitted]
             positions, log_proposal, streams = (
                 positions[fitted],
                 log_proposal[fitted],
@@ -165,7 +188,6 @@ class Sampler:
         else:
             self._note_chords(drawn, covered[fitted])
             drift = partition.lift(found.roots.newton_step(partition.restrict(drawn.gradients)))
-        log_surrogate, features = self._proposal.surrogate(positions)
 
         def rows(columns: Array) -> Array:
             return np.repeat(columns, each, axis=0)
@@ -191,9 +213,12 @@ class Sampler:
             features=rows(features),
         )
 
-    def _solve(self, held: Array) -> Conditionals:
+    def _solve(self, held: Array, log_surrogate: Array) -> Conditionals:
         if not held.shape[1]:
             return self.exploration.centre.take([0] * len(held))
+        if self._predicts and isinstance(self._solver, CollapsedSolver):
+            found = self._solver.predict(held)
+            return found._replace(log_marginal=found.log_marginal + np.fmax(log_surrogate, LOWEST))
         return self._solver.solve(
             held, TOLERANCE if self._solver.draw_cost == 1 else COLLAPSED_TOLERANCE
         )
