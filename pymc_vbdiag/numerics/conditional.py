@@ -180,7 +180,8 @@ class ConditionalSolver:
                     decrement[rows],
                 )
                 trials[rows], moves[rows], lengths[rows] = 0, 0, 1
-            arrived = active & is_current & (decrement < tolerance)
+            # Steps that fail to rise show that the values are too rough to get any closer.
+            arrived = active & is_current & (decrement < tolerance * (1 + trials - moves) ** 2)
             stuck = active & ((hessians == MAX_HESSIANS) | (is_current & (trials > MAX_BACKTRACKS)))
             log_marginal[arrived | stuck], active = np.nan, active & ~(arrived | stuck)
             if (found := arrived & roots.definite).any():

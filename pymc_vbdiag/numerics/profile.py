@@ -23,6 +23,7 @@ INTERVAL_TOLERANCE = 0.02
 TAIL_TOLERANCE = 0.003
 MAX_REMAINDER = 0.02
 MAX_HIDDEN_PEAK = 3.0
+RETRY_GAP = 0.1
 # The cells of an interval resolve a fall of the log density up to this.
 MAX_DROP = 40.0
 CELLS = 24
@@ -82,6 +83,11 @@ class Profile:
         falls = np.concatenate([[0.0], self._slopes[:-1] - self._slopes[1:], [0.0]])
         falls[falls <= 0] = np.inf
         return falls[:-1], falls[1:]
+
+    @property
+    def skewness(self) -> float:
+        """The standardised third moment."""
+        return float(self.mass @ (self.grid - self.mean) ** 3 / self.variance**1.5)
 
     def logpdf(self, t: Array) -> Array:
         """Return the normalised log density, ``-inf`` beyond the nodes."""
@@ -149,7 +155,10 @@ class Profile:
         here, depth, remainder = self.nodes[end], -self.values[end], self._tails[-end][1]
         if (block := self._blocked(side)) is not None:
             is_open = depth < MIN_DEPTH or remainder > MAX_REMAINDER / 2
-            return [(here + block) / 2] if is_open else []
+            # A failure may be owed to a distant start, so the far side is tried again from nearby.
+            gap, span = abs(block - here), np.ptp(self.nodes)
+            is_lone = gap < RETRY_GAP * span and (np.abs(self._failed - block) < 3 * gap).sum() == 1
+            return [block + side * gap if is_lone else (here + block) / 2] if is_open else []
         if depth > DEPTH and remainder < TAIL_TOLERANCE:
             return []
         distance = max(self._widths[end], abs(here - self.nodes[np.argmax(self.values)]))

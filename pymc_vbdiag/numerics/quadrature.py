@@ -19,6 +19,7 @@ from pymc_vbdiag.numerics.sparse.structure import adder
 RULES = ((3, 5, 7, 9, 12, 16, 20, 25, 32, 40, 50, 64), (3, 4, 5, 7, 9, 12, 15))
 # Nodes are placed again while a group's mean or log sd moves by more than this, in its sds.
 MAX_MOVE = 0.7
+MAX_PLACING_ERROR = 0.02
 # A rule of more nodes than this is drawn in, by this power of the excess.
 TIGHT_FROM = 8
 TIGHTENING = 0.3
@@ -78,14 +79,15 @@ class Quadrature:
 
     def integrate(self, origin: Array, latent: Array, roots: Array, nodes: int = 0) -> Integral:
         """Integrate around the effects in `latent`, with these roots for the widths."""
-        centres = latent[self.groups]
+        centres, nodes = latent[self.groups], nodes or self.nodes
         for _ in range(MAX_PLACINGS):
-            found = self._integrate(origin, latent, centres, roots, nodes or self.nodes)
+            found = self._integrate(origin, latent, centres, roots, nodes)
             sds, known = (np.diagonal(root, axis1=1, axis2=2) for root in (found.roots, roots))
-            move = max(
-                np.abs((found.means - centres) / known).max(), np.abs(np.log(sds / known)).max()
-            )
-            if not (np.isfinite(found.value) and move > MAX_MOVE):
+            stretches = np.abs(np.log(sds / known))
+            move = max(np.abs((found.means - centres) / known).max(), stretches.max())
+            # A rule of n nodes misses s^n of a normal whose log sd it has wrong by s.
+            error = (stretches**nodes).sum()
+            if not (np.isfinite(found.value) and (move > MAX_MOVE or error > MAX_PLACING_ERROR)):
                 break
             # A rule that saw only a flank of the mass knows little about its width.
             centres, roots = found.means, found.roots * np.maximum(known / sds / 2, 1)[:, None]

@@ -9,6 +9,7 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.sparse.elimination import TooDense
 from pymc_vbdiag.refine.estimate import Judgement
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration, explore
@@ -98,25 +99,14 @@ class Context:
                 self.tails = [
                     t for t in self.tails if t.param not in stale or t.profile.heavy_tailed
                 ]
-                self.tails += self._along_axes(found)
+                self.note_marginals(found, found.profiles)
 
-    def _along_axes(self, exploration: Exploration) -> list[Tail]:
-        frame, tails = self.survey.affine.frame, []
-        error = LAPLACE_ERROR * (len(exploration.held) + 4 * exploration.spread)
-        for axis, i in enumerate(exploration.held.tolist()):
+    def note_marginals(self, exploration: Exploration, profiles: list[Profile]) -> None:
+        """Add a Laplace marginal for each axis of the hyperparameters to the witnesses."""
+        frame, axes = self.survey.affine.frame, exploration.axes
+        error = LAPLACE_ERROR * (len(axes) + 4 * exploration.spread)
+        for axis, (i, profile) in enumerate(zip(exploration.held.tolist(), profiles, strict=True)):
+            origin = frame.mean[i] + frame.sd[i] * exploration.through[axis]
             # An axis that is not a parameter's own only shows that its tails close.
-            is_own = np.count_nonzero(exploration.axes[:, axis]) == 1
-            origin, profile = (
-                frame.mean[i] + frame.sd[i] * exploration.through[axis],
-                exploration.profiles[axis],
-            )
-            tails.append(
-                Tail(
-                    i,
-                    origin,
-                    frame.sd[i] * exploration.axes[axis, axis],
-                    profile,
-                    error if is_own else np.inf,
-                )
-            )
-        return tails
+            own_error = error if np.count_nonzero(axes[:, axis]) == 1 else np.inf
+            self.tails.append(Tail(i, origin, frame.sd[i] * axes[axis, axis], profile, own_error))

@@ -72,8 +72,9 @@ class Estimate:
         The weighted draws behind them.
     assisted : Moments, optional
         With the help of control variates. Those from gradients are to be checked along `chords`.
-    allowance : float
-        The evaluations that are worth spending here once the errors are acceptable.
+    allowance, ceiling : float
+        The evaluations that are worth spending here once the errors are acceptable, and those
+        that are worth spending to get there rather than trying the next rung.
     gaussian : Gaussian, optional
         A shape that is as good as the draws, if the posterior is that close to normal.
     covariance : callable, optional
@@ -89,6 +90,7 @@ class Estimate:
     assisted: Moments | None = None
     chords: Chords | None = None
     allowance: float = 5000
+    ceiling: float = 15_000
     gaussian: Gaussian | None = None
     covariance: Callable[[Moments], Array | LowRank] | None = None
     pool: Callable[[Moments, int, np.random.Generator], Sample] | None = None

@@ -25,8 +25,6 @@ RUNGS: dict[str, Rung] = {
 }
 UNREFINED: dict[str, Rung] = {"importance sampling": affine_gaussian}
 
-# The allowances that are spent on reaching an acceptable error, rather than trying the next rung.
-MAX_EFFORT = 3.0
 MIN_GROWTH, MAX_GROWTH = 1.2, 2.0
 MAX_ATTEMPTS = 3
 MIN_POOL = 1000
@@ -80,8 +78,7 @@ def _follow(rung: Rung, context: Context, *, is_last: bool) -> Judgement | None:
                 *(estimate.source, estimate.draws, target.evals, judgement.noise),
                 *(estimate.evidence.efficiency, estimate.evidence.held, judgement.doubt),
             )
-            effort = max(target.evals - start, 1) / estimate.allowance
-            growth = _growth(judgement, effort, context, is_last=is_last)
+            growth = _growth(judgement, max(target.evals - start, 1), context, is_last=is_last)
             if growth < MIN_GROWTH:
                 break
             estimate = estimates.send(min(growth, MAX_GROWTH))
@@ -90,9 +87,10 @@ def _follow(rung: Rung, context: Context, *, is_last: bool) -> Judgement | None:
     return judgement
 
 
-def _growth(judgement: Judgement, effort: float, context: Context, *, is_last: bool) -> float:
-    """Return the factor on a rung's draws that is worth its cost; `effort` is the cost so far."""
+def _growth(judgement: Judgement, spent: int, context: Context, *, is_last: bool) -> float:
+    """Return the factor on a rung's draws that is worth its cost, given what it has `spent`."""
     estimate, noise = judgement.estimate, judgement.noise
+    effort = spent / estimate.allowance
     if judgement.doubt in PASSING_GUARDS and is_last:
         return MAX_GROWTH
     if judgement.doubt in (*PASSING_GUARDS, CONTRADICTED):
@@ -104,9 +102,8 @@ def _growth(judgement: Judgement, effort: float, context: Context, *, is_last: b
         needed = (noise / ACCEPTABLE_NOISE) ** 2
         # The first few draws say little about how the noise will fall.
         is_early = effort < 1 and not len(_news(judgement, context))
-        return (
-            max(needed, MIN_GROWTH) if is_last or is_early or effort * needed < MAX_EFFORT else 0.0
-        )
+        is_near = spent * min(needed, MAX_GROWTH**2) < estimate.ceiling
+        return max(needed, MIN_GROWTH) if is_last or is_early or is_near else 0.0
     growth = min(max((noise / GOAL_NOISE) ** 2, MIN_GROWTH), 1 / effort) * (noise > GOAL_NOISE)
     if estimate.gaussian is None and estimate.pool is None:
         pool = max(context.settings.draws, MIN_POOL * (len(estimate.moments.sd) <= MAX_DENSE_DIM))

@@ -65,7 +65,7 @@ class Root:
             core,
             none,
             none,
-            none[..., 0],
+            np.empty((count, 0)),
             positive & definite,
         )
         if not low_rank.shape[1]:

@@ -96,7 +96,8 @@ def explore(
         axes = np.linalg.cholesky(partition.correlation + 1e-12 * axes).T
     # A scale's logarithm moves by at most one in a step.
     longest = np.where(np.isin(held, problem.hints.scales), 1 / partition.scale, np.inf)
-    must_search = partition.frame.is_diagonal and 0 < len(held) <= MAX_SEARCHED_MODE
+    is_rough = partition.frame.is_diagonal or not survey.affine.converged
+    must_search = is_rough and 0 < len(held) <= MAX_SEARCHED_MODE
     if must_search:
         through, axes = find_mode(choice.solver.log_marginal, through, axes, longest)
         choice = measure(choice.solver, through, rng)

@@ -14,6 +14,7 @@ MAX_TRIALS = 5
 # The Newton decrement within which the mode is left to the profiles.
 SETTLED = 4.0
 FAR = 100.0
+MAX_LOG_CURVATURE = 2.5
 # One iteration widens an axis at most by the root of this; and correlations below the second are
 # not worth turning the axes for.
 MIN_CURVATURE = 1 / 25
@@ -50,9 +51,8 @@ def find_mode(
         axes /= np.maximum(np.abs(axes / longest).max(axis=1, keepdims=True), 1)
         through, value, rise = _search(log_marginal, through, value, slope @ axes, longest)
         # Differences over far more or less than a standard deviation misjudge the curvature.
-        if (slope @ slope < SETTLED or rise < 0.1) and np.abs(
-            np.log(np.abs(curvatures))
-        ).max() < 2.5:
+        is_measured = curvatures.min() > 0 and np.abs(np.log(curvatures)).max() < MAX_LOG_CURVATURE
+        if is_measured and (slope @ slope < SETTLED or rise < 0.1):
             break
     cov = axes.T @ axes
     sd = np.sqrt(np.diag(cov))

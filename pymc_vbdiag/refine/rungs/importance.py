@@ -52,6 +52,7 @@ def importance_sampling(context: Context) -> Estimates:
             estimate,
             chords=chords,
             allowance=max(ALLOWANCE, 2 * context.settings.draws),
+            ceiling=3 * max(ALLOWANCE, 2 * context.settings.draws),
             covariance=partial(sample_covariance, estimate, frame),
         )
         growth = yield _as_normal(estimate, frame, excess)

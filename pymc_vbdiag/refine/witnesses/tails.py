@@ -115,6 +115,8 @@ def scan_lines(
         conditional_sd = _conditional_sd(frame)
         order = np.arange(frame.dim)
         count = int(np.clip(target.remaining // EVALS_PER_LINE, 1, LINES_AT_ONCE))
+        if frame.dim <= min(MAX_SCANS * count, target.remaining / (4 * EVALS_PER_LINE)):
+            count = frame.dim
         if frame.dim > count:
             order = np.argsort(_pull_from_afar(target, frame, conditional_sd, anchor, first, rng))
         for indices in np.split(order, np.arange(count, frame.dim, count))[:MAX_SCANS]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import Estimates
+from pymc_vbdiag.refine.hyperparameters.proposal import Proposal
 from pymc_vbdiag.refine.rungs.nested.completion import nested_covariance, smoothed_pool
 from pymc_vbdiag.refine.rungs.nested.sampler import Sampler
 from pymc_vbdiag.refine.weights import weigh
@@ -20,10 +21,14 @@ from pymc_vbdiag.refine.weights import weigh
 MAX_SPREAD = 1.3
 # Weights this uneven show that the Laplace marginals are far off.
 HOPELESS_EFFICIENCY = 0.05
+# Dear hyperparameters that are less skewed than this are taken to lie along their axes.
+STRAIGHT_SKEWNESS = 0.35
 # The allowance is the cost of this many conditionals, within a limit.
 ALLOWED_CONDITIONALS = 620
 ALLOWED_DEAR_CONDITIONALS = 70
 MAX_ALLOWANCE = 8000
+# On a large model chains never get further with the same evaluations.
+CEILING = 24_000
 
 
 def nested_laplace(context: Context) -> Estimates:
@@ -35,22 +40,21 @@ def nested_laplace(context: Context) -> Estimates:
     # With nothing held or integrated out, this would only repeat the first rung.
     if not (len(exploration.held) or is_dear or survey.affine.frame.is_diagonal):
         return
-    start, sampler = (
-        context.problem.target.evals,
-        Sampler(exploration, context.rng, is_dear=is_dear),
-    )
+    target = context.problem.target
+    skewness = max((abs(profile.skewness) for profile in exploration.profiles), default=0.0)
+    proposal = Proposal(exploration, bend=not is_dear or skewness > STRAIGHT_SKEWNESS)
+    if (marginals := [marginal.profile for marginal in proposal.marginals]) != exploration.profiles:
+        context.note_marginals(exploration, marginals)
+    start, sampler = target.evals, Sampler(exploration, proposal, context.rng, is_dear=is_dear)
     blind = np.r_[context.problem.hints.governing, exploration.held]
     cost = exploration.solver.partition.structure.cost + 5
     allowance, growth = min(ALLOWED_CONDITIONALS * cost, MAX_ALLOWANCE), 0.0
     while (draws := sampler.extend(growth)) is not None:
         if not growth and sampler.needs_finer_rule():
-            start, sampler = (
-                context.problem.target.evals,
-                Sampler(exploration, context.rng, is_dear=True),
-            )
+            start, sampler = target.evals, Sampler(exploration, proposal, context.rng, is_dear=True)
             continue
         if is_dear and not growth:
-            cost = (context.problem.target.evals - start) / sampler.count
+            cost = (target.evals - start) / sampler.count
             allowance = ALLOWED_DEAR_CONDITIONALS * cost
         estimate = weigh("nested_laplace", draws, exploration.held, blind, sampler.lost)
         if estimate.evidence.efficiency < HOPELESS_EFFICIENCY:
@@ -60,6 +64,7 @@ def nested_laplace(context: Context) -> Estimates:
             evidence=sampler.complete(estimate.evidence),
             chords=sampler.chords,
             allowance=allowance,
+            ceiling=np.inf if survey.is_large else CEILING,
             covariance=partial(nested_covariance, sampler, estimate),
             pool=partial(smoothed_pool, sampler, estimate) if is_dear else None,
         )

@@ -47,10 +47,10 @@ class Sampler:
     """
 
     def __init__(
-        self, exploration: Exploration, rng: np.random.Generator, *, is_dear: bool
+        self, exploration: Exploration, proposal: Proposal, rng: np.random.Generator, *, is_dear: bool
     ) -> None:
         self.exploration, self._solver, self._rng = exploration, exploration.solver, rng
-        self._proposal, solver = Proposal(exploration, bend=not is_dear), exploration.solver
+        self._proposal, solver = proposal, exploration.solver
         self._streams = [
             stats.qmc.Sobol(len(exploration.held) + 1, rng=rng) for _ in range(STREAMS)
         ]
@@ -60,6 +60,7 @@ class Sampler:
         self.chords: Chords | None = None
         self.kept: list[tuple[Array, Conditionals]] = []
         self.skewness: Array | float = 0.0
+        self.correlation = self._reach = np.empty(0)
         self.count = self._failures = 0
         self._predicts = False
         if isinstance(solver, CollapsedSolver) and (count := len(exploration.held)):
