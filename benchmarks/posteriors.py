@@ -36,9 +36,10 @@ class Posteriors:
         return build({key: np.asarray(value) for key, value in data.items()})
 
     def reference(self, name: str) -> dict[str, Array]:
-        """Return the reference ``mean``, ``sd`` and, where there is one, ``corr``."""
+        """Return the reference ``mean`` and ``sd``, and any ``corr``, of all or of a ``block``."""
         stored = json.loads((self._folder / "reference" / f"{name}.json").read_text())
-        return {key: np.array(stored[key]) for key in ("mean", "sd", "corr") if key in stored}
+        keys = ("mean", "sd", "corr", "block", "nutpie_evals")
+        return {key: np.array(stored[key]) for key in keys if key in stored}
 
 
 def from_command_line(

@@ -1,5 +1,6 @@
 """The numerical part of a check, on flat vectors: the three methods, the witnesses, the ladder."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
 from pymc_vbdiag.core.problem import METHODS, Problem, Settings
+from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.methods.structured import WholeReading, read_conditionals, read_marginals
 from pymc_vbdiag.methods.survey import Start, Survey, locate, survey
 from pymc_vbdiag.numerics.periodic import OnePeriod
 from pymc_vbdiag.refine.context import Context
@@ -30,6 +33,7 @@ STAGES = (*METHODS, "restarts", *RUNGS)
 KHAT_DRAWS = 400
 FEWEST_KHAT_DRAWS = 100
 SCAN_SHARE = 0.25
+READING_SHARE = 0.1
 MAX_RECENTRINGS = 2
 
 
@@ -39,6 +43,8 @@ class Diagnosis:
 
     Attributes
     ----------
+    readings : dict
+        For a large model, what the marginal and stepwise methods read from its structure.
     quantities : dict
         The fit beside the correction, for each of the user's variables.
     funnels : array
@@ -52,6 +58,7 @@ class Diagnosis:
     problem: Problem
     settings: Settings
     survey: Survey
+    readings: dict[str, WholeReading]
     correction: Correction
     quantities: dict[str, Quantity]
     modes: Modes | None
@@ -73,12 +80,13 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     require_repeatable(problem.target, problem.fit)
     settings.on_stage("affine")
     problem, start = _locate(problem, rng)
-    target, khat_vi, context = problem.target, np.nan, None
+    target, khat_vi, context, readings = problem.target, np.nan, None, {}
     try:
         with target.limit(target.remaining - RESERVED_EVALS * (target.remaining >= MIN_BUDGET)):
             context = Context(problem, settings, survey(problem, settings, start, rng), rng)
             khat_vi = _fit_khat(context)
             _call_witnesses(context)
+            readings = _read_structure(context)
             climb(context)
     except KeyboardInterrupt:
         # With no budget the methods return at once, having measured nothing.
@@ -100,6 +108,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         problem,
         settings,
         context.survey,
+        readings,
         correction,
         measure_quantities(problem, correction, rng),
         context.modes,
@@ -162,3 +171,18 @@ def _call_witnesses(context: Context) -> None:
     if restarts := context.settings.restarts:
         context.settings.on_stage("restarts")
         context.modes = find_modes(target, frame, problem.hints, restarts, rng)
+
+
+def _read_structure(context: Context) -> dict[str, WholeReading]:
+    """Run the methods that were asked for on all parameters of a large model."""
+    (target, fit), readings = (context.problem.target, context.problem.fit), {}
+    if not (context.survey.is_large and (found := context.exploration)):
+        return {}
+    with suppress(BudgetExhausted), target.limit(READING_SHARE * target.remaining):
+        if "marginal" in context.settings.methods:
+            readings["marginal"] = read_marginals(
+                found.solver, found.through, found.axes, found.profiles, fit
+            )
+        if "stepwise" in context.settings.methods:
+            readings["stepwise"] = read_conditionals(found.solver, found.through, fit)
+    return readings

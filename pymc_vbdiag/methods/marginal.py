@@ -146,7 +146,7 @@ class Projector:
         self.measure(self._pair(i, j) for n, i in enumerate(indices) for j in indices[:n])
 
     def _pair(self, i: int, j: int) -> Array:
-        # The nstructureer of the sum and the difference: its error shrinks as the correlation grows.
+        # The narrower of the sum and the difference: its error shrinks as the correlation grows.
         frame = self._frame
         together = not frame.is_diagonal and frame.factor[i] @ frame.factor[j] > 0
         direction = np.zeros(frame.dim)

@@ -113,7 +113,7 @@ def stepwise(
 
     with np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
-            lines = _Lines(target, frame.mean)
+            lines = Lines(target, frame.mean)
             for i, line in enumerate(lines.trace(iter(axes))):
                 singles.record(i, line, 1.0, rng)
             scaled = axes * np.sqrt(singles.variance(reading))[:, None]
@@ -144,7 +144,7 @@ def stepwise(
     )
 
 
-class _Lines:
+class Lines:
     """Traces lines through one centre, which is evaluated once."""
 
     def __init__(self, target: Target, centre: Array) -> None:

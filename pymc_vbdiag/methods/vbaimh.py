@@ -125,6 +125,16 @@ def vbaimh(
     return Reading(variance, rate, second_rate, matched_rate, skewed)
 
 
+def stationary_rate(target: Array, proposal: Array) -> Array:
+    """Return the rates that endless chains would have, given both densities' masses at nodes.
+
+    Each column is one chain. Its rate is the sum of ``min(p[x] q[y], p[y] q[x])`` over all pairs.
+    """
+    order = np.argsort(target / np.maximum(proposal, np.finfo(float).tiny), axis=0)
+    p, q = (np.take_along_axis(masses, order, axis=0) for masses in (target, proposal))
+    return np.minimum((q * (2 * np.cumsum(p, axis=0) - p)).sum(axis=0), 1.0)
+
+
 def _ratio_at(rate: float) -> float:
     """Invert `expected_acceptance_rate`, on the side above 1."""
     return float(np.tan(np.pi * rate / 4) ** -2)

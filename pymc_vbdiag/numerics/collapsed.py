@@ -56,6 +56,14 @@ class CollapsedSolver(ConditionalSolver):
         """Return the variances under `own_roots`, in the parameters' units."""
         return (self.own_roots(roots) ** 2).sum(axis=3) * self.quadrature.units**2
 
+    def variances(self, found: Conditionals) -> Array:
+        """Take the groups' own share from the quadrature."""
+        variances, quadrature = super().variances(found), self.quadrature
+        own = np.array([(self.unpack(state)[1] ** 2).sum(axis=2) for state in found.states])
+        variances[:, quadrature.params] += own * quadrature.units**2
+        variances[:, quadrature.params] -= self.own_variances(found.roots)
+        return variances
+
     def draw(self, held: Array, found: Conditionals, z: Array) -> Drawn:
         """Integrate the groups out at each draw of the rest."""
         partition, quadrature, moves = self.partition, self.quadrature, found.roots.push(z)

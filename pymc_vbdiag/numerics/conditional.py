@@ -211,6 +211,10 @@ class ConditionalSolver:
         values, gradients = self.target(points.reshape(-1, points.shape[2]))
         return Drawn(points, offsets, values.reshape(z.shape[:2]), gradients.reshape(points.shape))
 
+    def variances(self, found: Conditionals) -> Array:
+        """Return each parameter's variance under each conditional."""
+        return self.partition.variances(found.roots)
+
     def log_det(self, roots: Root) -> Array:
         """Return the log determinant of the roots, in the coordinates that are drawn."""
         return roots.log_det

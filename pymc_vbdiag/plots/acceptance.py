@@ -101,6 +101,12 @@ def _stepwise_readings(result: Any, table: pd.DataFrame) -> Array:
     """Return the ratios and rates of step 1 as two rows; its proposals have unit variance."""
     if (group := get_group(result, "stepwise")) is None:
         return np.empty((2, 0))
+    if "conditional_sd" in group:
+        # A large model's were read for all parameters, with the fit as the proposal.
+        positions = table["position"].to_numpy()
+        ratios = (group["conditional_sd"].values[positions] / table["vi_sd"]) ** 2
+        readings = np.array([ratios, group["fit_acceptance_rate"].values[positions]])
+        return readings[:, np.isfinite(readings).all(axis=0)]
     readings = np.array([group["conditional_variance"], group["conditional_acceptance_rate"]])
     wanted = pd.Index(group["axis"].values).isin(table.index)
     return readings[:, wanted & np.isfinite(readings).all(axis=0)]

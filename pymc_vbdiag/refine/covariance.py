@@ -10,6 +10,7 @@ from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.moments import Moments, Sample
 
 MAX_FACTOR_DRAWS = 1000
+DRAWS_PER_DIMENSION = 10
 
 
 def sample_covariance(
@@ -30,42 +31,47 @@ def gaussian_covariance(gaussian: Gaussian, moments: Moments) -> Array | LowRank
 
 
 def dense_covariance(
-    estimate: Estimate, moments: Moments, coupling: Array | None, residual: Array | None = None
+    estimate: Estimate,
+    moments: Moments,
+    coupling: Array | None,
+    residual: Array | float = 0.0,
+    between: Array | float = 0.0,
 ) -> Array:
     """Return the draws' covariance, less its noise by Stein's identity.
 
-    `coupling` is the mean of the matrices behind the control variates, and `residual` the mean
-    covariance that was integrated out of the draws.
+    `coupling` is the mean of the matrices behind the control variates, `residual` the mean
+    covariance that was integrated out of the draws, and `between` that of their centres.
     """
     sample, units = estimate.sample, np.outer(moments.sd, moments.sd)
     assert sample is not None
     rows = sample.weights > 0
     scaled = (sample.points[rows] - moments.mean) / moments.sd
     weighted = scaled.T * sample.weights[rows]
-    corr = weighted @ scaled + (0 if residual is None else residual / units)
-    if (controls := sample.controls) is not None and coupling is not None:
-        ratio = 1.0 if controls.ratio is None else controls.ratio[rows, None]
-        stein = weighted @ (ratio * controls.drift[rows] / moments.sd) + coupling / units
-        # One coefficient for all entries, so that the thinnest directions keep their width.
-        gains = 1 - (moments.mcse_sd / estimate.moments.mcse_sd) ** 2
-        gain = (
-            np.clip(np.quantile(gains[np.diag(coupling) > 0], 0.7), 0, 1) if coupling.any() else 0
-        )
-        for share in gain * np.array([1.0, 0.5]):
-            corrected = corr + share * (stein + stein.T) / 2
-            if np.isfinite(corrected).all() and _is_definite(corrected):
-                corr = corrected
-                break
+    corr = weighted @ scaled + residual / units
+    if (controls := sample.controls) is not None and coupling is not None and coupling.any():
+        drift = controls.drift[rows] / moments.sd
+        if controls.ratio is None:
+            # One coefficient for all entries, so that the thinnest directions keep their width.
+            gains = 1 - (moments.mcse_sd / estimate.moments.mcse_sd) ** 2
+            gain = np.clip(np.quantile(gains[np.diag(coupling) > 0], 0.7), 0, 1)
+        else:
+            drift, gain = drift * controls.ratio[rows, None], 1.0
+        stein = weighted @ drift + coupling / units
+        corrected = corr + gain * (stein + stein.T) / 2
+        # With few draws for their dimension, the Gaussians behind them are the safer answer.
+        if len(scaled) < DRAWS_PER_DIMENSION * len(corr):
+            corr = (coupling + residual + between) / units
+        blends = (corr + share * (corrected - corr) for share in (1.0, 0.5, 0.25))
+        corr = next((blend for blend in blends if _is_definite(blend)), corr)
     scale = moments.sd / np.sqrt(np.diag(corr))
     return (corr + corr.T) / 2 * np.outer(scale, scale)
 
 
 def _is_definite(matrix: Array) -> bool:
     try:
-        np.linalg.cholesky(matrix)
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
     except np.linalg.LinAlgError:
         return False
-    return True
 
 
 def _factor(sample: Sample, moments: Moments) -> Array:

@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.refine.context import Context
-from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, Estimate, Judgement
+from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, MAX_NOISE, Estimate, Judgement
 from pymc_vbdiag.refine.moments import Moments, Sample
 
 INTERRUPTED = "the check was interrupted"
@@ -39,6 +39,8 @@ DISAGREEMENT = 3.0
 GROSS_ERROR = 0.15
 # A density with a larger error of its own has no telling shape either.
 MAX_WITNESS_ERROR = 0.15
+# Early evidence is rough, so a rung is given up only if it falls short by this factor.
+BENEFIT_OF_DOUBT = 3.0
 
 
 def judge(estimate: Estimate, context: Context) -> Judgement:
@@ -105,6 +107,19 @@ PASSING_GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
         e.evidence.rhat is not None and not e.evidence.rhat.max() < MAX_RHAT
     ),
 }
+
+
+def is_within_reach(judgement: Judgement, growth: float) -> bool:
+    """Return whether `growth` times the draws might make any further parameter reliable."""
+    evidence, noise = judgement.estimate.evidence, judgement.moments.noise
+    growth *= BENEFIT_OF_DOUBT
+    if evidence.divergent > BENEFIT_OF_DOUBT * MAX_DIVERGENT * bool(len(evidence.held)):
+        return False
+    # The square of R-hat less one, like the square of an error, falls as one over the draws.
+    if evidence.rhat is not None and evidence.rhat.max() ** 2 - 1 > growth * (MAX_RHAT**2 - 1):
+        return False
+    waiting = noise[~judgement.reliable]
+    return not len(waiting) or bool(waiting.min() ** 2 < growth * MAX_NOISE**2)
 
 
 def _limit(dim: int) -> float:

@@ -11,7 +11,7 @@ from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, GOAL_NOISE, Estimate, Estimates, Judgement
-from pymc_vbdiag.refine.judge import CONTRADICTED, PASSING_GUARDS, judge
+from pymc_vbdiag.refine.judge import CONTRADICTED, PASSING_GUARDS, is_within_reach, judge
 from pymc_vbdiag.refine.rungs.chains import chains
 from pymc_vbdiag.refine.rungs.importance import affine_gaussian, importance_sampling
 from pymc_vbdiag.refine.rungs.nested import nested_laplace
@@ -91,6 +91,8 @@ def _growth(judgement: Judgement, spent: int, context: Context, *, is_last: bool
     """Return the factor on a rung's draws that is worth its cost, given what it has `spent`."""
     estimate, noise = judgement.estimate, judgement.noise
     effort = spent / estimate.allowance
+    if is_last and not is_within_reach(judgement, 1 + context.problem.target.remaining / spent):
+        return 0.0
     if judgement.doubt in PASSING_GUARDS and is_last:
         return MAX_GROWTH
     if judgement.doubt in (*PASSING_GUARDS, CONTRADICTED):

@@ -37,6 +37,12 @@ class Hessians(NamedTuple):
     entries: Array
     low_rank: Array
 
+    def curvatures(self, hubs: Array) -> Array:
+        """Return the whole diagonal of the first Hessian."""
+        diagonal = self.diagonal[0] + (self.low_rank[0] ** 2).sum(axis=0)
+        diagonal[hubs] = self.rows[0, np.arange(len(hubs)), hubs]
+        return diagonal
+
     def times(self, vectors: Array, hubs: Array, edges: Array) -> Array:
         """Multiply the first Hessian with the rows of a matrix."""
         rows, diagonal, entries, low_rank = (part[0] for part in self)

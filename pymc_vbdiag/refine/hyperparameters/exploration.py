@@ -13,13 +13,14 @@ from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.numerics.profile import Profile, trace_profile
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
-from pymc_vbdiag.refine.hyperparameters.choice import choose_held, choose_quadrature, measure
+from pymc_vbdiag.refine.hyperparameters.choice import QUADRATURE_SPREAD, choose_held, choose_quadrature, measure
 from pymc_vbdiag.refine.hyperparameters.mode import find_mode
 from pymc_vbdiag.refine.witnesses.tails import PROBES
 
 # Hyperparameters more correlated than this are traced along their whitened axes.
 STRONG_CORRELATION = 0.5
 MAX_SWEEPS = 3
+SIDE = 1.2
 # The cost of seeking the mode grows as the square of the number of hyperparameters.
 MAX_SEARCHED_MODE = 10
 # The quadrature's error may have this sd among points around the centre.
@@ -40,7 +41,7 @@ class Exploration:
     centre, hessians
         The conditional Gaussian at ``t = 0``, and its precision.
     spread : float
-        The sd of its log weights.
+        The sd of the log weights of a typical conditional.
     funnels : array
         The hyperparameters over whose bulk another parameter's spread changes severalfold.
     """
@@ -63,10 +64,8 @@ class Exploration:
     def conditional_frame(self) -> Gaussian:
         """The centre, with each parameter's sd given all others; for a large model only."""
         assert self.hessians is not None
-        partition, hubs = self.solver.partition, self.centre.roots.hubs
-        curvatures = self.hessians.diagonal[0].copy()
-        curvatures[hubs] = self.hessians.rows[0, np.arange(len(hubs)), hubs]
-        sd = partition.lift(np.abs(curvatures) ** -0.5)
+        partition = self.solver.partition
+        sd = partition.lift(np.abs(self.hessians.curvatures(self.centre.roots.hubs)) ** -0.5)
         sd[self.held] = 0.1 * partition.scale * np.linalg.norm(self.axes, axis=0)
         return Gaussian(partition.origin(self.through) + partition.lift(self.centre.modes[0]), sd)
 
@@ -127,6 +126,11 @@ def explore(
             break
     if (through != measured).any():
         spread = measure(solver, through, rng).spread
+    if spread > QUADRATURE_SPREAD:
+        # Conditionals that are rough at the centre may be far worse to either side.
+        ends = [p.mean + side * p.variance**0.5 for p in profiles for side in (-SIDE, SIDE)]
+        places = through + np.reshape(ends, (-1, 1)) * np.repeat(axes, 2, axis=0)
+        spread = np.median([spread, *(measure(solver, place, rng).spread for place in places)])
     centre, hessians = solver.at(through), None
     if not np.isfinite(centre.log_marginal[0]):
         return None

@@ -20,23 +20,27 @@ SETTLED_MOVE = 1.0
 TOLERANCE = 0.2
 # In the affine Gaussian's sds. A wider profile owes its width to its tails.
 MAX_WIDTH = 4.0
+# An axis that is more skewed than this is probed at this quantile, for a move of this many sds.
+STRAIGHT_SKEWNESS = 0.35
+TAIL_LEVEL = 0.002
+BENT = 0.3
 
 
 class Marginal:
     """The density of the position along one axis, and where the others lie given it.
 
     Each other axis keeps its profile, moved and stretched so that the parabola through three
-    values of it is the one at the centre. An independent axis therefore stays as it is. Without
-    `bend`, all are taken to be independent.
+    values of it is the one at the centre. An independent axis therefore stays as it is. Where
+    conditionals are dear, only a long tail that is seen to move the others is traced.
     """
 
-    def __init__(self, exploration: Exploration, axis: int, *, bend: bool) -> None:
+    def __init__(self, exploration: Exploration, axis: int, *, is_dear: bool) -> None:
         self._exploration, self._axis, count = exploration, axis, len(exploration.axes)
         self._widths = np.minimum([p.variance**0.5 for p in exploration.profiles], MAX_WIDTH)
         self._maps = {0.0: np.array([np.zeros(count), np.ones(count)])}
         self._usual: dict[int, tuple[float, float]] = {}
         self.profile = own = exploration.profiles[axis]
-        if bend and 1 < count <= MAX_TRACED:
+        if 1 < count <= MAX_TRACED and (not is_dear or self._bends()):
             # The axis may have a second mode, which a fresh search could pass by.
             peaks = own.nodes[1:-1][np.diff(np.sign(np.diff(own.values))) < 0]
             found = trace_profile(
@@ -51,6 +55,16 @@ class Marginal:
         nodes = sorted(self._maps)
         table = np.array([self._maps[node] for node in nodes]).transpose(1, 2, 0)
         return np.array([[np.interp(positions, nodes, row) for row in part] for part in table]).mT
+
+    def _bends(self) -> bool:
+        if abs(skewness := self.profile.skewness) < STRAIGHT_SKEWNESS:
+            return False
+        level = TAIL_LEVEL if skewness < 0 else 1 - TAIL_LEVEL
+        far = float(np.interp(level, np.cumsum(self.profile.mass), self.profile.grid))
+        for position in (0.0, far):
+            self._measure(position)
+        shift, stretch = self._maps.pop(far, self._maps[0.0])
+        return bool(max(np.abs(shift / self._widths).max(), np.abs(np.log(stretch)).max()) > BENT)
 
     def _measure(self, position: float) -> float:
         def heights(*points: Array) -> Array:

@@ -53,10 +53,10 @@ class Histogram:
 class Proposal:
     """A mixture with one part per axis: its position from its marginal, and the others given it."""
 
-    def __init__(self, exploration: Exploration, *, bend: bool) -> None:
+    def __init__(self, exploration: Exploration, *, is_dear: bool) -> None:
         count = len(exploration.profiles)
         self._exploration = exploration
-        self.marginals = [Marginal(exploration, axis, bend=bend) for axis in range(count)]
+        self.marginals = [Marginal(exploration, axis, is_dear=is_dear) for axis in range(count)]
         self._leading = [Histogram(marginal.profile, LEADING_SHARE) for marginal in self.marginals]
         # Each fattened tail costs efficiency, so with many axes each is fattened less.
         share = FOLLOWING_SHARE / max(count - 2, 1)

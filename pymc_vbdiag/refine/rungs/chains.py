@@ -27,6 +27,7 @@ FIRST_STEPS = 256
 # Each hyperparameter adds a map to every step.
 MAX_STRAIGHTENED = 10
 MIN_EVALS = 2000
+FIRST_EVALS = 8000
 CHORD_EVALS = 800
 ALLOWANCE = 16_000
 # Where memory holds fewer draws than this, chains cannot improve on a sound weighted sample.
@@ -114,8 +115,9 @@ def chains(context: Context) -> Estimates:
     length, divergences, chords = min(FIRST_STEPS, longest), 0, None
     while True:
         done = len(visits[-1])
-        # Some evaluations are kept back, for the judge to check the gradients with.
-        with suppress(BudgetExhausted), target.limit(target.remaining - CHORD_EVALS * (not done)):
+        # The first look comes early, and leaves the judge enough to check the gradients with.
+        first = min(max(target.remaining / 3, FIRST_EVALS), target.remaining - CHORD_EVALS)
+        with suppress(BudgetExhausted), target.limit(target.remaining if done else first):
             while len(visits[-1]) < length:
                 for chain, path in zip(visits, paths, strict=True):
                     new, diverged = runner.run(path, BATCHES_PER_CHAIN)

@@ -21,8 +21,6 @@ from pymc_vbdiag.refine.weights import weigh
 MAX_SPREAD = 1.3
 # Weights this uneven show that the Laplace marginals are far off.
 HOPELESS_EFFICIENCY = 0.05
-# Dear hyperparameters that are less skewed than this are taken to lie along their axes.
-STRAIGHT_SKEWNESS = 0.35
 # The allowance is the cost of this many conditionals, within a limit.
 ALLOWED_CONDITIONALS = 620
 ALLOWED_DEAR_CONDITIONALS = 70
@@ -40,9 +38,7 @@ def nested_laplace(context: Context) -> Estimates:
     # With nothing held or integrated out, this would only repeat the first rung.
     if not (len(exploration.held) or is_dear or survey.affine.frame.is_diagonal):
         return
-    target = context.problem.target
-    skewness = max((abs(profile.skewness) for profile in exploration.profiles), default=0.0)
-    proposal = Proposal(exploration, bend=not is_dear or skewness > STRAIGHT_SKEWNESS)
+    target, proposal = context.problem.target, Proposal(exploration, is_dear=is_dear)
     if (marginals := [marginal.profile for marginal in proposal.marginals]) != exploration.profiles:
         context.note_marginals(exploration, marginals)
     start, sampler = target.evals, Sampler(exploration, proposal, context.rng, is_dear=is_dear)
@@ -65,6 +61,6 @@ def nested_laplace(context: Context) -> Estimates:
             chords=sampler.chords,
             allowance=allowance,
             ceiling=np.inf if survey.is_large else CEILING,
-            covariance=partial(nested_covariance, sampler, estimate),
+            covariance=partial(nested_covariance, sampler, draws, estimate),
             pool=partial(smoothed_pool, sampler, estimate) if is_dear else None,
         )

@@ -1,28 +1,39 @@
 """The covariance and the draws of a nested estimate, from its conditionals."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Dependence, LowRank, Precision
+from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.refine.covariance import dense_covariance, regression_factor
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.moments import Moments, Sample, resample
 from pymc_vbdiag.refine.rungs.nested.sampler import Sampler
+from pymc_vbdiag.refine.weights import MAX_SURROGATE_DISTANCE, Draws, smooth
 
 # The share of a standard deviation by which repeated values are shaken apart.
 BANDWIDTH = 0.4
 MAX_SKEWNESS = 1.5
 
 
-def nested_covariance(sampler: Sampler, estimate: Estimate, moments: Moments) -> Array | LowRank:
+def nested_covariance(
+    sampler: Sampler, draws: Draws, estimate: Estimate, moments: Moments
+) -> Array | LowRank:
     """Return the conditionals' mean covariance, plus that of their means and what both leave."""
     sample, solver = estimate.sample, sampler.exploration.solver
     assert sample is not None and sample.controls is not None
-    partition, weights = solver.partition, sample.weights
+    partition, weights, centres = solver.partition, sample.weights, sample.controls.centre
+    positions, moved = _decorrelated(draws, weights, len(partition.held))
+    slopes = np.linalg.pinv(np.sqrt(weights)[:, None] * positions) * np.sqrt(weights) @ centres
     if partition.frame.dim > MAX_DENSE_DIM:
-        return LowRank.with_sd(moments.sd, _dependence(sampler, sample))
+        factor = np.linalg.qr(np.sqrt(weights)[:, None] * moved, mode="r") @ slopes
+        return LowRank.with_sd(moments.sd, _dependence(sampler, factor.T))
     coupling, noise = np.zeros((partition.frame.dim,) * 2), np.eye(partition.dim)[solver.drawn]
     for first, found in sampler.kept:
         shares = weights[first[:, None] + np.arange(sampler.per_conditional)].sum(axis=1)
@@ -35,22 +46,41 @@ def nested_covariance(sampler: Sampler, estimate: Estimate, moments: Moments) ->
         controls.second - (sample.points - controls.centre) * controls.drift
     )
     stretch = np.nan_to_num(np.sqrt(variances.clip(0) / np.diag(coupling)), posinf=0.0)
-    residual = None
+    residual = np.zeros_like(coupling)
     if isinstance(solver, CollapsedSolver) and sample.variances is not None:
         residual, params = np.diag(weights @ sample.variances), solver.quadrature.params
         if params.shape[1] == 2:
             product = np.sqrt(np.diag(residual)[params].prod(axis=1)) * sampler.correlation[:, 0]
             residual[*params.T] = residual[*params.T[::-1]] = product
-    return dense_covariance(estimate, moments, coupling * np.outer(stretch, stretch), residual)
+    shifts = (moved - positions) @ slopes
+    estimate = replace(estimate, sample=replace(sample, points=sample.points + shifts))
+    root = np.sqrt(weights)[:, None] * (centres + shifts - weights @ centres)
+    coupling *= np.outer(stretch, stretch)
+    return dense_covariance(estimate, moments, coupling, residual, root.T @ root)
 
 
-def _dependence(sampler: Sampler, sample: Sample) -> Dependence:
-    """Return what the hyperparameters and the hubs explain, and the precision of the rest."""
+def _decorrelated(draws: Draws, weights: Array, count: int) -> tuple[Array, Array]:
+    """Return the hyperparameters' centred positions, and the same without chance correlations.
+
+    Those show under the surrogate's weights, for which the positions are independent.
+    """
+    assert draws.features is not None and draws.log_surrogate is not None
+    own = np.where(weights[:, None] > 0, draws.features[:, :count], 0.0)
+    positions, clusters = own - weights @ own, np.cumsum(np.diff(own, axis=0, prepend=0).any(axis=1))
+    exact, shares = smooth(draws.log_weights)[0], special.softmax(draws.log_surrogate)
+    if count > 1 and np.abs(np.bincount(clusters, shares - exact)).sum() < MAX_SURROGATE_DISTANCE:
+        cov, true, chance = (np.cov(own.T, aweights=w, ddof=0) for w in (weights, exact, shares))
+        corr = correlation(true) - correlation(chance) + np.eye(count)
+        wanted = corr * np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
+        with suppress(np.linalg.LinAlgError):
+            old, new = np.linalg.cholesky([cov, wanted])
+            return positions, positions @ np.linalg.solve(old.T, new.T)
+    return positions, positions
+
+
+def _dependence(sampler: Sampler, held: Array) -> Dependence:
+    """Return what the `held` factor and the hubs explain, and the precision of the rest."""
     exploration, partition = sampler.exploration, sampler.exploration.solver.partition
-    assert sample.controls is not None
-    held = regression_factor(
-        sample.controls.centre, sample.points[:, partition.held], sample.weights
-    )
     factor = np.hstack([held, partition.lift(exploration.centre.roots.columns[0]).T])
     structure, hessians = partition.structure, exploration.hessians
     if hessians is None or not (structure.edges.size or len(structure.dense_terms)):

@@ -1,0 +1,128 @@
+"""The marginal and stepwise methods for every parameter of a large model, from its structure.
+
+Projections and lines cost evaluations for each parameter. Here the sparse factor gives all the
+marginals, and one quadrature gives the conditionals of a whole colour.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.methods.stepwise import Lines
+from pymc_vbdiag.methods.vbaimh import stationary_rate
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
+from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.numerics.quadrature import Quadrature
+
+NODES = 16
+# The three-point Gauss-Hermite rule has its outer nodes here, each with a sixth of the mass.
+OUTER_NODE = 3**0.5
+
+
+class WholeReading(NamedTuple):
+    """One method's reading of all parameters; NaN where it has none.
+
+    Attributes
+    ----------
+    cov : array, optional
+        Left out where it would be too large.
+    fit_acceptance_rate : array
+        That of the fit's marginals, taken as normal, as proposals for the densities that were read.
+    conditional_sd : array, optional
+        Given all other parameters.
+    """
+
+    mean: Array
+    sd: Array
+    cov: Array | None
+    fit_acceptance_rate: Array
+    conditional_sd: Array | None = None
+
+
+def read_marginals(
+    solver: ConditionalSolver, through: Array, axes: Array, profiles: Sequence[Profile], fit: Fit
+) -> WholeReading:
+    """Average the conditional Gaussians over the hyperparameters, whose `profiles` are known."""
+    partition = solver.partition
+    middle = through + np.array([profile.mean for profile in profiles]) @ axes
+
+    def moments(held: Array) -> Array:
+        found = solver.at(held)
+        point = partition.origin(held) + partition.lift(found.modes[0])
+        both = np.array([point, solver.variances(found)[0]])
+        return both if np.isfinite(found.log_marginal[0]) else both * np.nan
+
+    central = moments(middle)
+    (mean, within), slopes = central.copy(), np.zeros((len(axes), fit.dim))
+    for slope, axis, profile in zip(slopes, axes, profiles, strict=True):
+        step = OUTER_NODE * np.sqrt(profile.variance) * axis
+        low, high = moments(middle - step), moments(middle + step)
+        bend, widening = (low + high - 2 * central) / 6
+        mean, within = mean + bend, within + widening + 2 * bend**2
+        slope[:] = (high[0] - low[0]) / (2 * OUTER_NODE)
+    sd, cov = np.sqrt(within + (slopes**2).sum(axis=0)), None
+    if fit.dim <= MAX_DENSE_DIM:
+        cov = _scaled(solver, solver.at(middle), np.sqrt(within)) + slopes.T @ slopes
+    return WholeReading(mean, sd, cov, _normal_rate(mean, sd, fit.mean, fit.sd))
+
+
+def read_conditionals(solver: ConditionalSolver, held: Array, fit: Fit) -> WholeReading:
+    """Measure each variance given all else, and take the partial correlations from the Hessian.
+
+    The covariance is conditional on the hyperparameters, for which a funnel has no Gaussian.
+    """
+    partition, found = solver.partition, solver.at(held)
+    structure, origin, latent = partition.structure, partition.origin(held), found.modes[0]
+    centre, hessians = origin + partition.lift(latent), solver.hessians(origin[None], found.states)
+    curvatures, constraints = hessians.curvatures(structure.hubs), hessians.low_rank[0] ** 2
+    sd, rates = np.full((2, fit.dim), np.nan)
+    for members in filter(len, structure.members if structure.owners is not None else ()):
+        quadrature = Quadrature(solver.target, partition, members[:, None])
+        widths = np.abs(hessians.diagonal[0, members, None, None]) ** -0.5
+        integral = quadrature.integrate(origin, latent, widths, NODES)
+        if np.isfinite(integral.value):
+            params, units = quadrature.params[:, 0], quadrature.units[:, 0]
+            precision = integral.roots[:, 0, 0] ** -2 + constraints[:, members].sum(axis=0)
+            sd[params] = units / np.sqrt(precision)
+            nodes = origin[params] + units * integral.effects[..., 0]
+            proposal = _masses(nodes, fit.mean[params], fit.sd[params])
+            rates[params] = stationary_rate(integral.shares, proposal)
+
+    laplace = partition.lift(np.abs(curvatures) ** -0.5)
+    params = np.r_[partition.latent[structure.hubs], partition.held]
+    units = np.r_[laplace[params[: len(structure.hubs)]], partition.scale]
+    steps = (np.eye(1, fit.dim, i)[0] * unit for i, unit in zip(params, units, strict=True))
+    for i, unit, line in zip(params, units, Lines(solver.target, centre).trace(steps), strict=True):
+        if line.closed:
+            sd[i] = unit * np.sqrt(line.variance)
+            proposal = _masses(centre[i] + unit * line.grid[:, None], fit.mean[i], fit.sd[i])
+            rates[i] = stationary_rate(line.mass[:, None], proposal)[0]
+
+    joint, cov = sd / laplace * np.sqrt(partition.variances(found.roots)[0]), None
+    if fit.dim <= MAX_DENSE_DIM:
+        cov = _scaled(solver, found, joint)
+    return WholeReading(centre, joint, cov, rates, sd)
+
+
+def _scaled(solver: ConditionalSolver, found: Conditionals, sd: Array) -> Array:
+    """Return a conditional Gaussian's correlations with other standard deviations."""
+    root = solver.partition.lift(found.roots.push(np.eye(solver.partition.dim)[None])[0])
+    root *= sd / np.maximum(np.linalg.norm(root, axis=0), np.finfo(float).tiny)
+    return root.T @ root
+
+
+def _masses(nodes: Array, mean: Array, sd: Array) -> Array:
+    """Return the mass of normals around each of their rows of nodes."""
+    z = (nodes - mean) / sd
+    return np.exp(-z * z / 2) * np.gradient(z, axis=0) / np.sqrt(2 * np.pi)
+
+
+def _normal_rate(mean: Array, sd: Array, other_mean: Array, other_sd: Array) -> Array:
+    # The rate is symmetric, and made where the narrower one has mass. Uneven ends avoid ties.
+    middle = np.where(sd < other_sd, mean, other_mean)
+    nodes = middle + np.minimum(sd, other_sd) * np.linspace(-4.1, 4.4, NODES)[:, None]
+    return stationary_rate(_masses(nodes, mean, sd), _masses(nodes, other_mean, other_sd))
