@@ -13,10 +13,11 @@ import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.posteriors import DEFAULT_FOLDER, Posteriors, from_command_line
-from benchmarks.scoring import score, worst_factor
+from benchmarks.scoring import score, within, worst_factor
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import METHODS
+from pymc_vbdiag.result.flags import FAULTS
 
 FIT_STEPS = 10_000
 # How the seeds of one posterior are combined: always towards the worst.
@@ -25,9 +26,11 @@ OVER_SEEDS = {
     "fit_shift": "max",
     "source": lambda sources: "/".join(sorted(set(sources))),
     "evals": "max",
+    "saving": "min",
     "seconds": "max",
     "right": "min",
     "reliable": "min",
+    "flagged": "min",
     "false_reliable": "sum",
     "false_ok": "sum",
     "false_alarm": "sum",
@@ -41,24 +44,28 @@ OVER_SEEDS = {
 def score_result(result: Any, reference: dict[str, Array]) -> dict[str, Any]:
     """Return one row of the table."""
     found = {name: values.values for name, values in result["diagnostics"].data_vars.items()}
-    mean, sd = reference["mean"], reference["sd"]
+    mean, sd, fit = reference["mean"], reference["sd"], (found["vi_mean"], found["vi_sd"])
     scores = score(
         (found["mean"], found["sd"]),
-        (found["vi_mean"], found["vi_sd"]),
+        fit,
         (mean, sd),
         found["reliable"],
         found["flag"],
     )
     corr_off = np.nan
     if "corr" in reference:
-        corr_off = np.abs(correlation(found["cov"]) - reference["corr"]).max()
+        labels = result["diagnostics"]["param"].values[reference.get("block", slice(None))]
+        cov = pm_vbdiag.covariance(result, labels.tolist()).values
+        corr_off = np.abs(correlation(cov) - reference["corr"]).max()
     return {
         "params": len(mean),
         "fit_shift": np.abs((found["vi_mean"] - mean) / sd).max(),
         "source": result["diagnostics"].attrs["source"],
         "evals": result["diagnostics"].attrs["evals"],
+        "saving": reference.get("nutpie_evals", np.nan) / result["diagnostics"].attrs["evals"],
         "right": scores.right.mean(),
         "reliable": scores.reliable.mean(),
+        "flagged": _share(np.isin(found["flag"], FAULTS), ~within(*fit, mean, sd, 1.5, 1.0)),
         "false_reliable": scores.false_reliable.sum(),
         "false_ok": scores.false_ok.sum(),
         "false_alarm": scores.false_alarm.sum(),
@@ -67,6 +74,10 @@ def score_result(result: Any, reference: dict[str, Array]) -> dict[str, Any]:
         "corr_off": corr_off,
         **{method: _method_error(result[method], sd) for method in METHODS},
     }
+
+
+def _share(chosen: Array, among: Array) -> float:
+    return chosen[among].mean() if among.any() else np.nan
 
 
 def _method_error(group: Any, sd: Array) -> float:

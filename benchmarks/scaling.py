@@ -1,4 +1,4 @@
-"""Score `check` on tall and wide models with known answers: python -m benchmarks.scaling."""
+"""Score `check` on large models with known answers: python -m benchmarks.scaling."""
 
 import argparse
 import logging
@@ -9,20 +9,20 @@ import numpy as np
 import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.large import tall, wide
+from benchmarks.large import SHAPES
 from benchmarks.scoring import score, worst_factor
 
 
 def main() -> None:
     """Run one model, so that the peak memory is its own."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shape", choices=["tall", "wide"])
-    parser.add_argument("size", type=int, help="rows of a tall model, or groups of a wide one")
+    parser.add_argument("shape", choices=list(SHAPES))
+    parser.add_argument("size", type=int, help="the number of rows, groups or steps")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--steps", type=int, default=10_000, help="of the ADVI fit")
     arguments = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    build = tall if arguments.shape == "tall" else wide
+    build = SHAPES[arguments.shape]
     model, mean, sd = build(arguments.size, np.random.default_rng(arguments.seed))
     start = time.perf_counter()
     approx = pm.fit(arguments.steps, model=model, random_seed=arguments.seed, progressbar=False)
@@ -40,7 +40,7 @@ def main() -> None:
         f"{found.attrs['evals']:,} evaluations, {scores.right.mean():.1%} right, "
         f"{scores.reliable.mean():.1%} reliable, {scores.false_reliable.sum()} false reliable, "
         f"worst sd off by {worst_factor(pairs[0][1], sd):.3f}, "
-        f"{(checked - fitted) / (fitted - start):.2f} times the fit's time, peak {peak:.2f} GB"
+        f"{checked - fitted:.1f} s against the fit's {fitted - start:.1f}, peak {peak:.2f} GB"
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import interpolate, optimize, special, stats
 
-from benchmarks import calibration
+from benchmarks import calibration, large
 from benchmarks.generated import multiscale, traps
 from benchmarks.generated.cases import FAMILIES, generate
 from benchmarks.generated.fits import mean_field_optimum
@@ -37,12 +37,12 @@ def mesh(*axes):
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def assert_moments(posterior, logp, means, variances=0.0):
+def assert_moments(posterior, logp, means, variances=0.0, tolerance=3e-4):
     weights = special.softmax(logp)
     mean = weights @ means
     sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
-    np.testing.assert_allclose((mean - posterior.mean) / sd, 0, atol=3e-4)
-    np.testing.assert_allclose(posterior.sd, sd, rtol=3e-4)
+    np.testing.assert_allclose((mean - posterior.mean) / sd, 0, atol=tolerance)
+    np.testing.assert_allclose(posterior.sd, sd, rtol=tolerance)
 
 
 def gaussian_part(posterior, fixed, values):
@@ -127,8 +127,12 @@ def test_hierarchy_truth_matches_a_grid(form, prior):
     assert list(posterior.hints.governing) == ([1] if form == "centred" else [])
 
 
-def test_two_scale_truth_matches_a_grid():
-    posterior = find("multiscale", "one-way", "non-centred", size=(2, 2))
+@pytest.mark.parametrize(
+    ("family", "words", "size"),
+    [("multiscale", ["one-way", "non-centred"], (2, 2)), ("series", [], 12)],
+)
+def test_two_scale_truth_matches_a_grid(family, words, size):
+    posterior = find(family, *words, size=size)
     t = mesh(*[np.linspace(-3.4, 2.6, 31)] * 2)
     nodes = posterior.mean[:2] + posterior.sd[:2] * np.sinh(t)
     logp, *moments = gaussian_parts(posterior, [0, 1], nodes)
@@ -154,6 +158,20 @@ def test_strata_match_dense_algebra(layout, forms, noise, monkeypatch):
     dense_logp, *dense_moments = gaussian_parts(posterior, np.arange(len(start)), nodes)
     np.testing.assert_allclose(logp - logp[0], dense_logp - dense_logp[0], atol=1e-6)
     np.testing.assert_allclose(moments, dense_moments, rtol=1e-6, atol=1e-9)
+
+
+def test_the_long_walks_truth_matches_dense_algebra():
+    case = large.walk(size := 300, np.random.default_rng(0))
+    y, difference = case.model["y"].tag.observations.data, np.diff(np.eye(size), axis=0)
+    rows = []
+    for node in case.mean[:2] + case.sd[:2] * mesh(*[np.linspace(-6, 6, 11)] * 2):
+        step, noise = np.exp(2 * node)
+        cov = np.linalg.inv(difference.T @ difference / step + np.eye(size) / noise)
+        mean = cov @ y / noise
+        logp = np.linalg.slogdet(cov)[1] - y @ (y - mean) / noise - step - noise
+        logp = logp / 2 + node.sum() - node @ [size - 1, size]
+        rows.append((logp, np.r_[node, mean], np.r_[0, 0, np.diag(cov)]))
+    assert_moments(case, *map(np.array, zip(*rows, strict=True)), tolerance=3e-3)
 
 
 def test_quadrature_matches_three_mixed_log_gammas():

@@ -4,7 +4,8 @@ import pymc as pm
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.large import tall, wide
+from benchmarks.large import binary, tall, walk, wide
+from pymc_vbdiag.core.gaussian import correlation
 from tests.fits import mean_field
 
 
@@ -63,3 +64,27 @@ def test_the_covariance_of_chosen_variables(regression, regression_result):
     assert cov.values[1, 2] == pytest.approx(regression.cov[0, 1], rel=0.03)
     with pytest.raises(ValueError, match="Did you mean 'beta'"):
         pm_vbdiag.covariance(regression_result, "betta")
+
+
+@pytest.mark.parametrize(("build", "size"), [(binary, 3000), (walk, 2100)])
+def test_sparse_groups_and_series_need_no_chains(build, size, tmp_path):
+    case = build(size, np.random.default_rng(0))
+    result = pm_vbdiag.check(mean_field(case.model, 0.0, 0.5), draws=50, random_seed=0, quiet=True)
+    assert_right(found := result["diagnostics"], case)
+    assert found.attrs["source"] == "nested_laplace"
+    assert found.attrs["evals"] < 10_000
+    np.testing.assert_allclose(result["marginal"]["sd"], case.sd, rtol=0.06)
+    np.testing.assert_allclose(result["stepwise"]["sd"][2:], case.sd[2:], rtol=0.15)
+    for group in ("marginal", "stepwise"):
+        assert np.isfinite(result[group]["fit_acceptance_rate"]).all()
+    if build is walk:
+        # Far from the ends, a path given its scales is an autoregression.
+        step, noise = np.exp(2 * case.mean[:2])
+        persistence = np.exp(-np.arccosh(1 + step / noise / 2))
+        result.to_netcdf(path := str(tmp_path / "walk.nc"))
+        cov = pm_vbdiag.covariance(az.from_netcdf(path), [f"path[{900 + t}]" for t in range(4)])
+        np.testing.assert_allclose(
+            correlation(cov.values)[0], persistence ** np.arange(4), atol=0.03
+        )
+        given_all = (2 / step + 1 / noise) ** -0.5
+        np.testing.assert_allclose(result["stepwise"]["conditional_sd"][3:-1], given_all, rtol=0.03)

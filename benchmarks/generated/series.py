@@ -35,7 +35,7 @@ def series(rng: np.random.Generator, length: int | None = None) -> Posterior:
             slopes, gradient
         ]
 
-    # In the eigenvectors of the prior's precision, the coordinates are independent given the scales.
+    # Along the eigenvectors of the prior's precision the path is independent, given the scales.
     stiffness, basis = np.linalg.eigh(difference.T @ difference)
     rotated = y @ basis
 

@@ -55,5 +55,6 @@ def model_clock() -> Callable[[], float]:
     """Return a reading of the time in `check`'s compiled model, less numba's first compilation."""
     inside, compiling = Clock(), Clock()
     inside.watch(CompiledEvaluator, "__call__")
+    inside.watch(CompiledEvaluator, "terms")
     event.register("numba:compiler_lock", compiling)
     return lambda: inside.seconds - compiling.seconds

@@ -21,7 +21,7 @@ MAX_CORRECTED_HUBS = 10
 
 
 class CollapsedSolver(ConditionalSolver):
-    """A solver whose states end with the widths of the groups. It starts from a plain one's mode."""
+    """A solver whose states end with the groups' widths. It starts from a plain one's mode."""
 
     tolerance = 0.05
 

@@ -238,7 +238,7 @@ class ConditionalSolver:
         return self.curvature.factor(hessians, points), possible
 
     def _start(self, held: Array) -> tuple[Array, Array, Root]:
-        """Return states by a linear fit through the nearest known, the nearest's, and near roots."""
+        """Return states by a linear fit through the nearest, the nearest's own, and near roots."""
         if not self._states:
             centre = np.tile(self.partition.centre, (len(held), 1))
             return centre, centre.copy(), self.curvature.unit(len(held))

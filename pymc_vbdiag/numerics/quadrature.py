@@ -179,7 +179,7 @@ class Quadrature:
 
 @cache
 def _rule(nodes: int, size: int) -> tuple[Array, Array]:
-    """Return the nodes of a product rule, and log weights for an integrand with no normal factor."""
+    """Return a product rule's nodes, and log weights for an integrand with no normal factor."""
     z, weights = special.roots_hermitenorm(nodes)
     # A long rule reaches further than it needs to, and is more exact with its nodes drawn in.
     tightness = min((TIGHT_FROM / nodes) ** TIGHTENING, 1.0)

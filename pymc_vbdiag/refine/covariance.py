@@ -20,7 +20,7 @@ def sample_covariance(
     assert estimate.sample is not None
     if len(moments.sd) > MAX_DENSE_DIM:
         return LowRank.with_sd(moments.sd, Dependence(_factor(estimate.sample, moments)))
-    return dense_covariance(estimate, moments, frame and frame.cov)
+    return dense_covariance(estimate, moments, None if frame is None else frame.cov)
 
 
 def gaussian_covariance(gaussian: Gaussian, moments: Moments) -> Array | LowRank:
@@ -53,7 +53,7 @@ def dense_covariance(
         if controls.ratio is None:
             # One coefficient for all entries, so that the thinnest directions keep their width.
             gains = 1 - (moments.mcse_sd / estimate.moments.mcse_sd) ** 2
-            gain = np.clip(np.quantile(gains[np.diag(coupling) > 0], 0.7), 0, 1)
+            gain = float(np.clip(np.quantile(gains[np.diag(coupling) > 0], 0.7), 0, 1))
         else:
             drift, gain = drift * controls.ratio[rows, None], 1.0
         stein = weighted @ drift + coupling / units

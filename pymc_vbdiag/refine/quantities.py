@@ -50,6 +50,8 @@ def measure_quantities(
     if not variables:
         return {}
     flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
+    # A pool that was made to have the corrected moments does not show their errors.
+    hidden = np.nan_to_num(correction.moments.errors / flat.sd, posinf=1.0) * correction.is_smoothed
     count = min(JUDGING_DRAWS, max_draws(fit.dim))
     pool, fit_points = correction.weighted(count, rng), fit.draw(count, rng)
     for names in in_batches(variables):
@@ -64,7 +66,9 @@ def measure_quantities(
         scarce = room < TRUSTED_DRAWS and size > fit.dim
         basis = flat._replace(reliable=flat.reliable & (not scarce))
         for name in names:
-            found[name] = _measure(variables[name], fitted[name], corrected[name], sample, basis)
+            found[name] = _measure(
+                variables[name], fitted[name], corrected[name], sample, basis, hidden
+            )
     return {name: found[name] for name in variables}
 
 
@@ -80,7 +84,12 @@ def _thin(pool: Sample, most: int, rng: np.random.Generator) -> Sample:
 
 
 def _measure(
-    variable: Variable, fit_values: Array, values: Array, pool: Sample, flat: Comparison
+    variable: Variable,
+    fit_values: Array,
+    values: Array,
+    pool: Sample,
+    flat: Comparison,
+    hidden: Array,
 ) -> Quantity:
     """`values` are the variable's at the points of `pool`, and `fit_values` at the fit's draws."""
     shape, levels = values.shape[1:], list(QUANTILES.values())
@@ -96,19 +105,24 @@ def _measure(
 
     trusted = flat.reliable[variable.sources]
     trusted = trusted if variable.is_aligned else np.full(values[0].size, trusted.all())
-    comparison, noisier = _compare(fitted, corrected, trusted)
+    hidden = hidden[:, variable.sources]
+    hidden = hidden if variable.is_aligned else hidden.max(axis=1, keepdims=True, initial=0.0)
+    comparison, noisier = _compare(fitted, corrected, trusted, hidden)
     if np.isnan(flat.mcse_sd[variable.sources]).any():
         unknown = np.full(len(trusted), np.nan)
         comparison = noisier = comparison._replace(mcse_mean=unknown, mcse_sd=unknown)
     grounds = [noisier]
     if (trusted & ~(noisier.mcse_sd < SMALL_NOISE * noisier.sd)).any():
-        grounds.append(_compare(_clip(fitted), _clip(corrected), trusted)[1])
+        grounds.append(_compare(_clip(fitted), _clip(corrected), trusted, hidden)[1])
     return Quantity(shape, comparison, grounds, quantiles)
 
 
-def _compare(fitted: Sample, corrected: Sample, trusted: Array) -> tuple[Comparison, Comparison]:
+def _compare(
+    fitted: Sample, corrected: Sample, trusted: Array, hidden: Array
+) -> tuple[Comparison, Comparison]:
     """Return the comparison, and the same with the error of the fit's moments, from draws too."""
     (own, _), (best, _) = estimate_moments(fitted), estimate_moments(corrected)
+    best = best.widened(hidden)
     precise = (best.noise < MAX_NOISE) | (best.sd == 0)
     comparison = Comparison(own.mean, own.sd, *best[:4], trusted & precise)
     return comparison, comparison._replace(

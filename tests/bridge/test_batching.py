@@ -8,7 +8,7 @@ import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.density import flat_logp, read_layout, read_terms
 from pymc_vbdiag.bridge.vectorising import choose_chunk_size
 from pymc_vbdiag.core.evaluator import chunk_edges
-from pymc_vbdiag.numerics.sparsity import find_arrow
+from pymc_vbdiag.numerics.sparse.gradient_pattern import find_gradient_pattern
 from tests.checks import flatten
 from tests.fits import mean_field
 
@@ -58,7 +58,7 @@ def test_a_chunk_gives_each_point_its_own_value():
     points = np.random.default_rng(1).normal(0, 0.1, (12, COLUMNS + 4))
     points[:, COLUMNS] = np.where(np.arange(12) == 2, -1.0, 1.0)
     calls, single = [], target.evaluator._single
-    target.evaluator._single = lambda point: calls.append(point) or single(point)
+    target.evaluator._single = lambda *inputs: calls.append(inputs) or single(*inputs)
     values, gradients = target(points)
 
     beta, effect = points[:, :COLUMNS], points[:, -3:]
@@ -79,7 +79,7 @@ def test_a_hierarchy_is_seen_beside_a_vectorised_product():
         pm.Normal("y", eta, observed=Y)
     target, fit = flatten(mean_field(model, 0.0, 0.1))
     assert target.evaluator.chunk_size > 1
-    assert list(find_arrow(target, fit.moments, RNG).hubs) == list(range(COLUMNS))
+    assert list(find_gradient_pattern(target, fit.moments, RNG).hubs) == list(range(COLUMNS))
 
 
 def test_a_point_that_is_not_finite_spoils_no_other(exact_fit):

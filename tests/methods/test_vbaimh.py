@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from pymc_vbdiag.methods import acceptance_rate, expected_acceptance_rate, vbaimh
+from pymc_vbdiag.methods.vbaimh import stationary_rate
 
 # Zhao and Marriott's table of expected acceptance rates, by variance ratio.
 TABLE = {
@@ -17,7 +18,7 @@ TABLE = {
 }
 
 
-def stationary_rate(target, proposal):
+def rate_on_grid(target, proposal):
     """Sum min(p(x) q(y), p(y) q(x)) over a grid."""
     grid = np.linspace(*target.ppf([1e-6, 1 - 1e-6]), 1000)
     flow = np.outer(target.pdf(grid), proposal.pdf(grid))
@@ -52,7 +53,7 @@ def test_the_reading_is_on_the_right_side(ratio):
 def test_a_skewed_target_gets_the_skew_factor():
     target, proposal = stats.expon(), stats.norm(1, 3)
     reading = vbaimh(target.logpdf, 1, 3, steps=40_000, random_seed=0)
-    plain = proposal.var() * np.tan(np.pi * stationary_rate(target, proposal) / 4) ** 2
+    plain = proposal.var() * np.tan(np.pi * rate_on_grid(target, proposal) / 4) ** 2
     assert reading.skewed
     assert reading.variance == pytest.approx(0.85 * plain, rel=0.07)
 
@@ -65,7 +66,7 @@ def test_a_skewed_target_gets_the_skew_factor():
 def test_any_marginal_can_be_the_proposal(proposal):
     target = stats.gamma(3)
     measured = acceptance_rate(target.logpdf, proposal, steps=40_000, random_seed=0)
-    assert measured == pytest.approx(stationary_rate(target, proposal), abs=0.015)
+    assert measured == pytest.approx(rate_on_grid(target, proposal), abs=0.015)
 
 
 def test_a_target_out_of_reach_has_no_reading():
@@ -97,3 +98,12 @@ def test_a_much_wider_normal_is_read_on_every_seed(ratio):
     readings = [vbaimh(logp, random_seed=seed) for seed in range(30)]
     np.testing.assert_allclose([reading.variance for reading in readings], ratio, rtol=0.15)
     assert not any(reading.skewed for reading in readings)
+
+
+def test_the_stationary_rate_of_normals_is_the_closed_form():
+    ratios, nodes = np.array([0.2, 1.5, 4.0, 30.0]), np.linspace(-30, 31, 6000)[:, None]
+    target, proposal = (
+        special.softmax(-(nodes**2) / (2 * v), axis=0) for v in (ratios, 1 + 0 * ratios)
+    )
+    expected = 4 / np.pi * np.arctan(np.minimum(ratios, 1 / ratios) ** 0.5)
+    np.testing.assert_allclose(stationary_rate(target, proposal), expected, atol=2e-3)

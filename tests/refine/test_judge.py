@@ -7,12 +7,12 @@ import pytest
 
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.methods import Fit, Target
-from pymc_vbdiag.methods.survey import run_affine, survey
+from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.numerics.profile import trace_profile
 from pymc_vbdiag.refine import ladder
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
-from pymc_vbdiag.refine.judge import judge
+from pymc_vbdiag.refine.judge import is_within_reach, judge
 from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
 from pymc_vbdiag.refine.witnesses.gradients import Chords
 from pymc_vbdiag.refine.witnesses.tails import Tail
@@ -26,8 +26,7 @@ HELD = np.array([0])
 def context():
     rng, settings = np.random.default_rng(0), Settings(methods=())
     problem = Problem(Target(normal, grad=True, max_evals=9000), Fit.normal([0, 0, 0], [1, 1, 1]))
-    joint = run_affine(problem.target, problem.fit, rng)
-    return Context(problem, settings, survey(problem, settings, joint, rng), rng)
+    return Context(problem, settings, survey(problem, settings, locate(problem, rng), rng), rng)
 
 
 def estimate(points=POINTS, weights=None, controls=None, **evidence):
@@ -134,6 +133,25 @@ def test_what_is_cut_off_counts_but_asks_for_no_more_draws(context):
     assert found.noise < 0.02
 
 
+def test_a_quadratures_error_counts(context):
+    errors = np.array([[0, 0.1, 0], [0, 0, 0.05]])
+    assert list(judge(estimate(quadrature=errors), context).reliable) == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("evidence", "enough"),
+    [
+        ({"rhat": np.array([1, 1.5, 1])}, 5),
+        ({"points": POINTS[:10]}, 30),
+        ({"divergent": 0.05, "held": HELD}, None),
+    ],
+)
+def test_what_more_draws_cannot_mend_is_out_of_reach(context, evidence, enough):
+    found = judge(estimate(**evidence), context)
+    assert not is_within_reach(found, 2)
+    assert is_within_reach(found, enough or 1000) == bool(enough)
+
+
 def test_chains_do_not_vouch_for_a_high_kurtosis(context):
     points = np.random.default_rng(1).standard_normal((100_000, 3))
     points[::100, 0] *= 8
@@ -143,7 +161,7 @@ def test_chains_do_not_vouch_for_a_high_kurtosis(context):
 
 def test_a_sample_that_breaks_steins_identity_has_missed_a_region(context):
     half = np.abs(POINTS[:, :1]) * [1, 0, 0] + POINTS * [0, 1, 1]
-    found = estimate(half, controls=Controls(-half, np.ones(3), np.zeros(3)))
+    found = estimate(half, controls=Controls(-half, 1 - half**2, np.zeros(3)))
     target = context.problem.target
     found = judge(replace(found, chords=Chords(target, half, *target(half[:600]), 100)), context)
     assert found.moments.mean[0] == pytest.approx(np.sqrt(2 / np.pi), abs=0.05)
@@ -184,6 +202,27 @@ class Lopsided(Independent):
 def test_chains_report_their_evidence(monkeypatch, kernel, doubt):
     monkeypatch.setattr(ladder, "RUNGS", {"chains": ladder.RUNGS["chains"]})
     assert run(normal, 6, kernel=kernel, max_evals=6000).correction.doubt == doubt
+
+
+class Stuck(Independent):
+    """Each step costs ten evaluations, and the chains never meet."""
+
+    def __init__(self, evaluate, dim, rng):
+        super().__init__(evaluate, dim, rng)
+        self.evaluate = evaluate
+
+    def step(self, position):
+        for _ in range(10):
+            self.evaluate(moved := position + 1e-3 * super().step(position)[0])
+        return moved, False
+
+
+def test_a_hopeless_check_ends_early_and_names_the_reason(monkeypatch):
+    monkeypatch.setattr(ladder, "RUNGS", {"chains": ladder.RUNGS["chains"]})
+    found = run(normal, 6, kernel=Stuck, methods=())
+    assert found.evals < 20_000
+    assert found.correction.doubt == "its chains disagree"
+    assert not found.out_of_budget
 
 
 def test_more_funnels_than_can_be_held_are_not_reliable():

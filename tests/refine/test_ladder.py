@@ -7,7 +7,7 @@ from benchmarks.generated.cases import FAMILIES
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.methods import Fit, Target
-from pymc_vbdiag.methods.survey import run_affine, survey
+from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.refine import ladder
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
 from pymc_vbdiag.refine.hyperparameters.exploration import explore
@@ -79,7 +79,7 @@ def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
     rng, hints = np.random.default_rng(0), Hints(np.array([0, 7]))
     target = Target(two_funnels, grad=True, max_evals=50_000)
     problem, none = Problem(target, Fit.normal(np.zeros(14), np.ones(14)), hints), np.arange(0)
-    found = survey(problem, Settings(methods=()), run_affine(target, problem.fit, rng), rng)
+    found = survey(problem, Settings(methods=()), locate(problem, rng), rng)
     density = Straightening(explore(problem, found, none, none, rng))
     points = rng.normal(size=(50, 14))
     rises = [density(points[0] + h).value - density(points[0] - h).value for h in 1e-5 * np.eye(14)]

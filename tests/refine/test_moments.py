@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_vbdiag.refine.correction import resample
-from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
+from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments, resample
 from pymc_vbdiag.refine.weights import smooth
 
 
 def with_controls(points, gradients):
-    plain, ones = Sample.independent(points), np.ones(points.shape[1])
-    return Sample(points, plain.weights, plain.groups, Controls(gradients, ones, 0 * ones))
+    plain, controls = Sample.independent(points), (1 + points * gradients, 0 * points[0])
+    return Sample(points, plain.weights, plain.groups, Controls(gradients, *controls))
 
 
 def test_control_variates_shrink_the_errors_and_keep_them_honest():

@@ -12,7 +12,7 @@ from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.sparse.elimination import TooDense
 from pymc_vbdiag.numerics.sparse.gradient_pattern import find_gradient_pattern
-from pymc_vbdiag.numerics.sparse.hessian import Curvature
+from pymc_vbdiag.numerics.sparse.hessian import Curvature, Hessians
 from pymc_vbdiag.numerics.sparse.structure import Structure
 from pymc_vbdiag.numerics.sparse.term_pattern import find_term_pattern
 
@@ -77,6 +77,6 @@ def holds(structure: Structure, target: Target, frame: Gaussian, rng: np.random.
     _, gradients = target(point + step * partition.lift(np.vstack([-directions, directions])))
     falls = partition.restrict(gradients[:2] - gradients[2:]) / (2 * step)
     shape = structure.hubs, structure.edges
-    sizes = hessians._make(map(np.abs, hessians)).times(np.ones((1, frame.dim)), *shape)
+    sizes = Hessians(*map(np.abs, hessians)).times(np.ones((1, frame.dim)), *shape)
     mismatch = np.abs(hessians.times(directions, *shape) - falls)
     return bool((mismatch <= MAX_MISMATCH * (sizes + 0.1)).all())

@@ -166,7 +166,7 @@ class Elimination:
             x[level.nodes] += moves if undo else -moves
 
     def variances(self, own: Array, multipliers: Array, core: Array) -> Array:
-        """Return the marginal variances, from each level's conditional ones and the core's matrix."""
+        """Return the marginal variances, from the levels' conditional ones and the core's."""
         dim, (rows, columns) = self._dim, self._core_places
         values = np.zeros((dim + len(self._keys), len(core)))
         values[: self.core.start], values[self.core] = own, np.diagonal(core, axis1=1, axis2=2).T
@@ -194,7 +194,8 @@ def _choose_levels(structure: Structure, first: Sequence[Array]) -> tuple[list[A
     graph = sparse.csr_array(
         (np.ones(structure.edges.shape[1]), tuple(structure.edges)), (dim, dim)
     )
-    graph, left, sets = sparse.csr_array(graph + graph.T), np.arange(dim), []
+    graph, left = sparse.csr_array(graph + graph.T), np.arange(dim)
+    sets: list[Array] = []
     required = list(first)
     # A whole colour is usually a better start than any greedy choice.
     suggested = structure.members[:1]
@@ -227,16 +228,14 @@ def _choose_levels(structure: Structure, first: Sequence[Array]) -> tuple[list[A
 
 
 def _independent(graph: sparse.csr_array, degrees: Array) -> Array:
-    """Choose coordinates that do not touch, among those with few neighbours and the fewest first."""
+    """Choose coordinates that do not touch, among those with few neighbours, fewest first."""
     order = np.argsort(degrees, kind="stable")
     chosen, is_free = degrees == 0, np.ones(len(degrees), dtype=bool)
     busy = degrees[order]
     for node in order[(busy > 0) & (busy <= 1.5 * np.median(busy) + 1)].tolist():
         if is_free[node]:
-            chosen[node], is_free[graph.indices[graph.indptr[node] : graph.indptr[node + 1]]] = (
-                True,
-                False,
-            )
+            chosen[node] = True
+            is_free[graph.indices[graph.indptr[node] : graph.indptr[node + 1]]] = False
     return chosen
 
 

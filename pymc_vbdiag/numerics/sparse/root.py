@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -89,7 +90,9 @@ class Root:
         """Concatenate batches."""
         if len(roots) == 1:
             return roots[0]
-        parts = {name: np.concatenate([getattr(root, name) for root in roots]) for name in _BATCHED}
+        parts: dict[str, Any] = {
+            name: np.concatenate([getattr(root, name) for root in roots]) for name in _BATCHED
+        }
         return replace(roots[0], **parts)
 
     def push(self, z: Array) -> Array:

@@ -68,7 +68,7 @@ class Structure:
 
     @cached_property
     def is_sole(self) -> Array:
-        """For both ends of each edge, whether the other end is its only neighbour of that colour."""
+        """For both ends of each edge, whether the other is its only neighbour of that colour."""
         keys = self.edges * len(self.members) + self.colours[self.edges[::-1]]
         return np.bincount(keys.ravel(), minlength=1)[keys] == 1
 

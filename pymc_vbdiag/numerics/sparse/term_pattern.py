@@ -44,7 +44,8 @@ def find_term_pattern(
         other[moved] += steps[moved]
         return np.flatnonzero(target.terms(other[None])[0][0] != base)
 
-    owners, dense = [], no_indices()
+    owners: list[Array] = []
+    dense = no_indices()
     for variable in variables:
         if found := _probe(variable, changed, len(base), dense_terms):
             owners, dense = owners + found[0], np.union1d(dense, found[1])

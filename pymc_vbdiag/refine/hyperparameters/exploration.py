@@ -13,7 +13,12 @@ from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.numerics.profile import Profile, trace_profile
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
-from pymc_vbdiag.refine.hyperparameters.choice import QUADRATURE_SPREAD, choose_held, choose_quadrature, measure
+from pymc_vbdiag.refine.hyperparameters.choice import (
+    QUADRATURE_SPREAD,
+    choose_held,
+    choose_quadrature,
+    measure,
+)
 from pymc_vbdiag.refine.hyperparameters.mode import find_mode
 from pymc_vbdiag.refine.witnesses.tails import PROBES
 

@@ -30,7 +30,7 @@ def importance_sampling(context: Context) -> Estimates:
     target, survey = context.problem.target, context.survey
     frame, is_wide = survey.affine.frame, context.problem.fit.dim > MAX_DENSE_DIM
     is_poor = survey.departure.max() > FAR_FROM_NORMAL
-    # A large model's own conditional Gaussians are better, and in many dimensions no poor Gaussian is worth its draws.
+    # A large model's conditional Gaussians are better. In many dimensions a poor one is no use.
     if (survey.is_large and context.settings.refine) or (is_wide and is_poor):
         return
     count = FEWEST_FIRST_DRAWS if survey.is_expensive or is_wide or is_poor else FIRST_DRAWS

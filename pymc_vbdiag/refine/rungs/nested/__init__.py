@@ -43,7 +43,7 @@ def nested_laplace(context: Context) -> Estimates:
         context.note_marginals(exploration, marginals)
     start, sampler = target.evals, Sampler(exploration, proposal, context.rng, is_dear=is_dear)
     blind = np.r_[context.problem.hints.governing, exploration.held]
-    cost = exploration.solver.partition.structure.cost + 5
+    cost: float = exploration.solver.partition.structure.cost + 5
     allowance, growth = min(ALLOWED_CONDITIONALS * cost, MAX_ALLOWANCE), 0.0
     while (draws := sampler.extend(growth)) is not None:
         if not growth and sampler.needs_finer_rule():

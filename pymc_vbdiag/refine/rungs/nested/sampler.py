@@ -47,7 +47,12 @@ class Sampler:
     """
 
     def __init__(
-        self, exploration: Exploration, proposal: Proposal, rng: np.random.Generator, *, is_dear: bool
+        self,
+        exploration: Exploration,
+        proposal: Proposal,
+        rng: np.random.Generator,
+        *,
+        is_dear: bool,
     ) -> None:
         self.exploration, self._solver, self._rng = exploration, exploration.solver, rng
         self._proposal, solver = proposal, exploration.solver
@@ -196,7 +201,7 @@ class Sampler:
         def flat(values: Array) -> Array:
             return values.reshape(len(held) * each, *values.shape[2:])
 
-        # The Laplace approximation's own weight of a draw, for the control variates without gradients.
+        # A draw's weight under the Laplace approximation, for control variates without gradients.
         log_laplace = (
             (found.log_marginal - log_proposal)[:, None] - (z**2).sum(axis=2) / 2 - log_conditional
         )
@@ -225,7 +230,7 @@ class Sampler:
         )
 
     def _mirrored_pairs(self, count: int) -> tuple[Array, Array]:
-        """Return standardised draws, with their log densities. Mirroring cancels the weights' skew."""
+        """Return standardised draws and their log densities. Mirroring cancels skew in weights."""
         drawn, each = self._solver.drawn, self.per_conditional
         z, log_density = np.zeros((count, each, len(drawn))), np.zeros((count, each))
         if drawn.any():
@@ -249,6 +254,7 @@ class Sampler:
         self, solver: CollapsedSolver, held: Array, drawn: Drawn, covered: Array
     ) -> None:
         """Measure the quadrature's error at the first few draws, and keep the effects' shape."""
+        assert drawn.integrals is not None
         for row in np.flatnonzero(covered)[: CHECKED_INTEGRALS - len(self._integral_errors)]:
             latent, found = drawn.integrals[row]
             origin = solver.partition.origin(held[row])
