@@ -129,7 +129,7 @@ def test_hierarchy_truth_matches_a_grid(form, prior):
 
 @pytest.mark.parametrize(
     ("family", "words", "size"),
-    [("multiscale", ["one-way", "non-centred"], (2, 2)), ("series", [], 12)],
+    [("multiscale", ["one-way", "non-centred"], (2, 2)), ("series", [], 30)],
 )
 def test_two_scale_truth_matches_a_grid(family, words, size):
     posterior = find(family, *words, size=size)

@@ -48,6 +48,9 @@ def judge(estimate: Estimate, context: Context) -> Judgement:
     guards = (GUARDS | PASSING_GUARDS).items()
     doubt = next((reason for reason, fails in guards if fails(estimate, context)), "")
     if estimate.sample is None:
+        # An untested Gaussian is returned only if the rungs failed, and the last one says why.
+        if doubt == OUT_OF_BUDGET and context.judgements:
+            doubt = context.judgements[-1].doubt or doubt
         return Judgement(estimate, estimate.moments, np.inf, doubt, no_indices())
     moments = _against_values(estimate, is_sound=not doubt)
     own = _against_tails(estimate, moments, context)

@@ -9,7 +9,6 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.diagnosis import Diagnosis
-from pymc_vbdiag.methods.structured import WholeReading
 from pymc_vbdiag.result.schema import FACTOR, MATRIX, PAIRS
 
 
@@ -58,8 +57,7 @@ def _marginal(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
         "directions": (("direction", "param"), result.directions),
         **_readings("", "direction", result.readings),
     }
-    if whole := diagnosis.readings.get("marginal"):
-        variables |= _whole(whole, "mean")
+    variables |= _whole(diagnosis, "marginal", "mean")
     return flat_dataset(variables, labels, evals=result.evals)
 
 
@@ -76,8 +74,7 @@ def _stepwise(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
         **_readings("difference_", PAIRS, result.differences),
         "partial_correlation": (PAIRS, result.partial_correlation),
     }
-    if whole := diagnosis.readings.get("stepwise"):
-        variables |= _whole(whole, "conditional_sd")
+    variables |= _whole(diagnosis, "stepwise", "conditional_sd")
     names = np.array(labels)[result.params]
     dataset = flat_dataset(
         variables, labels, evals=result.evals, conditional=int(result.conditional)
@@ -121,8 +118,10 @@ def _matrices(result: Any, *names: str) -> dict[str, tuple[Any, Array]]:
     return {name: (MATRIX, getattr(result, name)) for name in wanted}
 
 
-def _whole(reading: WholeReading, own: str) -> dict[str, tuple[Any, Array]]:
-    """Label a reading of all parameters, which stands in for that of a few."""
+def _whole(diagnosis: Diagnosis, method: str, own: str) -> dict[str, tuple[Any, Array]]:
+    """Label any reading of all parameters, which stands in for that of a few."""
+    if (reading := diagnosis.readings.get(method)) is None:
+        return {}
     variables = {n: ("param", getattr(reading, n)) for n in (own, "sd", "fit_acceptance_rate")}
     return variables | ({} if reading.cov is None else {"cov": (MATRIX, reading.cov)})
 

@@ -66,7 +66,8 @@ def test_a_rule_knows_its_own_error_and_gets_more_nodes_where_it_is_large():
         )
     assert chosen[0] <= 5 < 9 <= chosen[1]
 
-    quadrature.nodes = 5
+    _, quadrature, place = binary_groups(1, 2.0)
+    quadrature.nodes = 3
     rough = quadrature.integrate(*place)
     measured = quadrature.errors(*place[:2], rough, np.random.default_rng(0))[0]
-    assert measured == pytest.approx(on_grid(1, 5.0, 0.4)[0] - rough.value, rel=0.5)
+    assert measured == pytest.approx(on_grid(1, 2.0, 0.4)[0] - rough.value, rel=0.5)

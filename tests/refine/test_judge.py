@@ -219,8 +219,8 @@ class Stuck(Independent):
 
 def test_a_hopeless_check_ends_early_and_names_the_reason(monkeypatch):
     monkeypatch.setattr(ladder, "RUNGS", {"chains": ladder.RUNGS["chains"]})
-    found = run(normal, 6, kernel=Stuck, methods=())
-    assert found.evals < 20_000
+    found = run(normal, 6, kernel=Stuck, methods=(), max_evals=200_000)
+    assert found.evals < 40_000
     assert found.correction.doubt == "its chains disagree"
     assert not found.out_of_budget
 

@@ -34,7 +34,8 @@ class Histogram:
         tails += DEFENSIVE_SHARE * (np.diff(self._edges) - tails)
         mass = (1 - tail_share) * np.r_[0.0, profile.mass, 0.0] + tail_share * tails
         self._levels = np.r_[0.0, np.cumsum(mass)]
-        self._heights = np.log(mass / np.diff(self._edges))
+        with np.errstate(divide="ignore"):
+            self._heights = np.log(mass / np.diff(self._edges))
 
     def _to_unit(self, t: Array) -> Array:
         return 0.5 + np.arctan((t - self._mean) / self._sd) / np.pi
