@@ -160,6 +160,18 @@ def test_strata_match_dense_algebra(layout, forms, noise, monkeypatch):
     np.testing.assert_allclose(moments, dense_moments, rtol=1e-6, atol=1e-9)
 
 
+def test_count_series_truth_matches_importance_sampling():
+    posterior, rng = draw("counts", 1, 3), np.random.default_rng(0)
+    log_step = posterior.mean[0] + posterior.sd[0] * rng.standard_t(4, 30_000)
+    shocks = rng.standard_normal((len(log_step), 3))
+    paths = np.exp(log_step)[:, None] * 1.3 * np.cumsum(shocks, axis=1)
+    points = np.c_[log_step, paths]
+    proposal = stats.t(4, posterior.mean[0], posterior.sd[0]).logpdf(log_step) - 3 * log_step
+    with np.errstate(all="ignore"):
+        logp = np.nan_to_num([posterior.density(point)[0] for point in points], nan=-np.inf)
+    assert_moments(posterior, logp - proposal + (shocks**2).sum(axis=1) / 2, points, tolerance=0.04)
+
+
 def test_the_long_walks_truth_matches_dense_algebra():
     case = large.walk(size := 300, np.random.default_rng(0))
     y, difference = case.model["y"].tag.observations.data, np.diff(np.eye(size), axis=0)

@@ -11,7 +11,7 @@ from benchmarks.generated.hierarchy import hierarchy, near_zero
 from benchmarks.generated.multiscale import factors, multiscale
 from benchmarks.generated.posterior import Posterior, Unsuitable
 from benchmarks.generated.regression import regression
-from benchmarks.generated.series import series
+from benchmarks.generated.series import count_series, series
 from benchmarks.generated.shapes import banana, heavy, normal, skewed
 from benchmarks.generated.traps import angle, mixture, plateau, step
 from pymc_vbdiag.core.fit import Fit
@@ -35,6 +35,7 @@ FAMILIES: dict[str, Callable[..., Posterior]] = {
     "factors": factors,
     "sparse": sparse_groups,
     "near_zero": near_zero,
+    "counts": count_series,
 }
 # This share of these families loses its hints, as a model written with a Potential does. The
 # other non-hierarchical families have none to lose.

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn, scattered_signs
 from pymc_vbdiag.numerics.quadrature import Integral, Quadrature
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.sparse.root import Root, inverse_root
@@ -64,11 +64,11 @@ class CollapsedSolver(ConditionalSolver):
         variances[:, quadrature.params] -= self.own_variances(found.roots)
         return variances
 
-    def draw(self, held: Array, found: Conditionals, z: Array) -> Drawn:
-        """Integrate the groups out at each draw of the rest."""
+    def draw(self, held: Array, found: Conditionals, z: Array, *, slopes: bool = False) -> Drawn:
+        """Integrate the groups out at each draw of the rest; its `slopes` cost as much again."""
         partition, quadrature, moves = self.partition, self.quadrature, found.roots.push(z)
         origins, latents = partition.origin(held), found.modes[:, None] + moves
-        values, integrals = np.empty(z.shape[:2]), []
+        values, gradients, integrals = np.empty(z.shape[:2]), np.zeros(z.shape), []
         variances = np.zeros((*z.shape[:2], partition.frame.dim))
         for i, (origin, state) in enumerate(zip(origins, found.states, strict=True)):
             roots = self.unpack(state)[1]
@@ -78,9 +78,11 @@ class CollapsedSolver(ConditionalSolver):
                 variances[i, j, quadrature.params] = (integral.roots**2).sum(
                     axis=2
                 ) * quadrature.units**2
+                if slopes and np.isfinite(integral.value):
+                    gradients[i, j] = quadrature.gradient(origin, latent, integral)
                 integrals += [(latent, integral)] * (j == 0)
         points, offsets = origins[:, None] + partition.lift(latents), partition.lift(moves)
-        return Drawn(points, offsets, values, np.empty(0), variances, integrals)
+        return Drawn(points, offsets, values, gradients, variances, integrals)
 
     def unpack(self, state: Array) -> tuple[Array, Array]:
         """Return the latent coordinates of a state, and the roots of the groups' covariances."""
@@ -98,7 +100,7 @@ class CollapsedSolver(ConditionalSolver):
     def hessians(self, origins: Array, states: Array, gradients: Array | None = None) -> Hessians:
         """Average the Hessians at one standard deviation to either side of the effects' means."""
         groups, sides = self.quadrature.groups, []
-        signs = np.where(np.sin(1e3 * np.arange(groups.size)) > 0, 1.0, -1.0).reshape(groups.shape)
+        signs = scattered_signs(groups.size).reshape(groups.shape)
         for side in (1, -1):
             latent = states[:, : self.partition.dim].copy()
             for row, state in zip(latent, states, strict=True):

@@ -56,7 +56,7 @@ class Drawn(NamedTuple):
     offsets : array
         From the conditional's centre, as its Gaussian drew them.
     variances, integrals : optional
-        Where groups are integrated out, `points` hold their means and there are no `gradients`.
+        Where groups are integrated out, `points` hold their means and `gradients` are latent.
         These are their variances, and each conditional's first integral with its latent point.
     """
 
@@ -77,10 +77,13 @@ class ConditionalSolver:
         The latent coordinates that are drawn, and not integrated out.
     is_quadratic : bool
         Whether the log density is known to be, so that an old Hessian is not worth a step.
+    is_skewed : bool
+        Whether draws are to be centred on the conditional's mean, and not on its mode.
     """
 
     tolerance = MODE_TOLERANCE
     draw_cost = 1
+    is_skewed = False
 
     def __init__(self, target: Target, partition: Partition, groups: Array | None = None) -> None:
         self.target, self.partition, self.is_quadratic = target, partition, False
@@ -202,6 +205,19 @@ class ConditionalSolver:
                 )
         return Conditionals(y, roots, log_marginal)
 
+    def centred(self, held: Array, found: Conditionals) -> Conditionals:
+        """Move skewed conditionals towards their means, by a Newton step on the mean gradient.
+
+        If each term bends with one effect, a step of one sd in all effects gives that gradient.
+        """
+        if not self.is_skewed:
+            return found
+        roots, origins = found.roots, self.partition.origin(held)
+        own = np.sqrt(np.maximum(roots.variances - (roots.columns**2).sum(axis=1), 0.0))
+        step = own * scattered_signs(self.partition.dim)
+        above, below = (self._evaluate(origins, found.modes + s)[1] for s in (step, -step))
+        return found._replace(states=found.modes + _newton(roots, (above + below) / 2)[0])
+
     def draw(self, held: Array, found: Conditionals, z: Array) -> Drawn:
         """Evaluate the target at standardised draws `z` of each conditional."""
         offsets = self.partition.lift(found.roots.push(z))
@@ -262,6 +278,11 @@ class ConditionalSolver:
         size = (np.abs(origins) + np.abs(partition.lift(latent))) / partition.frame.sd**2
         rounding = self.target.precision * np.abs(partition.restrict(size))
         return (roots.pivots > MIN_RESOLUTION * rounding).all(axis=1)
+
+
+def scattered_signs(count: int) -> Array:
+    """Return fixed signs that follow no pattern which a model is likely to have."""
+    return np.where(np.sin(1e3 * np.arange(count) ** 1.5) > 0, 1.0, -1.0)
 
 
 def _newton(roots: Root, gradients: Array) -> tuple[Array, Array]:

@@ -24,6 +24,8 @@ TRIAL_EVALS = 200
 GOOD_SPREAD = 0.15
 QUADRATURE_SPREAD = 0.4
 MIN_IMPROVEMENT = 0.6
+# Centring costs only two evaluations for each conditional.
+MIN_CENTRING_GAIN = 0.8
 QUADRATIC_SPREAD = 1e-3
 # A large model's modes need not be found closely, and each costs a factorisation.
 LARGE_TOLERANCE = 0.02
@@ -69,15 +71,20 @@ def choose_held(
     return best
 
 
-def choose_quadrature(plain: Choice, held: Array, rng: np.random.Generator) -> Choice:
-    """Integrate the groups out, if there are any and that makes the rest much more normal."""
-    groups = plain.solver.partition.structure.groups
-    if groups is not None and QUADRATURE_SPREAD < plain.spread < np.inf:
+def mend_skew(plain: Choice, held: Array, rng: np.random.Generator) -> Choice:
+    """Integrate any groups out, or else centre the draws, if that makes the weights more even."""
+    solver, groups = plain.solver, plain.solver.partition.structure.groups
+    if not QUADRATURE_SPREAD < plain.spread < np.inf:
+        return plain
+    if groups is not None:
         with suppress(TooDense):
-            collapsed = measure(CollapsedSolver(plain.solver, held, groups), held, rng)
+            collapsed = measure(CollapsedSolver(solver, held, groups), held, rng)
             if collapsed.spread < MIN_IMPROVEMENT * plain.spread:
                 return collapsed
-    return plain
+    solver.is_skewed = bool(solver.partition.structure.members)
+    centred = measure(solver, held, rng) if solver.is_skewed else plain
+    solver.is_skewed = centred.spread < MIN_CENTRING_GAIN * plain.spread
+    return centred if solver.is_skewed else plain
 
 
 def measure(solver: ConditionalSolver, held: Array, rng: np.random.Generator) -> Choice:
@@ -89,6 +96,7 @@ def measure(solver: ConditionalSolver, held: Array, rng: np.random.Generator) ->
         return Choice(solver, 0.0)
     count = int(np.clip(TRIAL_EVALS // solver.draw_cost, 8, TRIAL_DRAWS))
     z = rng.standard_normal((1, count, solver.partition.dim)) * solver.drawn
+    found = solver.centred(held[None], found)
     log_weights = (solver.draw(held[None], found, z).values + (z**2).sum(axis=2) / 2)[0]
     if not np.isfinite(log_weights).any():
         return Choice(solver, np.inf)

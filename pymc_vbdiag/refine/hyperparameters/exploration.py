@@ -16,8 +16,8 @@ from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.refine.hyperparameters.choice import (
     QUADRATURE_SPREAD,
     choose_held,
-    choose_quadrature,
     measure,
+    mend_skew,
 )
 from pymc_vbdiag.refine.hyperparameters.mode import find_mode
 from pymc_vbdiag.refine.witnesses.tails import PROBES
@@ -105,7 +105,7 @@ def explore(
     if must_search:
         through, axes = find_mode(choice.solver.log_marginal, through, axes, longest)
         choice = measure(choice.solver, through, rng)
-    solver, spread = choose_quadrature(choice, through, rng)
+    solver, spread = mend_skew(choice, through, rng)
     if isinstance(solver, CollapsedSolver):
         if must_search:
             through, axes = find_mode(solver.log_marginal, through, axes, longest)

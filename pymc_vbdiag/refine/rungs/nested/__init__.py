@@ -19,6 +19,7 @@ from pymc_vbdiag.refine.weights import weigh
 
 # Beyond this spread of the conditional log weights, importance sampling is no match for chains.
 MAX_SPREAD = 1.3
+MAX_CENTRED_SPREAD = 1.6
 # Weights this uneven show that the Laplace marginals are far off.
 HOPELESS_EFFICIENCY = 0.05
 # The allowance is the cost of this many conditionals, within a limit.
@@ -32,7 +33,9 @@ CEILING = 24_000
 def nested_laplace(context: Context) -> Estimates:
     """Propose the weighted draws' moments."""
     exploration, survey = context.explore(), context.survey
-    if exploration is None or exploration.spread > MAX_SPREAD:
+    if exploration is None:
+        return
+    if exploration.spread > (MAX_CENTRED_SPREAD if exploration.solver.is_skewed else MAX_SPREAD):
         return
     is_dear = survey.is_large or exploration.solver.draw_cost > 1
     # With nothing held or integrated out, this would only repeat the first rung.
@@ -53,11 +56,12 @@ def nested_laplace(context: Context) -> Estimates:
             cost = (target.evals - start) / sampler.count
             allowance = ALLOWED_DEAR_CONDITIONALS * cost
         estimate = weigh("nested_laplace", draws, exploration.held, blind, sampler.lost)
-        if estimate.evidence.efficiency < HOPELESS_EFFICIENCY:
+        evidence = sampler.complete(estimate.evidence)
+        if evidence.efficiency < HOPELESS_EFFICIENCY:
             context.distrust_profiles()
         growth = yield replace(
             estimate,
-            evidence=sampler.complete(estimate.evidence),
+            evidence=evidence,
             chords=sampler.chords,
             allowance=allowance,
             ceiling=np.inf if survey.is_large else CEILING,

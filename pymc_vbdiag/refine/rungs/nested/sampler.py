@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -28,6 +29,8 @@ LOWEST = -100.0
 MAX_PAIRS = 10
 # Where conditionals are dear and draws cheap, each gets this many pairs.
 DEAR_PAIRS = 6
+# The gradient of a quadrature pays once the drawn effects times the weights' variance pass this.
+MAX_UNAIDED_SPREAD = 10.0
 CHORD_EVALS = 300
 CHECKED_INTEGRALS = 6
 MAX_INTEGRAL_ERROR = 0.045
@@ -67,7 +70,13 @@ class Sampler:
         self.skewness: Array | float = 0.0
         self.correlation = self._reach = np.empty(0)
         self.count = self._failures = 0
-        self._predicts = False
+        self._predicts, self._has_gradients = False, True
+        self._draw_from, self._draw_cost = solver.draw, solver.draw_cost
+        if isinstance(solver, CollapsedSolver):
+            effects = solver.drawn.sum() - len(solver.partition.structure.hubs)
+            self._has_gradients = effects * exploration.spread**2 > MAX_UNAIDED_SPREAD
+            self._draw_from = partial(solver.draw, slopes=self._has_gradients)
+            self._draw_cost *= 1 + self._has_gradients
         if isinstance(solver, CollapsedSolver) and (count := len(exploration.held)):
             signs = np.outer([1, -1], rng.choice([-1, 1], count))
             corners = exploration.held_values(
@@ -103,11 +112,15 @@ class Sampler:
             or not np.std(errors, ddof=1) > MAX_INTEGRAL_ERROR
         ):
             return False
-        cost = self.count * (self._cost + self.per_conditional * solver.draw_cost)
+        cost = self.count * (self._cost + self.per_conditional * self._draw_cost)
         return solver.target.remaining > 3 * cost and solver.quadrature.step_up()
 
     def complete(self, evidence: Evidence) -> Evidence:
-        """Add the quadrature's measured error. Its nodes reach further than any draw would."""
+        """Allow for the conditionals' own weights, and add any quadrature's error and reach."""
+        if self._solver.is_skewed:
+            # Many small skews make log-normal weights, which cost draws but hide no region.
+            efficiency = evidence.efficiency * np.exp(self.exploration.spread**2 / 2)
+            return replace(evidence, efficiency=min(efficiency, 1.0))
         if not isinstance(self._solver, CollapsedSolver):
             return evidence
         errors, params = np.array(self._integral_errors), self._solver.quadrature.params
@@ -125,7 +138,7 @@ class Sampler:
             len(self._draws.points) if self._draws else 0
         )
         affordable = min(
-            0.9 * solver.target.remaining / (self._cost + each * solver.draw_cost), room / each
+            0.9 * solver.target.remaining / (self._cost + each * self._draw_cost), room / each
         )
         wanted = (growth - 1) * self.count / STREAMS + 3.9 if self.count else self._first
         # Sobol points are best balanced in powers of two.
@@ -141,7 +154,7 @@ class Sampler:
             parts += filter(
                 None, [self._draw(positions[rows], log_proposal[rows], streams[rows], offset)]
             )
-        self._cost = (solver.target.evals - before) / len(positions) - each * solver.draw_cost
+        self._cost = (solver.target.evals - before) / len(positions) - each * self._draw_cost
         self.count += len(positions)
         if self._chords and self.chords is None:
             points, values, gradients = map(np.concatenate, zip(*self._chords, strict=True))
@@ -158,7 +171,7 @@ class Sampler:
         solver, partition, each = self._solver, self._solver.partition, self.per_conditional
         held, covered = self.exploration.held_values(positions), self._proposal.covers(positions)
         log_surrogate, features = self._proposal.surrogate(positions)
-        found = self._solve(held, log_surrogate)
+        found = solver.centred(held, self._solve(held, log_surrogate))
         # Beyond the nodes overflow is the rule, and only a conditional with a mode is believed.
         fitted = np.isfinite(found.log_marginal) | (covered & np.isnan(found.log_marginal))
         # With nothing left to integrate, an impossible value is simply an impossible point.
@@ -180,7 +193,7 @@ class Sampler:
             self.kept.append((offset + each * np.arange(len(held)), found))
 
         z, log_conditional = self._mirrored_pairs(len(held))
-        drawn = solver.draw(held, found, z)
+        drawn = self._draw_from(held, found, z)
         log_weights = (
             drawn.values - log_conditional + (solver.log_det(found.roots) - log_proposal)[:, None]
         )
@@ -188,12 +201,15 @@ class Sampler:
         variances = partition.variances(found.roots)
         if isinstance(solver, CollapsedSolver):
             self._check_integrals(solver, held, drawn, covered[fitted])
+            variances[:, solver.quadrature.params] -= solver.own_variances(found.roots)
             # With no gradients at hand, the proposal's own moments are the control variates.
             drift = -drawn.offsets
-            variances[:, solver.quadrature.params] -= solver.own_variances(found.roots)
+            if self._has_gradients:
+                drift = partition.lift(found.roots.newton_step(drawn.gradients))
         else:
-            self._note_chords(drawn, covered[fitted])
             drift = partition.lift(found.roots.newton_step(partition.restrict(drawn.gradients)))
+        if self._has_gradients:
+            self._note_chords(drawn, covered[fitted])
 
         def rows(columns: Array) -> Array:
             return np.repeat(columns, each, axis=0)
@@ -213,7 +229,7 @@ class Sampler:
             second=flat(drawn.offsets * drift + variances[:, None]),
             centre=rows(centres),
             variances=None if drawn.variances is None else flat(drawn.variances),
-            log_reference=None if drawn.variances is None else flat(log_laplace),
+            log_reference=None if self._has_gradients else flat(log_laplace),
             log_marginal=rows(found.log_marginal),
             log_surrogate=rows(log_surrogate - log_proposal),
             features=rows(features),
@@ -248,6 +264,9 @@ class Sampler:
                 part[covered, :pairs] for part in (drawn.points, drawn.values, drawn.gradients)
             )
             points, values, gradients = (part.reshape(-1, *part.shape[2:]) for part in parts)
+            if drawn.variances is not None:
+                # A quadrature's own error would count twice, so the model itself is checked.
+                values, gradients = self._solver.target(points)
             self._chords.append((points, values, gradients))
 
     def _check_integrals(
