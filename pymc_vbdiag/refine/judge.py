@@ -137,9 +137,11 @@ def _against_values(estimate: Estimate, *, is_sound: bool) -> Moments:
         return plain
     # The check costs evaluations, which an estimate in doubt is not worth.
     bias = chords.error if chords and is_sound else 0.0
+    # Among many parameters, some plain errors come out far too small by chance.
+    benefit = np.where(assisted.errors < plain.errors / 2, 2.0, 1.0)
     assisted, gap = assisted.widened(bias), np.abs(assisted.values - plain.values)
     agree = gap < _limit(len(plain.sd)) * np.hypot(plain.errors, bias * plain.sd)
-    better = agree & (assisted.errors < plain.errors)
+    better = agree & (assisted.errors < benefit * plain.errors)
     # Where a smooth density breaks Stein's identity, the sample has missed a region.
     errors = np.where(better, assisted.errors, np.hypot(plain.errors, gap * ~agree))
     return plain.replaced(np.where(better, assisted.values, plain.values), errors)
