@@ -30,8 +30,8 @@ LARGE_BATCH = 64
 MAX_TASKS = 16
 MIN_TASK_SECONDS = 0.1
 # Workers count as lost after a silence this long, plus this many times what the work takes here.
-PATIENCE_SECONDS = 45.0
-PATIENCE_FACTOR = 5.0
+TIMEOUT_SECONDS = 45.0
+TIMEOUT_FACTOR = 5.0
 
 
 class Workers:
@@ -93,11 +93,11 @@ class Workers:
         tasks = self._cores or 2 * np.clip(int(seconds / MIN_TASK_SECONDS / 2), 1, MAX_TASKS // 2)
         cuts = np.unique(np.arange(tasks + 1) * (len(edges) - 1) // tasks)
         pieces = [edges[first : last + 1] for first, last in pairwise(cuts)]
-        patience = PATIENCE_SECONDS + PATIENCE_FACTOR * (self._start_up + seconds)
-        return Evaluations.join(self._collect(self._executor, points, pieces, patience))
+        timeout = TIMEOUT_SECONDS + TIMEOUT_FACTOR * (self._start_up + seconds)
+        return Evaluations.join(self._collect(self._executor, points, pieces, timeout))
 
     def _collect(
-        self, executor: Executor, points: Array, pieces: list[Array], patience: float
+        self, executor: Executor, points: Array, pieces: list[Array], timeout: float
     ) -> list[Evaluations]:
         """Submit each piece, and again to whoever turns out to lack the model."""
         pending: dict[Future, tuple[int, Ticket]] = {}
@@ -112,9 +112,9 @@ class Workers:
             for index in range(len(pieces)):
                 submit(index, self._delivery.ticket)
             while pending:
-                done, _ = wait(pending, patience, FIRST_COMPLETED)
+                done, _ = wait(pending, timeout, FIRST_COMPLETED)
                 if not done:
-                    raise TimeoutError(f"no answer for {patience:.0f} seconds")
+                    raise TimeoutError(f"no answer for {timeout:.0f} seconds")
                 for task in done:
                     index, ticket = pending.pop(task)
                     if (found := task.result()) is not None:

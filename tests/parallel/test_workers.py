@@ -149,7 +149,7 @@ def test_a_silent_executor_is_given_up(monkeypatch):
             return futures[-1]
 
     futures = []
-    monkeypatch.setattr(workers, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(workers, "TIMEOUT_SECONDS", 0.01)
     processes, failure = share(make_evaluator(), executor=Silent())
     assert processes == {os.getpid()}
     assert "no answer" in failure
