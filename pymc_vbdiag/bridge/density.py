@@ -4,13 +4,11 @@ from collections.abc import Mapping
 from math import prod
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
-from pymc.model.transform.basic import remove_minibatched_nodes
 from pymc.pytensorf import find_rng_nodes, rewrite_pregrad
 from pytensor.graph.utils import MethodNotDefined
 
@@ -25,7 +23,6 @@ from pymc_vbdiag.bridge.compiling import (
 from pymc_vbdiag.bridge.evaluator import MIN_CHUNK, CompiledEvaluator
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
-from pymc_vbdiag.bridge.minibatch import find_batches, tied_to_batch
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.terms import split_terms
 from pymc_vbdiag.bridge.vectorising import choose_chunk_size, compile_batched
@@ -34,22 +31,6 @@ from pymc_vbdiag.core.names import shortlist
 
 # With no variable this large, the terms would not repay their longer compilation.
 MIN_EFFECTS = 8
-
-
-def on_full_data(model: pm.Model) -> pm.Model:
-    """Return the model itself, or a copy without its minibatches."""
-    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
-    if not find_batches([*model.basic_RVs, *observed, *model.potentials, *model.deterministics]):
-        return model
-    if any(value is not None for value in model.rvs_to_initial_values.values()):
-        # PyMC cannot transform a model that has initial values.
-        model = cloudpickle.loads(cloudpickle.dumps(model))
-        for variable in model.free_RVs:
-            model.set_initval(variable, None)
-    try:
-        return remove_minibatched_nodes(model)
-    except (TypeError, ValueError) as error:
-        raise tied_to_batch(error) from error
 
 
 def read_layout(model: pm.Model) -> Layout:

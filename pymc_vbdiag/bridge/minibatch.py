@@ -1,15 +1,12 @@
 """Find out whether a minibatched model, once on its full data, counts every row once."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.data import MinibatchOp
 from pymc.variational.minibatch_rv import MinibatchRandomVariable, get_scaling
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
 
 from pymc_vbdiag.bridge.compiling import (
     INTERPRETED,
@@ -18,18 +15,11 @@ from pymc_vbdiag.bridge.compiling import (
     raise_unless_local,
 )
 from pymc_vbdiag.bridge.data import is_mutable
+from pymc_vbdiag.bridge.full_data import PASS_FULL_MODEL, find_batches, tied_to_batch
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Batching
 from pymc_vbdiag.core.names import shortlist
-
-PASS_FULL_MODEL = "pass a model of the full data as `model`"
-
-
-def find_batches(graphs: Iterable[Any]) -> list[Any]:
-    """Return the nodes of the ``pm.Minibatch`` calls behind some graphs."""
-    nodes = dict.fromkeys(variable.owner for variable in ancestors(list(graphs)))
-    return [node for node in nodes if node and isinstance(node.op, MinibatchOp)]
 
 
 def read_batching(model: pm.Model, full: pm.Model, layout: Layout, point: Array) -> Batching:
@@ -66,15 +56,6 @@ def read_batching(model: pm.Model, full: pm.Model, layout: Layout, point: Array)
             else:
                 weighted[name] = factor
     return Batching(unscaled, unpaired, misscaled, weighted)
-
-
-def tied_to_batch(error: Exception) -> ValueError:
-    """Explain an error that arose from putting the full data in place of a batch."""
-    reason = str(error).partition("\n")[0]
-    return ValueError(
-        "Expected a model that also works on its full data, got one tied to the batch size "
-        f"({reason}). Write shape=batch.shape instead of a number, or {PASS_FULL_MODEL}."
-    )
 
 
 def _failure(model: pm.Model, layout: Layout, name: str, point: Array) -> Exception | None:

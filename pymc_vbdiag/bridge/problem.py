@@ -9,9 +9,10 @@ import pymc as pm
 from pymc.backends.arviz import find_observations
 
 from pymc_vbdiag.bridge.data import fingerprint, has_mutable_data
-from pymc_vbdiag.bridge.density import compile_target, on_full_data, read_layout, read_terms
+from pymc_vbdiag.bridge.density import compile_target, read_layout, read_terms
 from pymc_vbdiag.bridge.draws import find_draws, observes_other_data, read_draws
 from pymc_vbdiag.bridge.fits import find_approximation, read_fit
+from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.graph import find_hints
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.minibatch import read_batching

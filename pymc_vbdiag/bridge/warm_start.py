@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
 
-from pymc_vbdiag.bridge.density import on_full_data, read_layout
+from pymc_vbdiag.bridge.density import read_layout
+from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.core.arrays import Array
