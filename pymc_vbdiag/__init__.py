@@ -1,7 +1,7 @@
 """Find out what a PyMC variational fit got wrong, and correct it."""
 
 from pymc_vbdiag import methods
-from pymc_vbdiag.bridge.problem import flatten
+from pymc_vbdiag.bridge.problem import flatten, full_data_model
 from pymc_vbdiag.check import check
 from pymc_vbdiag.next_steps import corrected_approx, nuts_kwargs
 from pymc_vbdiag.plots import (
@@ -24,6 +24,7 @@ __all__ = [
     "corrected_approx",
     "covariance",
     "flatten",
+    "full_data_model",
     "methods",
     "nuts_kwargs",
     "plot_acceptance",

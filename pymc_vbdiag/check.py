@@ -40,6 +40,7 @@ def check(
     compile_kwargs: Mapping[str, Any] | None = None,
     cores: int | None = None,
     executor: Executor | None = None,
+    log_likelihood: bool = False,
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
@@ -90,6 +91,10 @@ def check(
     executor : concurrent.futures.Executor, optional
         Evaluate on this executor's workers instead, such as Dask's ``client.get_executor()``;
         `cores` then says how many it has. If workers are lost, the check warns and ends without.
+    log_likelihood : bool
+        Whether to store the log-likelihood of every observation of the full data at the corrected
+        draws, for ``az.loo`` and ``az.compare``. That takes one more evaluation per draw, without
+        a gradient and outside `max_evals`.
 
     Returns
     -------
@@ -137,6 +142,7 @@ def check(
             max_evals=budget,
             draws=draws,
             compile_kwargs=compile_kwargs,
+            log_likelihood=log_likelihood,
         )
         target, description = compiled.target, compiled.description
         wanted = None if var_names is None else description.reported
@@ -147,7 +153,9 @@ def check(
             target.run = workers
             settings = Settings(methods, refine, wanted, coordinates, draws, restarts, on_stage)
             diagnosis = diagnose(compiled.problem, settings, rng)
-        result = build_result(diagnosis, description, compiled.provenance, tolerances, rng)
+        result = build_result(
+            diagnosis, description, compiled.provenance, tolerances, rng, compiled.log_likelihood
+        )
     if workers.failure:
         warnings.warn(
             f"The workers failed ({workers.failure}), so the check was finished without them. "

@@ -28,7 +28,10 @@ VALUES_AT_ONCE = 1_000_000
 
 
 class Expansion:
-    """Maps points to each graph's values, with a leading axis; NaN where an Op raises."""
+    """Maps points to each graph's values, with a leading axis; NaN where an Op raises.
+
+    A graph that `is_heavy` is compiled, and others run on NumPy if they can.
+    """
 
     def __init__(
         self,
@@ -37,6 +40,8 @@ class Expansion:
         graphs: Sequence[Any],
         shapes: Sequence[tuple[int, ...]],
         compile_kwargs: Mapping[str, Any],
+        *,
+        is_heavy: bool = False,
     ) -> None:
         outputs, vector = on_flat_vector(model, layout, graphs)
         if any(hasattr(variable.type, "dims") for variable in ancestors(outputs)):
@@ -49,7 +54,7 @@ class Expansion:
         self._vector, self._outputs = vector, outputs
         self._batch: Callable[[Array], list[Array]] | None = None
         self._compile_kwargs = compile_kwargs
-        if not any(map(rules_out_batching, ancestors(outputs))):
+        if not (is_heavy or any(map(rules_out_batching, ancestors(outputs)))):
             self._compile_kwargs = {"mode": INTERPRETED}
             with suppress(NotImplementedError, TypeError, ValueError):
                 self._batch = _batched(vector, outputs)

@@ -1,6 +1,6 @@
 """Everything that the later stages need from a model and its fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,12 @@ import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_observations
 
+from pymc_vbdiag.bridge.changes import (
+    factored_terms,
+    last_losses,
+    loss_has_changed,
+    require_equal_lengths,
+)
 from pymc_vbdiag.bridge.data import fingerprint, has_mutable_data
 from pymc_vbdiag.bridge.density import compile_target, read_layout, read_terms
 from pymc_vbdiag.bridge.draws import find_draws, observes_other_data, read_draws
@@ -15,10 +21,12 @@ from pymc_vbdiag.bridge.fits import find_approximation, read_fit
 from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.graph import find_hints
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
+from pymc_vbdiag.bridge.likelihood import Pointwise
 from pymc_vbdiag.bridge.minibatch import read_batching
 from pymc_vbdiag.bridge.nuts import Nuts
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.variables import Variables
+from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.problem import Problem
@@ -37,6 +45,7 @@ class CompiledModel:
     target: CompiledTarget
     description: Description
     provenance: Provenance
+    log_likelihood: Callable[[Array], dict[str, Array]] | None = None
 
 
 @np.errstate(all="ignore")
@@ -48,9 +57,13 @@ def compile_model(
     max_evals: int | None = None,
     draws: int = 0,
     compile_kwargs: Mapping[str, Any] | None = None,
-    with_terms: bool = True,
+    log_likelihood: bool = False,
+    is_final: bool = True,
 ) -> CompiledModel:
-    """Check that a fit belongs to a model, and only then compile."""
+    """Check that a fit belongs to a model, and only then compile.
+
+    Unless the data `is_final`, nothing is evaluated, and nothing relies on its number of rows.
+    """
     compile_kwargs = compile_kwargs or {}
     approximation, samples = find_approximation(approx), find_draws(approx)
     if approximation is None and samples is None:
@@ -69,9 +82,16 @@ def compile_model(
         # Off the mean, where a term of a fit that has not moved could vanish.
         probe = fit.mean + np.minimum(fit.sd, 0.1) * np.cos(np.arange(fit.dim))
         batching = read_batching(model, full, layout, probe)
-        terms = read_terms(full, {name: 1 / factor for name, factor in batching.misscaled.items()})
+        terms = read_terms(full, batching.weights)
         variables = Variables(full, layout, var_names, fit.mean, compile_kwargs)
-        size = layout.dim + sum(variables.sizes.values())
+        pointwise = (
+            Pointwise(full, layout, batching.weights, probe, compile_kwargs)
+            if log_likelihood
+            else None
+        )
+        size = (
+            layout.dim + sum(variables.sizes.values()) + (pointwise.size // 2 if pointwise else 0)
+        )
         require_room(
             DRAW_COPIES * draws * size,
             f"{draws:,} draws of {size:,} values",
@@ -85,14 +105,34 @@ def compile_model(
             impossible,
             max_evals,
             compile_kwargs,
-            probe if with_terms else None,
+            probe if is_final else None,
         )
-        provenance = Provenance(data, differs or has_mutable_data(model), batching)
+        changed: bool | None = differs
+        if is_final and has_mutable_data(model):
+            require_equal_lengths(full, layout, target, probe)
+            losses = (
+                None
+                if differs or approximation is None
+                else last_losses(approx, approximation.model, layout, probe)
+            )
+            if not differs:
+                changed = None if losses is None else loss_has_changed(losses, target, fit)
+            if changed and full is model:
+                batching.uncertain += factored_terms(model, layout, probe)
         description, hints = variables.describe(), find_hints(full, layout)
         problem = Problem(
-            target, fit, hints, Nuts, impossible, description.variables, variables.expand
+            target,
+            fit,
+            hints,
+            Nuts,
+            impossible,
+            description.variables,
+            variables.expand,
+            bool(batching.uncertain),
         )
-        return CompiledModel(problem, target, description, provenance)
+        return CompiledModel(
+            problem, target, description, Provenance(data, changed, batching), pointwise
+        )
 
 
 def flatten(
@@ -117,9 +157,38 @@ def flatten(
     fit : Fit
         The approximation on the same vector.
     """
-    # The number of terms would change with any later `pm.set_data`.
-    problem = compile_model(approx, model, compile_kwargs=compile_kwargs, with_terms=False).problem
+    problem = compile_model(approx, model, compile_kwargs=compile_kwargs, is_final=False).problem
     return problem.target, problem.fit
+
+
+def full_data_model(model: pm.Model | None = None) -> pm.Model:
+    """Return a model with its full data in place of its minibatches.
+
+    Use it for whatever follows a minibatch fit and needs every row: predictive sampling,
+    ``pm.compute_log_likelihood``, or NUTS.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default the open one. It is left as it is.
+
+    Returns
+    -------
+    pymc.Model
+        A copy without ``total_size`` or initial values, and with data containers of its own. A
+        model that has no minibatches is returned itself. Factors written by hand are kept.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        pm.sample_posterior_predictive(result, model=pm_vbdiag.full_data_model(model))
+    """
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not _is_model(model):
+        raise TypeError(f"Expected a PyMC model, got {type(model).__name__}.")
+    with pm.Model(model=None):
+        return on_full_data(model)
 
 
 def _not_a_fit(approx: Any, model: Any) -> TypeError:

@@ -79,8 +79,9 @@ class Description:
         return behind if len(behind) else np.arange(len(self.labels))
 
 
-class Batching(NamedTuple):
-    """The observed variables whose batches do not stand for their full data.
+@dataclass
+class Batching:
+    """The terms whose batches do not stand for their full data.
 
     Attributes
     ----------
@@ -92,19 +93,33 @@ class Batching(NamedTuple):
         The ``total_size`` over the size of the data, where that is not 1 and has been undone.
     weighted : dict
         The same for data that is never batched, where the factor is kept.
+    uncertain : list of str
+        Those that may hold a factor written by hand, which could not be undone.
+    weights : dict
+        What terms of the model on the full data must be multiplied by.
     """
 
-    unscaled: list[str]
-    unpaired: list[str]
-    misscaled: dict[str, float]
-    weighted: dict[str, float]
+    unscaled: list[str] = field(default_factory=list)
+    unpaired: list[str] = field(default_factory=list)
+    misscaled: dict[str, float] = field(default_factory=dict)
+    weighted: dict[str, float] = field(default_factory=dict)
+    uncertain: list[str] = field(default_factory=list)
+    weights: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def has_misled(self) -> bool:
+        """Whether the fit was made to another density than the one that is checked."""
+        return bool(self.unscaled or self.misscaled or self.unpaired or self.uncertain)
 
 
 class Provenance(NamedTuple):
-    """A hash of the data that is checked, and how the fit may have seen other data."""
+    """A hash of the data that is checked, and how the fit may have seen other data.
+
+    `has_changed` is None if the data can change and there is no evidence either way.
+    """
 
     fingerprint: str
-    may_have_changed: bool
+    has_changed: bool | None
     batching: Batching
 
 

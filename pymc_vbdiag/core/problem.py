@@ -48,6 +48,8 @@ class Problem:
         Makes a Markov kernel from a log density, its dimension and a generator.
     variables : mapping
         The user's variables to report on. ``expand(points, names)`` returns their values.
+    is_misweighted : bool
+        Whether the target may count its data too often.
     """
 
     target: Target
@@ -57,6 +59,7 @@ class Problem:
     failures: Failures | None = None
     variables: Mapping[str, Variable] = field(default_factory=dict)
     expand: Callable[[Array, Sequence[str] | None], dict[str, Array]] = lambda points, names: {}
+    is_misweighted: bool = False
 
 
 @dataclass(frozen=True)

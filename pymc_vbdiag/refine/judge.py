@@ -91,6 +91,7 @@ def _unexplored(estimate: Estimate, context: Context) -> bool:
 GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
     INTERRUPTED: lambda _, context: context.interrupted,
     "the gradient fails in places": lambda _, context: context.defects.no_gradient is not None,
+    "the data may count too often": lambda _, context: context.problem.is_misweighted,
     "rounding errors are too large": lambda _, context: context.defects.rounding > 1,
     "the posterior is improper": lambda _, context: bool(context.survey.affine.unbounded.any()),
     OUT_OF_BUDGET: lambda estimate, _: estimate.draws < MIN_DRAWS,

@@ -51,7 +51,7 @@ def find_causes(
     narrow = trusted[flat.sd_ratio[trusted] > 1]
     batching, unreliable = provenance.batching, order[~flat.reliable[order]]
     # A fit to another density has no reason to be near this posterior, converged or not.
-    misled = bool(batching.unscaled or batching.misscaled or batching.unpaired)
+    misled = batching.has_misled
     unconverged = _unconverged(diagnosis, labels, flat, faulty, strict=funnel is None)
     shape = [
         funnel,
@@ -59,15 +59,17 @@ def find_causes(
         None if funnel else _skew(diagnosis, labels, flat, trusted),
     ]
     changed = None
-    if provenance.may_have_changed and len(faulty) and not misled:
-        if unconverged or not any(shape) or (not funnel and _below_mean_field(diagnosis, narrow)):
-            changed = changed_data(too_wide=bool((flat.sd_ratio[faulty] < 0.5).all()))
+    if provenance.has_changed is not False and len(faulty) and not misled:
+        unexplained = not any(shape) or (not funnel and _below_mean_field(diagnosis, narrow))
+        if provenance.has_changed or unconverged or unexplained:
+            too_wide = bool((flat.sd_ratio[faulty] < 0.5).all())
+            changed = changed_data(is_known=bool(provenance.has_changed), too_wide=too_wide)
     causes = [
         *batching_causes(batching),
         *density_causes(diagnosis, unreliable=bool(len(unreliable))),
         _other_modes(diagnosis, labels),
         _no_estimate(diagnosis, labels, unreliable),
-        None if misled else unconverged,
+        None if misled or provenance.has_changed else unconverged,
         changed,
         *shape,
     ]
@@ -112,7 +114,8 @@ def _no_estimate(diagnosis: Diagnosis, labels: Array, unreliable: Array) -> Caus
     survey, doubt = diagnosis.survey, diagnosis.correction.doubt
     if diagnosis.interrupted:
         return Cause(f"{doubt}, so this is the best estimate so far", "let it finish")
-    if diagnosis.defects.no_gradient or diagnosis.defects.rounding > 1:
+    defects = diagnosis.defects
+    if defects.no_gradient or defects.rounding > 1 or diagnosis.problem.is_misweighted:
         return None
     if (flat := survey.affine.unbounded).any():
         return Cause(

@@ -1,5 +1,6 @@
 """Assemble the result: ArviZ's own container, with the groups that the manual describes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ def build_result(
     provenance: Provenance,
     tolerances: Tolerances,
     rng: np.random.Generator,
+    log_likelihood: Callable[[Array], dict[str, Array]] | None = None,
 ) -> Any:
     """Label a diagnosis."""
     problem, correction, draws = diagnosis.problem, diagnosis.correction, diagnosis.settings.draws
@@ -34,6 +36,7 @@ def build_result(
 
     points, ess = correction.draw(draws, rng)
     posterior = labelled(_expand_all(problem, points), description, ("draw",), ess=ess)
+    pointwise = log_likelihood and labelled(log_likelihood(points), description, ("draw",))
     del points
     approximation = labelled(_expand_all(problem, fit.draw(draws, rng)), description, ("draw",))
     statistics, own_flags = {}, {}
@@ -77,6 +80,7 @@ def build_result(
             pymc_vbdiag_version=__version__,
         ),
     }
+    groups |= {"log_likelihood": as_chain(pointwise)} if pointwise else {}
     groups |= evidence.evidence_groups(diagnosis, description.labels)
     # Predictive sampling compares the model's data with these, to learn what has changed.
     for name in ("observed_data", "constant_data"):

@@ -35,6 +35,14 @@ def batching_causes(batching: Batching) -> list[Cause]:
     for name, factor in batching.weighted.items():
         what = f"each row of {name} counts {factor:.4g} times by its total_size, as in the fit"
         causes.append(Cause(what, "if these rows are a sample, pass a model of the full data"))
+    if batching.uncertain:
+        causes.append(
+            Cause(
+                f"the log density of {shortlist(batching.uncertain, NAMED)} may hold a factor for "
+                "batches, which would count the full data too often",
+                "scale it by total_size alone, or pass a model of the full data",
+            )
+        )
     if batching.unpaired:
         causes.append(
             Cause(
@@ -75,12 +83,12 @@ def density_causes(diagnosis: Diagnosis, *, unreliable: bool) -> list[Cause]:
     return causes
 
 
-def changed_data(*, too_wide: bool) -> Cause:
-    """Offer what a fit cannot reveal, since it keeps no record of the data that it saw."""
-    cure = "if so, fit again"
+def changed_data(*, is_known: bool, too_wide: bool) -> Cause:
+    """Say that the data changed or, for a fit that kept no losses, that it may have."""
+    cure = "put it back, or fit again" if is_known else "if so, fit again"
     if too_wide:
         cure += " (with total_size set, if the fit saw batches)"
-    return Cause("it may be that the data changed after the fit", cure)
+    return Cause(f"{'' if is_known else 'it may be that '}the data changed after the fit", cure)
 
 
 def omissions(description: Description) -> list[Cause]:

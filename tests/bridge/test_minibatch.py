@@ -1,9 +1,12 @@
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
 from pymc.pytensorf import find_rng_nodes
 from scipy import stats
 
+import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.arviz_compat import IS_ARVIZ_1
 from tests.checks import assert_finds, check, flags, flatten, verdict
 from tests.fits import mean_field
 
@@ -93,14 +96,81 @@ def potential(scale):
     return mean_field(model, 0.0, 1.0)
 
 
-@pytest.mark.parametrize("scale", [lambda v: ROWS * v.mean(), lambda v: v * ROWS / v.shape[0]])
-def test_a_potential_that_scales_itself(scale):
+SCALED = [
+    lambda v: ROWS * v.mean(),
+    lambda v: v * ROWS / v.shape[0],
+    lambda v: v.sum() * ROWS / BATCH,
+    lambda v: (ROWS / BATCH) * v,
+]
+
+
+@pytest.mark.parametrize("scale", SCALED)
+def test_a_potential_that_is_scaled_by_hand(scale):
     target, _ = flatten(potential(scale))
     assert target.at(np.array([0.3]))[0] == pytest.approx(stats.norm(0.3).logpdf(Y).sum())
 
 
-def test_a_potential_with_a_fixed_factor_needs_the_full_model():
-    approx = potential(lambda values: values.sum() * ROWS / BATCH)
+def custom(scale, **options):
+    def logp(y, mu):
+        return scale(pm.logp(pm.Normal.dist(mu), y))
+
+    with pm.Model() as model:
+        batch = pm.Minibatch(Y, batch_size=BATCH)
+        pm.CustomDist("y", pm.Flat("mu"), logp=logp, observed=batch, **options)
+    return mean_field(model, MEAN, SD)
+
+
+@pytest.mark.parametrize("scale", SCALED[1::2])
+def test_a_custom_density_that_is_scaled_by_hand(scale):
+    assert_finds(result := check(custom(scale)), MEAN, SD)
+    assert verdict(result) == "The fit is ok."
+
+
+@pytest.mark.parametrize(
+    ("scale", "options"), [(lambda v: 10 * v + 10 * v, {}), (SCALED[3], {"total_size": ROWS})]
+)
+def test_a_factor_that_cannot_be_undone_is_not_reliable(scale, options):
+    result = check(custom(scale, **options))
+    assert not result["diagnostics"]["reliable"].any()
+    assert "may hold a factor for batches" in verdict(result)
+
+
+def test_a_factor_for_batches_that_left_no_trace_shows_in_the_losses():
+    with pm.Model() as model:
+        rows = pm.Data("rows", Y)
+        pm.Potential("fit", ROWS / BATCH * pm.logp(pm.Normal.dist(pm.Flat("mu")), rows).sum())
+        batches = {rows: pm.Minibatch(Y, batch_size=BATCH)}
+        approx = pm.fit(100, more_replacements=batches, random_seed=0, progressbar=False)
+    result = check(approx, model)
+    assert not result["diagnostics"]["reliable"].any()
+    assert "may hold a factor for batches" in verdict(result)
+
+
+def test_what_follows_a_fit_uses_every_row():
+    x = np.linspace(-1, 1, ROWS)
+    with pm.Model() as model:
+        x_batch, y_batch = pm.Minibatch(x, Y, batch_size=BATCH)
+        line = pm.Deterministic("line", pm.Flat("mu") + pm.Flat("slope") * x_batch)
+        pm.Normal("y", line, 1, observed=y_batch, total_size=ROWS)
+    result = check(mean_field(model, 0.0, 0.1), log_likelihood=True, var_names=["slope", "line"])
+    lines = result["posterior"]["line"].values
+    np.testing.assert_allclose(result["log_likelihood"]["y"], stats.norm(lines).logpdf(Y))
+
+    # Leaving a row out of a regression has a closed form.
+    leverage = 1 / ROWS + x**2 / (x @ x)
+    errors = (Y - np.polyval(np.polyfit(x, Y, 1), x)) / (1 - leverage)
+    loo = az.loo(result)
+    expected = stats.norm.logpdf(errors, scale=(1 - leverage) ** -0.5).sum()
+    assert (loo.elpd if IS_ARVIZ_1 else loo.elpd_loo) == pytest.approx(expected, abs=0.3)
+
+    result, full = check(mean_field(model, 0.0, 0.1), draws=50), pm_vbdiag.full_data_model(model)
+    predicted = pm.sample_posterior_predictive(result, model=full, progressbar=False)
+    assert predicted["posterior_predictive"]["y"].shape == (1, 50, ROWS)
+    assert pm_vbdiag.full_data_model(full) is full
+
+
+def test_a_potential_with_another_factor_needs_the_full_model():
+    approx = potential(lambda values: values.sum() * 7)
     with pytest.raises(ValueError, match="Potential fit to scale itself"):
         check(approx)
     assert_finds(check(approx, location(batched=False)), MEAN, SD)

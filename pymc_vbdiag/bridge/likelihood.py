@@ -1,0 +1,40 @@
+"""The log-likelihood of each observation, for comparing models."""
+
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import pymc as pm
+
+from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once
+from pymc_vbdiag.bridge.expansion import Expansion
+from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.core.arrays import Array
+
+
+class Pointwise:
+    """Maps flat points to each observed variable's log-likelihoods, `size` of them in all."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        layout: Layout,
+        weights: Mapping[str, float],
+        point: Array,
+        compile_kwargs: Mapping[str, Any],
+    ) -> None:
+        if not model.observed_RVs:
+            raise ValueError(
+                "Expected a model with observed variables for `log_likelihood`, got one with none. "
+                "A Potential does not say what one observation is."
+            )
+        self._names = [variable.name for variable in model.observed_RVs]
+        pairs = zip(self._names, model.logp(model.observed_RVs, sum=False), strict=True)
+        graphs = [as_tensor(graph) * weights.get(name, 1) for name, graph in pairs]
+        shapes = [values.shape for values in evaluate_once(model, layout, graphs, point)]
+        self.size = sum(map(prod, shapes))
+        self._expansion = Expansion(model, layout, graphs, shapes, compile_kwargs, is_heavy=True)
+
+    def __call__(self, points: Array) -> dict[str, Array]:
+        """Return them by name, with a leading axis for the points."""
+        return dict(zip(self._names, self._expansion(points), strict=True))
