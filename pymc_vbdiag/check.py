@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any, Literal
 
 from pymc_vbdiag import options
@@ -17,6 +18,7 @@ from pymc_vbdiag.report.container import build_result
 from pymc_vbdiag.report.progress import show_progress
 from pymc_vbdiag.report.verdict import print_verdict
 from pymc_vbdiag.result.flags import Tolerances
+from pymc_vbdiag.result.progress import finished_readings, read_progress
 
 DEFAULT_MAX_EVALS = 50_000
 
@@ -41,6 +43,7 @@ def check(
     cores: int | None = None,
     executor: Executor | None = None,
     log_likelihood: bool = False,
+    resume: Any = None,
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
@@ -56,7 +59,8 @@ def check(
         By default the fit's own or, for an ArviZ object, the open model. Minibatches are replaced
         by their full data.
     var_names : str or sequence of str, optional
-        Report on these variables only. The others are still integrated over. By default all,
+        Report on these variables only, Deterministics included, and stop once they are settled.
+        The others are still integrated over. By default all,
         less any Deterministic with more than 10,000 elements and more than the model has
         parameters.
     methods : sequence of {"affine", "marginal", "stepwise"}
@@ -95,6 +99,9 @@ def check(
         Whether to store the log-likelihood of every observation of the full data at the corrected
         draws, for ``az.loo`` and ``az.compare``. That takes one more evaluation per draw, without
         a gradient and outside `max_evals`.
+    resume : InferenceData or DataTree, optional
+        An earlier result for this model and data. Its affine map and its chains are kept, and
+        `max_evals` counts only the new evaluations.
 
     Returns
     -------
@@ -145,6 +152,12 @@ def check(
             log_likelihood=log_likelihood,
         )
         target, description = compiled.target, compiled.description
+        problem, readings = compiled.problem, {}
+        if resume is not None:
+            progress = read_progress(resume, description.labels, compiled.provenance.fingerprint)
+            problem = replace(problem, progress=progress)
+            readings = {k: v for k, v in finished_readings(resume).items() if k in methods}
+            methods = [method for method in methods if method not in readings]
         wanted = None if var_names is None else description.reported
         with (
             open_workers(target.evaluator, cores, executor) as workers,
@@ -152,9 +165,15 @@ def check(
         ):
             target.run = workers
             settings = Settings(methods, refine, wanted, coordinates, draws, restarts, on_stage)
-            diagnosis = diagnose(compiled.problem, settings, rng)
+            diagnosis = diagnose(problem, settings, rng)
         result = build_result(
-            diagnosis, description, compiled.provenance, tolerances, rng, compiled.log_likelihood
+            diagnosis,
+            description,
+            compiled.provenance,
+            tolerances,
+            rng,
+            compiled.log_likelihood,
+            readings,
         )
     if workers.failure:
         warnings.warn(

@@ -7,13 +7,14 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
-from pymc_vbdiag.core.problem import METHODS, Problem, Settings
+from pymc_vbdiag.core.problem import METHODS, Problem, Progress, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.structured import WholeReading, read_conditionals, read_marginals
 from pymc_vbdiag.methods.survey import Start, Survey, locate, survey
 from pymc_vbdiag.numerics.periodic import OnePeriod
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.correction import Correction
+from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE
 from pymc_vbdiag.refine.judge import MIN_DRAWS, OUT_OF_BUDGET, judge
 from pymc_vbdiag.refine.ladder import RUNGS, best_judgement, climb
 from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
@@ -35,6 +36,7 @@ FEWEST_KHAT_DRAWS = 100
 SCAN_SHARE = 0.25
 READING_SHARE = 0.1
 MAX_RECENTRINGS = 2
+MAX_FORECAST = 100.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Diagnosis:
         The parameters that are improper, or whose tails are too heavy.
     out_of_budget : bool
         Whether more evaluations are what the correction lacks.
+    progress : Progress, optional
+        Any chains, for a later check to go on from.
     """
 
     problem: Problem
@@ -69,6 +73,15 @@ class Diagnosis:
     evals: int
     interrupted: bool
     out_of_budget: bool
+    progress: Progress | None
+
+    def evals_needed(self, noise: float) -> int | None:
+        """Return a round `max_evals` with which a resumed check would probably lower this noise."""
+        growth = (noise / ACCEPTABLE_NOISE) ** 2
+        if not self.correction.evidence.ess or not growth < MAX_FORECAST:
+            return None
+        kept = 0.0 if self.progress is None else 1.0
+        return int(float(f"{self.evals * max(growth - kept, 1.0) * 1.2:.1g}"))
 
 
 @np.errstate(all="ignore")
@@ -119,6 +132,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         target.evals,
         context.interrupted,
         correction.doubt in ("", OUT_OF_BUDGET) or target.remaining < MIN_EVALS,
+        judgement.estimate.progress,
     )
 
 

@@ -17,8 +17,10 @@ from pytensor.link.jax.linker import JAXLinker
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 
-# Runs on NumPy alone, so it is ready at once.
-INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+# Runs on NumPy alone, so it is ready at once. A product of three would loop in Python.
+INTERPRETED = Mode(linker="py", optimizer="fast_compile").excluding(
+    "local_mul_canonizer", "local_add_canonizer", "flatten_nested_add_mul"
+)
 MAX_QUOTED = 120
 
 

@@ -12,7 +12,7 @@ from pymc_vbdiag.core.hints import Hints
 
 # A bounded variable with more elements than this is a set of effects, not a scale.
 MAX_SCALE_SIZE = 6
-# Which parameter of a distribution only shifts it, by the name of its Op.
+# Which parameter of a distribution only shifts its unconstrained value, by the name of its Op.
 LOCATION_PARAMETER = {
     "normal": 0,
     "lognormal": 0,
@@ -24,6 +24,12 @@ LOCATION_PARAMETER = {
     "truncated_normal": 0,
     "studentt": 1,
     "t": 1,
+    "halfnormal": 1,
+    "halfstudentt": 1,
+    "halfcauchy": 0,
+    "exponential": 0,
+    "gamma": 1,
+    "invgamma": 1,
 }
 UNBOUNDED_TRANSFORMS = (None, "zerosum", "circular")
 SHARE_TRANSFORMS = ("simplex", "logodds", "interval")
@@ -56,7 +62,15 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
             )
     arrays = [np.array(indices, dtype=int) for indices in groups.values()]
     variables = tuple(map(layout.indices, layout.shapes))
-    return Hints(arrays[0], arrays[1], arrays[2], tuple(simplexes), variables, _data_size(model))
+    return Hints(
+        arrays[0],
+        arrays[1],
+        arrays[2],
+        tuple(simplexes),
+        variables,
+        _data_size(model),
+        tuple(layout.shapes.values()),
+    )
 
 
 def _data_size(model: pm.Model) -> int:

@@ -41,7 +41,11 @@ class ImpossiblePoints:
         nearest = _nearest([point for point, _ in self._no_gradient], remoteness)
         if nearest is None:
             return None
-        names = self._layout.owners(self._no_gradient[nearest][1])
+        failed, values = (
+            self._layout.owners(self._no_gradient[nearest][1]),
+            self._model.rvs_to_values,
+        )
+        names = [one.name for one in self._model.free_RVs if values[one].name in failed]
         return Obstacle(names, "has no finite gradient")
 
     def missing_value(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:

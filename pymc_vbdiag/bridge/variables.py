@@ -71,9 +71,17 @@ class Variables:
         labels = [
             label for name in self._layout.shapes for label in self._labels(name, coords, dims)
         ]
+        stems = [name for name, shape in self._layout.shapes.items() for _ in range(prod(shape))]
+        owners = [self._owners[stem] for stem in stems]
+        # Under a transform that mixes the elements, a coordinate stands for the whole variable.
+        whole = {owner: not self._is_elementwise(owner) for owner in self._free}
+        triples = zip(labels, stems, owners, strict=True)
+        names = [owner + label[len(stem) :] * (not whole[owner]) for label, stem, owner in triples]
         variables = {name: self._describe(name) for name in self._shapes}
         data = find_observations(model), find_constants(model)
-        return Description(labels, variables, coords, dims, *data, self._large, self._failing)
+        return Description(
+            labels, names, owners, variables, coords, dims, *data, self._large, self._failing
+        )
 
     def expand(self, points: Array, names: Sequence[str] | None = None) -> dict[str, Array]:
         """Return the variables' values at flat points, with a leading axis for the draws."""

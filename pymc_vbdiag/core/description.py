@@ -59,10 +59,13 @@ def in_batches(variables: Mapping[str, Variable]) -> Iterator[list[str]]:
 class Description:
     """The labels of the flat vector, the variables to report on, and the model's data.
 
+    `names` and `owners` give each coordinate's element and variable as the user knows them.
     `too_large` and `failing` name the Deterministics that are left out, by the reason.
     """
 
     labels: list[str]
+    names: list[str]
+    owners: list[str]
     variables: dict[str, Variable]
     coords: dict[str, Any]
     dims: dict[str, Any]

@@ -24,6 +24,8 @@ class Hints:
         The last share's coordinate is implied: the negative of its row's sum.
     variables : tuple of arrays
         The coordinates of each variable, whose elements tend to play alike parts.
+    shapes : tuple
+        Each variable's shape.
     data_size : int
         The number of values in the data, as a measure of what one evaluation costs.
     """
@@ -34,6 +36,7 @@ class Hints:
     simplexes: tuple[Array, ...] = ()
     variables: tuple[Array, ...] = ()
     data_size: int = 0
+    shapes: tuple[tuple[int, ...], ...] = ()
 
     @property
     def scales(self) -> Array:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Obstacle, Variable
 from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 
@@ -21,11 +22,36 @@ class Kernel(Protocol):
     def step(self, position: Array) -> tuple[Array, bool]:
         """Return the next position, and whether the trajectory diverged."""
 
-    def stop_tuning(self) -> None:
-        """Freeze the adaptation."""
+    def tune(self) -> None:
+        """Adapt the step size afresh."""
+
+    def fix_step(self, factor: float) -> None:
+        """Freeze the step size, at a multiple of the present one."""
 
 
-KernelFactory = Callable[[Callable[[Array], tuple[float, Array]], int, np.random.Generator], Kernel]
+# From a log density, its dimension, the most doublings of a trajectory and a generator.
+KernelFactory = Callable[
+    [Callable[[Array], tuple[float, Array]], int, int, np.random.Generator], Kernel
+]
+
+
+class Progress(NamedTuple):
+    """What an earlier check of the same posterior has paid for.
+
+    Attributes
+    ----------
+    frame, converged
+        The affine method's Gaussian, if that is worth keeping.
+    chains : array of shape (2, chain, draw, d), optional
+        The points of its chains, and the gradients there.
+    divergences : int
+        How many of those draws diverged.
+    """
+
+    frame: Gaussian | None = None
+    converged: bool = False
+    chains: Array | None = None
+    divergences: int = 0
 
 
 class Failures(Protocol):
@@ -45,7 +71,7 @@ class Problem:
     Attributes
     ----------
     kernel : callable, optional
-        Makes a Markov kernel from a log density, its dimension and a generator.
+        Makes a Markov kernel.
     variables : mapping
         The user's variables to report on. ``expand(points, names)`` returns their values.
     is_misweighted : bool
@@ -60,6 +86,7 @@ class Problem:
     variables: Mapping[str, Variable] = field(default_factory=dict)
     expand: Callable[[Array, Sequence[str] | None], dict[str, Array]] = lambda points, names: {}
     is_misweighted: bool = False
+    progress: Progress = field(default_factory=Progress)
 
 
 @dataclass(frozen=True)

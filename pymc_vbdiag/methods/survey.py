@@ -179,7 +179,10 @@ def locate(problem: Problem, rng: np.random.Generator) -> Start:
     if fit.dim > LARGE_DIM:
         with target.limit(SPARSITY_SHARE * budget):
             structure = find_structure(target, fit.moments, variables, rng, by_gradients=False)
-    joint = run_affine(target, fit, rng, is_large=_is_large(structure))
+    if (known := problem.progress).frame is None:
+        joint = run_affine(target, fit, rng, is_large=_is_large(structure))
+    else:
+        joint = AffineResult(known.frame, fit, known.converged, diverged=False, evals=0)
     if joint.unbounded.any():
         return Start(joint, None)
     with suppress(BudgetExhausted), target.limit(SPARSITY_SHARE * budget):

@@ -81,7 +81,7 @@ def plot_acceptance(
     canvas.side_legend(ax, [*handles, *curve])
     canvas.set_note(ax, f"Marginals read for {len(marginals):,} of {len(table):,}")
     points = np.vstack([marginals[["ratio", "rate"]], lines.T, curve[0].get_xydata()])
-    name_points(ax, list(marginals.index[:max_labels]), points)
+    name_points(ax, list(marginals["name"].iloc[:max_labels]), points)
     return ax
 
 

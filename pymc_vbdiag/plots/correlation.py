@@ -90,7 +90,10 @@ def _from_covariance(result: Any, chosen: dict[str, Array]) -> tuple[pd.DataFram
     # A mean-field fit's covariance is not stored.
     fitted = diagnostics["vi_cov"].values[block] if "vi_cov" in diagnostics else np.eye(len(table))
     with np.errstate(all="ignore"):
-        return table, [correlation(diagnostics["cov"].values[block]), correlation(fitted)]
+        return table.set_index("name"), [
+            correlation(diagnostics["cov"].values[block]),
+            correlation(fitted),
+        ]
 
 
 def _from_draws(result: Any, chosen: dict[str, Array]) -> tuple[pd.DataFrame, list[Array]]:

@@ -72,7 +72,7 @@ def plot_ratios(
     # A bar that reaches nearly to zero would stretch a logarithmic axis without end.
     ends = np.r_[np.maximum(final - error, final / 2), final, final + error]
     canvas.log_axis(ax, "x", np.concatenate([ends, *ratios.values(), [1 / tolerance, tolerance]]))
-    ax.set_yticks(rows, [style.shorten(label) for label in shown.index], **style.PLAIN)
+    ax.set_yticks(rows, [style.shorten(label) for label in shown["name"]], **style.PLAIN)
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.grid(False, axis="y")
     for row in rows[1:]:

@@ -15,6 +15,7 @@ from pymc_vbdiag.refine.estimate import Judgement
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration, explore
 from pymc_vbdiag.refine.witnesses.defects import Defects
 from pymc_vbdiag.refine.witnesses.modes import Modes
+from pymc_vbdiag.refine.witnesses.symmetries import Symmetry, find_symmetries, moved_by
 from pymc_vbdiag.refine.witnesses.tails import Tail
 
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of spread.
@@ -36,6 +37,8 @@ class Context:
         The parameters that an estimate got wrong, to be held from now on.
     judgements : list of Judgement
         The last word on each rung that was tried.
+    symmetries : list of Symmetry
+        Those that were seen to keep chains from mixing.
     """
 
     problem: Problem
@@ -49,7 +52,9 @@ class Context:
     exploration: Exploration | None = None
     contradicted: Array = field(default_factory=no_indices)
     judgements: list[Judgement] = field(default_factory=list)
+    symmetries: list[Symmetry] = field(default_factory=list)
     _required: Array | None = None
+    _all_symmetries: list[Symmetry] | None = None
 
     @property
     def without_variance(self) -> Array:
@@ -57,6 +62,19 @@ class Context:
         found = self.survey.affine.unbounded.copy()
         found[[tail.param for tail in self.tails if tail.profile.heavy_tailed]] = True
         return found
+
+    @property
+    def unidentified(self) -> Array:
+        """Which parameters the `symmetries` move."""
+        return moved_by(self.symmetries, self.problem.fit.dim)
+
+    def blame_symmetries(self, unmixed: Array, point: Array) -> None:
+        """Note any symmetry that moves a parameter on which chains disagree."""
+        if self._all_symmetries is None:
+            problem = self.problem
+            self._all_symmetries = find_symmetries(problem.target, problem.hints, point, self.rng)
+        blamed = unmixed | self.unidentified
+        self.symmetries = [one for one in self._all_symmetries if blamed[one.moved].any()]
 
     def explore(self) -> Exploration | None:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""

@@ -9,7 +9,8 @@ from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.refine.covariance import gaussian_covariance, sample_covariance
-from pymc_vbdiag.refine.estimate import Judgement
+from pymc_vbdiag.refine.derived import Standing
+from pymc_vbdiag.refine.estimate import Evidence, Judgement
 from pymc_vbdiag.refine.moments import Moments, Sample, column_slices, resample
 
 DRAWS_PER_CALIBRATION = 40
@@ -26,8 +27,10 @@ class Correction:
         The rung that made it.
     pool : Sample or Gaussian
         What draws come from, with the effective size `ess`.
-    is_smoothed : bool
-        Whether the pool was made to have the `moments`, so that its scatter hides their errors.
+    standing : Standing
+        What the pool's scatter hides: all the errors, if it was made to have the `moments`.
+    evidence : Evidence
+        What its rung saw.
     khat : float
         The Pareto k of its importance weights; NaN if it has none.
     doubt : str
@@ -40,7 +43,8 @@ class Correction:
     cov: Array | LowRank
     pool: Sample | Gaussian
     ess: float
-    is_smoothed: bool
+    standing: Standing
+    evidence: Evidence
     khat: float
     doubt: str
 
@@ -61,7 +65,7 @@ class Correction:
         else:
             assert sample is not None
             weights = sample.weights if doubt else _calibrate(sample, moments)
-            pool = Sample(sample.points, weights, sample.groups)
+            pool = Sample(sample.points, weights, sample.groups, balance=sample.balance)
         if estimate.covariance is not None:
             cov = estimate.covariance(moments)
         else:
@@ -70,9 +74,21 @@ class Correction:
                 if shape is None
                 else gaussian_covariance(shape, moments)
             )
-        khat, is_smoothed = estimate.evidence.khat, shape is not None or estimate.pool is not None
+        evidence, standing = estimate.evidence, judgement.standing
+        if shape is not None or estimate.pool is not None:
+            standing = standing._replace(bias=moments.errors / moments.sd)
+        reliable = judgement.reliable
         return cls(
-            estimate.source, moments, judgement.reliable, cov, pool, ess, is_smoothed, khat, doubt
+            estimate.source,
+            moments,
+            reliable,
+            cov,
+            pool,
+            ess,
+            standing,
+            evidence,
+            evidence.khat,
+            doubt,
         )
 
     def weighted(self, count: int, rng: np.random.Generator) -> Sample:

@@ -9,6 +9,8 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.problem import Progress
+from pymc_vbdiag.refine.derived import Standing
 from pymc_vbdiag.refine.moments import Moments, Sample
 from pymc_vbdiag.refine.witnesses.gradients import Chords
 
@@ -31,10 +33,12 @@ class Evidence:
         The effective number of draws.
     khat, efficiency : float
         Of importance weights: Pareto k, and the effective share of the draws.
-    rhat : array, optional
-        Of chains, per parameter.
+    chains, rhat : optional
+        The number of chains, and each parameter's R-hat.
     divergent, lost : float
         The share of transitions that diverged, and of the mass for which no proposal was found.
+    divergent_at : array, optional
+        The points from which transitions diverged.
     held : array
         The hyperparameters, whose measured marginals shaped the sampling.
     blind : array
@@ -49,9 +53,11 @@ class Evidence:
     ess: float = 0.0
     khat: float = np.nan
     efficiency: float = 1.0
+    chains: int = 0
     rhat: Array | None = None
     divergent: float = 0.0
     lost: float = 0.0
+    divergent_at: Array | None = None
     held: Array = field(default_factory=no_indices)
     blind: Array = field(default_factory=no_indices)
     cut_off: Array | float = 0.0
@@ -81,6 +87,8 @@ class Estimate:
         Completes the judged moments to a covariance. By default the draws do.
     pool : callable, optional
         Given them, a count and a generator, makes draws that are better than the sample's own.
+    progress : Progress, optional
+        What a later check could go on from.
     """
 
     source: str
@@ -94,6 +102,7 @@ class Estimate:
     gaussian: Gaussian | None = None
     covariance: Callable[[Moments], Array | LowRank] | None = None
     pool: Callable[[Moments, int, np.random.Generator], Sample] | None = None
+    progress: Progress | None = None
 
     @property
     def draws(self) -> int:
@@ -115,7 +124,10 @@ class Judgement(NamedTuple):
     moments : Moments
         With errors that cover all that speaks against them.
     noise : float
-        The largest `Moments.noise` that more draws, or another rung, could reduce.
+        The largest `Moments.noise` that more draws, or another rung, could reduce, among the
+        quantities that were asked for.
+    noises : array
+        That of each of them, whether it can be reduced or not.
     doubt : str
         Why no parameter can be trusted; empty if there is no such reason.
     contradicted : array
@@ -125,8 +137,10 @@ class Judgement(NamedTuple):
     estimate: Estimate
     moments: Moments
     noise: float
+    noises: Array
     doubt: str
     contradicted: Array
+    standing: Standing
 
     @property
     def reliable(self) -> Array:

@@ -5,12 +5,23 @@ sample is a doubt.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.limits import MAX_STORED_VALUES
 from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.derived import (
+    GROSS_ERROR,
+    MAX_KURTOSIS,
+    MAX_RHAT,
+    Standing,
+    derive,
+    mixing_errors,
+    values_of,
+)
 from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, MAX_NOISE, Estimate, Judgement
 from pymc_vbdiag.refine.moments import Moments, Sample
 
@@ -19,6 +30,8 @@ OUT_OF_BUDGET = "the budget ended first"
 UNEVEN = "its importance weights are too uneven"
 HEAVY = "its importance weights have too heavy a tail"
 CONTRADICTED = "it misses mass that a parameter's own density shows"
+MISWEIGHTED = "the data may count too often"
+UNMIXED = "its chains disagree"
 MIN_DRAWS = 96
 # Pareto k alone passes a Gaussian that is twice too narrow, but its weights are uneven. Draws of
 # hyperparameters are uneven by design, since they favour the tails.
@@ -26,17 +39,16 @@ MIN_EFFICIENCY = 0.5
 MIN_HELD_EFFICIENCY = 0.15
 # Weights below this multiple of their mean, or of a thousandth, have no tail that matters.
 EVEN_WEIGHT = 6.0
-MAX_RHAT = 1.05
+# Chains may disagree on this share of the parameters, and still vouch for the others.
+MAX_UNMIXED = 0.25
 MAX_LOST = 0.02
-# Chains reach a funnel's narrow end if its scale is held, so a rare divergence is then harmless.
+# Rarer divergences count only against a parameter in whose tail they gather, this many sds out.
 MAX_DIVERGENT = 0.005
-# With heavier tails than this, correlated draws say little about the error of a variance.
-MAX_KURTOSIS = 25.0
+DIVERGENT_TAIL = 1.5
 # The chance of seeing a disagreement where there is none, over all parameters.
 FALSE_ALARM_RATE = 2e-3
-# A marginal disagrees from this many errors on. From the second, in sds, it condemns the sample.
+# A marginal disagrees from this many errors on.
 DISAGREEMENT = 3.0
-GROSS_ERROR = 0.15
 # A density with a larger error of its own has no telling shape either.
 MAX_WITNESS_ERROR = 0.15
 # Early evidence is rough, so a rung is given up only if it falls short by this factor.
@@ -45,34 +57,86 @@ BENEFIT_OF_DOUBT = 3.0
 
 def judge(estimate: Estimate, context: Context) -> Judgement:
     """Return an estimate's errors and doubts, in the light of every witness and other estimate."""
+    evidence, sample = estimate.evidence, estimate.sample
+    if sample is not None and evidence.rhat is not None and not evidence.rhat.max() < MAX_RHAT:
+        context.blame_symmetries(~(evidence.rhat < MAX_RHAT), sample.points[-1])
     guards = (GUARDS | PASSING_GUARDS).items()
     doubt = next((reason for reason, fails in guards if fails(estimate, context)), "")
-    if estimate.sample is None:
+    if sample is None:
         # An untested Gaussian is returned only if the rungs failed, and the last one says why.
         if doubt == OUT_OF_BUDGET and context.judgements:
             doubt = context.judgements[-1].doubt or doubt
-        return Judgement(estimate, estimate.moments, np.inf, doubt, no_indices())
-    moments = _against_values(estimate, is_sound=not doubt)
-    own = _against_tails(estimate, moments, context)
-    disputed = np.fmax(
-        _spread(own, estimate.sample, moments), _against_others(estimate, moments, context)
-    )
-    moments = moments.widened(disputed).widened(estimate.evidence.quadrature)
+        moments, standing = estimate.moments, Standing(estimate.moments.errors, 0, [])
+        return Judgement(estimate, moments, np.inf, moments.noise, doubt, no_indices(), standing)
+    moments, identified = _against_values(estimate, is_sound=not doubt), ~context.unidentified
+    own = np.fmax(_against_tails(estimate, moments, context), _against_divergences(estimate))
+    own *= identified
+    disputed = np.fmax(_spread(own, sample, moments), _against_others(estimate, moments, context))
+    moments = moments.widened(disputed).widened(evidence.quadrature)
 
     exists, severity = ~context.without_variance, np.maximum(own[0] / 2, own[1])
-    if doubt not in GUARDS and severity.max() > GROSS_ERROR:
+    if doubt not in (*GUARDS, UNMIXED) and severity.max() > GROSS_ERROR:
         doubt = CONTRADICTED
-    noise = float(moments.noise[exists].max(initial=0.0))
     contradicted = np.argsort(-severity)[: (severity > ACCEPTABLE_NOISE).sum()]
     if doubt in (UNEVEN, HEAVY) and not len(contradicted):
         contradicted = _behind_weights(estimate)
     # No further draws would reduce these.
-    moments = moments.widened(estimate.evidence.cut_off).widened(np.where(exists, 0.0, np.inf))
-    if estimate.evidence.rhat is not None:
-        moments = moments.widened(np.where(moments.kurtosis > MAX_KURTOSIS, GROSS_ERROR, 0.0))
+    lasting = np.hypot(evidence.cut_off, np.where(exists & (doubt != MISWEIGHTED), 0.0, np.inf))
     if context.modes is not None:
-        moments = moments.widened(context.modes.errors(estimate.evidence.span))
-    return Judgement(estimate, moments, noise, doubt, contradicted)
+        lasting = np.hypot(lasting, context.modes.errors(evidence.span) * identified)
+    beyond = np.sqrt(np.maximum(moments.errors**2 - estimate.moments.errors**2, 0.0)) / moments.sd
+    standing = Standing(np.hypot(beyond, lasting) * identified, evidence.chains, context.symmetries)
+    if evidence.rhat is not None:
+        moments = moments.widened(mixing_errors(evidence.rhat, np.zeros(1)))
+        lasting = np.hypot(lasting, mixing_errors(np.ones(1), moments.kurtosis))
+    final = moments.widened(lasting).widened(GROSS_ERROR * ~identified)
+    noises = _asked_for(
+        estimate, np.array([moments.noise * exists, final.noise]), standing, context
+    )
+    noise = float(np.nan_to_num(noises[0]).max(initial=0.0))
+    return Judgement(estimate, final, noise, noises[1], doubt, contradicted, standing)
+
+
+def _asked_for(estimate: Estimate, noises: Array, standing: Standing, context: Context) -> Array:
+    """Turn the parameters' reducible and total noise into that of the quantities to settle."""
+    problem, sample, identified = context.problem, estimate.sample, ~context.unidentified
+    if (
+        sample is None
+        or not problem.variables
+        or (context.settings.wanted is None and identified.all())
+    ):
+        return noises[:, identified]
+    # Other estimates return draws that are as good as their moments.
+    is_raw, parts = estimate.gaussian is None and estimate.pool is None, []
+    for name, variable in problem.variables.items():
+        behind = variable.own if variable.is_aligned else variable.sources
+        sources = noises[:, behind][:, identified[behind]]
+        if (
+            variable.is_identity
+            or not is_raw
+            or not 0 < variable.size * estimate.draws <= MAX_STORED_VALUES
+        ):
+            parts.append(sources)
+            continue
+        expand = partial(values_of, problem, name)
+        found = derive(variable, expand(sample.points), sample, standing, expand)
+        own = found.moments
+        # What a few extreme draws own is not worth waiting for.
+        is_regular = np.isfinite(own.noise) & (own.kurtosis < MAX_KURTOSIS)
+        total = own.noise[is_regular & found.is_identified]
+        parts.append(np.array([np.minimum(total, 1.0), total]))
+        if variable.is_aligned or (~is_regular & (own.sd != 0)).any():
+            parts.append(sources)
+    return np.hstack(parts)
+
+
+def _unmixed(estimate: Estimate, context: Context) -> bool:
+    """Return whether chains disagree on a scale, or on many parameters, without a symmetry."""
+    if (rhat := estimate.evidence.rhat) is None:
+        return False
+    unmixed = ~(rhat < MAX_RHAT) & ~context.unidentified
+    scales = np.r_[context.problem.hints.governing, estimate.evidence.held]
+    return bool(unmixed[scales].any() or unmixed.mean() > MAX_UNMIXED)
 
 
 def _heavy(estimate: Estimate, context: Context) -> bool:
@@ -91,7 +155,7 @@ def _unexplored(estimate: Estimate, context: Context) -> bool:
 GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
     INTERRUPTED: lambda _, context: context.interrupted,
     "the gradient fails in places": lambda _, context: context.defects.no_gradient is not None,
-    "the data may count too often": lambda _, context: context.problem.is_misweighted,
+    MISWEIGHTED: lambda _, context: context.problem.is_misweighted,
     "rounding errors are too large": lambda _, context: context.defects.rounding > 1,
     "the posterior is improper": lambda _, context: bool(context.survey.affine.unbounded.any()),
     OUT_OF_BUDGET: lambda estimate, _: estimate.draws < MIN_DRAWS,
@@ -104,26 +168,19 @@ GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
 # More draws may lift these.
 PASSING_GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
     HEAVY: _heavy,
-    "its chains diverged": lambda e, _: (
-        e.evidence.divergent > (MAX_DIVERGENT if len(e.evidence.held) else 0)
-    ),
-    "its chains disagree": lambda e, _: (
-        e.evidence.rhat is not None and not e.evidence.rhat.max() < MAX_RHAT
-    ),
+    UNMIXED: _unmixed,
+    "its chains diverged": lambda e, _: e.evidence.divergent > MAX_DIVERGENT,
 }
 
 
 def is_within_reach(judgement: Judgement, growth: float) -> bool:
-    """Return whether `growth` times the draws might make any further parameter reliable."""
-    evidence, noise = judgement.estimate.evidence, judgement.moments.noise
-    growth *= BENEFIT_OF_DOUBT
-    if evidence.divergent > BENEFIT_OF_DOUBT * MAX_DIVERGENT * bool(len(evidence.held)):
+    """Return whether `growth` times the draws might make any further quantity reliable."""
+    evidence, noises = judgement.estimate.evidence, judgement.noises
+    if evidence.divergent > BENEFIT_OF_DOUBT * MAX_DIVERGENT:
         return False
-    # The square of R-hat less one, like the square of an error, falls as one over the draws.
-    if evidence.rhat is not None and evidence.rhat.max() ** 2 - 1 > growth * (MAX_RHAT**2 - 1):
-        return False
-    waiting = noise[~judgement.reliable]
-    return not len(waiting) or bool(waiting.min() ** 2 < growth * MAX_NOISE**2)
+    waiting = noises if judgement.doubt else noises[noises >= MAX_NOISE]
+    # The square of an error falls as one over the draws.
+    return not len(waiting) or bool(waiting.min() ** 2 < BENEFIT_OF_DOUBT * growth * MAX_NOISE**2)
 
 
 def _limit(dim: int) -> float:
@@ -164,6 +221,17 @@ def _against_tails(estimate: Estimate, moments: Moments, context: Context) -> Ar
             chance = np.hypot(moments.errors[:, i] / sd, tail.error * np.array([2, 1]))
             found = np.maximum(found, gap * (gap > DISAGREEMENT * chance))
         errors[:, i] = np.maximum(errors[:, i], found)
+    return errors
+
+
+def _against_divergences(estimate: Estimate) -> Array:
+    """Return an error for the sd of each parameter in one of whose tails chains diverged."""
+    moments, points = estimate.moments, estimate.evidence.divergent_at
+    errors = np.zeros((2, len(moments.sd)))
+    if points is not None and len(points):
+        chance = -special.ndtri(FALSE_ALARM_RATE / len(moments.sd)) / np.sqrt(len(points))
+        side = np.abs(points.mean(axis=0) - moments.mean) / moments.sd
+        errors[1] = GROSS_ERROR / 2 * (side > max(DIVERGENT_TAIL, chance))
     return errors
 
 

@@ -10,7 +10,14 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.refine.context import Context
-from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, GOAL_NOISE, Estimate, Estimates, Judgement
+from pymc_vbdiag.refine.estimate import (
+    ACCEPTABLE_NOISE,
+    GOAL_NOISE,
+    MAX_NOISE,
+    Estimate,
+    Estimates,
+    Judgement,
+)
 from pymc_vbdiag.refine.judge import CONTRADICTED, PASSING_GUARDS, is_within_reach, judge
 from pymc_vbdiag.refine.rungs.chains import chains
 from pymc_vbdiag.refine.rungs.importance import affine_gaussian, importance_sampling
@@ -30,6 +37,8 @@ MAX_ATTEMPTS = 3
 MIN_POOL = 1000
 # Below this effective size even an unreliable estimate is worse than the affine Gaussian.
 USABLE_ESS = 30
+# Chains this long are better for most parameters, however slowly a few of them mix.
+USABLE_DRAWS = 400
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +48,8 @@ def climb(context: Context) -> None:
     if context.survey.affine.unbounded.any():
         return
     rungs = RUNGS if context.settings.refine else UNREFINED
+    if context.problem.progress.chains is not None:
+        rungs = dict(list(rungs.items())[-1:])
     for position, (stage, rung) in enumerate(rungs.items(), start=1):
         context.settings.on_stage(stage)
         for _ in range(MAX_ATTEMPTS):
@@ -55,10 +66,12 @@ def climb(context: Context) -> None:
 def best_judgement(context: Context) -> Judgement:
     """Judge every estimate again by all that is known now, and return the most useful."""
 
-    def merit(judgement: Judgement) -> tuple[int, bool, float]:
-        reliable, estimate = int(judgement.reliable.sum()), judgement.estimate
-        usable = estimate.sample is None or estimate.evidence.ess > USABLE_ESS
-        return reliable, usable, -judgement.noise if reliable else 0.0
+    def merit(judgement: Judgement) -> tuple[float, bool, float]:
+        evidence, noises = judgement.estimate.evidence, judgement.noises
+        share = (noises < MAX_NOISE).mean() if len(noises) and not judgement.doubt else 0.0
+        is_long = evidence.chains and judgement.estimate.draws >= USABLE_DRAWS
+        usable = judgement.estimate.sample is None or evidence.ess > USABLE_ESS or bool(is_long)
+        return float(share), usable, -judgement.noise if share else 0.0
 
     untested = Estimate.untested("affine", context.survey.affine.frame)
     estimates = [untested, *(judgement.estimate for judgement in context.judgements)]

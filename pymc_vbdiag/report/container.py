@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_vbdiag.arviz_compat import make_container
 from pymc_vbdiag.core.arrays import Array
@@ -12,10 +13,12 @@ from pymc_vbdiag.core.description import Description, Provenance, in_batches
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.report import evidence
+from pymc_vbdiag.report.causes import find_causes
 from pymc_vbdiag.report.labelling import as_chain, labelled
 from pymc_vbdiag.report.verdict import write_verdict
 from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
 from pymc_vbdiag.result.schema import FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
+from pymc_vbdiag.result.tables import whole_table, worst_first
 from pymc_vbdiag.version import __version__
 
 
@@ -27,8 +30,9 @@ def build_result(
     tolerances: Tolerances,
     rng: np.random.Generator,
     log_likelihood: Callable[[Array], dict[str, Array]] | None = None,
+    readings: dict[str, xr.Dataset] | None = None,
 ) -> Any:
-    """Label a diagnosis."""
+    """Label a diagnosis, beside any `readings` that an earlier one made."""
     problem, correction, draws = diagnosis.problem, diagnosis.correction, diagnosis.settings.draws
     fit = problem.fit
     flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
@@ -39,16 +43,12 @@ def build_result(
     pointwise = log_likelihood and labelled(log_likelihood(points), description, ("draw",))
     del points
     approximation = labelled(_expand_all(problem, fit.draw(draws, rng)), description, ("draw",))
-    statistics, own_flags = {}, {}
-    for name, quantity in diagnosis.quantities.items():
-        own = quantity.comparison
-        rows = np.array([*own, own.sd_ratio, own.mean_shift, *quantity.quantiles], dtype=float)
-        statistics[name] = rows.reshape(len(rows), *quantity.shape)
-        own_flags[name] = first_decided(quantity.grounds, tolerances).reshape(quantity.shape)
-
-    verdict, advice = write_verdict(
-        diagnosis, description, provenance, flat, flags, own_flags, tolerances
-    )
+    own_flags, statistics = _per_element(diagnosis, description, tolerances)
+    identified = [quantity.is_identified for quantity in diagnosis.quantities.values()]
+    table = whole_table(own_flags, statistics).assign(is_identified=np.concatenate(identified))
+    table = worst_first(table, tolerances)
+    causes = find_causes(diagnosis, description, provenance, flat, tolerances, table)
+    verdict, advice = write_verdict(table, causes)
     variables: dict[str, Any] = {name: ("param", values) for name, values in flat._asdict().items()}
     variables["sd_ratio"] = ("param", flat.sd_ratio)
     variables["mean_shift"] = ("param", flat.mean_shift)
@@ -59,10 +59,8 @@ def build_result(
     groups = {
         "posterior": as_chain(posterior),
         "approximation": as_chain(approximation),
-        "flags": labelled(own_flags, description),
-        "statistics": labelled(statistics, description, (STATISTIC_DIM,)).assign_coords(
-            {STATISTIC_DIM: list(STATISTICS)}
-        ),
+        "flags": own_flags,
+        "statistics": statistics,
         "diagnostics": evidence.flat_dataset(
             variables,
             description.labels,
@@ -82,11 +80,29 @@ def build_result(
     }
     groups |= {"log_likelihood": as_chain(pointwise)} if pointwise else {}
     groups |= evidence.evidence_groups(diagnosis, description.labels)
+    groups |= readings or {}
+    if not table["reliable"].all():
+        groups |= evidence.chains_group(diagnosis.progress, description.labels)
     # Predictive sampling compares the model's data with these, to learn what has changed.
     for name in ("observed_data", "constant_data"):
         if data := getattr(description, name):
             groups[name] = labelled({k: np.array(v) for k, v in data.items()}, description)
     return make_container(groups)
+
+
+def _per_element(
+    diagnosis: Diagnosis, description: Description, tolerances: Tolerances
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the flags and the statistics of the user's variables."""
+    flags, statistics = {}, {}
+    for name, quantity in diagnosis.quantities.items():
+        own = quantity.comparison
+        ess = (own.sd / own.mcse_mean) ** 2
+        rows = [*own, own.sd_ratio, own.mean_shift, *quantity.quantiles, ess, quantity.rhat]
+        statistics[name] = np.array(rows, dtype=float).reshape(len(rows), *quantity.shape)
+        flags[name] = first_decided(quantity.grounds, tolerances).reshape(quantity.shape)
+    table = labelled(statistics, description, (STATISTIC_DIM,))
+    return labelled(flags, description), table.assign_coords({STATISTIC_DIM: list(STATISTICS)})
 
 
 def _expand_all(problem: Problem, points: Array) -> dict[str, Array]:

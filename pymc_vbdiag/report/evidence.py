@@ -8,8 +8,11 @@ import xarray as xr
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.diagnosis import Diagnosis
-from pymc_vbdiag.result.schema import FACTOR, MATRIX, PAIRS
+from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
+
+MAX_KEPT_VALUES = 8_000_000
 
 
 def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dataset]:
@@ -93,6 +96,14 @@ def _modes(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
         "relabelling": ("mode", modes.relabelling),
     }
     return flat_dataset(variables, labels, converged_restarts=modes.restarts)
+
+
+def chains_group(progress: Progress | None, labels: list[str]) -> dict[str, xr.Dataset]:
+    """Label the draws of any chains that are small enough to keep."""
+    if progress is None or progress.chains is None or progress.chains.size > MAX_KEPT_VALUES:
+        return {}
+    variables = {"point": (CHAINS, progress.chains[0]), "gradient": (CHAINS, progress.chains[1])}
+    return {"chains": flat_dataset(variables, labels, divergences=progress.divergences)}
 
 
 def covariance_variables(cov: Array | LowRank) -> dict[str, tuple[Any, Array]]:

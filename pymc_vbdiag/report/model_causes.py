@@ -1,5 +1,6 @@
 """Causes that lie in the model or its data, and not in the shape of the posterior."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from pymc_vbdiag.core.description import Batching, Description
@@ -16,6 +17,11 @@ class Cause(NamedTuple):
 
     what: str
     cure: str
+
+
+def some(names: Iterable[str]) -> str:
+    """Join the first few distinct names."""
+    return shortlist(list(dict.fromkeys(names)), NAMED)
 
 
 def batching_causes(batching: Batching) -> list[Cause]:

@@ -3,57 +3,34 @@
 import textwrap
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.comparison import Comparison
-from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.diagnosis import Diagnosis
-from pymc_vbdiag.report.causes import find_causes
-from pymc_vbdiag.report.model_causes import omissions
-from pymc_vbdiag.result.flags import FAULTS, Tolerances, severity
+from pymc_vbdiag.report.model_causes import Cause
+from pymc_vbdiag.result.flags import FAULTS
 
 NAMED_IN_VERDICT = 3
 WIDTH = 100
 
 
-def write_verdict(
-    diagnosis: Diagnosis,
-    description: Description,
-    provenance: Provenance,
-    flat: Comparison,
-    flags: Array,
-    variable_flags: dict[str, Array],
-    tolerances: Tolerances,
-) -> tuple[str, list[str]]:
-    """Return one sentence, and the same as lines: the state, then each cause."""
-    shown = description.reported
-    order = shown[np.argsort(-severity(flat.mean_shift, flat.sd_ratio, tolerances)[shown])]
-    faulty, labels = order[np.isin(flags[order], FAULTS)], np.array(description.labels)
-    unreliable = int((~flat.reliable[shown]).sum())
-    derived = [name for name, own in variable_flags.items() if np.isin(own, FAULTS).any()]
-    undecided = [name for name, own in variable_flags.items() if (own == "unknown").any()]
-    total = f"{len(shown)} parameter{'s' * (len(shown) != 1)}"
-
+def write_verdict(table: pd.DataFrame, causes: list[Cause]) -> tuple[str, list[str]]:
+    """Return one sentence, and the same as lines: the state of a `summary`, then each cause."""
+    faulty, undecided = (table.index[table["flag"].isin(own)] for own in (FAULTS, ["unknown"]))
+    unreliable = int((~table["reliable"]).sum())
+    total = f"{len(table):,} parameter{'s' * (len(table) != 1)}"
     if len(faulty):
-        names = shortlist(list(labels[faulty]), NAMED_IN_VERDICT)
-        state = f"The fit is wrong for {len(faulty)} of {total} ({names})"
-    elif derived:
-        state = f"The fit is wrong for {shortlist(derived, NAMED_IN_VERDICT)}"
-    elif unreliable:
-        state = "The fit could be neither confirmed nor refuted"
-    elif undecided:
-        state = f"The draws could neither confirm nor refute the fit for {shortlist(undecided)}"
+        names = shortlist(faulty.tolist(), NAMED_IN_VERDICT)
+        state = f"The fit is wrong for {len(faulty):,} of {total} ({names})"
+    elif len(undecided):
+        names = shortlist(undecided.tolist(), NAMED_IN_VERDICT)
+        state = f"The fit could be neither confirmed nor refuted for {names}"
     else:
-        state = f"The fit is ok for all {total}" if len(shown) > 1 else "The fit is ok"
+        state = f"The fit is ok for all {total}" if len(table) > 1 else "The fit is ok"
 
     if unreliable:
-        state += f"; the correction is not reliable for {unreliable} of {total}"
-    elif len(faulty) or derived or undecided:
+        state += f"; the correction is not reliable for {unreliable:,} of {total}"
+    elif len(faulty) or len(undecided):
         state += "; the corrected draws are reliable"
-    causes = find_causes(diagnosis, labels, flat, order, flags, provenance, suspect=bool(derived))
-    causes += omissions(description)
     clauses = [f"{cause.what}: {cause.cure}" for cause in causes]
     lines = [f"{clause[0].upper()}{clause[1:]}." for clause in (state, *clauses)]
     return "; ".join([state, *clauses]) + ".", lines

@@ -14,11 +14,13 @@ FLAGS = (*FAULTS, "unknown", "ok")
 ERROR_BARS = 2.0
 SURELY_FAULTY = 0.5
 SURELY_FINE = 1.5
-# What an unreliable estimate must show to count as clear evidence. Such estimates err mostly by
-# being too narrow, so they say little about a fit being too wide.
+# An unreliable estimate must be over the tolerance by this many errors, each at least this large.
+# It errs mostly by being too narrow, so a fit that seems too wide needs a further factor.
+ROUGH_ERROR_BARS = 3.0
+LEAST_ROUGH_ERROR = 0.04
+WIDE_MARGIN = 1.25
+# Where no sample has tested an estimate, only a shift of this many sds is evidence.
 CLEAR_SHIFT = 5.0
-CLEARLY_NARROW = 3.0
-CLEARLY_WIDE = 30.0
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,14 @@ def assign_flags(comparison: Comparison, tolerances: Tolerances) -> Array:
     scaled, matched = _decide(np.abs(log_ratio), comparison.mcse_sd / scale, np.log(tolerances.sd))
 
     trusted = comparison.reliable
-    far = shift * np.minimum(comparison.sd_ratio, 1) > max(CLEAR_SHIFT, 2 * tolerances.mean)
-    # An estimate with no error bar, which no sample has tested, is no evidence about a width.
-    margin = ERROR_BARS * comparison.mcse_sd
-    narrow = comparison.sd - margin > max(CLEARLY_NARROW, 2 * tolerances.sd) * comparison.vi_sd
-    wide = comparison.sd + margin < comparison.vi_sd / max(CLEARLY_WIDE, 2 * tolerances.sd)
+    errors = np.array([comparison.mcse_mean / 2, comparison.mcse_sd]) / scale
+    mean_margin, sd_margin = ROUGH_ERROR_BARS * np.maximum(errors, LEAST_ROUGH_ERROR) * [[2], [1]]
+    # A shift is measured in the wider of the two sds, since the estimate's may be too narrow.
+    share = np.minimum(comparison.sd_ratio, 1)
+    far = (shift - mean_margin) * share > 2 * tolerances.mean
+    far |= shift * share > max(CLEAR_SHIFT, 2 * tolerances.mean)
+    narrow = comparison.sd_ratio * (1 - sd_margin) > tolerances.sd
+    wide = comparison.sd_ratio * (1 + sd_margin) * WIDE_MARGIN * tolerances.sd < 1
     conditions = [
         np.where(trusted, shifted, far),
         np.where(trusted, scaled & (log_ratio > 0), narrow),

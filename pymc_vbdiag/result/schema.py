@@ -13,4 +13,7 @@ STATISTICS = (
     "mean_shift",
     *(f"vi_{name}" for name in QUANTILES),
     *QUANTILES,
+    "ess",
+    "r_hat",
 )
+CHAINS = ("chain", "draw", "param")

@@ -62,6 +62,23 @@ def own_params(result: Any) -> dict[str, Array]:
     return {name: np.flatnonzero(stems == value) for name, value in _value_names(result).items()}
 
 
+def param_names(result: Any) -> Array:
+    """Return the parameters' labels under the user's names, as in ``tau[A] (log)``."""
+    labels, stems = read_group(result, "diagnostics")["param"].values, _stems(result)
+    owners = {value: name for name, value in _value_names(result).items() if value != name}
+    pairs = zip(map(str, labels), stems, strict=True)
+    return np.array(
+        [
+            f"{owners[stem]}{label[len(stem) :]} ({_scale(stem)})" if stem in owners else label
+            for label, stem in pairs
+        ]
+    )
+
+
+def _scale(value_name: str) -> str:
+    return "log" if value_name.endswith("_log__") else "unconstrained"
+
+
 def _stems(result: Any) -> Array:
     """Return the value variable of each parameter: its label without the element."""
     labels = [str(label) for label in read_group(result, "diagnostics")["param"].values]

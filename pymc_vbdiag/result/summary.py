@@ -15,9 +15,21 @@ MOMENTS = ["vi_mean", "mean", "vi_sd", "sd"]
 DISCREPANCIES = ["mean_shift", "sd_ratio"]
 QUANTILES = ["vi_5%", "5%", "vi_95%", "95%"]
 COLUMNS = {
-    "all": [*JUDGEMENT, *MOMENTS, *DISCREPANCIES, *QUANTILES, "mcse_mean", "mcse_sd"],
+    # A narrow terminal shows only the first and the last few.
+    "all": [
+        *JUDGEMENT,
+        "mean",
+        "vi_mean",
+        "mcse_mean",
+        *QUANTILES,
+        "mcse_sd",
+        "vi_sd",
+        "sd",
+        *DISCREPANCIES,
+    ],
     "stats": [*JUDGEMENT, *MOMENTS],
     "diagnostics": [*JUDGEMENT, *DISCREPANCIES],
+    "errors": [*JUDGEMENT, "mcse_mean", "mcse_sd", "ess", "r_hat"],
 }
 
 
@@ -27,7 +39,7 @@ def summary(
     *,
     coords: Coords = None,
     filter_vars: Filter = None,
-    kind: Literal["all", "stats", "diagnostics"] = "all",
+    kind: Literal["all", "stats", "diagnostics", "errors"] = "all",
     round_to: int | str | None = None,
 ) -> pd.DataFrame:
     """Tabulate the fit beside its correction, one row per parameter on the user's scale.
@@ -43,9 +55,10 @@ def summary(
         those dims are listed whole.
     filter_vars : {None, "like", "regex"}
         Read `var_names` as whole names, as parts of names, or as regular expressions.
-    kind : {"all", "stats", "diagnostics"}
-        Beside `flag` and `reliable`: everything, the means and standard deviations, or the two
-        discrepancies. The last two fit a narrow terminal.
+    kind : {"all", "stats", "diagnostics", "errors"}
+        Beside `flag` and `reliable`: the moments, quantiles and discrepancies; the means and
+        standard deviations; the two discrepancies; or the correction's errors, with the effective
+        size that they amount to and the R-hat of any chains. The last three fit a narrow terminal.
     round_to : int or str, optional
         Decimals, or significant digits as in ``"3g"``. By default nothing is rounded.
 
@@ -64,7 +77,8 @@ def summary(
         pm_vbdiag.summary(result, "theta", coords={"school": ["A", "B"]})
     """
     require_known("kind", [kind], list(COLUMNS))
-    table = element_table(result, select(result, var_names, coords, filter_vars))[COLUMNS[kind]]
+    table = element_table(result, select(result, var_names, coords, filter_vars))
+    table = table.reindex(columns=COLUMNS[kind])
     return table if round_to in (None, "none") else _rounded(table, round_to)
 
 

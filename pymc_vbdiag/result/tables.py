@@ -9,20 +9,25 @@ import xarray as xr
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.names import element_labels, shortlist
-from pymc_vbdiag.result.flags import FAULTS, severity
+from pymc_vbdiag.result.flags import FAULTS, Tolerances, severity
 from pymc_vbdiag.result.schema import STATISTIC_DIM
-from pymc_vbdiag.result.selection import own_params, read_group, read_tolerances
+from pymc_vbdiag.result.selection import own_params, param_names, read_group, read_tolerances
 
 
 def element_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
     """Tabulate elements on the user's scale; `variable` and `position` say where each is."""
     flags, statistics = read_group(result, "flags"), read_group(result, "statistics")
     parts = [_rows(flags[name], statistics[name]).iloc[where] for name, where in chosen.items()]
-    return _worst_first(result, pd.concat(parts))
+    return worst_first(pd.concat(parts), read_tolerances(result))
+
+
+def whole_table(flags: xr.Dataset, statistics: xr.Dataset) -> pd.DataFrame:
+    """Tabulate all elements, in the order of the variables."""
+    return pd.concat([_rows(flags[name], statistics[name]) for name in flags.data_vars])
 
 
 def param_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
-    """Tabulate the unconstrained parameters behind the elements; `position` is along ``param``."""
+    """Tabulate the parameters behind the elements, with their `position` and `name`."""
     own, flags = own_params(result), read_group(result, "flags")
     # A transform that changes the size, as a simplex's does, leaves no element a parameter.
     parts = [
@@ -41,7 +46,8 @@ def param_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
         {column: diagnostics[column].values[positions] for column in columns},
         index=diagnostics["param"].values[positions],
     )
-    return _worst_first(result, table.assign(position=positions))
+    table = table.assign(position=positions, name=param_names(result)[positions])
+    return worst_first(table, read_tolerances(result))
 
 
 def read_draws(result: Any, group: str, elements: pd.DataFrame) -> Array:
@@ -68,8 +74,8 @@ def _rows(flags: xr.DataArray, statistics: xr.DataArray) -> pd.DataFrame:
     )
 
 
-def _worst_first(result: Any, table: pd.DataFrame) -> pd.DataFrame:
+def worst_first(table: pd.DataFrame, tolerances: Tolerances) -> pd.DataFrame:
     """Order as faults, unknown, ok; and within each by the size of the discrepancy."""
     shift, ratio = table["mean_shift"].to_numpy(), table["sd_ratio"].to_numpy()
-    size = severity(shift, ratio, read_tolerances(result))
+    size = severity(shift, ratio, tolerances)
     return table.iloc[np.lexsort((-size, table["flag"] == "ok", ~table["flag"].isin(FAULTS)))]

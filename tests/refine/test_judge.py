@@ -59,8 +59,7 @@ ONE_LARGE = np.r_[30.0, np.ones(3999)]
             "too heavy a tail",
         ),
         ({"lost": 0.01}, {"lost": 0.03}, "could not be fitted"),
-        ({"divergent": 0.001, "held": HELD}, {"divergent": 0.001}, "diverged"),
-        ({"divergent": 0.0}, {"divergent": 0.01, "held": HELD}, "diverged"),
+        ({"divergent": 0.001}, {"divergent": 0.01}, "diverged"),
         ({"rhat": np.array([1, 1.02, 1])}, {"rhat": np.array([1, 1.08, 1])}, "disagree"),
         ({}, {"rhat": np.array([1, np.nan, 1])}, "disagree"),
         ({}, {"points": POINTS[:50]}, "budget"),
@@ -133,6 +132,22 @@ def test_what_is_cut_off_counts_but_asks_for_no_more_draws(context):
     assert found.noise < 0.02
 
 
+def test_divergences_count_against_a_parameter_in_whose_tail_they_gather(context):
+    scattered = judge(estimate(divergent=0.001, divergent_at=POINTS[:4]), context)
+    assert scattered.reliable.all()
+    gathered = judge(estimate(divergent=0.001, divergent_at=POINTS[:4] - [0, 3, 0]), context)
+    assert list(gathered.reliable) == [True, False, True]
+
+
+def test_chains_that_disagree_on_one_effect_still_vouch_for_the_rest():
+    problem = Problem(Target(normal, grad=True, max_evals=9000), Fit.normal([0] * 8, [1] * 8))
+    rng, settings = np.random.default_rng(0), Settings(methods=())
+    context = Context(problem, settings, survey(problem, settings, locate(problem, rng), rng), rng)
+    points, rhat = rng.standard_normal((4000, 8)), np.r_[1.06, np.ones(7)]
+    assert list(judge(estimate(points, rhat=rhat), context).reliable) == [False, *[True] * 7]
+    assert "disagree" in judge(estimate(points, rhat=rhat, held=HELD), context).doubt
+
+
 def test_a_quadratures_error_counts(context):
     errors = np.array([[0, 0.1, 0], [0, 0, 0.05]])
     assert list(judge(estimate(quadrature=errors), context).reliable) == [True, False, False]
@@ -141,7 +156,7 @@ def test_a_quadratures_error_counts(context):
 @pytest.mark.parametrize(
     ("evidence", "enough"),
     [
-        ({"rhat": np.array([1, 1.5, 1])}, 5),
+        ({"rhat": np.array([1.5, 1.5, 1.5])}, 100),
         ({"points": POINTS[:10]}, 30),
         ({"divergent": 0.05, "held": HELD}, None),
     ],
@@ -171,20 +186,28 @@ def test_a_sample_that_breaks_steins_identity_has_missed_a_region(context):
 class Independent:
     """A kernel that draws standard normals: exact for a whitened normal."""
 
-    def __init__(self, evaluate, dim, rng):
-        self.rng, self.dim, self.steps = rng, dim, 0
+    def __init__(self, evaluate, dim, depth, rng):
+        self.evaluate, self.rng, self.dim, self.steps, self.size = evaluate, rng, dim, 0, 1.0
 
     def step(self, position):
         self.steps += 1
         return self.rng.standard_normal(self.dim), False
 
-    def stop_tuning(self):
+    def tune(self):
         pass
+
+    def fix_step(self, factor):
+        self.size *= factor
 
 
 class Diverging(Independent):
     def step(self, position):
         return super().step(position)[0], self.steps % 100 == 0
+
+
+class Hasty(Independent):
+    def step(self, position):
+        return super().step(position)[0], self.size > 0.5 and self.steps % 10 == 0
 
 
 class Lopsided(Independent):
@@ -197,7 +220,12 @@ class Lopsided(Independent):
 
 @pytest.mark.parametrize(
     ("kernel", "doubt"),
-    [(Independent, ""), (Diverging, "its chains diverged"), (Lopsided, "its chains disagree")],
+    [
+        (Independent, ""),
+        (Hasty, ""),
+        (Diverging, "its chains diverged"),
+        (Lopsided, "its chains disagree"),
+    ],
 )
 def test_chains_report_their_evidence(monkeypatch, kernel, doubt):
     monkeypatch.setattr(ladder, "RUNGS", {"chains": ladder.RUNGS["chains"]})
@@ -206,10 +234,6 @@ def test_chains_report_their_evidence(monkeypatch, kernel, doubt):
 
 class Stuck(Independent):
     """Each step costs ten evaluations, and the chains never meet."""
-
-    def __init__(self, evaluate, dim, rng):
-        super().__init__(evaluate, dim, rng)
-        self.evaluate = evaluate
 
     def step(self, position):
         for _ in range(10):

@@ -163,7 +163,7 @@ def test_correlation_beside_a_full_rank_fit(independent_model):
     fit = full_rank(independent_model, [1.0, -2.0, 0.3], correlated(3, 0, 2, -0.6))
     result = pm_vbdiag.check(fit, methods="affine", refine=False, random_seed=0, quiet=True)
     corrected, fit = pm_vbdiag.plot_correlation(result, max_params=2)
-    assert set(ticks(corrected)) == {"x[a]", "s_log__"}
+    assert set(ticks(corrected)) == {"x[a]", "s (log)"}
     np.testing.assert_allclose(fit.images[0].get_array(), correlated(2, 0, 1, -0.6))
     assert [text.get_text() for text in fit.texts] == ["-.60", "-.60"]
 

@@ -46,7 +46,7 @@ def test_a_funnel_is_named_with_its_cure():
     with pm.Model() as model:
         pm.Normal("theta", 0, pm.LogNormal("tau"), shape=8)
     result, verdict, reliable = check(model, sd=[0.24, *[0.94] * 8])
-    assert "a funnel along tau_log__: non-centre" in verdict
+    assert "a funnel along tau: non-centre" in verdict
     assert "converged" not in verdict
     assert all(reliable)
     tau = pm_vbdiag.summary(result).loc["tau"]
@@ -60,7 +60,7 @@ def test_skew_is_named_for_the_best_possible_fit():
         pm.Gamma("g", 0.5, 1)
     # For log Gamma(a), the closest Gaussian has variance 1 / a and mean log a - 1 / (2 a).
     result, verdict, _ = check(model, np.log(0.5) - 1, 2**0.5)
-    assert "skewed in g_log__" in verdict
+    assert "skewed in g:" in verdict
     assert "converged" not in verdict
     expected = special.polygamma(1, 0.5) ** 0.5
     assert result["diagnostics"]["sd"].item() == pytest.approx(expected, rel=0.03)
@@ -73,7 +73,7 @@ def test_a_deterministic_can_be_wrong_when_its_parameters_are_not():
     result, verdict, _ = check(model, sd=1.0)
     assert (result["flags"]["x"] == "ok").all()
     assert result["flags"]["difference"].item() == "too_wide"
-    assert verdict.startswith("The fit is wrong for difference")
+    assert verdict.startswith("The fit is wrong for 1 of 3 parameters (difference)")
     assert "hides a correlation of 0.80" in verdict
 
 

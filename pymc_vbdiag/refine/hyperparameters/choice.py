@@ -8,6 +8,7 @@ from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.conditional import ConditionalSolver
@@ -63,9 +64,17 @@ def choose_held(
             break
         if survey.is_large and np.isfinite(best.spread) and (len(hinted) or best.spread < 1):
             break
-        winner = min((attempt(np.r_[held, i]) for i in trials), key=lambda one: one.spread)
+        tried = [best]
+        with (
+            suppress(BudgetExhausted),
+            problem.target.limit(problem.target.remaining - 0.75 * budget),
+        ):
+            for index in trials:
+                tried.append(attempt(np.r_[held, index]))
+        winner = min(tried[1:] or tried, key=lambda one: one.spread)
         # With few coordinates left, holding them all is cheaper than judging each.
-        if winner.spread >= MIN_IMPROVEMENT * best.spread and survey.departure.size > MAX_SEARCHED:
+        is_small = survey.departure.size <= MAX_SEARCHED and winner is not best
+        if winner.spread >= MIN_IMPROVEMENT * best.spread and not is_small:
             break
         best = winner
     return best

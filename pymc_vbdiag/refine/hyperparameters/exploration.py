@@ -24,6 +24,7 @@ from pymc_vbdiag.refine.witnesses.tails import PROBES
 
 # Hyperparameters more correlated than this are traced along their whitened axes.
 STRONG_CORRELATION = 0.5
+USELESS_SPREAD = 2.0
 MAX_SWEEPS = 3
 SIDE = 1.2
 # The cost of seeking the mode grows as the square of the number of hyperparameters.
@@ -95,6 +96,10 @@ def explore(
     if not np.isfinite(choice.spread):
         return None
     partition, held = choice.solver.partition, choice.solver.partition.held
+    # Without a funnel to straighten or many groups to integrate, such conditionals serve no rung.
+    has_use = len(problem.hints.governing) or partition.structure.cost < partition.dim / 3
+    if choice.spread > USELESS_SPREAD and not has_use:
+        return None
     through, axes = np.zeros(len(held)), np.eye(len(held))
     if np.abs(partition.correlation - axes).max(initial=0) > STRONG_CORRELATION:
         axes = np.linalg.cholesky(partition.correlation + 1e-12 * axes).T

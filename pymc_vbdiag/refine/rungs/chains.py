@@ -7,7 +7,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import max_draws
-from pymc_vbdiag.core.problem import KernelFactory
+from pymc_vbdiag.core.problem import KernelFactory, Progress
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.numerics.rhat import rank_rhat
 from pymc_vbdiag.refine.context import Context
@@ -26,6 +26,17 @@ MIN_STEPS = 96
 FIRST_STEPS = 256
 # Each hyperparameter adds a map to every step.
 MAX_STRAIGHTENED = 10
+# Trajectories are cut so that the budget buys this many draws. Longer ones follow the directions
+# that are least identified, and gain little for the others.
+WANTED_DRAWS = 2000
+MIN_DEPTH, MAX_DEPTH = 4, 8
+# After this many divergences, and this share of the draws, the step shrinks. Beyond the second
+# share, the draws so far are dropped.
+FEW_DIVERGENCES = 3
+DIVERGENT_SHARE = 0.004
+SPOILT_SHARE = 0.015
+STEP_FACTOR = 0.6
+MAX_CHANGES = 4
 MIN_EVALS = 2000
 FIRST_EVALS = 8000
 CHORD_EVALS = 800
@@ -38,28 +49,32 @@ class _Runner:
     """Steps a kernel in rescaled coordinates, and makes no evaluation twice."""
 
     def __init__(
-        self, density: Whitening | Straightening, factory: KernelFactory, rng: np.random.Generator
+        self,
+        density: Whitening | Straightening,
+        factory: KernelFactory,
+        depth: int,
+        rng: np.random.Generator,
     ) -> None:
-        self._density, self._factory, self._rng = density, factory, rng
+        self._density, self._rng = density, rng
         self._scale = np.ones(density.dim)
         self._visits: dict[bytes, Visit] = {}
-        self._kernel = factory(self._evaluate, density.dim, rng)
+        self.kernel = factory(self._evaluate, density.dim, depth, rng)
 
     def _evaluate(self, position: Array) -> tuple[float, Array]:
         if (key := position.tobytes()) not in self._visits:
             self._visits[key] = self._density(self._scale * position)
         return self._visits[key].value, self._scale * self._visits[key].slope
 
-    def run(self, path: list[Array], steps: int) -> tuple[list[Visit], int]:
-        """Extend a path of positions; return its new visits and the number of divergences."""
-        kept, divergences = [], 0
+    def run(self, path: list[Array], steps: int) -> tuple[list[Visit], list[Array]]:
+        """Extend a path of positions; return its new visits, and the points where it diverged."""
+        kept, divergences = [], []
         for _ in range(steps):
-            position, diverged = self._kernel.step(path[-1])
+            position, diverged = self.kernel.step(path[-1])
             self._evaluate(position)
             path.append(position)
             kept.append(self._visits[position.tobytes()])
             self._visits = {position.tobytes(): kept[-1]}
-            divergences += diverged
+            divergences += [kept[-1].point] * diverged
         return kept, divergences
 
     def warm_up(self) -> list[list[Array]] | None:
@@ -77,10 +92,10 @@ class _Runner:
             scale = np.sqrt(np.clip(np.nan_to_num(variance, nan=1.0), 1e-3, 1e3))
             paths = [[path[-1] * self._scale / scale] for path in paths]
             self._scale, self._visits = scale, {}
-            self._kernel = self._factory(self._evaluate, self._density.dim, self._rng)
+            self.kernel.tune()
         for path in paths:
             self.run(path, TUNING_STEPS)
-        self._kernel.stop_tuning()
+        self.kernel.fix_step(1.0)
         return paths
 
     def _start(self) -> Array | None:
@@ -108,38 +123,102 @@ def chains(context: Context) -> Estimates:
     if exploration and (not frame.is_diagonal) <= len(exploration.held) <= MAX_STRAIGHTENED:
         with suppress(BudgetExhausted), target.limit(target.remaining / 3):
             density, held = Straightening(exploration), exploration.held
-    runner = _Runner(density, problem.kernel, context.rng)
+    depth = int(np.clip(np.log2(max(target.remaining, 1) / WANTED_DRAWS), MIN_DEPTH, MAX_DEPTH))
+    runner = _Runner(density, problem.kernel, depth, context.rng)
     if (paths := runner.warm_up()) is None:
         return
-    visits: list[list[Visit]] = [[] for _ in paths]
-    length, divergences, chords = min(FIRST_STEPS, longest), 0, None
+    record, chords = _Record(runner, paths, problem.progress), None
+    length = min(record.length + FIRST_STEPS, longest)
     while True:
-        done = len(visits[-1])
         # The first look comes early, and leaves the judge enough to check the gradients with.
         first = min(max(target.remaining / 3, FIRST_EVALS), target.remaining - CHORD_EVALS)
-        with suppress(BudgetExhausted), target.limit(target.remaining if done else first):
-            while len(visits[-1]) < length:
-                for chain, path in zip(visits, paths, strict=True):
-                    new, diverged = runner.run(path, BATCHES_PER_CHAIN)
-                    del path[:-1]
-                    chain += new
-                    divergences += diverged
-        if len(visits[-1]) == done:
+        if not record.extend(length, target, target.remaining if chords else first):
             return
-        chords = chords or _chords(target, density, visits[0][: 2 * MAX_CHORDS])
-        sample = _pool([chain[: len(visits[-1])] for chain in visits], frame)
+        chords = chords or _chords(target, density, record.visits[0][: 2 * MAX_CHORDS])
+        sample = _pool(both := record.chains(), frame)
         plain, assisted = estimate_moments(sample)
         evidence = Evidence(
             span=sample.span(),
             ess=min(np.quantile((plain.sd / plain.mcse_mean) ** 2, 0.1), len(sample.points)),
-            rhat=rank_rhat(sample.points.reshape(CHAINS, -1, frame.dim)),
-            divergent=divergences / len(sample.points),
+            chains=CHAINS,
+            rhat=rank_rhat(both[0]),
+            divergent=record.divergences / len(sample.points),
+            divergent_at=np.array(record.divergent_at),
             held=held,
             # Chains miss the narrow end of a funnel that was not straightened, without any sign.
             blind=np.r_[problem.hints.governing, np.intersect1d(held, problem.hints.bounded)],
         )
-        growth = yield Estimate("chains", plain, sample, evidence, assisted, chords, ALLOWANCE)
-        length = min(int(growth * len(visits[-1])), longest)
+        progress = Progress(chains=both, divergences=record.divergences)
+        growth = yield Estimate(
+            "chains", plain, sample, evidence, assisted, chords, ALLOWANCE, progress=progress
+        )
+        length = min(int(growth * record.length), longest)
+
+
+class _Record:
+    """The chains' draws, after those of any earlier check."""
+
+    def __init__(self, runner: _Runner, paths: list[list[Array]], progress: Progress) -> None:
+        self._runner, self._paths, self._past, self._changes = runner, paths, progress, 0
+        self.visits: list[list[Visit]] = [[] for _ in paths]
+        self.divergent_at: list[Array] = []
+        self._spent, self._at_change = 0, (0, 0)
+
+    @property
+    def length(self) -> int:
+        """The draws that every chain has."""
+        return len(self.visits[-1]) + (
+            0 if self._past.chains is None else self._past.chains.shape[2]
+        )
+
+    @property
+    def divergences(self) -> int:
+        """How many of the draws diverged."""
+        return len(self.divergent_at) + self._past.divergences
+
+    def chains(self) -> Array:
+        """Return the points and the gradients, of shape (2, chain, draw, d)."""
+        own = [
+            [(one.point, one.gradient) for one in chain[: len(self.visits[-1])]]
+            for chain in self.visits
+        ]
+        past = [] if self._past.chains is None else [self._past.chains]
+        return np.concatenate([*past, np.moveaxis(np.array(own), 2, 0)], axis=2)
+
+    def extend(self, length: int, target: Target, evals: float) -> bool:
+        """Run on to a `length`, or until these draws have cost `evals`; False if none is new."""
+        is_new, start = False, self._spent
+        with suppress(BudgetExhausted):
+            while self.length < length:
+                before = target.evals
+                with target.limit(evals - (self._spent - start)):
+                    self._run_batch()
+                is_new, self._spent = True, self._spent + target.evals - before
+                if self._diverges() and target.remaining > MIN_EVALS and self._shorten_step():
+                    is_new, start, evals = False, 0, min(evals, target.remaining - CHORD_EVALS)
+        return is_new
+
+    def _run_batch(self) -> None:
+        for chain, path in zip(self.visits, self._paths, strict=True):
+            if len(chain) == len(self.visits[-1]):
+                new, diverged = self._runner.run(path, BATCHES_PER_CHAIN)
+                del path[:-1]
+                chain += new
+                self.divergent_at += diverged
+
+    def _diverges(self) -> bool:
+        count, length = np.subtract((self.divergences, self.length), self._at_change)
+        many = max(FEW_DIVERGENCES, DIVERGENT_SHARE * CHAINS * length)
+        return bool(count >= many) and self._changes < MAX_CHANGES
+
+    def _shorten_step(self) -> bool:
+        """Also return whether the draws so far had to be dropped."""
+        self._runner.kernel.fix_step(STEP_FACTOR)
+        if is_spoilt := self.divergences > SPOILT_SHARE * CHAINS * self.length:
+            self.visits, self.divergent_at = [[] for _ in self._paths], []
+            self._past, self._spent = Progress(), 0
+        self._changes, self._at_change = self._changes + 1, (self.divergences, self.length)
+        return is_spoilt
 
 
 def _chords(target: Target, density: Whitening | Straightening, visits: list[Visit]) -> Chords:
@@ -153,10 +232,9 @@ def _chords(target: Target, density: Whitening | Straightening, visits: list[Vis
     return Chords(target, positions, values, slopes, CHORD_EVALS, evaluate)
 
 
-def _pool(chains: list[list[Visit]], frame: Gaussian) -> Sample:
-    """Pool equally long chains, in consecutive batches."""
-    points = np.array([visit.point for chain in chains for visit in chain])
-    gradients = np.array([visit.gradient for chain in chains for visit in chain])
+def _pool(chains: Array, frame: Gaussian) -> Sample:
+    """Pool the chains' points and gradients, in consecutive batches."""
+    points, gradients = chains.reshape(2, -1, frame.dim)
     batches = np.arange(len(points)) * CHAINS * BATCHES_PER_CHAIN // len(points)
     controls = Controls.of_frame(frame, points, gradients)
     return Sample(points, np.full(len(points), 1 / len(points)), batches, controls)
