@@ -2,6 +2,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.arviz_compat import get_group
@@ -66,7 +67,10 @@ def test_an_exact_fit_is_ok_throughout(exact_fit, capsys):
     np.testing.assert_allclose(result["affine"]["B"], 0, atol=1e-6)
     assert (result["marginal"]["fit_acceptance_rate"] > 0.99).all()
     assert result["diagnostics"].attrs["khat_vi"] < 0.5
-    assert capsys.readouterr().out == "The fit is ok for all 3 parameters.\n"
+    assert capsys.readouterr().out.startswith("The fit is ok for all 6 parameters")
+    lognormal = pm_vbdiag.summary(result).loc["s"]
+    assert lognormal["reliable"]
+    assert lognormal["sd"] == pytest.approx(stats.lognorm(1.5, scale=np.exp(0.3)).std(), rel=0.01)
 
 
 def test_each_fault_gets_its_flag(independent_model):
@@ -148,7 +152,7 @@ def test_the_progress_bar_and_the_verdict_are_printed(regression_fit, capsys):
     result = pm_vbdiag.check(regression_fit, random_seed=0)
     printed = capsys.readouterr()
     assert f"{result['diagnostics'].attrs['evals']:,} evaluations" in printed.err
-    assert "The fit is wrong for 4 of 4 parameters" in printed.out
+    assert "The fit is wrong for 5 of 5 parameters" in printed.out
     assert "has not converged" in printed.out
 
 

@@ -27,6 +27,8 @@ class Correction:
         The rung that made it.
     pool : Sample or Gaussian
         What draws come from, with the effective size `ess`.
+    tilted : array, optional
+        Other weights for the pool, under which its parameters have the `moments`.
     standing : Standing
         What the pool's scatter hides: all the errors, if it was made to have the `moments`.
     evidence : Evidence
@@ -43,6 +45,7 @@ class Correction:
     cov: Array | LowRank
     pool: Sample | Gaussian
     ess: float
+    tilted: Array | None
     standing: Standing
     evidence: Evidence
     khat: float
@@ -54,6 +57,7 @@ class Correction:
         estimate, moments, doubt = judgement.estimate, judgement.moments, judgement.doubt
         sample, shape, ess = estimate.sample, estimate.gaussian, estimate.evidence.ess
         pool: Sample | Gaussian
+        tilt = None
         if shape is not None:
             stretch = moments.sd / shape.sd
             pool, ess = Gaussian(moments.mean, (shape.factor.T * stretch).T), np.inf
@@ -64,8 +68,8 @@ class Correction:
             ess = min(len(pool.points), np.quantile((moments.sd / moments.mcse_mean) ** 2, 0.1))
         else:
             assert sample is not None
-            weights = sample.weights if doubt else _calibrate(sample, moments)
-            pool = Sample(sample.points, weights, sample.groups, balance=sample.balance)
+            pool = Sample(sample.points, sample.weights, sample.groups, balance=sample.balance)
+            tilt = None if doubt else _calibrate(sample, moments)
         if estimate.covariance is not None:
             cov = estimate.covariance(moments)
         else:
@@ -85,6 +89,7 @@ class Correction:
             cov,
             pool,
             ess,
+            tilt,
             standing,
             evidence,
             evidence.khat,
@@ -101,7 +106,7 @@ class Correction:
         """Return equally weighted draws, and their effective size given any repeats."""
         if isinstance(self.pool, Gaussian):
             return self.pool.draw(count, rng), float(count)
-        indices = resample(self.pool.weights, count, rng)
+        indices = resample(self.pool.weights if self.tilted is None else self.tilted, count, rng)
         distinct = count**2 / (np.bincount(indices) ** 2).sum()
         # Dependence within the pool costs what its weights alone do not account for.
         dependence = max(1 / self.ess - (self.pool.weights**2).sum(), 0.0)

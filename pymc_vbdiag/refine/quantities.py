@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import QUANTILES, Comparison
-from pymc_vbdiag.core.description import Variable, in_batches
+from pymc_vbdiag.core.description import in_batches
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import JUDGING_DRAWS, MAX_STORED_VALUES, max_draws
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.refine.correction import Correction
@@ -24,6 +26,7 @@ SMALL_NOISE = 0.02
 MIN_JUDGING_DRAWS = 32
 # With fewer draws than this the error bars are too rough for any but a clear fault.
 TRUSTED_DRAWS = 400
+NODES = 32
 
 
 @dataclass(frozen=True)
@@ -59,93 +62,101 @@ def measure_quantities(
     fit, variables, found = problem.fit, problem.variables, {}
     if not variables:
         return {}
-    flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
     count = min(JUDGING_DRAWS, max_draws(fit.dim))
     pool, fit_points = correction.weighted(count, rng), fit.draw(count, rng)
     for names in in_batches(variables):
         size = max(sum(variables[name].size for name in names), 1)
         room = max_draws(size) if size <= fit.dim else MAX_STORED_VALUES // size
         room = max(room, MIN_JUDGING_DRAWS)
-        sample = _thin(pool, room, correction.standing.chains, rng)
-        corrected, fitted = (
-            problem.expand(sample.points, names),
-            problem.expand(fit_points[:room], names),
-        )
+        rows = _thin(pool, room, correction.standing.chains, rng)
+        points, groups = pool.points[rows], pool.groups[rows]
+        corrected = problem.expand(points, names)
+        fitted = problem.expand(fit_points[:room], names)
         scarce = room < TRUSTED_DRAWS and size > fit.dim
         for name in names:
-            expand = partial(values_of, problem, name)
-            found[name] = _measure(
-                variables[name],
-                fitted[name],
-                corrected[name],
-                sample,
-                flat,
-                correction,
-                expand,
-                scarce=scarce,
-            )
+            # The tilt suits single parameters, but adds an unseen error to anything else.
+            is_tilted = correction.tilted is not None and variables[name].is_aligned
+            weights = np.asarray(correction.tilted if is_tilted else pool.weights)[rows]
+            balance = pool.balance if isinstance(rows, slice) else None
+            sample = Sample(points, weights / weights.sum(), groups, balance=balance)
+            values = fitted[name], corrected[name]
+            found[name] = _measure(problem, correction, name, values, sample, scarce=scarce)
     return {name: found[name] for name in variables}
 
 
-def _thin(pool: Sample, most: int, chains: int, rng: np.random.Generator) -> Sample:
-    """Keep a random part of the draws that have any weight; a variable may be NaN at the rest."""
+def _thin(pool: Sample, most: int, chains: int, rng: np.random.Generator) -> Array | slice:
+    """Choose some of the draws that have any weight; a variable may be NaN at the rest."""
     rows = np.flatnonzero(pool.weights > 0)
     if len(rows) > most and chains:
         length = len(rows) // chains
         rows = rows.reshape(chains, -1)[:, :: -(-length * chains // most)].ravel()
     elif len(rows) > most:
         rows = np.sort(rng.choice(rows, most, replace=False))
-    elif len(rows) == len(pool.weights):
-        return pool
-    weights = pool.weights[rows]
-    return Sample(pool.points[rows], weights / weights.sum(), pool.groups[rows])
+    return slice(None) if len(rows) == len(pool.weights) else rows
 
 
 def _measure(
-    variable: Variable,
-    fit_values: Array,
-    values: Array,
-    pool: Sample,
-    flat: Comparison,
+    problem: Problem,
     correction: Correction,
-    expand: Callable[[Array], Array],
+    name: str,
+    values: tuple[Array, Array],
+    pool: Sample,
     *,
     scarce: bool,
 ) -> Quantity:
-    """`values` are the variable's at the points of `pool`, and `fit_values` at the fit's draws."""
-    shape, levels = values.shape[1:], list(QUANTILES.values())
-    if not values.size:
+    """`values` are the variable's at the fit's draws, and at the points of `pool`."""
+    variable, fit, standing = problem.variables[name], problem.fit, correction.standing
+    shape, levels = values[0].shape[1:], list(QUANTILES.values())
+    flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
+    if not values[0].size:
         empty = Comparison(*(field[:0] for field in flat))
-        return Quantity(
-            shape, empty, [empty], np.empty((2 * len(levels), 0)), np.empty(0), empty.reliable
-        )
-    fitted = Sample.independent(fit_values.reshape(len(fit_values), -1).astype(float, copy=False))
-    corrected = replace(pool, points=values.reshape(len(values), -1).astype(float, copy=False))
+        return Quantity(shape, empty, [empty], np.empty((2 * len(levels), 0)), *empty[-2:])
+    rows = [own.reshape(len(own), -1).astype(float, copy=False) for own in values]
+    fitted, corrected = Sample.independent(rows[0]), replace(pool, points=rows[1])
     quantiles = np.vstack([fitted.quantiles(levels), corrected.quantiles(levels)])
     if variable.is_identity:
-        comparison, rhat = (
-            Comparison(*(own[variable.own] for own in flat)),
-            correction.evidence.rhat,
-        )
-        rhat = np.full(values[0].size, np.nan) if rhat is None else rhat[variable.own]
-        moved = moved_by(correction.standing.symmetries, len(flat.sd))[variable.own]
-        return Quantity(shape, comparison, [comparison], quantiles, rhat, ~moved)
+        comparison = Comparison(*(field[variable.own] for field in flat))
+        rhat = np.full(fit.dim, np.nan) if (known := correction.evidence.rhat) is None else known
+        moved = moved_by(standing.symmetries, fit.dim)[variable.own]
+        return Quantity(shape, comparison, [comparison], quantiles, rhat[variable.own], ~moved)
 
-    found = derive(variable, corrected.points, pool, correction.standing, expand)
+    expand = partial(values_of, problem, name)
+    found = derive(variable, corrected.points, pool, standing, expand)
     trusted = np.maximum(found.bias[0] / 2, found.bias[1]) < MAX_NOISE
     trusted &= not (correction.doubt or scarce)
-    trusted &= flat.reliable[variable.own] if variable.is_aligned else True
-    comparison, noisier = _compare(fitted, found.moments, trusted)
+    own, best = estimate_moments(fitted)[0], found.moments
+    if variable.is_aligned:
+        trusted &= flat.reliable[variable.own]
+        is_smooth = not np.isin(problem.hints.circular, variable.sources).any()
+        if is_smooth and fit.is_normal:
+            own = own.replaced(_under_normal(expand, fit.mean, fit.sd), 0 * own.errors)
+        if is_smooth and isinstance(correction.pool, Gaussian) and trusted.all():
+            best = best.replaced(*_with_errors(expand, correction.moments))
+    comparison, noisier = _compare(own, best, trusted)
     grounds = [noisier]
     if (trusted & ~(noisier.mcse_sd < SMALL_NOISE * noisier.sd)).any():
-        clipped = estimate_moments(_clip(corrected))[0].widened(found.bias)
-        grounds.append(_compare(_clip(fitted), clipped, trusted)[1])
+        own, best = (estimate_moments(_clip(sample))[0] for sample in (fitted, corrected))
+        grounds.append(_compare(own, best.widened(found.bias), trusted)[1])
     return Quantity(shape, comparison, grounds, quantiles, found.rhat, found.is_identified)
 
 
-def _compare(fitted: Sample, best: Moments, trusted: Array) -> tuple[Comparison, Comparison]:
-    """Return the comparison, and the same with the error of the fit's moments, from draws too."""
-    own, _ = estimate_moments(fitted)
+def _under_normal(expand: Callable[[Array], Array], mean: Array, sd: Array) -> Array:
+    """Return the means and sds of elements that each depend on one normal coordinate."""
+    nodes, weights = special.roots_hermitenorm(NODES)
+    values, weights = expand(mean + sd * nodes[:, None]), weights / weights.sum()
+    return np.array([centre := weights @ values, np.sqrt(weights @ (values - centre) ** 2)])
+
+
+def _with_errors(expand: Callable[[Array], Array], moments: Moments) -> tuple[Array, Array]:
+    """Return the same, and how far the errors of the coordinates' moments move them."""
+    mean, sd, mcse_mean, mcse_sd = moments[:4]
+    values = _under_normal(expand, mean, sd)
+    moved = _under_normal(expand, mean + mcse_mean, sd), _under_normal(expand, mean, sd + mcse_sd)
+    return values, np.hypot(moved[0] - values, moved[1] - values)
+
+
+def _compare(own: Moments, best: Moments, trusted: Array) -> tuple[Comparison, Comparison]:
+    """Return the comparison, and the same with any error of the fit's own moments too."""
     precise = (best.noise < MAX_NOISE) | (best.sd == 0)
     comparison = Comparison(own.mean, own.sd, *best[:4], trusted & precise)
     return comparison, comparison._replace(

@@ -74,9 +74,10 @@ def no_estimate(diagnosis: Diagnosis, names: Array, table: pd.DataFrame) -> Caus
     if not diagnosis.settings.refine:
         return Cause(f"no Gaussian was confirmed for {lacking}", 'use refine="auto", or run NUTS')
     if not left.any():
+        can_draw = diagnosis.settings.wanted is None and bool(np.isfinite(correction.ess))
         return Cause(
             f"the draws are too few, or the tails too long, for the moments of {lacking}",
-            "name it in var_names, or go by its quantiles",
+            "go by the quantiles" + ", or ask for more draws by var_names" * can_draw,
         )
     if not diagnosis.out_of_budget:
         suspects = some(names[survey.suspects])

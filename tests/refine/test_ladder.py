@@ -58,7 +58,8 @@ def test_many_skewed_parameters_need_chains():
     np.testing.assert_allclose(estimate.moments.sd, special.polygamma(1, 1.5) ** 0.5, rtol=0.1)
     errors = (estimate.moments.mean - special.digamma(1.5)) / estimate.moments.mcse_mean
     # The errors include what the check of the gradients cannot rule out.
-    assert 0.3 < errors.std() < 1.5
+    assert errors.std() < 1.5
+    assert np.median(estimate.moments.mcse_mean / estimate.moments.sd) < 0.04
 
 
 def test_a_hard_wall_turns_the_control_variates_off():

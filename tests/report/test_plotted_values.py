@@ -37,7 +37,7 @@ def correlated(size, first, second, value):
 
 
 def test_flags_differ_in_shape_and_lie_around_the_box():
-    shift, ratio = [0.1, -1.0, 0.0, 0.0, 0.5], [1.1, 1.0, 2.0, 0.5, 1.5]
+    shift, ratio = [0.1, -1.0, 0.0, 0.0, 0.5], [1.1, 1.0, 2.0, 0.5, 1.3]
     ax = pm_vbdiag.plot_flags(planted(shift, ratio, reliable=[True] * 4 + [False]), max_labels=2)
     points = labelled(ax.collections)
     labels = ["ok", "shifted", "too_narrow", "too_wide", "unknown, unreliable"]
@@ -67,10 +67,11 @@ def test_flags_keep_the_box_visible_beside_a_huge_shift_and_count_what_is_missin
 
 def test_ratios_of_each_method_and_the_error_bars(regression_result):
     ax = pm_vbdiag.plot_ratios(regression_result)
-    rows = regression_result["diagnostics"].sel(param=ticks(ax))
+    params = [tick.replace(" (log)", "_log__") for tick in ticks(ax)]
+    rows = regression_result["diagnostics"].sel(param=params)
     assert len(rows["param"]) == 4
     for method in ("affine", "marginal", "stepwise"):
-        expected = regression_result[method]["sd"].sel(param=ticks(ax)) / rows["vi_sd"]
+        expected = regression_result[method]["sd"].sel(param=params) / rows["vi_sd"]
         np.testing.assert_allclose(labelled(ax.lines)[method].get_xdata(), expected)
     (bars,) = labelled(ax.containers)["final"].lines[2]
     ends = [(rows["sd"] + sign * 2 * rows["mcse_sd"]) / rows["vi_sd"] for sign in (-1, 1)]
@@ -151,7 +152,7 @@ def test_pairs_need_two_parameters(regression_result):
 
 def test_correlation_beside_a_mean_field_fit(regression, regression_result):
     corrected, fit = pm_vbdiag.plot_correlation(regression_result)
-    labels = list(regression_result["diagnostics"]["param"].values)
+    labels = ["beta[intercept]", "beta[age]", "beta[dose]", "sigma (log)"]
     order = [labels.index(label) for label in ticks(corrected)]
     assert set(order[:2]) == {0, 1}
     expected = correlation(regression.cov)[np.ix_(order, order)]
@@ -193,7 +194,7 @@ def test_acceptance_shows_the_readings_and_the_curve(regression_result):
     np.testing.assert_allclose(rate, 4 / np.pi * np.arctan(np.minimum(ratio, 1 / ratio) ** 0.5))
     marginal, vi_sd = regression_result["marginal"], regression_result["diagnostics"]["vi_sd"]
     expected = np.c_[(marginal["sd"] / vi_sd) ** 2, marginal["fit_acceptance_rate"]]
-    named = {text.get_text(): text.xy for text in ax.texts}
+    named = {text.get_text().replace(" (log)", "_log__"): text.xy for text in ax.texts}
     np.testing.assert_allclose([named[label] for label in vi_sd["param"].values], expected)
     lines = labelled(ax.collections)["stepwise (4)"].get_offsets()
     stepwise = regression_result["stepwise"]

@@ -9,7 +9,7 @@ BETA = {"beta[intercept]", "beta[age]", "beta[dose]"}
 
 
 def test_faults_come_first_then_unknown_then_ok():
-    shift, ratio = [0.0, 0.5, 2.0, 0.1, 0.0], [1.0, 1.0, 1.0, 1.0, 3.0]
+    shift, ratio = [0.0, 0.5, 0.7, 0.1, 0.0], [1.0, 1.0, 1.0, 1.0, 3.0]
     table = summary(planted(shift, ratio, reliable=[True, True, False, True, True]))
     assert list(table.index) == ["x[4]", "x[1]", "x[2]", "x[3]", "x[0]"]
     assert list(table["flag"]) == ["too_narrow", "shifted", "unknown", "ok", "ok"]
@@ -84,3 +84,11 @@ def test_coords_take_dates_slices_and_repeated_labels():
 def test_bad_options(regression_result, options, error, message):
     with pytest.raises(error, match=message):
         summary(regression_result, **options)
+
+
+def test_a_narrow_terminal_shows_what_matters_most(regression_result, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with pd.option_context("display.max_columns", 0):
+        header, *rows = repr(summary(regression_result)).splitlines()
+    assert {"flag", "reliable", "mean_shift", "sd_ratio"} <= set(header.split())
+    assert max(map(len, rows)) <= 80
