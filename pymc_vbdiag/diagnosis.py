@@ -10,10 +10,11 @@ from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
 from pymc_vbdiag.core.problem import METHODS, Problem, Progress, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.structured import WholeReading, read_conditionals, read_marginals
-from pymc_vbdiag.methods.survey import Start, Survey, locate, survey
+from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Start, Survey, locate, survey
 from pymc_vbdiag.numerics.periodic import OnePeriod
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.correction import Correction
+from pymc_vbdiag.refine.derived import MAX_RHAT, UNMIXED_ERROR
 from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE
 from pymc_vbdiag.refine.judge import MIN_DRAWS, OUT_OF_BUDGET, judge
 from pymc_vbdiag.refine.ladder import RUNGS, best_judgement, climb
@@ -35,6 +36,7 @@ KHAT_DRAWS = 400
 FEWEST_KHAT_DRAWS = 100
 SCAN_SHARE = 0.25
 READING_SHARE = 0.1
+SYMMETRY_SHARE = 0.05
 MAX_RECENTRINGS = 2
 MAX_FORECAST = 100.0
 
@@ -75,9 +77,11 @@ class Diagnosis:
     out_of_budget: bool
     progress: Progress | None
 
-    def evals_needed(self, noise: float) -> int | None:
-        """Return a round `max_evals` with which a resumed check would probably lower this noise."""
-        growth = (noise / ACCEPTABLE_NOISE) ** 2
+    def evals_needed(self, noise: Array, rhat: Array) -> int | None:
+        """Return a round `max_evals` with which a resumed check would settle most of these."""
+        # The error that a high R-hat stands for falls as one over the draws, not as its root.
+        squares = noise * np.where(rhat > MAX_RHAT, UNMIXED_ERROR, noise)
+        growth = np.median(squares) / ACCEPTABLE_NOISE**2
         if not self.correction.evidence.ess or not growth < MAX_FORECAST:
             return None
         kept = 0.0 if self.progress is None else 1.0
@@ -101,6 +105,9 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
             _call_witnesses(context)
             readings = _read_structure(context)
             climb(context)
+            if context.judgements and (last := context.judgements[-1]).doubt:
+                # One variable's symmetry may be no more than that of its prior.
+                context.blame_symmetries(~last.reliable, fewest_variables=2)
     except KeyboardInterrupt:
         # With no budget the methods return at once, having measured nothing.
         with target.limit(0):
@@ -165,7 +172,7 @@ def _fit_khat(context: Context) -> float:
 
 
 def _call_witnesses(context: Context) -> None:
-    """Measure what no sample would show: long tails and, on request, other modes."""
+    """Measure what no sample would show: long tails, symmetries and, on request, other modes."""
     problem, found, rng = context.problem, context.survey, context.rng
     target, frame = problem.target, found.affine.frame
     context.tails += measured_marginals(found)
@@ -182,6 +189,9 @@ def _call_witnesses(context: Context) -> None:
         context.tails += [
             line for line in lines if not (exploration and line.param in exploration.held)
         ]
+    if found.departure.max() > FAR_FROM_NORMAL and not found.is_large:
+        with target.limit(SYMMETRY_SHARE * target.remaining):
+            context.all_symmetries()
     if restarts := context.settings.restarts:
         context.settings.on_stage("restarts")
         context.modes = find_modes(target, frame, problem.hints, restarts, rng)

@@ -38,7 +38,7 @@ class Context:
     judgements : list of Judgement
         The last word on each rung that was tried.
     symmetries : list of Symmetry
-        Those that were seen to keep chains from mixing.
+        Those that were seen to keep parameters from settling.
     """
 
     problem: Problem
@@ -68,13 +68,21 @@ class Context:
         """Which parameters the `symmetries` move."""
         return moved_by(self.symmetries, self.problem.fit.dim)
 
-    def blame_symmetries(self, unmixed: Array, point: Array) -> None:
-        """Note any symmetry that moves a parameter on which chains disagree."""
+    def all_symmetries(self) -> list[Symmetry]:
+        """Return the symmetries of the density, which are sought once."""
         if self._all_symmetries is None:
-            problem = self.problem
+            problem, (point,) = self.problem, self.survey.affine.frame.draw(1, self.rng)
             self._all_symmetries = find_symmetries(problem.target, problem.hints, point, self.rng)
-        blamed = unmixed | self.unidentified
-        self.symmetries = [one for one in self._all_symmetries if blamed[one.moved].any()]
+        return self._all_symmetries
+
+    def blame_symmetries(self, unsettled: Array, fewest_variables: int = 1) -> None:
+        """Note any symmetry that moves an unsettled parameter, and enough variables together."""
+        self.symmetries = [
+            one
+            for one in self.all_symmetries()
+            if self.unidentified[one.moved].any()
+            or (unsettled[one.moved].any() and len(one.blocks) >= fewest_variables)
+        ]
 
     def explore(self) -> Exploration | None:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""
@@ -107,7 +115,11 @@ class Context:
 
     def _explore(self, required: Array, lined: list[int]) -> None:
         target, self._required = self.problem.target, required
-        if not self.survey.has_hessians:
+        # Variables that can turn together have no conditional mode.
+        turns = any(
+            one.kind == "rotation" and len(one.blocks) > 1 for one in self._all_symmetries or ()
+        )
+        if not self.survey.has_hessians or (turns and not len(self.problem.hints.governing)):
             return
         with suppress(BudgetExhausted, TooDense), target.limit(target.remaining / 2):
             if found := explore(self.problem, self.survey, required, lined, self.rng):

@@ -59,14 +59,17 @@ def judge(estimate: Estimate, context: Context) -> Judgement:
     """Return an estimate's errors and doubts, in the light of every witness and other estimate."""
     evidence, sample = estimate.evidence, estimate.sample
     if sample is not None and evidence.rhat is not None and not evidence.rhat.max() < MAX_RHAT:
-        context.blame_symmetries(~(evidence.rhat < MAX_RHAT), sample.points[-1])
+        context.blame_symmetries(~(evidence.rhat < MAX_RHAT))
     guards = (GUARDS | PASSING_GUARDS).items()
     doubt = next((reason for reason, fails in guards if fails(estimate, context)), "")
     if sample is None:
         # An untested Gaussian is returned only if the rungs failed, and the last one says why.
         if doubt == OUT_OF_BUDGET and context.judgements:
             doubt = context.judgements[-1].doubt or doubt
-        moments, standing = estimate.moments, Standing(estimate.moments.errors, 0, [])
+        moments, standing = (
+            estimate.moments,
+            Standing(estimate.moments.errors, 0, context.symmetries),
+        )
         return Judgement(estimate, moments, np.inf, moments.noise, doubt, no_indices(), standing)
     moments, identified = _against_values(estimate, is_sound=not doubt), ~context.unidentified
     own = np.fmax(_against_tails(estimate, moments, context), _against_divergences(estimate))

@@ -52,7 +52,7 @@ def find_causes(
     faulty = order[np.isin(assign_flags(flat, tolerances)[order], FAULTS) & is_wrong]
     trusted, symmetric = (
         faulty[flat.reliable[faulty]],
-        symmetry(diagnosis, np.array(description.owners)),
+        symmetry(diagnosis, np.array(description.owners), table),
     )
     funnel = _funnel(diagnosis, names, flat) if is_wrong and not symmetric else None
     narrow, batching = trusted[flat.sd_ratio[trusted] > 1], provenance.batching

@@ -36,8 +36,8 @@ def other_modes(diagnosis: Diagnosis, names: Array) -> Cause | None:
     return None
 
 
-def symmetry(diagnosis: Diagnosis, owners: Array) -> Cause | None:
-    """Name the symmetries that kept the chains from mixing; `owners` are the variables' names."""
+def symmetry(diagnosis: Diagnosis, owners: Array, table: pd.DataFrame) -> Cause | None:
+    """Name the symmetries that kept parameters from settling; `owners` are the variables' names."""
     if not (found := diagnosis.correction.standing.symmetries):
         return None
     kinds = [kind for kind in SYMMETRIES if any(one.kind == kind for one in found)]
@@ -46,7 +46,8 @@ def symmetry(diagnosis: Diagnosis, owners: Array) -> Cause | None:
     return Cause(
         f"the model has a {' and '.join(kinds)} symmetry ({moved} "
         f"{' and '.join(SYMMETRIES[kind] for kind in kinds)} without changing the posterior)",
-        "only quantities that ignore it can be judged, so put those in a Deterministic",
+        "only quantities that ignore it can be judged"
+        + ", so put those in a Deterministic" * (not table["is_identified"].all()),
     )
 
 
@@ -85,6 +86,6 @@ def no_estimate(diagnosis: Diagnosis, names: Array, table: pd.DataFrame) -> Caus
         return Cause(what, "run NUTS")
     cure = "raise max_evals, or run NUTS"
     noise = np.maximum(unreliable["mcse_sd"], unreliable["mcse_mean"] / 2) / unreliable["sd"]
-    if more := diagnosis.evals_needed(float(noise.median())):
+    if more := diagnosis.evals_needed(noise.to_numpy(), unreliable["r_hat"].to_numpy()):
         cure = f"resume=result with max_evals={more} would probably do, or run NUTS"
     return Cause(f"there is no estimate within budget for {lacking}", cure)
