@@ -105,9 +105,9 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
             _call_witnesses(context)
             readings = _read_structure(context)
             climb(context)
-            if context.judgements and (last := context.judgements[-1]).doubt:
+            if context.judgements and all(one.doubt for one in context.judgements):
                 # One variable's symmetry may be no more than that of its prior.
-                context.blame_symmetries(~last.reliable, fewest_variables=2)
+                context.blame_symmetries(lambda symmetry: len(symmetry.blocks) > 1)
     except KeyboardInterrupt:
         # With no budget the methods return at once, having measured nothing.
         with target.limit(0):

@@ -21,7 +21,6 @@ from pymc_vbdiag.bridge.draws import find_draws, read_draws
 from pymc_vbdiag.bridge.fits import read_fit
 from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 
 # The tuning steps and draws per chain that are tried in turn, with two chains.
 SHORT_RUNS = ((50, 50), (75, 100), (100, 200), (150, 400), (200, 800), (300, 1600), (400, 3200))
@@ -29,7 +28,7 @@ SHORT_CHAINS = 2
 # The defaults of nutpie and pymc-extras, which the counts of evaluations need.
 DEFAULT_CHAINS, DEFAULT_STEPS = 6, 1400
 PATH_DRAWS, ELBO_DRAWS, DADVI_DRAWS = 1000, 10, 30
-WIDE_DRAWS = 200
+WIDE_FROM, WIDE_DRAWS = 10_000, 200
 
 Row = dict[str, Any]
 
@@ -86,7 +85,7 @@ def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
     case, approx = contest.case, pm.MeanField(model=contest.case.model)
     for name, shared in approx.groups[0].params_dict.items():
         shared.set_value(contest.fit_params[name])
-    draws = WIDE_DRAWS if len(case.mean) > MAX_DENSE_DIM else 1000
+    draws = WIDE_DRAWS if len(case.mean) > WIDE_FROM else 1000
     meter, in_model = Meter(), model_clock()
     result = pm_vbdiag.check(approx, draws=draws, cores=cores, random_seed=contest.seed, quiet=True)
     row, found = meter.read(), result["diagnostics"]

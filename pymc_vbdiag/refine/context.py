@@ -1,5 +1,6 @@
 """All that is known while the ladder is climbed, which the rungs and the judge share."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -75,14 +76,10 @@ class Context:
             self._all_symmetries = find_symmetries(problem.target, problem.hints, point, self.rng)
         return self._all_symmetries
 
-    def blame_symmetries(self, unsettled: Array, fewest_variables: int = 1) -> None:
-        """Note any symmetry that moves an unsettled parameter, and enough variables together."""
-        self.symmetries = [
-            one
-            for one in self.all_symmetries()
-            if self.unidentified[one.moved].any()
-            or (unsettled[one.moved].any() and len(one.blocks) >= fewest_variables)
-        ]
+    def blame_symmetries(self, is_to_blame: Callable[[Symmetry], bool]) -> None:
+        """Add to the `symmetries`."""
+        known = list(map(id, self.symmetries))
+        self.symmetries = [s for s in self.all_symmetries() if id(s) in known or is_to_blame(s)]
 
     def explore(self) -> Exploration | None:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""

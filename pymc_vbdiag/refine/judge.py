@@ -24,6 +24,7 @@ from pymc_vbdiag.refine.derived import (
 )
 from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, MAX_NOISE, Estimate, Judgement
 from pymc_vbdiag.refine.moments import Moments, Sample
+from pymc_vbdiag.refine.witnesses.symmetries import Symmetry
 
 INTERRUPTED = "the check was interrupted"
 OUT_OF_BUDGET = "the budget ended first"
@@ -41,6 +42,7 @@ MIN_HELD_EFFICIENCY = 0.15
 EVEN_WEIGHT = 6.0
 # Chains may disagree on this share of the parameters, and still vouch for the others.
 MAX_UNMIXED = 0.25
+STALLED_RHAT = 1.2
 MAX_LOST = 0.02
 # Rarer divergences count only against a parameter in whose tail they gather, this many sds out.
 MAX_DIVERGENT = 0.005
@@ -59,7 +61,7 @@ def judge(estimate: Estimate, context: Context) -> Judgement:
     """Return an estimate's errors and doubts, in the light of every witness and other estimate."""
     evidence, sample = estimate.evidence, estimate.sample
     if sample is not None and evidence.rhat is not None and not evidence.rhat.max() < MAX_RHAT:
-        context.blame_symmetries(~(evidence.rhat < MAX_RHAT))
+        context.blame_symmetries(partial(_stalls, evidence.rhat, estimate.moments))
     guards = (GUARDS | PASSING_GUARDS).items()
     doubt = next((reason for reason, fails in guards if fails(estimate, context)), "")
     if sample is None:
@@ -131,6 +133,12 @@ def _asked_for(estimate: Estimate, noises: Array, standing: Standing, context: C
         if variable.is_aligned or (~is_regular & (own.sd != 0)).any():
             parts.append(sources)
     return np.hstack(parts)
+
+
+def _stalls(rhat: Array, moments: Moments, symmetry: Symmetry) -> bool:
+    """Return whether chains disagree along a symmetry by more than a slow start explains."""
+    worst = rhat[symmetry.moved].max()
+    return not worst < (MAX_RHAT if symmetry.is_broken_by(moments) else STALLED_RHAT)
 
 
 def _unmixed(estimate: Estimate, context: Context) -> bool:

@@ -124,6 +124,8 @@ def chains(context: Context) -> Estimates:
         with suppress(BudgetExhausted), target.limit(target.remaining / 3):
             density, held = Straightening(exploration), exploration.held
     depth = int(np.clip(np.log2(max(target.remaining, 1) / WANTED_DRAWS), MIN_DEPTH, MAX_DEPTH))
+    # In straightened coordinates long trajectories are rare, and reach the tails.
+    depth += 2 * isinstance(density, Straightening)
     runner = _Runner(density, problem.kernel, depth, context.rng)
     if (paths := runner.warm_up()) is None:
         return

@@ -13,11 +13,13 @@ from scipy import stats
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.refine.moments import Moments
 
 MAX_COMPONENTS = 256
 MAX_TRIALS = 400
 MAX_SIGN_TRIALS = 127
 ROUNDINGS = 1000
+LOPSIDED = 0.5
 
 
 class Symmetry(NamedTuple):
@@ -45,6 +47,11 @@ class Symmetry(NamedTuple):
             images[:, rows] = (own @ self.matrix)[..., : rows.shape[1]]
         return images
 
+    def is_broken_by(self, moments: Moments) -> bool:
+        """Return whether a sample lies to one side, so that its image is another."""
+        (image,) = self.apply(moments.mean[None])
+        return bool((np.abs(image - moments.mean) > LOPSIDED * moments.sd).any())
+
 
 def moved_by(symmetries: list[Symmetry], dim: int) -> Array:
     """Return which parameters any of some symmetries moves."""
@@ -58,16 +65,19 @@ def find_symmetries(
     target: Target, hints: Hints, point: Array, rng: np.random.Generator
 ) -> list[Symmetry]:
     """Try the maps that the variables' shapes allow at one typical point, an evaluation each."""
+    found: list[Symmetry] = []
 
     def holds(symmetry: Symmetry) -> bool:
-        if target.remaining < 1:
+        # Two symmetries side by side are no third one.
+        parts = (one for one in found if len(one.matrix) == len(symmetry.matrix))
+        if target.remaining < 1 or any(np.isin(one.moved, symmetry.moved).all() for one in parts):
             return False
         gap = abs(target(symmetry.apply(point[None]))[0][0] - value)
         return bool(gap < ROUNDINGS * target.precision * (1 + abs(value)))
 
     if not hints.shapes or target.remaining < 2:
         return []
-    value, found = target.at(point)[0], []
+    value = target.at(point)[0]
     for symmetry in filter(holds, islice(chain(_signs(hints), _shifts(hints)), MAX_TRIALS)):
         if (size := len(symmetry.matrix)) > 1:
             turned = Symmetry(
