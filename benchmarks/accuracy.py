@@ -13,7 +13,7 @@ import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.posteriors import DEFAULT_FOLDER, Posteriors, from_command_line
-from benchmarks.scoring import score, within, worst_factor
+from benchmarks.scoring import flagged_share, score, worst_factor
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import METHODS
@@ -65,7 +65,7 @@ def score_result(result: Any, reference: dict[str, Array]) -> dict[str, Any]:
         "saving": reference.get("nutpie_evals", np.nan) / result["diagnostics"].attrs["evals"],
         "right": scores.right.mean(),
         "reliable": scores.reliable.mean(),
-        "flagged": _share(np.isin(found["flag"], FAULTS), ~within(*fit, mean, sd, 1.5, 1.0)),
+        "flagged": flagged_share(fit, (mean, sd), found["flag"]),
         "false_reliable": scores.false_reliable.sum(),
         "false_ok": scores.false_ok.sum(),
         "false_alarm": scores.false_alarm.sum(),
@@ -74,10 +74,6 @@ def score_result(result: Any, reference: dict[str, Array]) -> dict[str, Any]:
         "corr_off": corr_off,
         **{method: _method_error(result[method], sd) for method in METHODS},
     }
-
-
-def _share(chosen: Array, among: Array) -> float:
-    return chosen[among].mean() if among.any() else np.nan
 
 
 def _method_error(group: Any, sd: Array) -> float:

@@ -48,6 +48,12 @@ def score(
     )
 
 
+def flagged_share(fit: tuple[Array, Array], truth: tuple[Array, Array], flags: Array) -> float:
+    """Return the share that has a fault flagged, of what is off by a factor 1.5 or by one sd."""
+    is_off = ~within(*fit, *truth, 1.5, 1.0)
+    return float(np.isin(flags, FAULTS)[is_off].mean()) if is_off.any() else np.nan
+
+
 def worst_factor(sd: Array, true_sd: Array) -> float:
     """Return the largest factor by which a measured sd is off; NaN if none was measured."""
     errors = np.abs(np.log(sd / true_sd))

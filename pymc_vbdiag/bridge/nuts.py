@@ -69,6 +69,11 @@ class Nuts:
         self._start(factor * self._step_size * self._dim**0.25, adapts=False)
         self._sampler.stop_tuning()
 
+    def lengthen(self, doublings: int) -> None:
+        """Allow longer trajectories."""
+        self._depth += doublings
+        self.fix_step(1.0)
+
     def _start(self, step_scale: float, *, adapts: bool) -> None:
         ones, (first, second) = np.ones(self._dim), self._rng.spawn(2)
         self._sampler = pm.NUTS(

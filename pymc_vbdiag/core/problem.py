@@ -28,6 +28,9 @@ class Kernel(Protocol):
     def fix_step(self, factor: float) -> None:
         """Freeze the step size, at a multiple of the present one."""
 
+    def lengthen(self, doublings: int) -> None:
+        """Allow longer trajectories."""
+
 
 # From a log density, its dimension, the most doublings of a trajectory and a generator.
 KernelFactory = Callable[

@@ -36,8 +36,8 @@ class Context:
         The hyperparameters' latest choice, with their marginals.
     contradicted : array
         The parameters that an estimate got wrong, to be held from now on.
-    judgements : list of Judgement
-        The last word on each rung that was tried.
+    judgements, latest
+        The last word on each rung that was tried, and on the estimate that was just proposed.
     symmetries : list of Symmetry
         Those that were seen to keep parameters from settling.
     """
@@ -53,6 +53,7 @@ class Context:
     exploration: Exploration | None = None
     contradicted: Array = field(default_factory=no_indices)
     judgements: list[Judgement] = field(default_factory=list)
+    latest: Judgement | None = None
     symmetries: list[Symmetry] = field(default_factory=list)
     _required: Array | None = None
     _all_symmetries: list[Symmetry] | None = None

@@ -85,7 +85,7 @@ def _follow(rung: Rung, context: Context, *, is_last: bool) -> Judgement | None:
     with suppress(StopIteration, BudgetExhausted):
         estimate = next(estimates)
         while True:
-            judgement = judge(estimate, context)
+            context.latest = judgement = judge(estimate, context)
             logger.debug(
                 "%s: %d draws, %d evaluations in all, noise %.3f, efficiency %.2f, holding %s. %s",
                 *(estimate.source, estimate.draws, target.evals, judgement.noise),

@@ -21,11 +21,15 @@ from pymc_vbdiag.refine.witnesses.symmetries import moved_by
 
 # Where a few extreme draws own a standard deviation, the flag rests on draws clipped to these.
 CLIP_QUANTILES = (0.02, 0.98)
-# Below this error no flag is left open by extreme draws.
+# Below this error, or this kurtosis, no flag is left open by extreme draws.
 SMALL_NOISE = 0.02
+HEAVY_KURTOSIS = 5.0
 MIN_JUDGING_DRAWS = 32
 # With fewer draws than this the error bars are too rough for any but a clear fault.
 TRUSTED_DRAWS = 400
+# A large fit is drawn less often, down to an error of 2% in its sds.
+MAX_FIT_VALUES = 4_000_000
+FEWEST_FIT_DRAWS = 1500
 NODES = 32
 
 
@@ -63,7 +67,10 @@ def measure_quantities(
     if not variables:
         return {}
     count = min(JUDGING_DRAWS, max_draws(fit.dim))
-    pool, fit_points = correction.weighted(count, rng), fit.draw(count, rng)
+    pool, fit_points = (
+        correction.weighted(count, rng),
+        fit.draw(min(count, max(MAX_FIT_VALUES // fit.dim, FEWEST_FIT_DRAWS)), rng),
+    )
     for names in in_batches(variables):
         size = max(sum(variables[name].size for name in names), 1)
         room = max_draws(size) if size <= fit.dim else MAX_STORED_VALUES // size
@@ -113,7 +120,11 @@ def _measure(
         return Quantity(shape, empty, [empty], np.empty((2 * len(levels), 0)), *empty[-2:])
     rows = [own.reshape(len(own), -1).astype(float, copy=False) for own in values]
     fitted, corrected = Sample.independent(rows[0]), replace(pool, points=rows[1])
-    quantiles = np.vstack([fitted.quantiles(levels), corrected.quantiles(levels)])
+    if variable.is_identity and fit.is_normal:
+        own_quantiles = (fit.mean + np.outer(special.ndtri(levels), fit.sd))[:, variable.own]
+    else:
+        own_quantiles = fitted.quantiles(levels)
+    quantiles = np.vstack([own_quantiles, corrected.quantiles(levels)])
     if variable.is_identity:
         comparison = Comparison(*(field[variable.own] for field in flat))
         rhat = np.full(fit.dim, np.nan) if (known := correction.evidence.rhat) is None else known
@@ -134,9 +145,13 @@ def _measure(
             best = best.replaced(*_with_errors(expand, correction.moments))
     comparison, noisier = _compare(own, best, trusted)
     grounds = [noisier]
-    if (trusted & ~(noisier.mcse_sd < SMALL_NOISE * noisier.sd)).any():
-        own, best = (estimate_moments(_clip(sample))[0] for sample in (fitted, corrected))
-        grounds.append(_compare(own, best.widened(found.bias), trusted)[1])
+    is_heavy = np.fmax(own.kurtosis, best.kurtosis) > HEAVY_KURTOSIS
+    if (columns := trusted & is_heavy & ~(noisier.mcse_sd < SMALL_NOISE * noisier.sd)).any():
+        own, best = (estimate_moments(_clip(one, columns))[0] for one in (fitted, corrected))
+        _, clipped = _compare(own, best.widened(found.bias[:, columns]), trusted[columns])
+        grounds.append(Comparison(*map(np.copy, noisier)))
+        for whole, part in zip(grounds[-1], clipped, strict=True):
+            whole[columns] = part
     return Quantity(shape, comparison, grounds, quantiles, found.rhat, found.is_identified)
 
 
@@ -166,5 +181,6 @@ def _compare(own: Moments, best: Moments, trusted: Array) -> tuple[Comparison, C
     )
 
 
-def _clip(sample: Sample) -> Sample:
+def _clip(sample: Sample, columns: Array) -> Sample:
+    sample = replace(sample, points=sample.points[:, columns])
     return replace(sample, points=np.clip(sample.points, *sample.quantiles(CLIP_QUANTILES)))

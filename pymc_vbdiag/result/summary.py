@@ -1,6 +1,7 @@
 """The result as a table."""
 
 import re
+import textwrap
 from typing import Any, Literal
 
 import numpy as np
@@ -14,23 +15,24 @@ JUDGEMENT = ["flag", "reliable"]
 MOMENTS = ["vi_mean", "mean", "vi_sd", "sd"]
 DISCREPANCIES = ["mean_shift", "sd_ratio"]
 QUANTILES = ["vi_5%", "5%", "vi_95%", "95%"]
+PRINTED = [*JUDGEMENT, "mean", "sd", *DISCREPANCIES]
+WIDTH = 80
 COLUMNS = {
-    # A narrow terminal shows only the first and the last few.
-    "all": [
-        *JUDGEMENT,
-        "mean",
-        "vi_mean",
-        "mcse_mean",
-        *QUANTILES,
-        "mcse_sd",
-        "vi_sd",
-        "sd",
-        *DISCREPANCIES,
-    ],
+    "all": [*JUDGEMENT, *MOMENTS, *DISCREPANCIES, *QUANTILES, "mcse_mean", "mcse_sd"],
     "stats": [*JUDGEMENT, *MOMENTS],
     "diagnostics": [*JUDGEMENT, *DISCREPANCIES],
     "errors": [*JUDGEMENT, "mcse_mean", "mcse_sd", "ess", "r_hat"],
 }
+
+
+class Summary(pd.DataFrame):
+    """A data frame that prints only its main columns, so that it fits a terminal."""
+
+    def __repr__(self) -> str:
+        shown = [name for name in PRINTED if name in self]
+        rest = ", ".join(str(name) for name in self if name not in shown)
+        with pd.option_context("display.float_format", "{:.3g}".format):
+            return "\n".join([repr(self[shown]), *textwrap.wrap(f"Also: {rest}", WIDTH)])
 
 
 def summary(
@@ -58,7 +60,8 @@ def summary(
     kind : {"all", "stats", "diagnostics", "errors"}
         Beside `flag` and `reliable`: the moments, quantiles and discrepancies; the means and
         standard deviations; the two discrepancies; or the correction's errors, with the effective
-        size that they amount to and the R-hat of any chains. The last three fit a narrow terminal.
+        size that they amount to and the R-hat of any chains. As text, the first shows its main
+        columns and names the others.
     round_to : int or str, optional
         Decimals, or significant digits as in ``"3g"``. By default nothing is rounded.
 
@@ -79,7 +82,8 @@ def summary(
     require_known("kind", [kind], list(COLUMNS))
     table = element_table(result, select(result, var_names, coords, filter_vars))
     table = table.reindex(columns=COLUMNS[kind])
-    return table if round_to in (None, "none") else _rounded(table, round_to)
+    table = table if round_to in (None, "none") else _rounded(table, round_to)
+    return Summary(table) if kind == "all" else table
 
 
 def _rounded(table: pd.DataFrame, round_to: Any) -> pd.DataFrame:

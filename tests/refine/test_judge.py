@@ -199,6 +199,9 @@ class Independent:
     def fix_step(self, factor):
         self.size *= factor
 
+    def lengthen(self, doublings):
+        pass
+
 
 class Diverging(Independent):
     def step(self, position):

@@ -15,9 +15,10 @@ def test_faults_come_first_then_unknown_then_ok():
     assert list(table["flag"]) == ["too_narrow", "shifted", "unknown", "ok", "ok"]
 
 
-def test_it_is_a_plain_frame_of_unrounded_numbers(regression_result):
+def test_it_is_a_frame_of_unrounded_numbers(regression_result):
     table = summary(regression_result)
-    assert type(table) is pd.DataFrame
+    assert isinstance(table, pd.DataFrame)
+    assert type(table.iloc[:2]) is pd.DataFrame
     assert table["reliable"].dtype == bool
     assert table.loc["beta[age]", "sd"] == regression_result["diagnostics"]["sd"].values[1]
 
@@ -90,5 +91,5 @@ def test_a_narrow_terminal_shows_what_matters_most(regression_result, monkeypatc
     monkeypatch.setenv("COLUMNS", "80")
     with pd.option_context("display.max_columns", 0):
         header, *rows = repr(summary(regression_result)).splitlines()
-    assert {"flag", "reliable", "mean_shift", "sd_ratio"} <= set(header.split())
+    assert header.split() == ["flag", "reliable", "mean", "sd", "mean_shift", "sd_ratio"]
     assert max(map(len, rows)) <= 80

@@ -21,9 +21,10 @@ TOLERANCE = 0.2
 # In the affine Gaussian's sds. A wider profile owes its width to its tails.
 MAX_WIDTH = 4.0
 # An axis that is more skewed than this is probed at this quantile, for a move of this many sds.
+# A smaller one adds under 30% to the second moment of the weights out there.
 STRAIGHT_SKEWNESS = 0.35
 TAIL_LEVEL = 0.002
-BENT = 0.3
+BENT = 0.5
 
 
 class Marginal:

@@ -30,6 +30,8 @@ MAX_STRAIGHTENED = 10
 # that are least identified, and gain little for the others.
 WANTED_DRAWS = 2000
 MIN_DEPTH, MAX_DEPTH = 4, 8
+# Below these effective shares of the draws a chain diffuses, so twice the length gains fourfold.
+DIFFUSIVE_SHARES = (0.12, 0.04)
 # After this many divergences, and this share of the draws, the step shrinks. Beyond the second
 # share, the draws so far are dropped.
 FEW_DIVERGENCES = 3
@@ -154,6 +156,10 @@ def chains(context: Context) -> Estimates:
         growth = yield Estimate(
             "chains", plain, sample, evidence, assisted, chords, ALLOWANCE, progress=progress
         )
+        if context.latest is not None and depth < MAX_DEPTH and len(context.latest.noises):
+            share = (2 * np.median(context.latest.noises)) ** -2 / len(sample.points)
+            runner.kernel.lengthen(doublings := int(np.sum(share < np.array(DIFFUSIVE_SHARES))))
+            depth += doublings
         length = min(int(growth * record.length), longest)
 
 
