@@ -17,7 +17,6 @@ from benchmarks.scoring import flagged_share, score, worst_factor
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import METHODS
-from pymc_vbdiag.result.flags import FAULTS
 
 FIT_STEPS = 10_000
 # How the seeds of one posterior are combined: always towards the worst.

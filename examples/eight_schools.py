@@ -19,4 +19,4 @@ with pm.Model(coords={"school": list("ABCDEFGH")}) as model:
     approx = pm.fit(10_000, random_seed=1, progressbar=False)
 
 result = pm_vbdiag.check(approx, model, random_seed=1)
-print(pm_vbdiag.summary(result).iloc[:, :8].round(2).to_string())
+print(pm_vbdiag.summary(result))

@@ -19,7 +19,7 @@ from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE
 from pymc_vbdiag.refine.judge import MIN_DRAWS, OUT_OF_BUDGET, judge
 from pymc_vbdiag.refine.ladder import RUNGS, best_judgement, climb
 from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
-from pymc_vbdiag.refine.rungs.chains import MIN_EVALS
+from pymc_vbdiag.refine.rungs.chains.runner import MIN_EVALS
 from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, smooth
 from pymc_vbdiag.refine.witnesses.defects import (
     MIN_BUDGET,
