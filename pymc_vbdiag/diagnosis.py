@@ -139,7 +139,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         target.evals,
         context.interrupted,
         correction.doubt in ("", OUT_OF_BUDGET) or target.remaining < MIN_EVALS,
-        judgement.estimate.progress,
+        context.latest and context.latest.estimate.progress,
     )
 
 

@@ -85,7 +85,12 @@ def weigh(source: str, draws: Draws, held: Array, blind: Array, lost: float = 0.
 
     # What is cut off is taken to matter as much as the last factor of ten in mass before it.
     last = (near > 0) & (mass < 10 * REMOTE_MASS)
-    cut_off = weights[last] @ ((draws.points[last] - plain.mean) / plain.sd) ** 2 / 2
+    # Its few draws are too noisy to tell, so their conditionals' second moments stand in.
+    centres = np.broadcast_to(draws.centre, draws.points.shape)[last]
+    variances = np.abs(draws.second[last] - (draws.points[last] - centres) * draws.drift[last])
+    cut_off = (
+        weights[last] @ np.nan_to_num((centres - plain.mean) ** 2 + variances) / plain.sd**2 / 2
+    )
     if len(held):
         own, _ = estimate_moments(
             Sample(draws.points[:, held], weights, draws.groups, balance=balance)

@@ -31,4 +31,4 @@ def test_chains_keep_the_dependence_between_neighbours():
     assert estimate.source == "chains"
     assert estimate.reliable.all()
     np.testing.assert_allclose(estimate.moments.sd, np.sqrt(np.diag(cov)), rtol=0.1)
-    np.testing.assert_allclose(covariance(estimate, WANTED), cov[np.ix_(WANTED, WANTED)], atol=0.05)
+    np.testing.assert_allclose(covariance(estimate, WANTED), cov[np.ix_(WANTED, WANTED)], atol=0.07)

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import max_draws
-from pymc_vbdiag.core.problem import KernelFactory, Progress
+from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.numerics.rhat import rank_rhat
 from pymc_vbdiag.refine.context import Context
