@@ -111,13 +111,16 @@ class Context:
             for t in self.tails
         ]
 
+    def _can_turn(self) -> bool:
+        """Return whether variables can be rotated together, which leaves no conditional mode."""
+        hints = self.problem.hints
+        if len(hints.shapes) < 2 or len(hints.governing) or self.survey.is_large:
+            return False
+        return any(one.kind == "rotation" and len(one.blocks) > 1 for one in self.all_symmetries())
+
     def _explore(self, required: Array, lined: list[int]) -> None:
         target, self._required = self.problem.target, required
-        # Variables that can turn together have no conditional mode.
-        turns = any(
-            one.kind == "rotation" and len(one.blocks) > 1 for one in self._all_symmetries or ()
-        )
-        if not self.survey.has_hessians or (turns and not len(self.problem.hints.governing)):
+        if not self.survey.has_hessians or self._can_turn():
             return
         with suppress(BudgetExhausted, TooDense), target.limit(target.remaining / 2):
             if found := explore(self.problem, self.survey, required, lined, self.rng):

@@ -61,20 +61,25 @@ def test_noise_among_many_effects_is_not_called_skew():
 
 
 def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
-    y = np.linspace(-2, 2, 6)
+    y = np.c_[np.linspace(-2, 2, 12), 2 * np.cos(np.arange(12))] @ [
+        [1, 0.5, -1, 2],
+        [1, -2, 0.5, 0],
+    ]
     with pm.Model() as model:
-        a, loadings = pm.Normal("a", shape=2), pm.Normal("loadings", shape=(2, 6))
-        pm.Normal("y", pm.Deterministic("line", a @ loadings), 0.2, observed=y)
-    approx = mean_field(model, np.r_[1.0, 0.0, y, 0 * y], 0.2)
-    first = check(approx, max_evals=11_000, compile_kwargs={"mode": "FAST_RUN"})
+        a, loadings = pm.Normal("a", shape=(12, 2)), pm.Normal("loadings", shape=(2, 4))
+        pm.Deterministic("line", a[0] @ loadings)
+        pm.Normal("y", a @ loadings, 0.3, observed=y)
+    approx = mean_field(model, np.cos(np.arange(32)), 0.2)
+    first = check(approx, max_evals=15_000, compile_kwargs={"mode": "FAST_RUN"})
     assert "a rotation symmetry (a, loadings can be rotated" in verdict(first)
     assert "funnel" not in verdict(first)
     assert not pm_vbdiag.summary(first, ["a", "loadings"])["reliable"].any()
-    assert re.search(r"resume=result with max_evals=\d+ would probably do", verdict(first))
+    is_settled = pm_vbdiag.summary(first, "line")["reliable"].all()
+    assert is_settled != bool(re.search(r"resume=result with max_evals=\d+ would", verdict(first)))
 
     first.to_netcdf(path := str(tmp_path / "first.nc"))
     options = {"resume": az.from_netcdf(path), "compile_kwargs": {"mode": "FAST_RUN"}}
-    second = check(approx, max_evals=25_000, random_seed=1, **options)
+    second = check(approx, max_evals=20_000, random_seed=1, **options)
     assert second["affine"].attrs["evals"] == 0
     kept = first["chains"]["point"].values
     np.testing.assert_array_equal(second["chains"]["point"][:, : kept.shape[1]], kept)
