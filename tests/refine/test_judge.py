@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.problem import Problem, Progress, Settings
+from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods import Fit, Target
 from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.numerics.profile import trace_profile
@@ -233,6 +234,18 @@ class Lopsided(Independent):
 def test_chains_report_their_evidence(monkeypatch, kernel, doubt):
     monkeypatch.setattr(ladder, "RUNGS", {"chains": ladder.RUNGS["chains"]})
     assert run(normal, 6, kernel=kernel, max_evals=6000).correction.doubt == doubt
+
+
+def test_resumed_chains_keep_their_draws_and_skip_the_lower_rungs():
+    past = POINTS[:2000].reshape(4, -1, 3)
+    fit, progress = Fit.normal([0, 0, 0], [1, 1, 1]), Progress(chains=np.array([past, -past]))
+    problem = Problem(
+        Target(normal, grad=True, max_evals=9000), fit, kernel=Independent, progress=progress
+    )
+    found = diagnose(problem, Settings(methods=()), np.random.default_rng(1))
+    assert found.correction.source == "chains"
+    assert found.progress.chains.shape[2] > past.shape[1]
+    np.testing.assert_array_equal(found.progress.chains[0, :, : past.shape[1]], past)
 
 
 class Stuck(Independent):
