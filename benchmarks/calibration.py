@@ -23,7 +23,7 @@ from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
 MAX_EVALS = 50_000
 # Thresholds are set on seeds below this one, and figures are published from it on.
-FIRST_UNSEEN = 100_000
+FIRST_UNSEEN = 200_000
 MAX_FALSE_SHARE = 0.001
 FALSE_TERMS = ("false_reliable", "false_ok", "false_alarm")
 

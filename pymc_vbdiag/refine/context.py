@@ -86,8 +86,9 @@ class Context:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""
         lined = [tail.param for tail in self.tails if tail.is_remote]
         if self._required is None:
-            # A marginal may differ just because the usual hyperparameters were not yet held.
-            self._explore(np.intersect1d(self.contradicted, lined).astype(int), lined)
+            # A witness may differ just because the usual hyperparameters were not yet held, and
+            # holding what they govern would bend their marginal.
+            self._explore(no_indices(), lined)
             if self.exploration and len(self.exploration.held):
                 self.contradicted = no_indices()
         assert self._required is not None

@@ -48,8 +48,10 @@ DIVERGENT_TAIL = 1.5
 FALSE_ALARM_RATE = 2e-3
 # A marginal disagrees from this many errors on.
 DISAGREEMENT = 3.0
-# A density with a larger error of its own has no telling shape either.
+# A marginal with a larger error of its own has no telling shape, and counts only if it is wider
+# by this many of those errors.
 MAX_WITNESS_ERROR = 0.15
+ROUGH_DISAGREEMENT = 5.0
 # Early evidence is rough, so a rung is given up only if it falls short by this factor.
 BENEFIT_OF_DOUBT = 3.0
 
@@ -185,9 +187,12 @@ def _against_tails(estimate: Estimate, moments: Moments, context: Context) -> Ar
     # Exact weights on draws from a parameter's own marginal outrank any reading of it.
     outranked = estimate.evidence.held if estimate.evidence.rhat is None else no_indices()
     for tail in context.tails:
-        if not exists[i := tail.param] or (tail.is_marginal and tail.error > MAX_WITNESS_ERROR):
+        if not exists[i := tail.param]:
             continue
         mean, sd = moments.mean[i], moments.sd[i]
+        is_rough = tail.is_marginal and tail.error > MAX_WITNESS_ERROR
+        if is_rough and not np.log(tail.sd / sd) > ROUGH_DISAGREEMENT * tail.error:
+            continue
         found = np.array([0.0, tail.missed(mean, sd, low[i], high[i]) / 2])
         if tail.is_marginal and tail.profile.closed and i not in outranked:
             gap = np.array([abs(tail.mean - mean) / sd, max(np.log(tail.sd / sd), 0.0)])

@@ -33,7 +33,7 @@ RUNGS: dict[str, Rung] = {
 UNREFINED: dict[str, Rung] = {"importance sampling": affine_gaussian}
 
 MIN_GROWTH, MAX_GROWTH = 1.2, 2.0
-MAX_ATTEMPTS = 3
+MAX_RETRIES = 3
 MIN_POOL = 1000
 # Below this effective size even an unreliable estimate is worse than the affine Gaussian.
 USABLE_ESS = 30
@@ -47,20 +47,19 @@ def climb(context: Context) -> None:
     """Add judgements to the context until one is reliable and precise, or no rung is left."""
     if context.survey.affine.unbounded.any():
         return
-    rungs = RUNGS if context.settings.refine else UNREFINED
-    if context.problem.progress.chains is not None:
-        rungs = dict(list(rungs.items())[-1:])
-    for position, (stage, rung) in enumerate(rungs.items(), start=1):
+    rungs = list((RUNGS if context.settings.refine else UNREFINED).items())
+    position, retries = 0 if context.problem.progress.chains is None else len(rungs) - 1, 0
+    while position < len(rungs):
+        (stage, rung), position = rungs[position], position + 1
         context.settings.on_stage(stage)
-        for _ in range(MAX_ATTEMPTS):
-            if not (judgement := _follow(rung, context, is_last=position == len(rungs))):
-                break
-            if not judgement.doubt and judgement.noise < ACCEPTABLE_NOISE:
-                return
-            # A contradiction is resolved by trying again with those parameters held.
-            context.contradicted = _news(judgement, context)
-            if not context.holds_more():
-                break
+        if not (judgement := _follow(rung, context, is_last=position == len(rungs))):
+            continue
+        if not judgement.doubt and judgement.noise < ACCEPTABLE_NOISE:
+            return
+        # A contradiction is resolved by holding those parameters, from the second rung on.
+        context.contradicted = _news(judgement, context)
+        if retries < MAX_RETRIES and context.holds_more():
+            position, retries = min(position - 1, 1), retries + 1
 
 
 def best_judgement(context: Context) -> Judgement:

@@ -107,9 +107,11 @@ def test_a_marginal_contradicts_only_beyond_its_own_error(context, logp):
     assert judge(estimate(), context).reliable.all()
 
 
-def test_a_marginal_with_a_large_error_is_no_witness(context):
+def test_a_marginal_with_a_large_error_counts_only_if_it_is_far_wider(context):
     context.tails = [tail(wide_tail, error=0.2)]
     assert judge(estimate(), context).reliable.all()
+    context.tails = [tail(lambda t: -((t / 4) ** 2) / 2, error=0.2)]
+    assert list(judge(estimate(), context).contradicted) == [0]
 
 
 def test_an_earlier_rung_that_saw_more_is_remembered(context):
