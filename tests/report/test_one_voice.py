@@ -70,7 +70,7 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
         pm.Deterministic("line", a[0] @ loadings)
         pm.Normal("y", a @ loadings, 0.3, observed=y)
     approx = mean_field(model, np.cos(np.arange(32)), 0.2)
-    first = check(approx, max_evals=15_000, compile_kwargs={"mode": "FAST_RUN"})
+    first = check(approx, max_evals=15_000, compile_kwargs=None)
     assert "a rotation symmetry (a, loadings can be rotated" in verdict(first)
     assert "funnel" not in verdict(first)
     assert not pm_vbdiag.summary(first, ["a", "loadings"])["reliable"].any()
@@ -78,7 +78,7 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
     assert is_settled != bool(re.search(r"resume=result with max_evals=\d+ would", verdict(first)))
 
     first.to_netcdf(path := str(tmp_path / "first.nc"))
-    options = {"resume": az.from_netcdf(path), "compile_kwargs": {"mode": "FAST_RUN"}}
+    options = {"resume": az.from_netcdf(path), "compile_kwargs": None}
     second = check(approx, max_evals=20_000, random_seed=1, **options)
     assert second["affine"].attrs["evals"] == 0
     assert second["chains"].sizes["draw"] > first["chains"].sizes["draw"]
