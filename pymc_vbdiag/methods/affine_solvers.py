@@ -1,6 +1,8 @@
 """Maximise the affine objective ``mean(log p(mean + L z)) + log det L`` over fixed draws ``z``."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,9 @@ STEPS_PER_RESTART = 30
 MAX_LOG_STRETCH = 12.0
 # Each draw of a fit that is not normal stands for this many.
 STRATUM = 33
+# Steps are first tried on this many draws, if the objective has several times as many.
+PILOT_DRAWS = 12
+MIN_PILOTED_DRAWS = 200
 
 
 class Solution(NamedTuple):
@@ -115,11 +120,14 @@ def solve_full(
             residual = float(np.sqrt(((pulled + z) ** 2).mean(axis=0)).max())
             curvatures, axes = np.linalg.eigh(moment, UPLO="L")
             error = max(np.abs(slope).max(), np.abs(np.tril(moment) - np.eye(frame.dim)).max())
+            shift = axes @ (slope @ axes / np.maximum(np.abs(curvatures), MIN_CURVATURE))
+            step = partial(_newton_step, frame, curvatures, axes)
             if error < tolerance and curvatures.min() > 0.5:
-                frame = _newton_step(frame, slope, curvatures, axes, length)
-                return Solution(frame, True, residual)
+                return Solution(step(length * shift, length), True, residual)
+            if len(z) >= MIN_PILOTED_DRAWS and error > 1:
+                shift, length = _piloted(target, step, shift, z[:PILOT_DRAWS])
             while True:
-                trial = _newton_step(frame, slope, curvatures, axes, length)
+                trial = step(length * shift, length)
                 values, gradients = target(trial.colour(z))
                 if (gain := values.mean() + trial.log_det - value) > 0:
                     break
@@ -130,6 +138,25 @@ def solve_full(
                 return Solution(trial, True, residual)
             frame, value, length = trial, value + gain, min(1.0, 1.5 * length)
     return Solution(frame, False, residual)
+
+
+def _piloted(
+    target: Target, step: Callable[[Array, float], Gaussian], shift: Array, z: Array
+) -> tuple[Array, float]:
+    """Shorten the stretch, and then the shift, for as long as a few draws clearly gain by that."""
+
+    def shortened(frame_at: Callable[[float], Gaussian]) -> float:
+        length, values = 2.0, np.full(len(z), -np.inf)
+        while length > MIN_STEP:
+            frame = frame_at(length / 2)
+            gains = (shorter := target(frame.colour(z))[0] + frame.log_det) - values
+            if np.isfinite(values).all() and not gains.mean() > 2 * gains.std() / np.sqrt(len(z)):
+                break
+            values, length = shorter, length / 2
+        return length
+
+    length = shortened(lambda own: step(0 * shift, own))
+    return shift * shortened(lambda own: step(own * shift, length)) / length, length
 
 
 def _evaluate_within_support(
@@ -145,13 +172,12 @@ def _evaluate_within_support(
 
 
 def _newton_step(
-    frame: Gaussian, slope: Array, curvatures: Array, axes: Array, length: float
+    frame: Gaussian, curvatures: Array, axes: Array, shift: Array, length: float
 ) -> Gaussian:
-    shift = axes @ (slope @ axes / np.maximum(np.abs(curvatures), MIN_CURVATURE))
     # Where the density curves upwards the objective wants more width, without saying how much.
     stretch = np.where(curvatures > -MIN_CURVATURE, np.maximum(curvatures, MIN_CURVATURE), 0.5)
     change = lower_factor(axes * stretch ** (-length / 2))
-    return Gaussian(frame.colour(length * shift), frame.matrix @ change)
+    return Gaussian(frame.colour(shift), frame.matrix @ change)
 
 
 class PatternSolver:

@@ -105,10 +105,8 @@ def _growth(judgement: Judgement, spent: int, context: Context, *, is_last: bool
     effort = spent / estimate.allowance
     if is_last and not is_within_reach(judgement, 1 + context.problem.target.remaining / spent):
         return 0.0
-    if judgement.doubt in PASSING_GUARDS and is_last:
-        return MAX_GROWTH
     if judgement.doubt in (*PASSING_GUARDS, CONTRADICTED):
-        return (not len(_news(judgement, context))) / effort
+        return MAX_GROWTH if is_last else (not len(_news(judgement, context))) / effort
     if judgement.doubt:
         # What no rung will make reliable can still be made more nearly right.
         return is_last / effort
