@@ -14,7 +14,7 @@ from pymc_vbdiag.bridge.density import compile_single, flat_logp, read_layout, r
 from pymc_vbdiag.bridge.vectorising import (
     MAX_CHUNK,
     VALUES_AT_ONCE,
-    choose_chunk_size,
+    Chunks,
     compile_batched,
 )
 
@@ -35,7 +35,7 @@ def measure(rows: int, columns: int) -> str:
         eta = rng.standard_normal((rows, columns)) @ pm.Normal("beta", shape=columns)
         pm.Bernoulli("y", logit_p=eta, observed=rng.integers(2, size=rows))
     logp, vector = flat_logp(model, read_layout(model), read_terms(model, {}))
-    chosen = choose_chunk_size(logp, vector) > 1
+    chosen = Chunks(logp, vector).size() > 1
     points = rng.normal(0, columns**-0.5, (min(MAX_CHUNK, VALUES_AT_ONCE // rows), columns))
     single = compile_single(logp, vector, {})
     single.trust_input = True

@@ -48,7 +48,7 @@ class Diagnosis:
     Attributes
     ----------
     readings : dict
-        For a large model, what the marginal and stepwise methods read from its structure.
+        What the marginal and stepwise methods read from a large or hierarchical model's structure.
     quantities : dict
         The fit beside the correction, for each of the user's variables.
     funnels : array
@@ -103,8 +103,9 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
             context = Context(problem, settings, survey(problem, settings, start, rng), rng)
             khat_vi = _fit_khat(context)
             _call_witnesses(context)
-            readings = _read_structure(context)
+            readings = _read_structure(context) if context.survey.is_large else {}
             climb(context)
+            readings = readings or _read_hierarchy(context)
             if context.judgements and all(one.doubt for one in context.judgements):
                 # One variable's symmetry may be no more than that of its prior.
                 context.blame_symmetries(lambda symmetry: len(symmetry.blocks) > 1)
@@ -200,7 +201,7 @@ def _call_witnesses(context: Context) -> None:
 def _read_structure(context: Context) -> dict[str, WholeReading]:
     """Run the methods that were asked for on all parameters of a large model."""
     (target, fit), readings = (context.problem.target, context.problem.fit), {}
-    if not (context.survey.is_large and (found := context.exploration)):
+    if not (found := context.exploration):
         return {}
     with suppress(BudgetExhausted), target.limit(READING_SHARE * target.remaining):
         if "marginal" in context.settings.methods:
@@ -210,3 +211,16 @@ def _read_structure(context: Context) -> dict[str, WholeReading]:
         if "stepwise" in context.settings.methods:
             readings["stepwise"] = read_conditionals(found.solver, found.through, fit)
     return readings
+
+
+def _read_hierarchy(context: Context) -> dict[str, WholeReading]:
+    """Integrate over the hyperparameters where projections, which maximise over them, failed."""
+    settings, found = context.settings, context.exploration
+    is_wanted = "marginal" in settings.methods and settings.coordinates != "fit"
+    if is_wanted and found and len(found.held) and np.isnan(context.survey.marginal.sd).any():
+        with suppress(BudgetExhausted):
+            reading = read_marginals(
+                found.solver, found.through, found.axes, found.profiles, context.problem.fit
+            )
+            return {"marginal": reading} if np.isfinite(reading.sd).all() else {}
+    return {}

@@ -1,7 +1,7 @@
 """Compile graphs of a model without touching the model's own state."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
 from pytensor.link.jax.linker import JAXLinker
 
+from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 
@@ -57,9 +58,19 @@ def evaluate_once(
     model: pm.Model, layout: Layout, outputs: Sequence[Any], point: Array
 ) -> list[Array]:
     """Return the values of graphs of the value variables at one flat point."""
-    outputs, vector = on_flat_vector(model, layout, outputs)
+
+    def make() -> tuple[Callable, str]:
+        flat, vector = on_flat_vector(model, layout, outputs)
+        return compile_function([vector], flat, mode=INTERPRETED), vector.dtype
+
     with np.errstate(all="ignore"):
-        return compile_function([vector], outputs, mode=INTERPRETED)(point.astype(vector.dtype))
+        function, dtype = remembered(model, outputs, purpose("values", layout), make)
+        return function(point.astype(dtype))
+
+
+def purpose(name: str, layout: Layout, compile_kwargs: Mapping[str, Any] | None = None) -> Any:
+    """Return all that a function of the flat vector depends on, besides its graphs."""
+    return name, tuple(layout.shapes.items()), tuple((compile_kwargs or {}).items())
 
 
 def raise_unless_local(error: Exception) -> None:

@@ -1,6 +1,7 @@
 """Compile a model's log density and gradient, on the full data and one flat vector."""
 
 from collections.abc import Mapping
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -12,11 +13,13 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import find_rng_nodes, rewrite_pregrad
 from pytensor.graph.utils import MethodNotDefined
 
+from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.compiling import (
+    INTERPRETED,
     as_tensor,
     compile_function,
-    evaluate_once,
     on_flat_vector,
+    purpose,
     raise_unless_local,
     uses_jax,
 )
@@ -25,7 +28,7 @@ from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.terms import split_terms
-from pymc_vbdiag.bridge.vectorising import choose_chunk_size, compile_batched
+from pymc_vbdiag.bridge.vectorising import Chunks, compile_batched
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
 
@@ -47,8 +50,10 @@ def read_layout(model: pm.Model) -> Layout:
         )
     # The user's initial values keep their old shapes when the data is resized.
     overrides = dict.fromkeys(model.free_RVs, "support_point")
+    variables = tuple((one, model.rvs_to_transforms[one]) for one in model.free_RVs)
+    make = partial(make_initial_point_fn, model=model, overrides=overrides)
     with pm.Model(model=None), np.errstate(all="ignore"):
-        point = make_initial_point_fn(model=model, overrides=overrides)(0)
+        point = remembered(model, [], ("layout", variables), make)(0)
     return Layout({value.name: point[value.name].shape for value in model.value_vars})
 
 
@@ -77,26 +82,51 @@ def compile_single(logp: Any, vector: Any, compile_kwargs: Mapping[str, Any]) ->
     return compile_function([vector], [logp, _gradient(logp, vector)], **compile_kwargs)
 
 
-def compile_with_terms(
-    model: pm.Model,
-    layout: Layout,
-    terms: Mapping[str, Any],
-    point: Array,
-    compile_kwargs: Mapping[str, Any],
-) -> tuple[Any, int]:
-    """Compile a map from a point and weights to the total, the weighted gradient and the terms.
+class Density:
+    """The functions of one log density, each compiled when it is first asked for."""
 
-    Also return their number, which takes a `point`.
-    """
-    parts = [part.ravel() for share in terms.values() for part in split_terms(share)]
-    (joined,), vector = on_flat_vector(model, layout, [pt.concatenate(parts)])
-    joined = rewrite_pregrad(joined)
-    count = joined.type.shape[0] or sum(
-        evaluate_once(model, layout, [p.size for p in parts], point)
-    )
-    weights = pt.vector(dtype=joined.dtype)
-    outputs = [joined.sum(), _gradient(None, vector, known_grads={joined: weights}), joined]
-    return compile_function([vector, weights], outputs, **compile_kwargs), int(count)
+    def __init__(
+        self,
+        model: pm.Model,
+        layout: Layout,
+        terms: Mapping[str, Any],
+        compile_kwargs: Mapping[str, Any],
+    ) -> None:
+        self._logp, self._vector = flat_logp(model, layout, terms)
+        self._parts: list[Any] = []
+        if max(map(prod, layout.shapes.values())) >= MIN_EFFECTS:
+            parts = [part.ravel() for share in terms.values() for part in split_terms(share)]
+            self._parts, self._of_parts = on_flat_vector(model, layout, parts)
+        self._compile_kwargs = compile_kwargs
+        self.chunks = Chunks(self._logp, self._vector)
+
+    @cached_property
+    def single(self) -> Any:
+        """The map from one point to its log density and gradient."""
+        return compile_single(self._logp, self._vector, self._compile_kwargs)
+
+    @cached_property
+    def batched(self) -> Any:
+        """The same for rows of points; None if there is none."""
+        return compile_batched(self._logp, self._vector, self._compile_kwargs)
+
+    @cached_property
+    def with_terms(self) -> Any:
+        """The map from a point and weights to the total, the weighted gradient and the terms."""
+        joined, vector = rewrite_pregrad(pt.concatenate(self._parts)), self._of_parts
+        weights = pt.vector(dtype=joined.dtype)
+        outputs = [joined.sum(), _gradient(None, vector, known_grads={joined: weights}), joined]
+        return compile_function([vector, weights], outputs, **self._compile_kwargs)
+
+    def term_count(self, point: Array) -> int:
+        """Return the number of terms, on the present data; 0 if they are not worth having."""
+        if all(lengths := [part.type.shape[0] for part in self._parts]):
+            return sum(lengths)
+        return int(sum(self._sizes(point.astype(self._of_parts.dtype))))
+
+    @cached_property
+    def _sizes(self) -> Any:
+        return compile_function([self._of_parts], [p.size for p in self._parts], mode=INTERPRETED)
 
 
 def _gradient(logp: Any, vector: Any, **options: Any) -> Any:
@@ -122,18 +152,22 @@ def compile_target(
 
     Given a `point`, a model with enough effects also offers its terms.
     """
-    logp, vector = flat_logp(model, layout, terms)
+    make = partial(Density, model, layout, terms, compile_kwargs)
+    # Without a point the target goes to the user, who may keep it for any time.
+    settings, graphs = purpose("density", layout, compile_kwargs), list(terms.values())
+    density = make() if point is None else remembered(model, graphs, settings, make)
     single, count = None, 0
-    if point is not None and max(map(prod, layout.shapes.values())) >= MIN_EFFECTS:
+    if point is not None:
         try:
-            single, count = compile_with_terms(model, layout, terms, point, compile_kwargs)
+            if found := density.term_count(point):
+                single, count = density.with_terms, found
         except Exception as error:
             # The total alone may still compile, or else it raises the error that a user can act on.
             raise_unless_local(error)
-    single = single or compile_single(logp, vector, compile_kwargs)
+    single = single or density.single
     # JAX would compile anew for each size of chunk.
-    chunk_size = 1 if uses_jax(single) else choose_chunk_size(logp, vector)
-    batched = compile_batched(logp, vector, compile_kwargs) if chunk_size >= MIN_CHUNK else None
+    chunk_size = 1 if uses_jax(single) else density.chunks.size()
+    batched = density.batched if chunk_size >= MIN_CHUNK else None
     evaluator = CompiledEvaluator(single, batched, chunk_size if batched else 1, count)
     target = CompiledTarget(evaluator, layout.dim, impossible, max_evals)
     target.precision = max(float(np.finfo(value.dtype).eps) for value in model.value_vars)

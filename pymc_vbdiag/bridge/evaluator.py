@@ -4,16 +4,14 @@ import threading
 from typing import Any
 
 import numpy as np
-from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import applys_between
 
+from pymc_vbdiag.bridge.cache import is_plain
 from pymc_vbdiag.bridge.compiling import quote, raise_unless_local, uses_jax
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations
 
 # Fewer points than this gain nothing from a matrix product.
 MIN_CHUNK = 4
-LIBRARIES = ("pytensor", "pymc")
 
 
 class CompiledEvaluator:
@@ -34,7 +32,7 @@ class CompiledEvaluator:
         ]
         self._dtype = single.maker.inputs[0].variable.dtype
         self.can_fork = not uses_jax(single)
-        self.is_plain = _is_plain(single.maker.fgraph.outputs)
+        self.is_plain = is_plain(single.maker.fgraph.outputs)
         # A compiled function keeps its arguments in its own storage.
         self._lock = threading.Lock()
         for function in filter(None, (single, batched)):
@@ -85,15 +83,3 @@ class CompiledEvaluator:
                     # A failed point may have spoilt its neighbours; the loop tells.
                     done[rows] = np.isfinite(values[rows] + gradients[rows].sum(axis=1))
         return np.flatnonzero(~done).tolist()
-
-
-def _is_plain(outputs: list[Any]) -> bool:
-    """Return whether a graph holds only PyTensor's and PyMC's own Ops."""
-    for node in applys_between([], outputs):
-        op = getattr(node.op, "core_op", node.op)
-        own = type(op).__module__.partition(".")[0] in LIBRARIES
-        if not own or type(op).__name__ == "FromFunctionOp":
-            return False
-        if isinstance(op, HasInnerGraph) and not _is_plain(list(op.inner_outputs)):
-            return False
-    return True

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.compiling import (
     INTERPRETED,
     compile_function,
     on_flat_vector,
+    purpose,
     raise_unless_local,
 )
 from pymc_vbdiag.bridge.data import largest_array
@@ -43,21 +45,12 @@ class Expansion:
         *,
         is_heavy: bool = False,
     ) -> None:
-        outputs, vector = on_flat_vector(model, layout, graphs)
-        if any(hasattr(variable.type, "dims") for variable in ancestors(outputs)):
-            outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=True)
-            (vector,) = [v for v in ancestors(outputs) if v.name == vector.name] or [vector]
-        self._shapes = shapes
+        make = partial(_Functions, model, layout, graphs, compile_kwargs, is_heavy)
+        settings = purpose("heavy" if is_heavy else "light", layout, compile_kwargs)
+        self._functions, self._shapes = remembered(model, graphs, settings, make), shapes
         # Even a small output may pass through one value per row of the data.
-        widest = max(largest_array(outputs), layout.dim, *(int(np.prod(s)) for s in shapes))
+        widest = max(largest_array(graphs), layout.dim, *(int(np.prod(s)) for s in shapes))
         self._chunk = int(np.clip(VALUES_AT_ONCE // widest, 1, DRAWS_AT_ONCE))
-        self._vector, self._outputs = vector, outputs
-        self._batch: Callable[[Array], list[Array]] | None = None
-        self._compile_kwargs = compile_kwargs
-        if not (is_heavy or any(map(rules_out_batching, ancestors(outputs)))):
-            self._compile_kwargs = {"mode": INTERPRETED}
-            with suppress(NotImplementedError, TypeError, ValueError):
-                self._batch = _batched(vector, outputs)
 
     @np.errstate(all="ignore")
     def __call__(self, points: Array) -> list[Array]:
@@ -65,7 +58,7 @@ class Expansion:
         outputs: list[Array] = []
         for first in range(0, len(points), self._chunk):
             rows = slice(first, first + self._chunk)
-            parts = self._at_many(points[rows].astype(self._vector.dtype, copy=False))
+            parts = self._at_many(points[rows].astype(self._functions.vector.dtype, copy=False))
             outputs = outputs or [np.empty((len(points), *p.shape[1:]), p.dtype) for p in parts]
             for i, part in enumerate(parts):
                 # An integer variable turns to floats where it has to hold a NaN.
@@ -73,26 +66,49 @@ class Expansion:
                 outputs[i][rows] = part
         return outputs
 
-    @cached_property
-    def _single(self) -> Callable[[Array], list[Array]]:
-        return compile_function([self._vector], self._outputs, **self._compile_kwargs)
-
     def _at_many(self, points: Array) -> list[Array]:
-        if self._batch is not None:
+        if self._functions.batch is not None:
             try:
-                return self._batch(points)
+                return self._functions.batch(points)
             except Exception as error:
                 # One point may be to blame, or the batching itself; the loop copes with both.
                 raise_unless_local(error)
         return list(map(np.stack, zip(*map(self._at_one, points), strict=True)))
 
     def _at_one(self, point: Array) -> list[Array]:
-        function = self._single
+        function = self._functions.single
         try:
             return function(point)
         except Exception as error:
             raise_unless_local(error)
             return [np.full(shape, np.nan) for shape in self._shapes]
+
+
+class _Functions:
+    """Some graphs as a function of one point and, where NumPy can do that, of many."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        layout: Layout,
+        graphs: Sequence[Any],
+        compile_kwargs: Mapping[str, Any],
+        is_heavy: bool,
+    ) -> None:
+        outputs, vector = on_flat_vector(model, layout, graphs)
+        if any(hasattr(variable.type, "dims") for variable in ancestors(outputs)):
+            outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=True)
+            (vector,) = [v for v in ancestors(outputs) if v.name == vector.name] or [vector]
+        self.vector, self._outputs, self._compile_kwargs = vector, outputs, compile_kwargs
+        self.batch: Callable[[Array], list[Array]] | None = None
+        if not (is_heavy or any(map(rules_out_batching, ancestors(outputs)))):
+            self._compile_kwargs = {"mode": INTERPRETED}
+            with suppress(NotImplementedError, TypeError, ValueError):
+                self.batch = _batched(vector, outputs)
+
+    @cached_property
+    def single(self) -> Callable[[Array], list[Array]]:
+        return compile_function([self.vector], self._outputs, **self._compile_kwargs)
 
 
 def _batched(vector: Any, outputs: list[Any]) -> Callable[[Array], list[Array]]:

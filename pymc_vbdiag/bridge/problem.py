@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_observations
 
+from pymc_vbdiag.bridge.cache import share_cache
 from pymc_vbdiag.bridge.changes import (
     factored_terms,
     last_losses,
@@ -72,6 +73,7 @@ def compile_model(
     # PyMC consults whichever model is open, and the user may be inside another one.
     with pm.Model(model=None):
         layout, full = read_layout(model), on_full_data(model)
+        share_cache(model, full)
         data = fingerprint(full)
         if approximation is None:
             fit = read_draws(approx, samples, full, layout)

@@ -5,6 +5,7 @@ seed must give one result. ``benchmarks/batching.py`` measures what is behind th
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -39,29 +40,36 @@ def rules_out_batching(variable: Any) -> bool:
     return has_inner_graph or is_random or hasattr(variable.type, "dims")
 
 
-def choose_chunk_size(logp: Any, vector: Any) -> int:
-    """Return how many points to evaluate at once; 1 unless data times a vector is the main work."""
-    if any(map(rules_out_batching, ancestors([logp]))) or largest_array([logp]) < MIN_ENTRIES:
-        return 1
-    varying, widest = {vector}, 1
-    matrices: list[Any] = []
-    others: list[Any] = []
-    for node in toposort([logp]):
-        fixed = [value for value in node.inputs if value not in varying]
-        if len(fixed) == len(node.inputs):
-            continue
-        varying.update(node.outputs)
-        (matrices if _is_matrix_times_vector(node, fixed) else others).extend(fixed)
-        for output in node.outputs:
-            widest = max(widest, prod(filter(None, getattr(output.type, "shape", ()))))
-    if not matrices:
-        return 1
-    shapes = compile_function([], [matrix.shape for matrix in matrices], mode=INTERPRETED)()
-    widest = max(widest, largest_array(others), *map(max, shapes))
-    entries = sum(map(prod, shapes))
-    if entries < max(MIN_ENTRIES, MIN_COLUMNS * widest):
-        return 1
-    return int(max(min(VALUES_AT_ONCE // widest, MAX_CHUNK), 1))
+class Chunks:
+    """Finds a graph's products of data and a vector, whose sizes may change later."""
+
+    def __init__(self, logp: Any, vector: Any) -> None:
+        self._matrices: list[Any] = []
+        self._others: list[Any] = []
+        varying, self._widest = {vector}, 1
+        for node in [] if any(map(rules_out_batching, ancestors([logp]))) else toposort([logp]):
+            fixed = [value for value in node.inputs if value not in varying]
+            if len(fixed) == len(node.inputs):
+                continue
+            varying.update(node.outputs)
+            (self._matrices if _is_matrix_times_vector(node, fixed) else self._others).extend(fixed)
+            for output in node.outputs:
+                size = prod(filter(None, getattr(output.type, "shape", ())))
+                self._widest = max(self._widest, size)
+
+    def size(self) -> int:
+        """Return how many points to evaluate at once; 1 unless those products are the main work."""
+        if largest_array(self._matrices) < MIN_ENTRIES:
+            return 1
+        shapes = self._shapes()
+        widest = max(self._widest, largest_array(self._others), *map(max, shapes))
+        if sum(map(prod, shapes)) < max(MIN_ENTRIES, MIN_COLUMNS * widest):
+            return 1
+        return int(max(min(VALUES_AT_ONCE // widest, MAX_CHUNK), 1))
+
+    @cached_property
+    def _shapes(self) -> Any:
+        return compile_function([], [matrix.shape for matrix in self._matrices], mode=INTERPRETED)
 
 
 def compile_batched(logp: Any, vector: Any, compile_kwargs: Mapping[str, Any]) -> Any:

@@ -14,7 +14,7 @@ from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
-from pymc_vbdiag.methods.vbaimh import acceptance_rate
+from pymc_vbdiag.methods.vbaimh import stationary_rate
 from pymc_vbdiag.numerics.conditional import ConditionalSolver
 from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.profile import Profile, trace_profile
@@ -88,7 +88,8 @@ def marginal(
         Work around the affine method's mean and covariance (running it, unless its result is
         given), or around the fit's mean and scales as the paper does.
     reading : {"quadrature", "vbaimh"}
-        Which reading of the variances to build on. Both are kept.
+        Which reading of the variances to build on. Both are kept, but VBAIMH's chains are run only
+        if it is chosen; otherwise it takes the rates of endless ones, by quadrature.
     random_seed : int or Generator, optional
 
     Returns
@@ -179,7 +180,7 @@ class Projector:
         readings = Readings.empty(len(self._measured))
         mean, rates, heavy = np.full(dim, np.nan), np.full(dim, np.nan), np.zeros(dim, dtype=bool)
         for row, (direction, unit, profile) in enumerate(self._measured):
-            readings.record(row, profile, unit, self._rng)
+            readings.record(row, profile, unit, self._rng if reading == "vbaimh" else None)
             if (axis := _axis(direction)) is None:
                 continue
             heavy[axis] = profile.heavy_tailed
@@ -199,12 +200,8 @@ class Projector:
         if proposal is None:
             return np.nan
         centre, scale = self._frame.mean[axis], self._frame.sd[axis]
-        return acceptance_rate(
-            lambda values: profile.logpdf((values - centre) / scale),
-            proposal,
-            start=centre + scale * profile.mean,
-            random_seed=self._rng,
-        )
+        masses = proposal.pdf(centre + scale * profile.grid) * scale * profile.cells
+        return float(stationary_rate(profile.mass, masses / max(masses.sum(), 1.0)))
 
 
 def solve_covariance(directions: Array, variances: Array, scale: Array) -> Array:

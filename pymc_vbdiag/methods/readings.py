@@ -10,14 +10,11 @@ from pymc_vbdiag.core.gaussian import Gaussian, correlation
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.inputs import require_choice
-from pymc_vbdiag.methods.vbaimh import DEFAULT_STEPS, vbaimh
+from pymc_vbdiag.methods.vbaimh import endless_vbaimh, vbaimh
 from pymc_vbdiag.numerics.profile import Profile
 
 COORDINATES = ("whitened", "fit")
 READINGS = ("quadrature", "vbaimh")
-# The noise of a rate shrinks with its distance from 1, so a close proposal needs fewer steps.
-CLOSE_TO_PROPOSAL = 0.2
-SHORT_STEPS = 1000
 
 
 def choose_frame(
@@ -94,14 +91,18 @@ class Readings:
         return cls(*(np.full(shape, np.nan) for _ in range(4)))
 
     def record(
-        self, index: int | tuple, profile: Profile, unit: float, rng: np.random.Generator
+        self, index: int | tuple, profile: Profile, unit: float, rng: np.random.Generator | None
     ) -> None:
-        """Read a profile whose positions are multiples of `unit`, if it has a variance."""
+        """Read a profile whose positions are multiples of `unit`, if it has a variance.
+
+        VBAIMH runs its chains with `rng`. Without one it takes the rates that they tend to.
+        """
         if not profile.closed:
             return
-        is_close = abs(profile.mean) + abs(np.log(profile.variance)) < CLOSE_TO_PROPOSAL
-        steps = SHORT_STEPS if is_close else DEFAULT_STEPS
-        reading = vbaimh(profile.logpdf, steps=steps, random_seed=rng)
+        if rng is None:
+            reading = endless_vbaimh(profile.grid, profile.mass, profile.cells)
+        else:
+            reading = vbaimh(profile.logpdf, random_seed=rng)
         self.quadrature[index] = profile.variance * unit**2
         self.vbaimh[index] = reading.variance * unit**2
         self.acceptance_rate[index] = reading.rate

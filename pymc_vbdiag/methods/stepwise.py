@@ -94,7 +94,8 @@ def stepwise(
         given), or around the fit's mean and scales as the paper does. The latter break down under
         strong correlation.
     reading : {"quadrature", "vbaimh"}
-        Which reading of the variances to build on. Both are kept.
+        Which reading of the variances to build on. Both are kept, but VBAIMH's chains are run only
+        if it is chosen; otherwise it takes the rates of endless ones, by quadrature.
     random_seed : int or Generator, optional
 
     Returns
@@ -108,14 +109,14 @@ def stepwise(
     indices = as_indices(params, fit.dim)
     frame = choose_frame(target, fit, coordinates, rng)
     axes, count, before = _working_axes(frame, indices), len(indices), target.evals
-    singles = Readings.empty(count)
+    singles, chains = Readings.empty(count), rng if reading == "vbaimh" else None
     sums, differences = Readings.empty((count, count)), Readings.empty((count, count))
 
     with np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
             lines = Lines(target, frame.mean)
             for i, line in enumerate(lines.trace(iter(axes))):
-                singles.record(i, line, 1.0, rng)
+                singles.record(i, line, 1.0, chains)
             scaled = axes * np.sqrt(singles.variance(reading))[:, None]
             usable = np.flatnonzero(np.isfinite(singles.variance(reading))).tolist()
             pairs = [
@@ -123,7 +124,7 @@ def stepwise(
             ]
             steps = ((scaled[i] + sign * scaled[j]) / 2**0.5 for i, j, sign in pairs)
             for (i, j, sign), line in zip(pairs, lines.trace(steps), strict=True):
-                (sums if sign > 0 else differences).record(([i, j], [j, i]), line, 1.0, rng)
+                (sums if sign > 0 else differences).record(([i, j], [j, i]), line, 1.0, chains)
         variance, plus, minus = (step.variance(reading) for step in (singles, sums, differences))
         partial = (plus - minus) / (plus + minus)
     np.fill_diagonal(partial, 1.0)

@@ -108,15 +108,30 @@ def vbaimh(
         with np.errstate(all="ignore"):
             return _run_chain(logp(mean + sd * np.sqrt(ratio) * z) + z**2 / 2, rng)
 
+    return _read(rate_with, sd, 1 / steps)
+
+
+def endless_vbaimh(grid: Array, mass: Array, widths: Array) -> Reading:
+    """Return what endless chains would read from a density's mass in cells around a grid."""
+
+    def rate_with(ratio: float) -> float:
+        proposal = np.exp(-(grid**2) / (2 * ratio)) * widths / np.sqrt(2 * np.pi * ratio)
+        return float(stationary_rate(mass, proposal / max(proposal.sum(), 1.0)))
+
+    return _read(rate_with, 1.0, 1 / DEFAULT_STEPS)
+
+
+def _read(rate_with: Callable[[float], float], sd: float, least_rate: float) -> Reading:
+    """Read a variance from the rates of proposals with multiples of the variance ``sd**2``."""
     rate = rate_with(1.0)
-    ratio = _ratio_at(max(rate, 1 / steps))
+    ratio = _ratio_at(max(rate, least_rate))
     second_rate = rate_with(ratio)
-    if max(rate, second_rate) < 1 / steps:
+    if max(rate, second_rate) < least_rate:
         return Reading(np.nan, rate, second_rate, np.nan, False)
     if rate < STICKY_RATE and second_rate > rate / 2:
         # A proposal narrower than its target sticks in the tails, so read again from wider ones.
         for margin in (30, 4, 2):
-            ratio = margin * ratio / _ratio_at(max(rate_with(margin * ratio), 1 / steps))
+            ratio = margin * ratio / _ratio_at(max(rate_with(margin * ratio), least_rate))
     elif second_rate <= rate:
         ratio = 1 / ratio
     matched_rate = rate_with(ratio)

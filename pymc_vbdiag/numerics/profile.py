@@ -37,8 +37,8 @@ class Profile:
     ----------
     nodes, values : array
         The known ones, with the values measured from the highest.
-    grid, mass : array
-        The midpoints of cells that cover the nodes, and each cell's share of the mass.
+    grid, cells, mass : array
+        The midpoints of cells that cover the nodes, their widths, and their shares of the mass.
     mean, variance : float
         By quadrature; NaN unless the profile is `usable`.
     """
@@ -59,7 +59,8 @@ class Profile:
         self._spline = Spline(self.nodes, self.values, _moderate(self._bends[:-1], self._bends[1:]))
         self._widths = self.nodes[1:] - self.nodes[:-1]
         self.grid = (self.nodes[:-1, None] + self._widths[:, None] * MIDPOINTS).ravel()
-        mass = np.exp(self._log_height(self.grid)) * np.repeat(self._widths / CELLS, CELLS)
+        self.cells = np.repeat(self._widths / CELLS, CELLS)
+        mass = np.exp(self._log_height(self.grid)) * self.cells
         self._total = max(mass.sum(), np.finfo(float).tiny)
         self.mass = mass / self._total
         self.mean = float(self.mass @ self.grid)

@@ -6,8 +6,14 @@ import signal
 import sys
 import threading
 import warnings
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import ExitStack
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, suppress
+from functools import partial
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
+from typing import Any
 
 from pymc_vbdiag.core.evaluator import Evaluator
 
@@ -23,22 +29,55 @@ def default_cores(evaluator: Evaluator) -> int:
     return min(len(os.sched_getaffinity(0)), MAX_DEFAULT_CORES)
 
 
-def start_pool(evaluator: Evaluator, cores: int, stack: ExitStack) -> Executor:
-    """Start processes that end with `stack`, even if they are busy."""
-    context = multiprocessing.get_context("fork" if _forks(evaluator) else "spawn")
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(cores, context, initializer=_follow_parent)
-    stack.callback(pool.shutdown, cancel_futures=True)
-    # A worker killed in mid-answer leaves the pool reading until every writer is closed.
-    if writer := getattr(getattr(pool, "_result_queue", None), "_writer", None):
-        stack.callback(writer.close)
-    # Python warns of forking beside any thread, such as the progress bar's.
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+class ProcessPool(ThreadPoolExecutor):
+    """Processes that end with `stack`, even if they are busy; a thread waits for each.
+
+    The standard pool shares one pipe, and reads it for ever if a worker dies in mid-answer.
+    """
+
+    def __init__(self, evaluator: Evaluator, cores: int, stack: ExitStack) -> None:
+        super().__init__(cores)
+        context: Any = multiprocessing.get_context("fork" if _forks(evaluator) else "spawn")
+        self._free_pipes: SimpleQueue[Connection] = SimpleQueue()
+        pipes = stack.enter_context(ExitStack())
+        stack.callback(self.shutdown, cancel_futures=True)
         for _ in range(cores):
-            pool.submit(int)
-    for process in set(multiprocessing.active_children()) - others:
-        stack.callback(process.kill)
-    return pool
+            near, far = context.Pipe()
+            self._free_pipes.put(pipes.enter_context(near))
+            process = context.Process(target=_serve, args=(far,))
+            # Python warns of forking beside any thread, such as the progress bar's.
+            with far, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                process.start()
+            stack.callback(process.join)
+            stack.callback(process.kill)
+
+    def submit(self, function: Callable, /, *arguments: Any, **options: Any) -> Future:
+        """Run a function in the next free process."""
+        return super().submit(self._run, partial(function, *arguments, **options))
+
+    def _run(self, task: Callable) -> Any:
+        pipe = self._free_pipes.get()
+        try:
+            pipe.send(task)
+            found, error = pipe.recv()
+        except (EOFError, OSError):
+            raise BrokenProcessPool("a worker process ended abruptly") from None
+        finally:
+            self._free_pipes.put(pipe)
+        if error is not None:
+            raise error
+        return found
+
+
+def _serve(pipe: Connection) -> None:
+    _follow_parent()
+    with suppress(EOFError, OSError):
+        while task := pipe.recv():
+            try:
+                answer: tuple[Any, Exception | None] = task(), None
+            except Exception as error:
+                answer = None, error
+            pipe.send(answer)
 
 
 def _forks(evaluator: Evaluator) -> bool:

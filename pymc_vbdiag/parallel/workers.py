@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations, Evaluator
 from pymc_vbdiag.parallel.delivery import Delivery, Ticket, evaluate
-from pymc_vbdiag.parallel.processes import default_cores, start_pool
+from pymc_vbdiag.parallel.processes import ProcessPool, default_cores
 
 # The first batches compile the function that a forked worker inherits, and time it.
 WARM_UP_BATCHES = 2
@@ -24,6 +24,7 @@ POOL_TASK_COST = 1e-3
 EXECUTOR_TASK_COST = 1e-2
 VALUE_COST = 3e-8
 MIN_POINT_COST = 5e-4
+POOL_START_COST = 0.2
 # A user who asked for workers gets them for a batch this large, however cheap it seems here.
 LARGE_BATCH = 64
 # An executor does not say how many workers it has.
@@ -52,7 +53,7 @@ class Workers:
         self._delivery = Delivery(evaluator, stack)
         self._task_cost = POOL_TASK_COST if executor is None else EXECUTOR_TASK_COST
         self._point_costs: deque[float] = deque(maxlen=TIMED_BATCHES)
-        self._start_up = 0.0
+        self._start_up = self._forgone = 0.0
         self.failure = ""
 
     def __call__(self, points: Array, edges: Array) -> Evaluations:
@@ -83,12 +84,16 @@ class Workers:
         count, dim = points.shape
         if self._requested and count >= LARGE_BATCH and VALUE_COST * dim < MIN_POINT_COST:
             return True
-        saving = self._point_cost / 2 - VALUE_COST * dim
-        return self._point_cost > MIN_POINT_COST and count * saving > self._task_cost
+        saving = count * (self._point_cost / 2 - VALUE_COST * dim) - self._task_cost
+        if self._point_cost < MIN_POINT_COST or saving < 0:
+            return False
+        # Unasked, processes start only once going without them has cost as much as they will.
+        self._forgone += saving
+        return self._requested or self._forgone > POOL_START_COST
 
     def _share(self, points: Array, edges: Array) -> Evaluations:
         if self._executor is None:
-            self._executor = start_pool(self._evaluator, self._cores or 1, self._stack)
+            self._executor = ProcessPool(self._evaluator, self._cores or 1, self._stack)
         seconds = len(points) * self._point_cost
         tasks = self._cores or 2 * np.clip(int(seconds / MIN_TASK_SECONDS / 2), 1, MAX_TASKS // 2)
         cuts = np.unique(np.arange(tasks + 1) * (len(edges) - 1) // tasks)

@@ -6,7 +6,7 @@ from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.density import flat_logp, read_layout, read_terms
-from pymc_vbdiag.bridge.vectorising import choose_chunk_size
+from pymc_vbdiag.bridge.vectorising import Chunks
 from pymc_vbdiag.core.evaluator import chunk_edges
 from pymc_vbdiag.numerics.sparse.gradient_pattern import find_gradient_pattern
 from tests.checks import flatten
@@ -43,7 +43,7 @@ def running_sum(beta):
 def test_only_large_products_with_a_vector_are_vectorised(predictor, vectorised):
     model = regression(predictor)
     logp, vector = flat_logp(model, read_layout(model), read_terms(model, {}))
-    assert (choose_chunk_size(logp, vector) > 1) == vectorised
+    assert (Chunks(logp, vector).size() > 1) == vectorised
 
 
 def test_a_chunk_gives_each_point_its_own_value():
