@@ -16,7 +16,10 @@ import pandas as pd
 from benchmarks.generated.cases import FAMILIES, generate
 from benchmarks.scoring import score, worst_factor
 from pymc_vbdiag.bridge.nuts import Nuts
+from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
+from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
@@ -25,6 +28,7 @@ MAX_EVALS = 50_000
 # Thresholds are set on seeds below this one, and figures are published from it on.
 FIRST_UNSEEN = 200_000
 MAX_FALSE_SHARE = 0.001
+CLOSE_CORRELATION = 0.03
 FALSE_TERMS = ("false_reliable", "false_ok", "false_alarm")
 
 
@@ -56,6 +60,7 @@ def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, An
         "seconds": seconds,
         "sd_off": worst_factor(sd, truth.sd),
         "mean_off": float(np.abs((mean - truth.mean) / truth.sd).max()),
+        "corr_off": _corr_off(estimate.cov, truth.corr),
         "worst_z": float(z.max()) if z.size else np.nan,
         **{term: int(values.sum()) for term, values in scores._asdict().items()},
         "mean_covered": int((z[0] <= 2).sum()),
@@ -63,6 +68,13 @@ def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, An
         "khat": estimate.khat,
         "doubt": estimate.doubt,
     }
+
+
+def _corr_off(cov: Array | LowRank, corr: Array | None) -> float:
+    """Return the worst error among the correlations that are known."""
+    if corr is None or isinstance(cov, LowRank):
+        return np.nan
+    return float(np.abs(correlation(cov[: len(corr), : len(corr)]) - corr).max())
 
 
 def select(first: int, count: int, families: Sequence[str]) -> list[tuple[str, int]]:
@@ -99,6 +111,8 @@ def _totals(runs: pd.DataFrame) -> dict[str, Any]:
         **{term: runs[term].sum() for term in FALSE_TERMS},
         "mean_in_2mcse": runs["mean_covered"].sum() / (reliable or np.nan),
         "sd_in_2mcse": runs["sd_covered"].sum() / (reliable or np.nan),
+        "corr_off": runs["corr_off"].median(),
+        "corr_close": (runs["corr_off"].dropna() < CLOSE_CORRELATION).mean(),
         "median_evals": int(runs["evals"].median()),
         "max_evals": runs["evals"].max(),
         "sources": ", ".join(f"{name} {n}" for name, n in runs["source"].value_counts().items()),

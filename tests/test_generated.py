@@ -9,7 +9,7 @@ from benchmarks.generated import multiscale, traps
 from benchmarks.generated.cases import FAMILIES, generate
 from benchmarks.generated.fits import mean_field_optimum
 from benchmarks.generated.one_way import OneWay
-from benchmarks.generated.posterior import Posterior, Unsuitable
+from benchmarks.generated.posterior import Posterior, Truth, Unsuitable
 from benchmarks.generated.quadrature import integrate
 
 SMALL = dict.fromkeys(FAMILIES, 6) | {"multiscale": (4, 3), "factors": (4, 3), "counts": 40}
@@ -40,21 +40,26 @@ def mesh(*axes):
 def assert_moments(posterior, logp, means, variances=0.0, tolerance=3e-4):
     weights = special.softmax(logp)
     mean = weights @ means
-    sd = np.sqrt(weights @ (variances + (means - mean) ** 2))
+    if np.ndim(variances) == 2:
+        variances = variances[:, None] * np.eye(len(mean))
+    cov = np.cov(means.T, aweights=weights, ddof=0) + (weights * np.transpose(variances)).sum(-1)
+    sd = np.sqrt(np.diag(cov))
+    if getattr(posterior, "corr", None) is not None:
+        np.testing.assert_allclose(posterior.corr, cov / np.outer(sd, sd), atol=3 * tolerance)
     np.testing.assert_allclose((mean - posterior.mean) / sd, 0, atol=tolerance)
     np.testing.assert_allclose(posterior.sd, sd, rtol=tolerance)
 
 
 def gaussian_part(posterior, fixed, values):
-    """Log mass, means and variances given some coordinates, read from the density alone."""
+    """Log mass, means and covariance given some coordinates, read from the density alone."""
     free = np.delete(np.arange(len(posterior.mean)), fixed)
     x = posterior.mean.copy()
     x[fixed] = values
     slope = posterior.density(x)[1][free]
     precision = [slope - posterior.density(x + move)[1][free] for move in np.eye(len(x))[free]]
-    cov, variances = np.linalg.inv(precision), np.zeros(len(x))
+    cov, variances = np.linalg.inv(precision), np.zeros((len(x), len(x)))
     x[free] += cov @ slope
-    variances[free] = np.diag(cov)
+    variances[np.ix_(free, free)] = cov
     return posterior.density(x)[0] + 0.5 * np.linalg.slogdet(cov)[1], x, variances
 
 
@@ -145,19 +150,21 @@ def test_two_scale_truth_matches_a_grid(family, words, size):
 def test_strata_match_dense_algebra(layout, forms, noise, monkeypatch):
     seen = []
 
-    def record(conditional, start):
-        seen[:] = conditional, start
+    def record(conditional, start, within):
+        seen[:] = conditional, start, within
         means = conditional(start[None])[1][0]
-        return means, np.ones_like(means)
+        return Truth(means, np.ones_like(means))
 
     monkeypatch.setattr(multiscale, "integrate", record)
     posterior = find("multiscale", layout, forms, noise)
-    conditional, start = seen
+    conditional, start, within = seen
     nodes = start + np.random.default_rng(0).normal(size=(6, len(start)))
     logp, *moments = conditional(nodes)
-    dense_logp, *dense_moments = gaussian_parts(posterior, np.arange(len(start)), nodes)
+    dense_logp, means, cov = gaussian_parts(posterior, np.arange(len(start)), nodes)
     np.testing.assert_allclose(logp - logp[0], dense_logp - dense_logp[0], atol=1e-6)
-    np.testing.assert_allclose(moments, dense_moments, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(moments, [means, np.einsum("nii->ni", cov)], rtol=1e-6, atol=1e-9)
+    apart = ~np.eye(cov.shape[1], dtype=bool)
+    np.testing.assert_allclose(within(nodes, np.ones(6))[apart], cov.sum(axis=0)[apart], atol=1e-6)
 
 
 def test_count_series_truth_matches_importance_sampling():
@@ -193,7 +200,7 @@ def test_quadrature_matches_three_mixed_log_gammas():
         z = nodes @ np.linalg.inv(mixing).T
         return (shapes * z - np.exp(z)).sum(axis=1), nodes, np.zeros_like(nodes)
 
-    mean, sd = integrate(conditional, np.zeros(3))
+    mean, sd, _ = integrate(conditional, np.zeros(3))
     np.testing.assert_allclose(mean, mixing @ special.digamma(shapes), atol=1e-5)
     np.testing.assert_allclose(sd**2, mixing**2 @ special.polygamma(1, shapes), rtol=1e-4)
 

@@ -95,7 +95,8 @@ def _observed(
         slope = data.y - data.size * data.derivatives(theta)[0]
         return data.y * theta - data.size * data.cumulant(theta), slope
 
-    moments = integrate(partial(_conditional, data, prior), np.array([mu, np.log(tau)]))
+    start = np.array([mu, np.log(tau)])
+    moments = integrate(partial(_conditional, data, prior), start, within=lambda *_: 0.0)
     description = f"tau={tau:.2g}, median count={np.median(data.y):g}"
     return prior.posterior(description, likelihood, moments, np.full(groups + 2, LOG_REACH))
 

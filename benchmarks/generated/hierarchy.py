@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.generated.one_way import OneWay
-from benchmarks.generated.posterior import LOG_REACH, Posterior, log_integer, log_uniform
+from benchmarks.generated.posterior import LEADING, LOG_REACH, Posterior, log_integer, log_uniform
 from benchmarks.generated.priors import ScalePrior
 from benchmarks.generated.quadrature import integrate
 from pymc_vbdiag.core.arrays import Array
@@ -43,8 +43,15 @@ def hierarchy(
         means, variances = [mu, log_tau, mean], [mu_var, np.zeros_like(mu), variance]
         return logp[:, 0], np.hstack(means), np.hstack(variances)
 
+    def within(log_tau: Array, weights: Array) -> Array:
+        # The effects depend on each other through mu alone.
+        weight = 1 / (np.exp(2 * log_tau) + noise**2)
+        slopes = weight * (noise**2 if prior.centred else -np.exp(log_tau))
+        slopes = np.hstack([np.ones_like(log_tau), 0 * log_tau, slopes])[:, :LEADING]
+        return (slopes.T * weights / (weight.sum(axis=1) + prior.mu_sd**-2)) @ slopes
+
     reach = np.r_[np.inf, LOG_REACH, np.full(groups, np.inf if prior.centred else LOG_REACH)]
-    moments = integrate(conditional, np.log([tau]))
+    moments = integrate(conditional, np.log([tau]), within)
     return prior.posterior(f"strength={strength:.2g}", likelihood, moments, reach)
 
 

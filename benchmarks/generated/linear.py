@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from benchmarks.generated.posterior import Posterior, log_uniform
+from benchmarks.generated.posterior import LEADING, Posterior, log_uniform
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.hints import Hints
 
@@ -35,7 +35,8 @@ def transformed(latent: Posterior, matrix: Array, offset: Array) -> Posterior:
     mean, sd = offset + matrix @ latent.mean, np.sqrt(matrix**2 @ latent.sd**2)
     with np.errstate(divide="ignore"):
         reach = 1 / np.linalg.norm(inverse / latent.reach[:, None], axis=0)
-    return Posterior(latent.description, density, mean, sd, reach, Hints())
+    root = (matrix * latent.sd / sd[:, None])[:LEADING]
+    return Posterior(latent.description, density, mean, sd, reach, Hints(), corr=root @ root.T)
 
 
 def placed(rng: np.random.Generator, latent: Posterior, gap: float | None) -> Posterior:

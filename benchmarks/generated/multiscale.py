@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.generated.posterior import (
+    LEADING,
     LOG_REACH,
     Posterior,
     log_integer,
@@ -66,6 +67,9 @@ class Components:
         # Rounding must not pass for leverage: a huge scale would magnify it.
         self.leverage = np.where(leverage > 1e-12, leverage, 0)
         self.overlap[self.leverage == 0] = 0
+        leading = self.design[:, : LEADING - len(self.priors)]
+        products = leading.T @ stack @ leading
+        self.products = np.where(np.abs(products) > 1e-12, products, 0)
 
     def terms(self, x: Array, weights: Array) -> tuple[Array, Array]:
         """Return the scales' terms, the effects' and the cells', and their weighted gradient."""
@@ -89,12 +93,25 @@ class Components:
         gradient = np.append(slopes, (pull - on_effects * z) / np.where(self.raw, spread, 1))
         return np.concatenate(terms), gradient
 
-    def conditional(self, nodes: Array) -> tuple[Array, Array, Array]:
-        """Integrate the Gaussian part out, given log scales."""
+    def _given(self, nodes: Array) -> tuple[Array, Array, Array]:
+        """Return the noise variance, each effect's prior sd, and the eigenvalues of y."""
         scales = np.exp(nodes)
         noise = (self.known_sigma or scales[:, -1]) ** 2 * np.ones(len(nodes))
         spread = np.insert(scales[:, : len(self.centred)], 0, self.mu_sd, axis=1)[:, self.owner]
         eigenvalues = spread**2 @ self.leverage.T / self.ranks + noise[:, None] / self.repeats
+        return noise, spread, eigenvalues
+
+    def inner_covariance(self, nodes: Array, weights: Array) -> Array:
+        """Return the leading coordinates' mean conditional covariance, off the diagonal."""
+        _, spread, eigenvalues = self._given(nodes)
+        gains = (np.where(self.raw, spread, 1) * spread)[:, : self.products.shape[1]]
+        strata = zip(self.products, weights / eigenvalues.T, strict=True)
+        cov = -sum(product * ((gains.T * own) @ gains) for product, own in strata)
+        return np.pad(cov, (nodes.shape[1], 0))
+
+    def conditional(self, nodes: Array) -> tuple[Array, Array, Array]:
+        """Integrate the Gaussian part out, given log scales."""
+        noise, spread, eigenvalues = self._given(nodes)
         inverse = 1 / eigenvalues
         misfit = np.log(eigenvalues) @ self.ranks + inverse @ self.squares
         misfit += len(self.y) * (self.repeats - 1) * np.log(noise) + self.within / noise
@@ -135,7 +152,7 @@ def multiscale(rng: np.random.Generator, levels: tuple[int, int] | None = None) 
         f"{layout} {sizes}, {forms}, {'known' if known else 'unknown'} noise",
         model.terms,
         len(scales) + len(model.owner) + len(y),
-        integrate(model.conditional, np.log(scales)),
+        integrate(model.conditional, np.log(scales), model.inner_covariance),
         np.append(np.full(len(scales), LOG_REACH), np.where(model.raw, np.inf, LOG_REACH)),
         scale_hints(np.arange(len(scales)), np.append(centred, False)[: len(scales)], variables),
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.generated.posterior import Posterior, scale_hints
+from benchmarks.generated.posterior import Posterior, Truth, scale_hints
 from benchmarks.generated.priors import ScalePrior
 from pymc_vbdiag.core.arrays import Array
 
@@ -21,7 +21,7 @@ class OneWay(NamedTuple):
         self,
         description: str,
         likelihood: Callable[[Array], tuple[Array, Array]],
-        moments: tuple[Array, Array],
+        moments: Truth,
         reach: Array,
     ) -> Posterior:
         """Join the prior to each group's log likelihood of `theta`, with its derivative."""

@@ -1,9 +1,11 @@
 """What every family generates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.hints import Hints
@@ -11,6 +13,8 @@ from pymc_vbdiag.core.target import Target, TermTarget
 
 # How far an unconverged fit strays on a log or logit scale, however small the posterior's sd.
 LOG_REACH = 3.0
+# True correlations are kept for this many of the first coordinates.
+LEADING = 100
 
 Density = Callable[[Array], tuple[float, Array]]
 Terms = Callable[[Array, Array], tuple[Array, Array]]
@@ -18,6 +22,22 @@ Terms = Callable[[Array, Array], tuple[Array, Array]]
 
 class Unsuitable(Exception):
     """The posterior's moments are not known well enough, or belong to a negligible region."""
+
+
+class Truth(NamedTuple):
+    """True moments, as in `Posterior`."""
+
+    mean: Array
+    sd: Array
+    corr: Array | None = None
+
+
+def mixed_correlation(weights: Array, means: Array, sd: Array, within: Array | float) -> Array:
+    """Return the leading correlations of a mixture, given the mean covariance `within` it."""
+    offsets = means[:, :LEADING] - weights @ means[:, :LEADING]
+    corr = ((offsets.T * weights) @ offsets + within) / np.outer(sd[:LEADING], sd[:LEADING])
+    np.fill_diagonal(corr, 1.0)
+    return corr
 
 
 @dataclass(frozen=True)
@@ -32,6 +52,8 @@ class Posterior:
         What the graph of the natural PyMC model would say.
     terms : callable, optional
         Maps a point and weights to the `term_count` terms, and their weighted gradient.
+    corr : array, optional
+        The correlations of the `LEADING` coordinates.
     """
 
     description: str
@@ -42,6 +64,7 @@ class Posterior:
     hints: Hints = field(default_factory=Hints)
     terms: Terms | None = None
     term_count: int = 0
+    corr: Array | None = None
 
     @classmethod
     def of_terms(
@@ -49,7 +72,7 @@ class Posterior:
         description: str,
         terms: Terms,
         count: int,
-        moments: tuple[Array, Array],
+        moments: Truth,
         reach: Array,
         hints: Hints,
     ) -> "Posterior":
@@ -60,7 +83,11 @@ class Posterior:
             values, gradient = terms(x, ones)
             return values.sum(), gradient
 
-        return cls(description, density, *moments, reach, hints, terms, count)
+        return cls(description, density, *moments[:2], reach, hints, terms, count, moments.corr)
+
+    def uncorrelated(self) -> "Posterior":
+        """Return this posterior, with the knowledge that it has no correlations."""
+        return replace(self, corr=np.eye(min(len(self.sd), LEADING)))
 
     def target(self, max_evals: int | None = None) -> Target:
         """Return a new target."""
@@ -85,7 +112,9 @@ def beside(first: Posterior, second: Posterior) -> Posterior:
         for name in ("governing", "bounded", "circular")
     }
     description = f"{first.description}, beside {second.description}"
-    return Posterior(description, density, *map(joined, ("mean", "sd", "reach")), Hints(**hints))
+    corr = linalg.block_diag(first.corr, second.corr)[:LEADING, :LEADING]
+    moments = map(joined, ("mean", "sd", "reach"))
+    return Posterior(description, density, *moments, Hints(**hints), corr=corr)
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, optimize
 from scipy.special import softmax
 
-from benchmarks.generated.posterior import Unsuitable
+from benchmarks.generated.posterior import Truth, Unsuitable, mixed_correlation
 from pymc_vbdiag.core.arrays import Array
 
 # The grid's extent about the mode. A log scale's left tail falls only as exp(u).
@@ -26,10 +26,12 @@ CHUNK = 20_000
 # Maps nodes (n, k) to their log marginal density (n,), and to every coordinate's conditional mean
 # and variance (n, d).
 Conditional = Callable[[Array], tuple[Array, Array, Array]]
+# Maps nodes and their weights to the mean conditional covariance of the leading coordinates.
+Within = Callable[[Array, Array], Array | float]
 
 
-def integrate(conditional: Conditional, start: Array) -> tuple[Array, Array]:
-    """Return means and sds by the trapezoid rule in `t`, at nodes ``mode + width * sinh(t)``."""
+def integrate(conditional: Conditional, start: Array, within: Within | None = None) -> Truth:
+    """Return the moments by the trapezoid rule in `t`, at nodes ``mode + width * sinh(t)``."""
     mode, width = _locate(conditional, start)
     low, high = np.arcsinh(EXTENT[:, None] / width)
     active = np.ones((SIZES[0],) * len(mode), dtype=bool)
@@ -47,7 +49,11 @@ def integrate(conditional: Conditional, start: Array) -> tuple[Array, Array]:
         if (np.maximum(abs(mean - last_mean), abs(sd - last_sd)) < AGREEMENT * sd).all():
             if _tail_share(weights, squares) > TAIL_SHARE:
                 raise Unsuitable("A region of negligible mass owns a variance.")
-            return mean, sd
+            if within is None:
+                return Truth(mean, sd)
+            rows = weights > NEGLIGIBLE
+            inner = within(np.concatenate(chunks)[rows], weights[rows])
+            return Truth(mean, sd, mixed_correlation(weights[rows], means[rows], sd, inner))
         last_mean, last_sd = mean, sd
         active = _refined(active, weights > NEGLIGIBLE)
     raise Unsuitable("The quadrature did not converge.")

@@ -1,6 +1,7 @@
 """Conjugate linear regressions, on the coefficients and the log of the noise variance."""
 
 import numpy as np
+from scipy import linalg
 from scipy.special import digamma, polygamma
 
 from benchmarks.generated.posterior import (
@@ -11,6 +12,7 @@ from benchmarks.generated.posterior import (
     scale_hints,
 )
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import correlation
 
 
 def regression(rng: np.random.Generator, columns: int | None = None) -> Posterior:
@@ -47,6 +49,7 @@ def regression(rng: np.random.Generator, columns: int | None = None) -> Posterio
         sd=np.sqrt(np.append(variance, polygamma(1, shape))),
         reach=np.append(np.full(columns, np.inf), 2 * LOG_REACH),
         hints=scale_hints(np.array([columns]), governing=not flat),
+        corr=linalg.block_diag(correlation(np.linalg.inv(precision)), 1.0),
     )
 
 

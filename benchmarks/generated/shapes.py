@@ -42,7 +42,7 @@ def skewed(rng: np.random.Generator, dim: int | None = None) -> Posterior:
     description = f"{is_gamma.sum()} gammas, {(~is_gamma).sum()} betas, shape>={a.min():.2g}"
     latent = Posterior(description, density, mean, sd, np.full(dim, LOG_REACH), hints)
     gap = occasional_gap(rng)
-    return latent if gap is None else placed(rng, latent, gap)
+    return latent.uncorrelated() if gap is None else placed(rng, latent, gap)
 
 
 def heavy(rng: np.random.Generator, dim: int | None = None) -> Posterior:

@@ -14,6 +14,7 @@ from benchmarks.generated.posterior import (
     beside,
     log_integer,
     log_uniform,
+    mixed_correlation,
     scale_hints,
 )
 from benchmarks.generated.regression import regression
@@ -77,7 +78,8 @@ def angle(rng: np.random.Generator, dim: int | None = None) -> Posterior:
     sd = np.sqrt(special.softmax(np.outer(concentration, np.cos(offsets)), axis=1) @ offsets**2)
     description = f"{count} angles, concentration>={concentration.min():.2g}"
     reach, hints = np.full(count, ANGLE_REACH), Hints(circular=np.arange(count))
-    return beside(Posterior(description, density, mode, sd, reach, hints), _companion(rng, dim))
+    angles = Posterior(description, density, mode, sd, reach, hints).uncorrelated()
+    return beside(angles, _companion(rng, dim))
 
 
 def plateau(rng: np.random.Generator, groups: int | None = None) -> Posterior:
@@ -108,13 +110,15 @@ def plateau(rng: np.random.Generator, groups: int | None = None) -> Posterior:
     gain = unit * tau / variance
     mean = np.r_[weights @ u, weights @ gain * y]
     second = np.r_[weights @ u**2, weights @ (unit**2 / variance) + weights @ gain**2 * y**2]
+    sd = np.sqrt(second - mean**2)
     return Posterior(
         f"{'centred' if centred else 'non-centred'}, prior sd={prior_sd:.2g}, depth={depth:.2g}",
         density,
         mean,
-        np.sqrt(second - mean**2),
+        sd,
         np.full(groups + 1, LOG_REACH),
         scale_hints(np.array([0]), centred),
+        corr=mixed_correlation(weights, np.c_[u, np.outer(gain, y)], sd, 0.0),
     )
 
 
@@ -122,7 +126,7 @@ def _in_company(rng: np.random.Generator, trap: Posterior, dim: int | None) -> P
     """Put a trap beside another posterior, or mix it with normal coordinates."""
     if rng.random() < 0.6:
         return beside(placed(rng, trap, None), _companion(rng, dim))
-    both = beside(trap, _normals(dim or log_integer(rng, 1, 20)))
+    both = beside(trap.uncorrelated(), _normals(dim or log_integer(rng, 1, 20)))
     return placed(rng, replace(both, description=trap.description), occasional_gap(rng))
 
 
@@ -138,4 +142,4 @@ def _companion(rng: np.random.Generator, dim: int | None) -> Posterior:
 def _normals(dim: int) -> Posterior:
     return Posterior(
         "normals", lambda z: (-z @ z / 2, -z), np.zeros(dim), np.ones(dim), np.full(dim, np.inf)
-    )
+    ).uncorrelated()
