@@ -22,6 +22,7 @@ from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.diagnosis import diagnose
+from pymc_vbdiag.refine.correction import Correction
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
 MAX_EVALS = 50_000
@@ -60,7 +61,7 @@ def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, An
         "seconds": seconds,
         "sd_off": worst_factor(sd, truth.sd),
         "mean_off": float(np.abs((mean - truth.mean) / truth.sd).max()),
-        "corr_off": _corr_off(estimate.cov, truth.corr),
+        **_score_correlations(estimate, truth.corr),
         "worst_z": float(z.max()) if z.size else np.nan,
         **{term: int(values.sum()) for term, values in scores._asdict().items()},
         "mean_covered": int((z[0] <= 2).sum()),
@@ -70,11 +71,16 @@ def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, An
     }
 
 
-def _corr_off(cov: Array | LowRank, corr: Array | None) -> float:
-    """Return the worst error among the correlations that are known."""
-    if corr is None or isinstance(cov, LowRank):
-        return np.nan
-    return float(np.abs(correlation(cov[: len(corr), : len(corr)]) - corr).max())
+def _score_correlations(estimate: Correction, corr: Array | None) -> dict[str, float]:
+    """Return the worst error among the true correlations, and the share within two errors."""
+    scores = {"corr_off": np.nan, "corr_covered": np.nan}
+    if corr is not None and not isinstance(estimate.cov, LowRank):
+        pairs = np.triu_indices(len(corr), 1)
+        gaps = np.abs(correlation(estimate.cov)[pairs] - corr[pairs])
+        scores["corr_off"] = gaps.max()
+        if estimate.mcse_corr is not None and estimate.reliable.all():
+            scores["corr_covered"] = np.mean(gaps < 2 * estimate.mcse_corr[pairs])
+    return scores
 
 
 def select(first: int, count: int, families: Sequence[str]) -> list[tuple[str, int]]:
@@ -111,7 +117,7 @@ def _totals(runs: pd.DataFrame) -> dict[str, Any]:
         **{term: runs[term].sum() for term in FALSE_TERMS},
         "mean_in_2mcse": runs["mean_covered"].sum() / (reliable or np.nan),
         "sd_in_2mcse": runs["sd_covered"].sum() / (reliable or np.nan),
-        "corr_off": runs["corr_off"].median(),
+        "corr_in_2mcse": runs["corr_covered"].mean(),
         "corr_close": (runs["corr_off"].dropna() < CLOSE_CORRELATION).mean(),
         "median_evals": int(runs["evals"].median()),
         "max_evals": runs["evals"].max(),

@@ -36,6 +36,7 @@ KHAT_DRAWS = 400
 FEWEST_KHAT_DRAWS = 100
 SCAN_SHARE = 0.25
 READING_SHARE = 0.1
+HIERARCHY_NODES = 5
 SYMMETRY_SHARE = 0.05
 MAX_RECENTRINGS = 2
 MAX_FORECAST = 100.0
@@ -220,7 +221,12 @@ def _read_hierarchy(context: Context) -> dict[str, WholeReading]:
     if is_wanted and found and len(found.held) and np.isnan(context.survey.marginal.sd).any():
         with suppress(BudgetExhausted):
             reading = read_marginals(
-                found.solver, found.through, found.axes, found.profiles, context.problem.fit
+                found.solver,
+                found.through,
+                found.axes,
+                found.profiles,
+                context.problem.fit,
+                HIERARCHY_NODES,
             )
             return {"marginal": reading} if np.isfinite(reading.sd).all() else {}
     return {}

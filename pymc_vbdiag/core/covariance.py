@@ -49,3 +49,10 @@ class LowRank(NamedTuple):
         explained = np.einsum("pk,pk->p", dependence.factor, dependence.factor)
         factor = dependence.factor * (sd / np.sqrt(np.maximum(explained, sd**2)))[:, None]
         return cls(np.maximum(sd**2 - explained, 0.0), dependence._replace(factor=factor))
+
+
+class Covariance(NamedTuple):
+    """A covariance in either form, with the errors of its correlations if they were measured."""
+
+    matrix: Array | LowRank
+    mcse_corr: Array | None = None

@@ -1,4 +1,4 @@
-"""The marginal and stepwise methods for every parameter of a large model, from its structure.
+"""The marginal and stepwise methods for every parameter of a model, from its structure.
 
 Projections and lines cost evaluations for each parameter. Here the sparse factor gives all the
 marginals, and one quadrature gives the conditionals of a whole colour.
@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
@@ -19,8 +20,6 @@ from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.quadrature import Quadrature
 
 NODES = 16
-# The three-point Gauss-Hermite rule has its outer nodes here, each with a sixth of the mass.
-OUTER_NODE = 3**0.5
 
 
 class WholeReading(NamedTuple):
@@ -44,9 +43,14 @@ class WholeReading(NamedTuple):
 
 
 def read_marginals(
-    solver: ConditionalSolver, through: Array, axes: Array, profiles: Sequence[Profile], fit: Fit
+    solver: ConditionalSolver,
+    through: Array,
+    axes: Array,
+    profiles: Sequence[Profile],
+    fit: Fit,
+    nodes: int = 3,
 ) -> WholeReading:
-    """Average the conditional Gaussians over the hyperparameters, whose `profiles` are known."""
+    """Average the conditional Gaussians at some `nodes` along each of the hyperparameters' axes."""
     partition = solver.partition
     middle = through + np.array([profile.mean for profile in profiles]) @ axes
 
@@ -57,17 +61,31 @@ def read_marginals(
         return both if np.isfinite(found.log_marginal[0]) else both * np.nan
 
     central = moments(middle)
-    (mean, within), slopes = central.copy(), np.zeros((len(axes), fit.dim))
-    for slope, axis, profile in zip(slopes, axes, profiles, strict=True):
-        step = OUTER_NODE * np.sqrt(profile.variance) * axis
-        low, high = moments(middle - step), moments(middle + step)
-        bend, widening = (low + high - 2 * central) / 6
-        mean, within = mean + bend, within + widening + 2 * bend**2
-        slope[:] = (high[0] - low[0]) / (2 * OUTER_NODE)
-    sd, cov = np.sqrt(within + (slopes**2).sum(axis=0)), None
+    (mean, within), roots = central.copy(), [np.empty((0, fit.dim))]
+    for axis, profile in zip(axes, profiles, strict=True):
+        offsets, weights = _rule(profile, nodes)
+        means, variances = np.swapaxes([moments(middle + t * axis) for t in offsets], 0, 1)
+        mean += weights @ means - central[0]
+        within *= np.where(central[1] > 0, weights @ variances / central[1], 1.0)
+        roots.append(np.sqrt(weights)[:, None] * (means - weights @ means))
+    between = np.vstack(roots)
+    sd, cov = np.sqrt(within + (between**2).sum(axis=0)), None
     if fit.dim <= MAX_DENSE_DIM:
-        cov = _scaled(solver, solver.at(middle), np.sqrt(within)) + slopes.T @ slopes
+        cov = _scaled(solver, solver.at(middle), np.sqrt(within)) + between.T @ between
     return WholeReading(mean, sd, cov, _normal_rate(mean, sd, fit.mean, fit.sd))
+
+
+def _rule(profile: Profile, count: int) -> tuple[Array, Array]:
+    """Return a rule's offsets from a profile's mean, and its weights.
+
+    Three nodes are Gauss-Hermite's, whose middle one is free. More follow the profile's quantiles.
+    """
+    offsets, weights = special.roots_hermitenorm(count)
+    weights /= weights.sum()
+    if count > 3:
+        offsets = np.interp(special.ndtr(offsets), np.cumsum(profile.mass), profile.grid)
+        offsets -= weights @ offsets
+    return offsets * np.sqrt(profile.variance / (weights @ offsets**2)), weights
 
 
 def read_conditionals(solver: ConditionalSolver, held: Array, fit: Fit) -> WholeReading:

@@ -10,7 +10,15 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.result.flags import ERROR_BARS
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, read_tolerances, select
+from pymc_vbdiag.result.refuted import is_refuted
+from pymc_vbdiag.result.selection import (
+    Coords,
+    Filter,
+    VarNames,
+    read_group,
+    read_tolerances,
+    select,
+)
 from pymc_vbdiag.result.tables import param_table
 
 # Each method's marker, colour and offset within a row.
@@ -34,7 +42,7 @@ def plot_ratios(
 
     To the right of the band the fit is too narrow, and to its left too wide. The final estimate
     has a bar of two Monte Carlo errors each way, and is hollow where it is unreliable. A method has
-    no marker where it measured no marginal sd.
+    no marker where it measured no marginal sd, and a box around any that is refuted.
 
     Parameters
     ----------
@@ -68,6 +76,7 @@ def plot_ratios(
         marker, colour, offset = METHOD_STYLES[method]
         options = {"color": colour, "markersize": 7, "markeredgewidth": 1.5, "label": method}
         handles += ax.plot(values, rows + offset, linestyle="none", marker=marker, **options)
+    handles += _box_refuted(ax, result, shown, ratios)
 
     # A bar that reaches nearly to zero would stretch a logarithmic axis without end.
     ends = np.r_[np.maximum(final - error, final / 2), final, final + error]
@@ -98,6 +107,15 @@ def _method_ratios(result: Any, shown: pd.DataFrame) -> tuple[dict[str, Array], 
         else:
             remarks.append(f"{method}: not measured")
     return ratios, remarks
+
+
+def _box_refuted(ax: Any, result: Any, shown: pd.DataFrame, ratios: dict[str, Array]) -> list[Any]:
+    found, places = read_group(result, "diagnostics"), []
+    for method, values in ratios.items():
+        wrong = is_refuted(read_group(result, method), found)[shown["position"].to_numpy()]
+        places += [(values[row], row + METHOD_STYLES[method][2]) for row in np.flatnonzero(wrong)]
+    options = {"color": style.NEUTRAL, "markerfacecolor": "none", "markersize": 11}
+    return ax.plot(*np.transpose(places), "s", label="refuted", **options) if places else []
 
 
 def _draw_final(ax: Any, ratio: Array, error: Array, reliable: Array) -> list[Any]:

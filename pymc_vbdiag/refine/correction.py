@@ -8,7 +8,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import max_draws
-from pymc_vbdiag.refine.covariance import gaussian_covariance, sample_covariance
+from pymc_vbdiag.refine.covariance import covariance_of
 from pymc_vbdiag.refine.derived import Standing
 from pymc_vbdiag.refine.estimate import Evidence, Judgement
 from pymc_vbdiag.refine.moments import Moments, Sample, column_slices, resample
@@ -43,6 +43,7 @@ class Correction:
     moments: Moments
     reliable: Array
     cov: Array | LowRank
+    mcse_corr: Array | None
     pool: Sample | Gaussian
     ess: float
     tilted: Array | None
@@ -70,14 +71,6 @@ class Correction:
             assert sample is not None
             pool = Sample(sample.points, sample.weights, sample.groups, balance=sample.balance)
             tilt = None if doubt else _calibrate(sample, moments)
-        if estimate.covariance is not None:
-            cov = estimate.covariance(moments)
-        else:
-            cov = (
-                sample_covariance(estimate, None, moments)
-                if shape is None
-                else gaussian_covariance(shape, moments)
-            )
         evidence, standing = estimate.evidence, judgement.standing
         if shape is not None or estimate.pool is not None:
             standing = standing._replace(bias=moments.errors / moments.sd)
@@ -86,7 +79,7 @@ class Correction:
             estimate.source,
             moments,
             reliable,
-            cov,
+            *covariance_of(judgement),
             pool,
             ess,
             tilt,

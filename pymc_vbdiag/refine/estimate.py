@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.covariance import Covariance
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.refine.derived import Standing
@@ -19,6 +19,8 @@ from pymc_vbdiag.refine.witnesses.gradients import Chords
 GOAL_NOISE = 0.02
 ACCEPTABLE_NOISE = 0.032
 MAX_NOISE = 0.045
+# What the worst correlation should be within.
+GOAL_CORRELATION = 0.03
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class Estimate:
     gaussian : Gaussian, optional
         A shape that is as good as the draws, if the posterior is that close to normal.
     covariance : callable, optional
-        Completes the judged moments to a covariance. By default the draws do.
+        Completes the judged moments to a covariance. By default the `gaussian` does.
     pool : callable, optional
         Given them, a count and a generator, makes draws that are better than the sample's own.
     progress : Progress, optional
@@ -100,7 +102,7 @@ class Estimate:
     allowance: float = 5000
     ceiling: float = 15_000
     gaussian: Gaussian | None = None
-    covariance: Callable[[Moments], Array | LowRank] | None = None
+    covariance: Callable[[Moments], Covariance] | None = None
     pool: Callable[[Moments, int, np.random.Generator], Sample] | None = None
     progress: Progress | None = None
 

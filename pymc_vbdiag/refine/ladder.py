@@ -10,8 +10,10 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.covariance import MAX_ENTRYWISE_DIM, covariance_of
 from pymc_vbdiag.refine.estimate import (
     ACCEPTABLE_NOISE,
+    GOAL_CORRELATION,
     GOAL_NOISE,
     MAX_NOISE,
     Estimate,
@@ -35,6 +37,8 @@ UNREFINED: dict[str, Rung] = {"importance sampling": affine_gaussian}
 MIN_GROWTH, MAX_GROWTH = 1.2, 2.0
 MAX_RETRIES = 3
 MIN_POOL = 1000
+# Correlations that are still rough are worth this many times a rung's allowance.
+CORRELATION_EFFORT = 2.0
 # Below this effective size even an unreliable estimate is worse than the affine Gaussian.
 USABLE_ESS = 30
 # Chains this long are better for most parameters, however slowly a few of them mix.
@@ -122,7 +126,21 @@ def _growth(judgement: Judgement, spent: int, context: Context, *, is_last: bool
         # Draws that share their hyperparameters still differ in the rest.
         distinct = np.sqrt(estimate.evidence.ess * estimate.draws * estimate.evidence.efficiency)
         growth = max(growth, min(pool / distinct, 1 / effort))
+    if growth < MIN_GROWTH < CORRELATION_EFFORT / effort:
+        growth = min(_correlation_shortfall(judgement) ** 2, CORRELATION_EFFORT / effort)
     return growth
+
+
+def _correlation_shortfall(judgement: Judgement) -> float:
+    """Return how far off the worst correlation is likely to be, as a multiple of the goal."""
+    if len(judgement.moments.sd) > MAX_ENTRYWISE_DIM:
+        return 0.0
+    if (errors := covariance_of(judgement).mcse_corr) is None:
+        return 0.0
+    # The k-th largest error is exceeded by the worst of k, which lies about this many errors out.
+    ranked = -np.sort(-np.nan_to_num(errors), axis=None)[::2]
+    reach = np.sqrt(2 * np.log(2 * np.arange(1, len(ranked) + 1) + 2))
+    return float((ranked * reach).max() / GOAL_CORRELATION)
 
 
 def _news(judgement: Judgement, context: Context) -> Array:

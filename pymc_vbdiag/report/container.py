@@ -17,6 +17,7 @@ from pymc_vbdiag.report.causes import find_causes
 from pymc_vbdiag.report.labelling import as_chain, labelled
 from pymc_vbdiag.report.verdict import write_verdict
 from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
+from pymc_vbdiag.result.refuted import mark_refuted
 from pymc_vbdiag.result.schema import FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
 from pymc_vbdiag.result.tables import whole_table, worst_first
 from pymc_vbdiag.version import __version__
@@ -41,6 +42,7 @@ def build_result(
     points, ess = correction.draw(draws, rng)
     posterior = labelled(_expand_all(problem, points), description, ("draw",), ess=ess)
     pointwise = log_likelihood and labelled(log_likelihood(points), description, ("draw",))
+    unconstrained = evidence.unconstrained_group(points, description)
     del points
     approximation = labelled(_expand_all(problem, fit.draw(draws, rng)), description, ("draw",))
     own_flags, statistics = _per_element(diagnosis, description, tolerances)
@@ -54,6 +56,8 @@ def build_result(
     variables["mean_shift"] = ("param", flat.mean_shift)
     variables["flag"] = ("param", flags)
     variables |= evidence.covariance_variables(correction.cov)
+    if correction.mcse_corr is not None:
+        variables["mcse_corr"] = (MATRIX, correction.mcse_corr)
     if "cov" in variables and not fit.moments.is_diagonal:
         variables["vi_cov"] = (MATRIX, fit.moments.cov)
     groups = {
@@ -80,7 +84,8 @@ def build_result(
     }
     groups |= {"log_likelihood": as_chain(pointwise)} if pointwise else {}
     groups |= evidence.evidence_groups(diagnosis, description.labels)
-    groups |= readings or {}
+    groups |= unconstrained | (readings or {})
+    groups |= mark_refuted(groups)
     if not table["reliable"].all():
         groups |= evidence.chains_group(diagnosis.progress, description.labels)
     # Predictive sampling compares the model's data with these, to learn what has changed.

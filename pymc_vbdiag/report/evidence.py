@@ -7,12 +7,14 @@ import xarray as xr
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.description import Description
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
 
 MAX_KEPT_VALUES = 8_000_000
+MAX_UNCONSTRAINED = 200
 
 
 def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dataset]:
@@ -104,6 +106,22 @@ def chains_group(progress: Progress | None, labels: list[str]) -> dict[str, xr.D
         return {}
     variables = {"point": (CHAINS, progress.chains[0]), "gradient": (CHAINS, progress.chains[1])}
     return {"chains": flat_dataset(variables, labels, divergences=progress.divergences)}
+
+
+def unconstrained_group(points: Array, description: Description) -> dict[str, xr.Dataset]:
+    """Label the draws of the parameters that the posterior does not show as they are."""
+    hidden = np.ones(points.shape[1], dtype=bool)
+    for variable in description.variables.values():
+        if variable.is_identity:
+            hidden[variable.own] = False
+    # The smallest variables come first: they are the scales, which the others depend on most.
+    _, owners, sizes = np.unique(description.owners, return_inverse=True, return_counts=True)
+    kept = np.flatnonzero(hidden)
+    kept = np.sort(kept[np.argsort(sizes[owners][kept], kind="stable")][:MAX_UNCONSTRAINED])
+    if not len(kept):
+        return {}
+    variables = {"point": (CHAINS, points[None, :, kept])}
+    return {"unconstrained": flat_dataset(variables, [description.labels[i] for i in kept])}
 
 
 def covariance_variables(cov: Array | LowRank) -> dict[str, tuple[Any, Array]]:

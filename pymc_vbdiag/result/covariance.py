@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -14,21 +15,29 @@ from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.result.schema import MATRIX
 from pymc_vbdiag.result.selection import read_group
+from pymc_vbdiag.result.user_scale import Elements
 
 # Two gigabytes.
 MAX_SIZE = 16_000
 
 
-def covariance(result: Any, var_names: str | Sequence[str] | None = None) -> xr.DataArray:
-    """Return the corrected covariance of some free variables, in unconstrained space.
+def covariance(
+    result: Any,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    space: Literal["unconstrained", "user"] = "unconstrained",
+) -> xr.DataArray:
+    """Return the corrected covariance of some variables.
 
     Parameters
     ----------
     result : InferenceData or DataTree
         What `check` returned, or a copy reloaded from netCDF.
     var_names : str or sequence of str, optional
-        Variables (``"sigma"`` or ``"sigma_log__"``) or single coordinates (``"beta[age]"``).
-        All by default.
+        Variables (``"sigma"``) or single elements (``"beta[age]"``). All by default.
+    space : {"unconstrained", "user"}
+        That of the free variables as the fit sees them (``sigma_log__``), or that of `summary`,
+        with constrained variables and Deterministics.
 
     Returns
     -------
@@ -37,18 +46,25 @@ def covariance(result: Any, var_names: str | Sequence[str] | None = None) -> xr.
         it is assembled from a diagonal, a low-rank factor and a sparse precision.
     """
     found = read_group(result, "diagnostics")
-    labels = found["param"].values
+    if space not in ("unconstrained", "user"):
+        raise ValueError(f"Expected `space` to be 'unconstrained' or 'user', got {space!r}.")
+    elements = Elements(result) if space == "user" else None
+    labels = found["param"].values if elements is None else elements.labels
     chosen = np.arange(len(labels)) if var_names is None else _positions(labels, var_names)
     if len(chosen) > MAX_SIZE:
         raise ValueError(
             f"Expected at most {MAX_SIZE:,} parameters for a dense covariance, got "
             f"{len(chosen):,}. Choose fewer with `var_names`."
         )
-    if "cov" in found:
-        values = found["cov"].values[np.ix_(chosen, chosen)]
-    else:
-        values = _from_parts(found, np.asarray(chosen, dtype=int))
+    block, chosen = partial(_block, found), np.asarray(chosen, dtype=int)
+    values = block(chosen) if elements is None else elements.covariance(chosen, block)
     return xr.DataArray(values, dict.fromkeys(MATRIX, labels[chosen]), MATRIX, name="cov")
+
+
+def _block(found: xr.Dataset, chosen: np.ndarray) -> np.ndarray:
+    if "cov" in found:
+        return found["cov"].values[np.ix_(chosen, chosen)]
+    return _from_parts(found, chosen)
 
 
 def _from_parts(found: xr.Dataset, chosen: np.ndarray) -> np.ndarray:

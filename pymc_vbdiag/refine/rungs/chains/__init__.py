@@ -1,6 +1,8 @@
 """Short chains of an existing sampler, in the best coordinates known."""
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.numerics.rhat import rank_rhat
 from pymc_vbdiag.refine.context import Context
+from pymc_vbdiag.refine.covariance import sample_covariance
 from pymc_vbdiag.refine.estimate import Estimate, Estimates, Evidence
 from pymc_vbdiag.refine.hyperparameters.transport import Straightening, Visit, Whitening
 from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
@@ -85,8 +88,9 @@ def chains(context: Context) -> Estimates:
             blind=np.r_[problem.hints.governing, np.intersect1d(held, problem.hints.bounded)],
         )
         progress = Progress(chains=both, divergences=record.divergences)
-        growth = yield Estimate(
-            "chains", plain, sample, evidence, assisted, chords, ALLOWANCE, progress=progress
+        estimate = Estimate("chains", plain, sample, evidence, assisted, chords, ALLOWANCE)
+        growth = yield replace(
+            estimate, covariance=partial(sample_covariance, estimate, frame), progress=progress
         )
         if context.latest is not None and depth < MAX_DEPTH and len(context.latest.noises):
             share = (2 * np.median(context.latest.noises)) ** -2 / len(sample.points)

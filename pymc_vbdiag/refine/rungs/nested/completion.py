@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.covariance import Dependence, LowRank, Precision
+from pymc_vbdiag.core.covariance import Covariance, Dependence, LowRank, Precision
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
@@ -24,7 +24,7 @@ MAX_SKEWNESS = 1.5
 
 def nested_covariance(
     sampler: Sampler, draws: Draws, estimate: Estimate, moments: Moments
-) -> Array | LowRank:
+) -> Covariance:
     """Return the conditionals' mean covariance, plus that of their means and what both leave."""
     sample, solver = estimate.sample, sampler.exploration.solver
     assert sample is not None and sample.controls is not None
@@ -33,7 +33,7 @@ def nested_covariance(
     slopes = np.linalg.pinv(np.sqrt(weights)[:, None] * positions) * np.sqrt(weights) @ centres
     if partition.frame.dim > MAX_DENSE_DIM:
         factor = np.linalg.qr(np.sqrt(weights)[:, None] * moved, mode="r") @ slopes
-        return LowRank.with_sd(moments.sd, _dependence(sampler, factor.T))
+        return Covariance(LowRank.with_sd(moments.sd, _dependence(sampler, factor.T)))
     coupling, noise = np.zeros((partition.frame.dim,) * 2), np.eye(partition.dim)[solver.drawn]
     for first, found in sampler.kept:
         shares = weights[first[:, None] + np.arange(sampler.per_conditional)].sum(axis=1)
