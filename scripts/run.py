@@ -8,14 +8,13 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-ENVIRONMENT = ROOT / f".venv-{sys.version_info.major}.{sys.version_info.minor}"
-PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 SITE = "docs/_build/html"
 
 # Each task: what to install, and the arguments to Python. The last command gets any further ones.
 TASKS = {
     "example": (".", [["examples/eight_schools.py"]]),
     "test": (".[test]", [["-m", "pytest"]]),
+    "lowest": (".[test]", [["-m", "pytest"]]),
     "lint": (
         ".[dev]",
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
@@ -28,6 +27,14 @@ TASKS = {
 }
 
 
+def lowest_versions() -> list[str]:
+    """Pin each dependency to the lowest release that `pyproject.toml` allows."""
+    import tomllib  # Not at the top, so that an older Python reaches the error in `main`.
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    return [one.partition(",")[0].replace(">=", "==") for one in project["dependencies"]]
+
+
 def main() -> int:
     """Run the task named on the command line, and return its exit code."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -36,12 +43,19 @@ def main() -> int:
     options = parser.parse_args()
     if sys.version_info < (3, 11):  # noqa: UP036
         parser.error(f"expected Python 3.11 or later, got {sys.version.split()[0]}")
-    if not PYTHON.exists():
-        venv.create(ENVIRONMENT, with_pip=True)
+    is_lowest = options.task == "lowest"
+    if is_lowest and sys.version_info >= (3, 12):
+        parser.error("expected Python 3.11 for the lowest versions, since 3.12 tests PyMC 6")
+    suffix = "lowest" if is_lowest else f"{sys.version_info.major}.{sys.version_info.minor}"
+    environment = ROOT / f".venv-{suffix}"
+    python = environment / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    if not python.exists():
+        venv.create(environment, with_pip=True)
     requirement, (*commands, last) = TASKS[options.task]
-    install = ["-m", "pip", "install", "--quiet", "--editable", requirement]
+    pins = lowest_versions() if is_lowest else []
+    install = ["-m", "pip", "install", "--quiet", "--editable", requirement, *pins]
     for command in (install, *commands, last + options.arguments):
-        if code := subprocess.call([PYTHON, *command], cwd=ROOT):
+        if code := subprocess.call([python, *command], cwd=ROOT):
             return code
     return 0
 

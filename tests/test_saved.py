@@ -31,3 +31,5 @@ def test_a_saved_result_opens_whichever_rung_made_it(source):
     table, cov = pm_vbdiag.summary(result), pm_vbdiag.covariance(result, "x")
     np.testing.assert_allclose(np.diag(cov) ** 0.5, table["sd"].loc[cov["param"].values])
     assert table["reliable"].all()
+    cov = pm_vbdiag.covariance(result, list(table.index[:5]), space="user")
+    np.testing.assert_allclose(np.diag(cov) ** 0.5, table["sd"][:5])

@@ -117,7 +117,7 @@ def main(cache: Path) -> int:
             rows.append(row)
             print(progress(row), file=sys.stderr, flush=True)
             if arguments.csv:
-                pd.DataFrame(rows).to_csv(arguments.csv, index=False)
+                pd.DataFrame(rows).round(4).to_csv(arguments.csv, index=False)
     runs = pd.DataFrame(rows)
     print(report.tables(runs))
     if arguments.plot:

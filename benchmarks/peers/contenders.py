@@ -25,8 +25,9 @@ from pymc_vbdiag.core.arrays import Array
 # The tuning steps and draws per chain that are tried in turn, with two chains.
 SHORT_RUNS = ((50, 50), (75, 100), (100, 200), (150, 400), (200, 800), (300, 1600), (400, 3200))
 SHORT_CHAINS = 2
+TIMED_DRAWS = 100
 # The defaults of nutpie and pymc-extras, which the counts of evaluations need.
-DEFAULT_CHAINS, DEFAULT_STEPS = 6, 1400
+DEFAULT_CHAINS, DEFAULT_TUNE, DEFAULT_DRAWS = 6, 400, 1000
 PATH_DRAWS, ELBO_DRAWS, DADVI_DRAWS = 1000, 10, 30
 WIDE_FROM, WIDE_DRAWS = 10_000, 200
 
@@ -81,18 +82,25 @@ def advi(contest: Contest, method: str = "advi") -> Iterator[Row]:
 
 
 def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
-    """Check the mean-field fit, whose own cost is in its own row."""
-    case, approx = contest.case, pm.MeanField(model=contest.case.model)
+    """Check the mean-field fit, whose own cost is in its own row; by default twice."""
+    approx = pm.MeanField(model=contest.case.model)
     for name, shared in approx.groups[0].params_dict.items():
         shared.set_value(contest.fit_params[name])
+    yield _one_check(contest, approx, cores)
+    if cores is None:
+        yield _one_check(contest, approx, cores) | {"method": "check, again"}
+
+
+def _one_check(contest: Contest, approx: Any, cores: int | None) -> Row:
+    case = contest.case
     draws = WIDE_DRAWS if len(case.mean) > WIDE_FROM else 1000
-    meter, in_model = Meter(), model_clock()
+    meter, in_model = Meter(), model_clock() if cores == 1 else None
     result = pm_vbdiag.check(approx, draws=draws, cores=cores, random_seed=contest.seed, quiet=True)
     row, found = meter.read(), result["diagnostics"]
     pairs = [(found[f"{k}mean"].values, found[f"{k}sd"].values) for k in ("", "vi_")]
     scores = score(*pairs, (case.mean, case.sd), found["reliable"].values, found["flag"].values)
-    row |= {"in_model": in_model() / row["running"]} if cores == 1 else {}
-    yield row | {
+    row |= {"in_model": in_model() / row["running"]} if in_model else {}
+    return row | {
         "evals": found.attrs["evals"],
         "right": scores.right.mean(),
         "reliable": scores.reliable.mean(),
@@ -104,7 +112,7 @@ def nuts(contest: Contest) -> Iterator[Row]:
     """Compile once, then yield the shortest run that is as right as `check`, and the default one.
 
     A short run that would pass the time limit is not started, nor a default one of twice that.
-    It is then scaled from the longest short one, with each further step as dear as a draw.
+    Two chains then make the default's whole warm-up and a few draws, and are scaled up to it.
     """
     meter = Meter()
     compiled = nutpie.compile_pymc_model(contest.full)
@@ -118,9 +126,14 @@ def nuts(contest: Contest) -> Iterator[Row]:
         row["evals"] = int(steps.sum() + trace["warmup_sample_stats"]["n_steps"].sum())
         return row, float(steps.mean())
 
+    def as_default(row: Row, per_draw: float, steps: int) -> Row:
+        further = (DEFAULT_TUNE + DEFAULT_DRAWS - steps) * per_draw
+        evals = round(DEFAULT_CHAINS * (row["evals"] / SHORT_CHAINS + further))
+        running = evals * row["running"] / row["evals"]
+        return {"evals": evals, "running": running, "seconds": compiling + running}
+
     for (tune, draws), longer in zip(SHORT_RUNS, (*SHORT_RUNS[1:], None), strict=True):
         short, per_draw = sample(tune=tune, draws=draws, chains=SHORT_CHAINS)
-        per_eval = short["running"] / short["evals"]
         if short["right"] >= contest.share_to_match or longer is None:
             break
         if 2 * short["running"] > contest.time_limit:
@@ -128,13 +141,11 @@ def nuts(contest: Contest) -> Iterator[Row]:
     matched = "" if short["right"] >= contest.share_to_match else ", not matched"
     yield short | {"method": "nutpie, shortest", "note": f"{tune} + {draws} steps{matched}"}
 
-    per_chain = short["evals"] / SHORT_CHAINS + (DEFAULT_STEPS - tune - draws) * per_draw
-    evals = round(DEFAULT_CHAINS * per_chain)
-    if evals * per_eval < 2 * contest.time_limit:
+    if as_default(short, per_draw, tune + draws)["running"] < 2 * contest.time_limit:
         yield sample()[0]
     else:
-        running = evals * per_eval
-        yield {"evals": evals, "running": running, "seconds": compiling + running, "note": "scaled"}
+        tuned = sample(tune=DEFAULT_TUNE, draws=TIMED_DRAWS, chains=SHORT_CHAINS)
+        yield as_default(*tuned, DEFAULT_TUNE + TIMED_DRAWS) | {"note": "scaled"}
 
 
 def laplace(contest: Contest) -> Iterator[Row]:

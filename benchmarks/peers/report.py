@@ -16,6 +16,14 @@ FORMATS = {
     "memory": ("Peak GB", "{:.2f}"),
 }
 COLUMNS = ["posterior", "params", "method", *FORMATS, "in_model", "note"]
+# Each ratio: a peer's cost over one of ours.
+RATIOS = {
+    "Evaluations": ("nutpie", "evals", "check", "evals"),
+    "First run": ("nutpie", "seconds", "check", "seconds"),
+    "Compiled": ("nutpie", "running", "check, again", "seconds"),
+    "Shortest: evaluations": ("nutpie, shortest", "evals", "check", "evals"),
+    "Shortest: first run": ("nutpie, shortest", "seconds", "check", "seconds"),
+}
 GENERATED = r"(?:tall|wide)_\d+$"
 MARKERS = dict(
     zip(
@@ -36,18 +44,18 @@ MARKERS = dict(
 
 
 def tables(runs: pd.DataFrame) -> str:
-    """Return the summary of the real posteriors, the ratios to nutpie, and every run."""
+    """Return the summary of the real posteriors, and the ratios to nutpie."""
     runs = runs.reindex(columns=COLUMNS)
     real = runs[~runs["posterior"].str.match(GENERATED)]
     parts = [_summary(real)] if len(real) else []
     if {"check", "nutpie"} <= set(runs["method"]):
         parts.append(_against_nutpie(runs))
-    return "\n\n".join([*parts, _every_run(runs)])
+    return "\n\n".join(parts)
 
 
-def _markdown(header: Iterable[str], rows: Iterable[Iterable[str]], text_columns: int = 1) -> str:
+def _markdown(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     header = list(header)
-    rule = ["---"] * text_columns + ["---:"] * (len(header) - text_columns)
+    rule = ["---"] + ["---:"] * (len(header) - 1)
     return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
 
 
@@ -69,26 +77,19 @@ def _summary(runs: pd.DataFrame) -> str:
 def _against_nutpie(runs: pd.DataFrame) -> str:
     """Tabulate nutpie's costs over those of `check`."""
     costs = runs.drop_duplicates(["method", "posterior"]).set_index(["method", "posterior"])
-    costs = costs[["evals", "seconds", "running"]]
-    peers = [name for name in ("nutpie", "nutpie, shortest") if name in costs.index]
-    ratios = pd.concat([costs.loc[peer] / costs.loc["check"] for peer in peers], axis=1)
-    ratios = ratios.loc[runs["posterior"].unique()]
+    ratios = pd.DataFrame(
+        {
+            title: costs.loc[peer, peer_cost] / costs.loc[own, own_cost]
+            for title, (peer, peer_cost, own, own_cost) in RATIOS.items()
+            if peer in costs.index and own in costs.index
+        }
+    ).reindex(runs["posterior"].unique())
     real = ~ratios.index.str.match(GENERATED)
     if real.any():
         middle = ratios[real].median().to_frame("median").T
         ratios = pd.concat([ratios[real], middle, ratios[~real]])
-    header = [f"{peer}: {FORMATS[k][0].lower()}" for peer in peers for k in costs.columns]
     rows = ([str(name), *(_cell("{:,.2f}", v) for v in row)] for name, row in ratios.iterrows())
-    return _markdown(["Posterior", *header], rows)
-
-
-def _every_run(runs: pd.DataFrame) -> str:
-    rows = []
-    for _, run in runs.iterrows():
-        note = _cell("{}", run["note"]) or _cell("{:.0%} of the time in the model", run["in_model"])
-        cells = (_cell(template, run[key]) for key, (_, template) in FORMATS.items())
-        rows.append([run["posterior"], run["method"], note, *cells])
-    return _markdown(["Posterior", "Method", "Note", *(t for t, _ in FORMATS.values())], rows, 3)
+    return _markdown(["Posterior", *ratios.columns], rows)
 
 
 def plot(runs: pd.DataFrame, path: Path) -> None:

@@ -47,13 +47,14 @@ class CompiledEvaluator:
         values, gradients, symptom = np.empty(len(points)), np.empty(points.shape), ""
         points = points.astype(self._dtype, copy=False)
         with self._lock:
-            for row in self._run_batched(points, edges, values, gradients):
+            rows, repeats = self._run_batched(points, edges, values, gradients)
+            for row in rows:
                 try:
                     values[row], gradients[row] = self._single(points[row], *self._ones)[:2]
                 except Exception as error:
                     raise_unless_local(error)
                     values[row], gradients[row], symptom = -np.inf, 0.0, quote(error)
-        return Evaluations(values, gradients, symptom)
+        return Evaluations(values, gradients, symptom, repeats)
 
     def terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
         """Return the terms at one point and their weighted gradient; ``-inf`` if it raises."""
@@ -68,13 +69,14 @@ class CompiledEvaluator:
 
     def _run_batched(
         self, points: Array, edges: Array, values: Array, gradients: Array
-    ) -> range | list[int]:
-        """Fill in what the batched function can; return the rows that are left."""
+    ) -> tuple[range | list[int], int]:
+        """Fill in what the batched function can; return the rows left, and how many it tried."""
         if self._batched is None:
-            return range(len(points))
-        done = np.zeros(len(points), dtype=bool)
+            return range(len(points)), 0
+        done, tried = np.zeros(len(points), dtype=bool), 0
         for rows in map(slice, edges[:-1], edges[1:]):
             if len(points[rows]) >= MIN_CHUNK:
+                tried += len(points[rows])
                 try:
                     values[rows], gradients[rows] = self._batched(points[rows])
                 except Exception as error:
@@ -82,4 +84,4 @@ class CompiledEvaluator:
                 else:
                     # A failed point may have spoilt its neighbours; the loop tells.
                     done[rows] = np.isfinite(values[rows] + gradients[rows].sum(axis=1))
-        return np.flatnonzero(~done).tolist()
+        return np.flatnonzero(~done).tolist(), tried - int(done.sum())

@@ -51,7 +51,10 @@ class CompiledTarget(Target):
         return values, gradients
 
     def _evaluate_finite(self, points: Array) -> tuple[Array, Array]:
-        found = self.run(points, chunk_edges(len(points), self.evaluator.chunk_size))
+        # The points of a failed chunk are evaluated twice, which the budget must be able to bear.
+        chunk_size = self.evaluator.chunk_size if self.remaining >= len(points) else 1
+        found = self.run(points, chunk_edges(len(points), chunk_size))
+        self.evals += found.repeats
         if not (np.isfinite(found.values).all() and np.isfinite(found.gradients).all()):
             self._impossible.note(points, found)
             self._mark_impossible(found.values, found.gradients)

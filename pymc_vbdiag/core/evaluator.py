@@ -8,20 +8,24 @@ from pymc_vbdiag.core.arrays import Array
 
 
 class Evaluations(NamedTuple):
-    """Raw log densities and gradients, and how the last point that raised did so."""
+    """Raw log densities and gradients, and how the last point that raised did so.
+
+    `repeats` counts the points that failed in a chunk, and were evaluated again alone.
+    """
 
     values: Array
     gradients: Array
     symptom: str = ""
+    repeats: int = 0
 
     @classmethod
     def join(cls, parts: list["Evaluations"]) -> "Evaluations":
         """Concatenate the results of consecutive points."""
         if len(parts) == 1:
             return parts[0]
-        values, gradients, symptoms = zip(*parts, strict=True)
+        values, gradients, symptoms, repeats = zip(*parts, strict=True)
         symptom = next(filter(None, reversed(symptoms)), "")
-        return cls(np.concatenate(values), np.concatenate(gradients), symptom)
+        return cls(np.concatenate(values), np.concatenate(gradients), symptom, sum(repeats))
 
 
 class Evaluator(Protocol):

@@ -69,7 +69,11 @@ def test_a_chunk_gives_each_point_its_own_value():
     np.testing.assert_allclose(values, np.where(possible, expected, -np.inf), rtol=1e-10)
     slopes = (Y - special.expit(eta)) @ X - beta
     np.testing.assert_allclose(gradients[:, :COLUMNS], slopes * possible[:, None], atol=1e-8)
-    assert (len(calls), target.evals) == (1, 12)
+    assert (len(calls), target.evals) == (1, 13)
+    # With no room for a second try, each point is evaluated once, alone.
+    with target.limit(12):
+        np.testing.assert_allclose(target(points)[0], values, rtol=1e-10)
+    assert (len(calls), target.evals) == (13, 25)
 
 
 def test_a_hierarchy_is_seen_beside_a_vectorised_product():

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_vbdiag.methods import acceptance_rate, expected_acceptance_rate, vbaimh
-from pymc_vbdiag.methods.vbaimh import stationary_rate
+from pymc_vbdiag.methods.vbaimh import endless_vbaimh, stationary_rate
 
 # Zhao and Marriott's table of expected acceptance rates, by variance ratio.
 TABLE = {
@@ -107,3 +107,12 @@ def test_the_stationary_rate_of_normals_is_the_closed_form():
     )
     expected = 4 / np.pi * np.arctan(np.minimum(ratios, 1 / ratios) ** 0.5)
     np.testing.assert_allclose(stationary_rate(target, proposal), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("variance", [0.3, 0.8, 1.25, 3.0])
+def test_endless_chains_read_a_normal_without_noise(variance):
+    grid, width = np.linspace(-12, 12, 1201, retstep=True)
+    mass = stats.norm(0, variance**0.5).pdf(grid) * width
+    reading = endless_vbaimh(grid, mass, np.full(len(grid), width))
+    assert reading.rate == pytest.approx(expected_acceptance_rate(variance), abs=0.005)
+    assert reading.variance == pytest.approx(variance, rel=0.02)

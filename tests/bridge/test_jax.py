@@ -1,0 +1,29 @@
+import importlib.util
+import subprocess
+import sys
+
+import pytest
+
+# JAX starts threads, after which the other tests could not safely fork.
+SCRIPT = """
+import numpy as np
+import pymc_vbdiag as pm_vbdiag
+from benchmarks.large import wide
+from tests.fits import mean_field
+
+case = wide(20, np.random.default_rng(0))
+fit, options = mean_field(case.model, 0.0, 0.5), {"compile_kwargs": {"mode": "JAX"}}
+assert not pm_vbdiag.flatten(fit, **options)[0].evaluator.can_fork
+result = pm_vbdiag.check(fit, random_seed=0, quiet=True, **options)
+found = result["diagnostics"]
+assert found["reliable"].all()
+np.testing.assert_allclose(found["sd"][2:], case.sd[2:], rtol=0.06)
+assert np.abs((found["mean"].values - case.mean) / case.sd).max() < 0.1
+"""
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="needs JAX")
+def test_a_hierarchy_on_the_jax_backend(pytestconfig):
+    command = [sys.executable, "-c", SCRIPT]
+    run = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
