@@ -8,6 +8,7 @@ from pymc.variational.approximations import EmpiricalGroup, FullRankGroup, MeanF
 from pymc.variational.inference import Inference
 from pymc.variational.opvi import Approximation
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
@@ -133,6 +134,8 @@ def _read_group(group: Any, dim: int) -> tuple[Gaussian, Array | None]:
 
 
 def _evaluate(variable: Any) -> Array:
+    if isinstance(variable, SharedVariable):
+        return np.array(variable.get_value(), dtype=float)
     # Not Variable.eval, which would compile and leave a cache on the user's fit.
     function = pytensor.function([], variable, mode=Mode(linker="py", optimizer=None))
     return np.array(function(), dtype=float)

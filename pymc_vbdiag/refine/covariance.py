@@ -20,8 +20,13 @@ def covariance_of(judgement: Judgement) -> Covariance:
     estimate, moments = judgement.estimate, judgement.moments
     if estimate.covariance is not None:
         return estimate.covariance(moments)
-    assert estimate.gaussian is not None
-    return Covariance(_of_gaussian(estimate.gaussian, moments))
+    if estimate.gaussian is not None:
+        return Covariance(_of_gaussian(estimate.gaussian, moments))
+    assert estimate.sample is not None
+    factor = _factor(estimate.sample, moments)
+    if len(factor) > MAX_DENSE_DIM:
+        return Covariance(LowRank.with_sd(moments.sd, Dependence(factor)))
+    return Covariance(factor @ factor.T)
 
 
 def sample_covariance(estimate: Estimate, frame: Gaussian, moments: Moments) -> Covariance:

@@ -86,7 +86,7 @@ class Estimate:
     gaussian : Gaussian, optional
         A shape that is as good as the draws, if the posterior is that close to normal.
     covariance : callable, optional
-        Completes the judged moments to a covariance. By default the `gaussian` does.
+        Completes the judged moments to a covariance. By default the `gaussian` or `sample` does.
     pool : callable, optional
         Given them, a count and a generator, makes draws that are better than the sample's own.
     progress : Progress, optional

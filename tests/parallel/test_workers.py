@@ -101,10 +101,12 @@ def test_by_default_only_slow_plain_models_are_shared(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16))
     evaluator = make_evaluator(pause=2e-3)
     assert default_cores(evaluator) == 4
-    assert os.getpid() not in share(evaluator, batches=3)[0]
+    assert os.getpid() not in share(evaluator, batches=12)[0]
+    # A few batches do not repay the start of a process.
+    assert share(make_evaluator(pause=6e-4), batches=3)[0] == {os.getpid()}
     assert share(make_evaluator())[0] == {os.getpid()}
     evaluator.is_plain = False
-    assert share(evaluator, batches=3)[0] == {os.getpid()}
+    assert share(evaluator, batches=12)[0] == {os.getpid()}
 
 
 @linux
