@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,23 @@ from numpy.typing import ArrayLike
 from pymc_vbdiag.core.arrays import Array, Seed
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.limits import VALUES_AT_ONCE
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
 from pymc_vbdiag.methods.vbaimh import stationary_rate
-from pymc_vbdiag.numerics.conditional import ConditionalSolver
 from pymc_vbdiag.numerics.partition import Partition
-from pymc_vbdiag.numerics.profile import Profile, trace_profile
+from pymc_vbdiag.numerics.profile import Profile, trace_profiles
+from pymc_vbdiag.numerics.projections import Projections
 from pymc_vbdiag.numerics.sparse.structure import Structure
 
 MAX_NODES = 30
 # In a funnel most conditionals have no mode. After this many such directions in a row, stop paying.
 MAX_FAILURES = 3
 MAX_CORRELATION = 1.05
+# A group that the budget cuts short is mostly lost, so its cost is overestimated by this factor.
+MARGIN = 1.3
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,7 @@ def marginal(
 
 
 class Projector:
-    """Measures projections one by one, for as long as the budget lasts."""
+    """Measures projections, for as long as the budget lasts."""
 
     def __init__(
         self,
@@ -128,7 +132,8 @@ class Projector:
         self._target, self._fit, self._frame = target, fit, frame
         self._rng, self._structure = rng, structure
         self._measured: list[tuple[Array, float, Profile]] = []
-        self._evals = 0
+        self._evals = self._successes = 0
+        self._costs: dict[bool, float] = {}
 
     @property
     def profiles(self) -> dict[int, Profile]:
@@ -154,24 +159,48 @@ class Projector:
         direction[[i, j]] = np.array([1.0, -1.0 if together else 1.0]) / frame.sd[[i, j]]
         return direction / np.sqrt(2)
 
+    @np.errstate(all="ignore")
     def measure(self, directions: Iterator[Array]) -> None:
         """Trace the density of each projection."""
-        before, failures = self._target.evals, 0
-        for direction in directions:
-            axis = _axis(direction)
-            held = direction[None] if axis is None else np.array([axis])
-            solver = ConditionalSolver(self._target, Partition(self._frame, held, self._structure))
-            try:
-                with np.errstate(all="ignore"):
-                    profile = trace_profile(solver.along(np.ones(1)), max_nodes=MAX_NODES)
-            except BudgetExhausted:
-                break
-            unit = solver.partition.scale[0] * (1.0 if axis is None else direction[axis])
-            self._measured.append((direction, unit, profile))
-            failures = 0 if profile.closed else failures + 1
-            if failures == MAX_FAILURES and np.isfinite(self._target.remaining):
-                break
-        self._evals += self._target.evals - before
+        failures, is_limited = 0, np.isfinite(self._target.remaining)
+        for is_sparse, alike in groupby(directions, self._is_sparse):
+            while group := list(islice(alike, self._group_size(is_sparse, failures))):
+                profiles = self._trace(group, self._structure if is_sparse else None)
+                for profile in profiles:
+                    failures = 0 if profile.closed else failures + 1
+                    self._successes = self._successes + 1 if profile.closed else 0
+                if len(profiles) < len(group) or (is_limited and failures >= MAX_FAILURES):
+                    return
+
+    def _is_sparse(self, direction: Array) -> bool:
+        has_structure = self._structure is not None and self._fit.dim > 1
+        return has_structure and _axis(direction) is not None
+
+    def _group_size(self, is_sparse: bool, failures: int) -> int:
+        """Return how many projections the budget will probably pay, and past success warrants."""
+        dim = self._fit.dim
+        per_hessian = self._structure.cost if self._structure and is_sparse else dim
+        cost = self._costs.get(is_sparse, MAX_NODES * (per_hessian + 2))
+        room = VALUES_AT_ONCE / (dim * dim * MAX_NODES)
+        warranted = MAX_FAILURES - failures + 2 * self._successes
+        return max(int(min(self._target.remaining / (MARGIN * cost), room, warranted)), 1)
+
+    def _trace(self, directions: list[Array], structure: Structure | None) -> list[Profile]:
+        """Trace projections in step; return those that the budget saw to the end."""
+        before, axes = self._target.evals, list(map(_axis, directions))
+        partitions = [
+            Partition(self._frame, one[None] if axis is None else np.array([axis]), structure)
+            for one, axis in zip(directions, axes, strict=True)
+        ]
+        solver = Projections(self._target, partitions, structure)
+        profiles = trace_profiles(solver.log_densities, len(partitions), max_nodes=MAX_NODES)
+        finished = [i for i in range(len(profiles)) if i not in solver.unfinished]
+        for i in finished:
+            unit = partitions[i].scale[0] * (1.0 if axes[i] is None else directions[i][axes[i]])
+            self._measured.append((directions[i], unit, profiles[i]))
+        self._evals += (spent := self._target.evals - before)
+        self._costs[structure is not None] = max(spent / len(directions), 1)
+        return [profiles[i] for i in finished]
 
     @np.errstate(all="ignore")
     def result(self, reading: str = "quadrature") -> MarginalResult:

@@ -17,7 +17,7 @@ from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
-from pymc_vbdiag.numerics.profile import Profile, trace_profiles
+from pymc_vbdiag.numerics.profile import SPACING, Profile, trace_profiles
 
 LINES_AT_ONCE = 64
 EVALS_PER_LONG_LINE = 16
@@ -159,7 +159,9 @@ class Lines:
             count = max(int(min(room, self._target.remaining / EVALS_PER_LONG_LINE)), 1)
             if not (group := list(islice(steps, count))):
                 return
-            yield from trace_profiles(functools.partial(self._logp, np.array(group)), len(group))
+            logp = functools.partial(self._logp, np.array(group))
+            # Nearly every line reaches these, so a round is saved by asking for them at once.
+            yield from trace_profiles(logp, len(group), probes=(-(SPACING**2), SPACING**2))
 
     def _logp(self, steps: Array, owners: Array, positions: Array) -> Array:
         values, moved = np.full(len(positions), self._central_value), positions != 0

@@ -188,7 +188,9 @@ class ConditionalSolver:
             stuck = active & ((hessians == MAX_HESSIANS) | (is_current & (trials > MAX_BACKTRACKS)))
             log_marginal[arrived | stuck], active = np.nan, active & ~(arrived | stuck)
             if (found := arrived & roots.definite).any():
-                found &= self._resolves(origins, y[:, :dim], roots)
+                # Floating point must be able to tell a Gaussian's draws apart.
+                rounding = self.target.precision * self._magnitudes(origins, y[:, :dim])
+                found &= (roots.pivots > MIN_RESOLUTION * rounding).all(axis=1)
                 log_marginal[found] = (values + decrement / 2 + self.log_det(roots))[found]
                 y[found, :dim] += steps[found]
             if len(rows := np.flatnonzero(active)):
@@ -257,7 +259,7 @@ class ConditionalSolver:
         """Return states by a linear fit through the nearest, the nearest's own, and near roots."""
         if not self._states:
             centre = np.tile(self.partition.centre, (len(held), 1))
-            return centre, centre.copy(), self.curvature.unit(len(held))
+            return centre, centre.copy(), Root.join([self.curvature.unit] * len(held))
         places, kept = self._places, list(self._roots)
         distances = np.abs(places - held[:, None]).sum(axis=2)
         if len(places) > self._first_valid + 2 * held.shape[1]:
@@ -272,12 +274,8 @@ class ConditionalSolver:
         roots = [self._roots[kept[index]] for index in distances[:, kept].argmin(axis=1)]
         return predicted, states[:, 0], Root.join(roots)
 
-    def _resolves(self, origins: Array, latent: Array, roots: Root) -> Array:
-        """Return whether floating point can tell each Gaussian's draws apart."""
-        partition = self.partition
-        size = (np.abs(origins) + np.abs(partition.lift(latent))) / partition.frame.sd**2
-        rounding = self.target.precision * np.abs(partition.restrict(size))
-        return (roots.pivots > MIN_RESOLUTION * rounding).all(axis=1)
+    def _magnitudes(self, origins: Array, latent: Array) -> Array:
+        return self.partition.magnitudes(origins, latent)
 
 
 def scattered_signs(count: int) -> Array:
@@ -301,4 +299,4 @@ def _replaced(roots: Root, rows: Array, new: Root) -> Root:
 
 def _vertex(expected: Array, rise: Array) -> Array:
     """Return the best multiple of a step, by the parabola with its first slope and its rise."""
-    return np.clip(np.nan_to_num(expected / (2 * np.maximum(expected - rise, 0))), 0.1, 4.0)
+    return np.minimum(np.fmax(expected / (2 * np.maximum(expected - rise, 0)), 0.1), 4.0)

@@ -101,6 +101,11 @@ class Partition:
             return gradients @ self._basis.T
         return gradients.take(self.latent, axis=-1) * self._latent_sd
 
+    def magnitudes(self, origins: Array, latent: Array) -> Array:
+        """Return the size of the numbers that each latent coordinate is added to, in its units."""
+        sizes = (np.abs(origins) + np.abs(self.lift(latent))) / self.frame.sd**2
+        return np.abs(self.restrict(sizes))
+
     def variances(self, root: Root) -> Array:
         """Return each parameter's variance under each conditional Gaussian."""
         if self._basis is not None:

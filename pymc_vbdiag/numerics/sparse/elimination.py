@@ -191,6 +191,8 @@ class Elimination:
 def _choose_levels(structure: Structure, first: Sequence[Array]) -> tuple[list[Array], Array]:
     """Return the coordinates of each level and then the core's, and all edges with the fill."""
     dim, edges = structure.dim, [structure.edges]
+    if dim and not structure.edges.size:
+        return [no_indices(), np.arange(dim), no_indices()], structure.edges
     graph = sparse.csr_array(
         (np.ones(structure.edges.shape[1]), tuple(structure.edges)), (dim, dim)
     )

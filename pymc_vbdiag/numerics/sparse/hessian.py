@@ -74,14 +74,13 @@ class Curvature:
         self._hub_moves[np.arange(len(structure.hubs)), structure.hubs] = 1.0
         self._colours = (structure.colours == np.arange(len(structure.members))[:, None]) * 1.0
 
-    def unit(self, count: int) -> Root:
-        """Return the roots of unit Hessians."""
+    @cached_property
+    def unit(self) -> Root:
+        """The root of one unit Hessian."""
         dim, edges = self._structure.dim, self._structure.edges.shape[1]
-        low_rank = np.zeros((count, len(self._structure.dense_terms), dim))
-        rows = np.broadcast_to(self._hub_moves, (count, *self._hub_moves.shape))
-        return self.factor(
-            Hessians(rows, np.ones((count, dim)), np.zeros((count, edges)), low_rank)
-        )
+        low_rank = np.zeros((1, len(self._structure.dense_terms), dim))
+        rows = self._hub_moves[None]
+        return self.factor(Hessians(rows, np.ones((1, dim)), np.zeros((1, edges)), low_rank))
 
     def measure(self, points: Array, gradients: Array | None = None) -> Hessians:
         """Return the Hessians at points, whose latent `gradients` may be known."""
@@ -104,7 +103,7 @@ class Curvature:
     def factor(self, hessians: Hessians, points: Array | None = None) -> Root:
         """Return the roots of their inverses. Given the `points`, rounding is made up for."""
         hubs = self._structure.hubs
-        rows, *sparse_part = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in hessians)
+        rows, *sparse_part = (np.where(np.isfinite(part), part, 0.0) for part in hessians)
         root = Root.of_sparse_part(self.elimination, hubs, *sparse_part)
         moves, schur = np.broadcast_to(self._hub_moves, rows.shape), rows[..., hubs]
         if 0 < len(hubs) < self._structure.dim:
