@@ -59,8 +59,8 @@ def unfit_outputs(notebook: NotebookNode) -> list[str]:
     return problems
 
 
-def check(stored: Path, twin: Path) -> list[str]:
-    """Compare a notebook with its twin and execute it, without writing anything."""
+def check(stored: Path, twin: Path, *, executing: bool) -> list[str]:
+    """Compare a notebook with its twin, without writing anything."""
     if not (stored.exists() and twin.exists()):
         return ["the notebook or its twin is missing; run again without --check"]
     notebook = jupytext.read(stored)
@@ -68,7 +68,7 @@ def check(stored: Path, twin: Path) -> list[str]:
         return ["the twin is out of step; run again without --check"]
     if any(cell.get("execution_count", 0) is None for cell in notebook.cells):
         return ["a cell has no stored output; run again without --check"]
-    return unfit_outputs(notebook) or execute(notebook)
+    return unfit_outputs(notebook) or (execute(notebook) if executing else [])
 
 
 def refresh(stored: Path, twin: Path) -> list[str]:
@@ -102,14 +102,21 @@ def main() -> int:
     parser.add_argument(
         "--check", action="store_true", help="write nothing, and fail if a twin is out of step"
     )
+    parser.add_argument(
+        "--execute", nargs="*", default=known, metavar="NAME", help="with --check, run only these"
+    )
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(known):
+    if unknown := {*arguments.names, *arguments.execute} - set(known):
         parser.error(f"unknown tutorials {sorted(unknown)}; choose from {known}")
     if version("arviz").startswith("0."):
         parser.error("the tutorials draw with ArviZ 1, which needs Python 3.12 or later")
-    task, failed = check if arguments.check else refresh, False
+    failed = False
     for name in arguments.names:
-        problems = task(*(EXAMPLES / f"{name}{suffix}" for suffix in SUFFIXES))
+        files = [EXAMPLES / f"{name}{suffix}" for suffix in SUFFIXES]
+        if arguments.check:
+            problems = check(*files, executing=name in arguments.execute)
+        else:
+            problems = refresh(*files)
         print(f"{name}:", "\n".join(problems) or "ok", flush=True)
         failed |= bool(problems)
     return int(failed)

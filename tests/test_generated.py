@@ -12,6 +12,8 @@ from benchmarks.generated.one_way import OneWay
 from benchmarks.generated.posterior import Posterior, Truth, Unsuitable
 from benchmarks.generated.quadrature import integrate
 
+pytestmark = pytest.mark.sweep
+
 SMALL = dict.fromkeys(FAMILIES, 6) | {"multiscale": (4, 3), "factors": (4, 3), "counts": 40}
 PRIORS = {
     "half-normal": stats.halfnorm,

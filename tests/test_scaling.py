@@ -6,6 +6,7 @@ import pytest
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.large import binary, tall, walk, wide
 from pymc_vbdiag.core.gaussian import correlation
+from tests.checks import verdict
 from tests.fits import mean_field
 
 
@@ -19,6 +20,8 @@ def test_a_wide_model_needs_no_dense_matrix():
     case = wide(2100, np.random.default_rng(0))
     result = pm_vbdiag.check(mean_field(case.model, 0.0, 0.7), draws=100, random_seed=0, quiet=True)
     assert_right(result["diagnostics"], case)
+    # Among so many normal effects, some look skewed by chance.
+    assert "skewed" not in verdict(result)
     for group in ("diagnostics", "affine", "marginal", "stepwise"):
         assert "param_bis" not in result[group].dims
     assert result["marginal"]["sd"][1] == pytest.approx(case.sd[1], rel=0.02)

@@ -119,6 +119,7 @@ def test_a_new_rung_needs_only_its_line(monkeypatch):
 
 
 # From this distant fit of the last case, an unchecked affine step collapses a scale to zero.
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "seed"), [*zip(FAMILIES, range(len(FAMILIES)), strict=True), ("multiscale", 204)]
 )
@@ -128,6 +129,7 @@ def test_one_case_of_each_family(family, seed):
     assert row["false_ok"] == row["false_alarm"] == 0
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("max_evals", [500, 2000])
 def test_small_budgets_trust_nothing_wrong(max_evals):
     cases = enumerate([*FAMILIES, *["normal"] * 4])
