@@ -38,5 +38,5 @@ def require_known(argument: str, given: Iterable[Any], known: Sequence[str]) -> 
 
 def shortlist(names: Sequence[str], most: int = 10) -> str:
     """Join a few names, and count the rest."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
