@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +21,13 @@ from pymc_vbdiag.refine.estimate import (
     Estimates,
     Judgement,
 )
-from pymc_vbdiag.refine.judge import CONTRADICTED, PASSING_GUARDS, is_within_reach, judge
+from pymc_vbdiag.refine.judge import (
+    BENEFIT_OF_DOUBT,
+    CONTRADICTED,
+    PASSING_GUARDS,
+    is_within_reach,
+    judge,
+)
 from pymc_vbdiag.refine.rungs.chains import chains
 from pymc_vbdiag.refine.rungs.importance import affine_gaussian, importance_sampling
 from pymc_vbdiag.refine.rungs.nested import nested_laplace
@@ -47,19 +54,46 @@ USABLE_DRAWS = 400
 logger = logging.getLogger(__name__)
 
 
+@dataclass
+class _Run:
+    """One rung's estimates, the last judgement of them, and the evaluations that they took."""
+
+    estimates: Estimates
+    judgement: Judgement | None = None
+    spent: int = 0
+
+    @property
+    def price(self) -> float:
+        """The evaluations that a noise of 1 would cost, since its square falls as one over them."""
+        return self.judgement.noise**2 * self.spent if self.judgement else np.inf
+
+    def outbids(self, other: "_Run", remaining: float) -> bool:
+        """Whether this rung is clearly the cheaper, and would be reliable within the budget."""
+        is_in_reach = self.price < MAX_NOISE**2 * (self.spent + remaining)
+        return is_in_reach and BENEFIT_OF_DOUBT * self.price < other.price
+
+
 def climb(context: Context) -> None:
     """Add judgements to the context until one is reliable and precise, or no rung is left."""
     if context.survey.affine.unbounded.any():
         return
     rungs = list((RUNGS if context.settings.refine else UNREFINED).items())
     position, retries = 0 if context.problem.progress.chains is None else len(rungs) - 1, 0
+    fallback: _Run | None = None
     while position < len(rungs):
         (stage, rung), position = rungs[position], position + 1
         context.settings.on_stage(stage)
-        if not (judgement := _follow(rung, context, is_last=position == len(rungs))):
+        run, is_last = _Run(rung(context)), position == len(rungs)
+        rival = fallback if is_last else None
+        if not (judgement := _follow(run, context, is_last=is_last, rival=rival)):
             continue
         if not judgement.doubt and judgement.noise < ACCEPTABLE_NOISE:
             return
+        if rival and rival.outbids(run, context.problem.target.remaining):
+            # The last rung buys less than the one before it, which gets the rest of the budget.
+            _follow(rival, context, is_last=True)
+            return
+        fallback = None if judgement.doubt or len(judgement.contradicted) else run
         # A contradiction is resolved by holding those parameters, from the second rung on.
         context.contradicted = _news(judgement, context)
         if retries < MAX_RETRIES and context.holds_more():
@@ -81,26 +115,30 @@ def best_judgement(context: Context) -> Judgement:
     return max((judge(estimate, context) for estimate in reversed(estimates)), key=merit)
 
 
-def _follow(rung: Rung, context: Context, *, is_last: bool) -> Judgement | None:
+def _follow(
+    run: _Run, context: Context, *, is_last: bool, rival: _Run | None = None
+) -> Judgement | None:
     """Draw on one rung for as long as that pays; None if it has nothing to offer."""
-    target, judgement = context.problem.target, None
-    start, estimates = target.evals, rung(context)
+    target, earlier = context.problem.target, run.judgement
+    start = target.evals - run.spent
     with suppress(StopIteration, BudgetExhausted):
-        estimate = next(estimates)
+        estimate = earlier.estimate if earlier else next(run.estimates)
         while True:
-            context.latest = judgement = judge(estimate, context)
+            context.latest = run.judgement = judgement = judge(estimate, context)
+            run.spent = max(target.evals - start, 1)
             logger.debug(
                 "%s: %d draws, %d evaluations in all, noise %.3f, efficiency %.2f, holding %s. %s",
                 *(estimate.source, estimate.draws, target.evals, judgement.noise),
                 *(estimate.evidence.efficiency, estimate.evidence.held, judgement.doubt),
             )
-            growth = _growth(judgement, max(target.evals - start, 1), context, is_last=is_last)
-            if growth < MIN_GROWTH:
+            growth = _growth(judgement, run.spent, context, is_last=is_last)
+            if growth < MIN_GROWTH or (rival and rival.outbids(run, target.remaining)):
                 break
-            estimate = estimates.send(min(growth, MAX_GROWTH))
-    if judgement is not None:
-        context.judgements.append(judgement)
-    return judgement
+            estimate = run.estimates.send(min(growth, MAX_GROWTH))
+    if run.judgement is not None:
+        context.judgements[:] = [one for one in context.judgements if one is not earlier]
+        context.judgements.append(run.judgement)
+    return run.judgement
 
 
 def _growth(judgement: Judgement, spent: int, context: Context, *, is_last: bool) -> float:

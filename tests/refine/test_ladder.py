@@ -118,6 +118,29 @@ def test_a_new_rung_needs_only_its_line(monkeypatch):
     assert np.isnan(estimate.khat)
 
 
+@pytest.mark.parametrize(("cost", "winner"), [(1, "last"), (50, "first")])
+def test_a_dear_last_rung_hands_the_budget_back(monkeypatch, cost, winner):
+    def rung(name, count, cost):
+        def estimates(context):
+            points, wanted = np.empty((0, 2)), count
+            while True:
+                context.problem.target(np.zeros((cost * wanted, 2)))
+                points = np.r_[points, context.rng.standard_normal((wanted, 2))]
+                sample = Sample.independent(points)
+                evidence = Evidence(span=sample.span(), ess=len(points))
+                moments = estimate_moments(sample)[0]
+                growth = yield Estimate(name, moments, sample, evidence, allowance=1, ceiling=1)
+                wanted = int((growth - 1) * len(points))
+
+        return estimates
+
+    rungs = {"first": rung("first", 100, 2), "last": rung("last", 100, cost)}
+    monkeypatch.setattr(ladder, "RUNGS", rungs)
+    estimate = run(normal, 2, max_evals=12_000).correction
+    assert estimate.source == winner
+    assert estimate.reliable.all()
+
+
 # From this distant fit of the last case, an unchecked affine step collapses a scale to zero.
 @pytest.mark.sweep
 @pytest.mark.parametrize(
