@@ -22,11 +22,10 @@ from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
 from pymc_vbdiag.refine.rungs.chains.runner import MIN_EVALS
 from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, smooth
 from pymc_vbdiag.refine.witnesses.defects import (
-    MIN_BUDGET,
-    RESERVED_EVALS,
     Defects,
     inspect_density,
     require_repeatable,
+    reserved_evals,
 )
 from pymc_vbdiag.refine.witnesses.modes import Modes, find_modes
 from pymc_vbdiag.refine.witnesses.tails import measured_marginals, scan_lines
@@ -100,7 +99,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     problem, start = _locate(problem, rng)
     target, khat_vi, context, readings = problem.target, np.nan, None, {}
     try:
-        with target.limit(target.remaining - RESERVED_EVALS * (target.remaining >= MIN_BUDGET)):
+        with target.limit(target.remaining - reserved_evals(target.remaining)):
             context = Context(problem, settings, survey(problem, settings, start, rng), rng)
             khat_vi = _fit_khat(context)
             _call_witnesses(context)
@@ -121,7 +120,11 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     correction = Correction.of(judgement := best_judgement(context), settings.draws, rng)
     if not context.interrupted:
         context.defects = inspect_density(
-            target, *correction.moments[:2], correction.cov, problem.failures
+            target,
+            *correction.moments[:2],
+            correction.cov,
+            lambda count: correction.draw(count, rng)[0],
+            problem.failures,
         )
         judgement = judge(judgement.estimate, context)
         correction = replace(correction, reliable=judgement.reliable, doubt=judgement.doubt)

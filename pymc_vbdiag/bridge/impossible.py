@@ -24,7 +24,7 @@ class ImpossiblePoints:
         self._model, self._layout, self._terms = model, layout, terms
         room = max(MAX_REMEMBERED_VALUES // layout.dim, MIN_REMEMBERED_POINTS)
         self._no_value: deque[Array] = deque(maxlen=room)
-        self._no_gradient: deque[tuple[Array, Array]] = deque(maxlen=room)
+        self._no_gradient: deque[tuple[Array, float, Array]] = deque(maxlen=room)
         # For a failure that only the compiled function shows.
         self._fallback = "is not finite"
 
@@ -34,17 +34,16 @@ class ImpossiblePoints:
         has_value, has_slope = np.isfinite(found.values), np.isfinite(found.gradients)
         self._no_value.extend(points[row].copy() for row in np.flatnonzero(~has_value))
         for row in np.flatnonzero(has_value & ~has_slope.all(axis=1)):
-            self._no_gradient.append((points[row].copy(), ~has_slope[row]))
+            self._no_gradient.append((points[row].copy(), found.values[row], ~has_slope[row]))
 
-    def missing_gradient(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
-        """Name the variables whose gradient failed at a point with a remoteness below 1."""
-        nearest = _nearest([point for point, _ in self._no_gradient], remoteness)
-        if nearest is None:
+    def missing_gradient(
+        self, remoteness: Callable[[Array], Array], floor: float = -np.inf
+    ) -> Obstacle | None:
+        """Name the variables whose gradient failed above `floor`, with a remoteness below 1."""
+        kept = [(point, lacking) for point, value, lacking in self._no_gradient if value > floor]
+        if (nearest := _nearest([point for point, _ in kept], remoteness)) is None:
             return None
-        failed, values = (
-            self._layout.owners(self._no_gradient[nearest][1]),
-            self._model.rvs_to_values,
-        )
+        failed, values = self._layout.owners(kept[nearest][1]), self._model.rvs_to_values
         names = [one.name for one in self._model.free_RVs if values[one].name in failed]
         return Obstacle(names, "has no finite gradient")
 

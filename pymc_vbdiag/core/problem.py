@@ -60,8 +60,10 @@ class Progress(NamedTuple):
 class Failures(Protocol):
     """Knows where evaluations failed, and names a culprit if one has a remoteness below 1."""
 
-    def missing_gradient(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
-        """Blame a gradient that failed where the log density was finite."""
+    def missing_gradient(
+        self, remoteness: Callable[[Array], Array], floor: float = -np.inf
+    ) -> Obstacle | None:
+        """Blame a gradient that failed where the log density was above `floor`."""
 
     def missing_value(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
         """Blame a term of the log density, at the cost of one evaluation."""

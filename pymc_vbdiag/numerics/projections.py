@@ -4,6 +4,7 @@ One conditional mode of a small model costs far more in Python than in the model
 its projection's number as a further held coordinate, and one solver takes them all as a batch.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -43,7 +44,8 @@ class _Stacked(Target):
     def _by_owner(self, points: Array) -> Iterator[tuple[slice, Partition, Array]]:
         edges = [0, *(np.flatnonzero(points[1:, 0] != points[:-1, 0]) + 1).tolist(), len(points)]
         for rows in map(slice, edges[:-1], edges[1:]):
-            owner = int(points[rows.start, 0])
+            # An overflowing step spoils the number too. Such a point is impossible for any owner.
+            owner = int(points[rows.start, 0]) if math.isfinite(points[rows.start, 0]) else 0
             yield rows, self._partitions[owner], self.columns[owner] + len(HELD)
 
     def _unstack(self, points: Array) -> Array:

@@ -84,6 +84,16 @@ def test_a_fit_in_an_impossible_region_is_a_result():
     assert result["diagnostics"].attrs["evals"] <= 500
 
 
+def test_a_missing_gradient_where_there_is_no_mass_does_no_harm():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        kink = -1e-3 * pt.sqrt((x + 2.8 + abs(x + 2.8)) / 2)
+        pm.Potential("cliff", kink + pt.switch(x < -2.8, -100.0, 0.0))
+    result = check(mean_field(model, -2.0, 1.0), max_evals=8000)
+    truth = stats.truncnorm(-2.8, np.inf)
+    assert_finds(result, truth.mean(), truth.std())
+
+
 def test_a_missing_gradient_does_not_pass_for_a_wall():
     with pm.Model() as model:
         pm.Normal("fine")

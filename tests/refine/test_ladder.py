@@ -141,10 +141,11 @@ def test_a_dear_last_rung_hands_the_budget_back(monkeypatch, cost, winner):
     assert estimate.reliable.all()
 
 
-# From this distant fit of the last case, an unchecked affine step collapses a scale to zero.
+# In the last two cases, an unchecked affine step collapses a scale, and a projection overflows.
 @pytest.mark.sweep
 @pytest.mark.parametrize(
-    ("family", "seed"), [*zip(FAMILIES, range(len(FAMILIES)), strict=True), ("multiscale", 204)]
+    ("family", "seed"),
+    [*zip(FAMILIES, range(len(FAMILIES)), strict=True), ("multiscale", 204), ("poisson", 200152)],
 )
 def test_one_case_of_each_family(family, seed):
     row = run_case(family, seed)

@@ -1,5 +1,6 @@
 """Tests of the log density itself, without which no estimate from it can be trusted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,8 +17,11 @@ from pymc_vbdiag.core.target import Target
 
 # No estimate is reliable on a smaller budget, so none of it goes to these tests.
 MIN_BUDGET = 64
-# What `inspect_density` needs afterwards.
+# What `inspect_density` needs afterwards; from the larger budget on, also some draws' values.
 RESERVED_EVALS = 2
+LEVEL_DRAWS, LEVEL_BUDGET = 16, 2000
+# A log density has no mass near it if it is this many sds, and this much more, below the draws'.
+LEVEL_SDS, LEVEL_MARGIN = 6.0, 10.0
 # Threads may add terms in another order, which moves the sum by a few roundings.
 REPEAT_ROUNDINGS = 64
 # An impossible point matters unless it lies among this share of the posterior's remotest draws.
@@ -45,6 +49,11 @@ class Defects:
     rounding: float = 0.0
 
 
+def reserved_evals(budget: float) -> int:
+    """Return how much of a budget to keep for `inspect_density`."""
+    return RESERVED_EVALS * (budget >= MIN_BUDGET) + LEVEL_DRAWS * (budget >= LEVEL_BUDGET)
+
+
 def require_repeatable(target: Target, fit: Fit) -> None:
     """Raise if the log density is random in a way that its graph does not show."""
     if target.remaining < MIN_BUDGET:
@@ -59,7 +68,12 @@ def require_repeatable(target: Target, fit: Fit) -> None:
 
 
 def inspect_density(
-    target: Target, mean: Array, sd: Array, cov: Array | LowRank, failures: Failures | None
+    target: Target,
+    mean: Array,
+    sd: Array,
+    cov: Array | LowRank,
+    draw: Callable[[int], Array],
+    failures: Failures | None,
 ) -> Defects:
     """Look for failed evaluations near an estimate, and measure the rounding error there."""
     rounding = target.precision * float(np.max(np.abs(mean) / sd))
@@ -70,6 +84,12 @@ def inspect_density(
     remoteness = partial(_remoteness, mean, sd, cov)
     if failures is not None:
         no_gradient = failures.missing_gradient(remoteness)
+        # In many dimensions, a point can be near an estimate and yet far from all its mass.
+        if no_gradient and target.remaining > LEVEL_DRAWS:
+            levels = target(draw(LEVEL_DRAWS))[0]
+            if np.isfinite(levels).all():
+                floor = levels.mean() - LEVEL_SDS * levels.std() - LEVEL_MARGIN
+                no_gradient = failures.missing_gradient(remoteness, floor)
         if target.remaining >= 1:
             wall = failures.missing_value(remoteness)
             target.evals += wall is not None
