@@ -14,7 +14,7 @@ SITE = "docs/_build/html"
 TASKS = {
     "example": (".", [["examples/eight_schools.py"]]),
     "test": (".[test]", [["-m", "pytest"]]),
-    "lowest": (".[test]", [["-m", "pytest"]]),
+    "lowest": (".[test-core]", [["-m", "pytest"]]),
     "lint": (
         ".[dev]",
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
