@@ -14,7 +14,10 @@ SITE = "docs/_build/html"
 TASKS = {
     "example": (".", [["examples/eight_schools.py"]]),
     "test": (".[test]", [["-m", "pytest"]]),
-    "lowest": (".[test-core]", [["-m", "pytest"]]),
+    "lowest": (
+        ".[test-core]",
+        [["-m", "pytest", "--ignore", "tests/bridge/test_other_packages.py"]],
+    ),
     "lint": (
         ".[dev]",
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
