@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -33,7 +34,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
 
 # With no variable this large, the terms would not repay their longer compilation.
-MIN_EFFECTS = 8
+MIN_EFFECTS = 32
 
 
 def read_layout(model: pm.Model) -> Layout:
@@ -113,9 +114,14 @@ class Density:
     @cached_property
     def with_terms(self) -> Any:
         """The map from a point and weights to the total, the weighted gradient and the terms."""
-        joined, vector = rewrite_pregrad(pt.concatenate(self._parts)), self._of_parts
-        weights = pt.vector(dtype=joined.dtype)
-        outputs = [joined.sum(), _gradient(None, vector, known_grads={joined: weights}), joined]
+        parts, vector = rewrite_pregrad(self._parts), self._of_parts
+        weights = pt.vector(dtype=np.result_type(*(part.dtype for part in parts)).name)
+        # Numba takes seconds to compile a concatenation and its gradient, so the parts stay apart.
+        edges = pairwise(accumulate((part.shape[0] for part in parts), initial=0))
+        weighted = sum(
+            (part * weights[a:b]).sum() for part, (a, b) in zip(parts, edges, strict=True)
+        )
+        outputs = [sum(part.sum() for part in parts), _gradient(weighted, vector), *parts]
         return compile_function([vector, weights], outputs, **self._compile_kwargs)
 
     def term_count(self, point: Array) -> int:

@@ -61,11 +61,11 @@ class CompiledEvaluator:
         weights = np.require(weights, self._ones[0].dtype, ["C", "W"])
         with self._lock:
             try:
-                _, gradient, terms = self._single(point.astype(self._dtype, copy=False), weights)
+                _, gradient, *parts = self._single(point.astype(self._dtype, copy=False), weights)
             except Exception as error:
                 raise_unless_local(error)
                 return -np.inf, np.nan
-        return terms, gradient
+        return np.concatenate(parts), gradient
 
     def _run_batched(
         self, points: Array, edges: Array, values: Array, gradients: Array
