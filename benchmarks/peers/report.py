@@ -111,6 +111,8 @@ def plot(runs: pd.DataFrame, path: Path) -> None:
                     *middle, s=120, edgecolors="black", zorder=9 - index, label=method, **style
                 )
         ax.set(xscale="log", xlabel=label)
+        ax.set_xlim(left=min(ax.get_xlim()[0], 1) if cost == "seconds" else None)
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("Parameters right (%)")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
