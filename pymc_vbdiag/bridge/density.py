@@ -135,9 +135,9 @@ class Density:
         return compile_function([self._of_parts], [p.size for p in self._parts], mode=INTERPRETED)
 
 
-def _gradient(logp: Any, vector: Any, **options: Any) -> Any:
+def _gradient(logp: Any, vector: Any) -> Any:
     try:
-        return pytensor.grad(logp, vector, disconnected_inputs="ignore", **options)
+        return pytensor.grad(logp, vector, disconnected_inputs="ignore")
     except (NotImplementedError, MethodNotDefined, pytensor.gradient.NullTypeGradError) as error:
         raise ValueError(
             f"Expected a log density with a gradient, got one without ({error}). "
