@@ -124,10 +124,15 @@ class Density:
         outputs = [sum(part.sum() for part in parts), _gradient(weighted, vector), *parts]
         return compile_function([vector, weights], outputs, **self._compile_kwargs)
 
+    @property
+    def has_static_terms(self) -> bool:
+        """Whether the graph alone fixes the number of terms."""
+        return all(part.type.shape[0] for part in self._parts)
+
     def term_count(self, point: Array) -> int:
         """Return the number of terms, on the present data; 0 if they are not worth having."""
-        if all(lengths := [part.type.shape[0] for part in self._parts]):
-            return sum(lengths)
+        if self.has_static_terms:
+            return sum(part.type.shape[0] for part in self._parts)
         return int(sum(self._sizes(point.astype(self._of_parts.dtype))))
 
     @cached_property
@@ -165,7 +170,9 @@ def compile_target(
     single, count = None, 0
     if point is not None:
         try:
-            if found := density.term_count(point):
+            found = density.term_count(point)
+            # JAX cannot slice the weights by lengths that depend on a data container.
+            if found and (density.has_static_terms or not uses_jax(density.with_terms)):
                 single, count = density.with_terms, found
         except Exception as error:
             # The total alone may still compile, or else it raises the error that a user can act on.

@@ -7,11 +7,13 @@ import pytest
 # JAX starts threads, after which the other tests could not safely fork.
 SCRIPT = """
 import numpy as np
+import pymc as pm
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.large import wide
 from tests.fits import mean_field
 
-case = wide(20, np.random.default_rng(0))
+# Enough effects for the density to be read term by term.
+case = wide(40, np.random.default_rng(0))
 fit, options = mean_field(case.model, 0.0, 0.5), {"compile_kwargs": {"mode": "JAX"}}
 assert not pm_vbdiag.flatten(fit, **options)[0].evaluator.can_fork
 result = pm_vbdiag.check(fit, random_seed=0, quiet=True, **options)
@@ -19,6 +21,14 @@ found = result["diagnostics"]
 assert found["reliable"].all()
 np.testing.assert_allclose(found["sd"][2:], case.sd[2:], rtol=0.06)
 assert np.abs((found["mean"].values - case.mean) / case.sd).max() < 0.1
+
+with pm.Model() as model:
+    effects = pm.Normal("effects", shape=40)[pm.Data("group", np.arange(40))]
+    pm.Normal("y", effects, observed=pm.Data("rows", np.zeros(40)))
+fit = mean_field(model, 0.0, 0.5)
+found = pm_vbdiag.check(fit, methods="affine", random_seed=0, quiet=True, **options)["diagnostics"]
+assert found["reliable"].all()
+np.testing.assert_allclose(found["sd"], 0.5**0.5, rtol=0.03)
 """
 
 
