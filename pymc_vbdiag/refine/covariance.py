@@ -85,6 +85,10 @@ def dense_covariance(
             common = gain if np.ndim(between) else None
             found = controlled(products, corr, plain, stein, usable | bool(common), common)
             sharp, errors = shrunk(*found, correlation(gaussian), len(products.weights))
+            if np.ndim(between):
+                # The guide shares the noise of the hyperparameters, so it removes none of that.
+                held = estimate.evidence.held
+                errors[held], errors[:, held] = found[1][held], found[1][:, held]
             corr = _towards(corr, corr + without_thin_directions(sharp - corr, corr))
             errors = np.hypot(errors, corr - sharp) * (1 - np.eye(len(corr)))
     return Covariance(corr * units, errors)

@@ -30,7 +30,9 @@ def nested_covariance(
     assert sample is not None and sample.controls is not None
     partition, weights, centres = solver.partition, sample.weights, sample.controls.centre
     positions, moved = _decorrelated(draws, weights, len(partition.held))
-    slopes = np.linalg.pinv(np.sqrt(weights)[:, None] * positions) * np.sqrt(weights) @ centres
+    regression = np.linalg.pinv(np.sqrt(weights)[:, None] * positions) * np.sqrt(weights)
+    skew = _slopes_of_skew(sampler, estimate, moments, regression)
+    slopes = regression @ centres + skew
     if partition.frame.dim > MAX_DENSE_DIM:
         factor = np.linalg.qr(np.sqrt(weights)[:, None] * moved, mode="r") @ slopes
         return Covariance(LowRank.with_sd(moments.sd, _dependence(sampler, factor.T)))
@@ -54,9 +56,34 @@ def nested_covariance(
             residual[*params.T] = residual[*params.T[::-1]] = product
     shifts = (moved - positions) @ slopes
     estimate = replace(estimate, sample=replace(sample, points=sample.points + shifts))
-    root = np.sqrt(weights)[:, None] * (centres + shifts - weights @ centres)
+    root = np.sqrt(weights)[:, None] * (centres + positions @ skew + shifts - weights @ centres)
     coupling *= np.outer(stretch, stretch)
     return dense_covariance(estimate, moments, coupling, residual, root.T @ root)
+
+
+def _slopes_of_skew(
+    sampler: Sampler, estimate: Estimate, moments: Moments, regression: Array
+) -> Array:
+    """Regress the gap between each conditional's mean and its centre on the hyperparameters.
+
+    The skews of many effects add up in a hub. An effect's own is below its noise, so it follows.
+    """
+    sample, exploration = estimate.sample, sampler.exploration
+    assert sample is not None and sample.controls is not None
+    partition, roots, controls = exploration.solver.partition, exploration.centre.roots, sample.controls
+    is_dense, rows = len(roots.hubs) == partition.dim, sample.weights > 0
+    hubs = np.arange(partition.frame.dim) if is_dense else partition.latent[roots.hubs]
+    points, centres, drift = (
+        one[:, hubs][rows] for one in (sample.points, controls.centre, controls.drift)
+    )
+    drift = np.nan_to_num(drift) * (moments.values != estimate.moments.values).any(axis=0)[hubs]
+    if controls.ratio is not None:
+        drift *= controls.ratio[rows, None]
+    slopes = regression[:, rows] @ (points + drift - centres)
+    if is_dense:
+        return slopes
+    columns = partition.lift(roots.columns[0])
+    return np.linalg.solve(columns[:, hubs].T, slopes.T).T @ columns
 
 
 def _decorrelated(draws: Draws, weights: Array, count: int) -> tuple[Array, Array]:
