@@ -128,7 +128,10 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         )
         judgement = judge(judgement.estimate, context)
         correction = replace(correction, reliable=judgement.reliable, doubt=judgement.doubt)
-    exploration = context.exploration
+    exploration, progress = context.exploration, context.latest and context.latest.estimate.progress
+    # A large model's weighted draws are most of the memory.
+    del judgement
+    context.judgements, context.latest = [], None
     return Diagnosis(
         problem,
         settings,
@@ -144,7 +147,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         target.evals,
         context.interrupted,
         correction.doubt in ("", OUT_OF_BUDGET) or target.remaining < MIN_EVALS,
-        context.latest and context.latest.estimate.progress,
+        progress,
     )
 
 

@@ -84,14 +84,29 @@ class Variables:
         )
 
     def expand(self, points: Array, names: Sequence[str] | None = None) -> dict[str, Array]:
-        """Return the variables' values at flat points, with a leading axis for the draws."""
-        key = tuple(self._shapes if names is None else names)
-        if key not in self._expansions:
-            graphs, shapes = [self._graphs[n] for n in key], [self._shapes[n] for n in key]
-            self._expansions[key] = Expansion(
-                self._model, self._layout, graphs, shapes, self._compile_kwargs
-            )
-        return dict(zip(key, self._expansions[key](points), strict=True))
+        """Return the variables' values at flat points, with a leading axis for the draws.
+
+        One that makes up most of the points is a view of them.
+        """
+        names = list(self._shapes if names is None else names)
+        values = {name: self._cut(points, name) for name in names if self._is_identity(name)}
+        if key := tuple(name for name in names if name not in values):
+            if key not in self._expansions:
+                graphs, shapes = [self._graphs[n] for n in key], [self._shapes[n] for n in key]
+                self._expansions[key] = Expansion(
+                    self._model, self._layout, graphs, shapes, self._compile_kwargs
+                )
+            values |= zip(key, self._expansions[key](points), strict=True)
+        return {name: values[name] for name in names}
+
+    def _is_identity(self, name: str) -> bool:
+        return name in self._free and self._model.rvs_to_transforms[self._free[name]] is None
+
+    def _cut(self, points: Array, name: str) -> Array:
+        value = self._model.rvs_to_values[self._free[name]]
+        part = points[:, self._layout.slices[value.name]]
+        part = part.astype(value.dtype, copy=2 * part.size <= points.size)
+        return part.reshape(len(points), *self._shapes[name])
 
     def _measure(self, names: list[str], point: Array) -> dict[str, tuple[int, ...]]:
         """Return the shapes of those variables that can be computed at a point."""
@@ -112,9 +127,8 @@ class Variables:
         if name not in self._free:
             return Variable(indices, size=size)
         own = self._layout.indices(self._model.rvs_to_values[self._free[name]].name)
-        transform = self._model.rvs_to_transforms[self._free[name]]
         aligned = self._is_elementwise(name) and len(sources) == 1
-        return Variable(indices, own, aligned, is_identity=transform is None, size=size)
+        return Variable(indices, own, aligned, is_identity=self._is_identity(name), size=size)
 
     def _is_elementwise(self, name: str) -> bool:
         transform = self._model.rvs_to_transforms[self._free[name]]

@@ -12,14 +12,16 @@ def element_labels(name: str, shape: tuple[int, ...], coords: Sequence[Any]) -> 
     """Label each element as ``beta[age]``; by position where coords are missing or repeat."""
     if not shape:
         return [name]
-    axes = [[str(i) for i in range(length)] for length in shape]
-    for axis, values in enumerate(coords[: len(shape)]):
-        if values is not None and len(set(texts := _texts(values))) == len(values) == shape[axis]:
-            axes[axis] = texts
-    return [f"{name}[{', '.join(position)}]" for position in itertools.product(*axes)]
+    axes = []
+    for length, values in itertools.zip_longest(shape, coords[: len(shape)]):
+        texts = [] if values is None else _texts(values)
+        axes.append(texts if len(set(texts)) == len(texts) == length else map(str, range(length)))
+    return [f"{name}[{position}]" for position in map(", ".join, itertools.product(*axes))]
 
 
 def _texts(values: Any) -> list[str]:
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i":
+        return list(map(str, values.tolist()))
     if len(values) and isinstance(values[0], np.datetime64):
         return [str(text) for text in np.datetime_as_string(values, unit="auto")]
     return [str(value).removesuffix(" 00:00:00") for value in values]

@@ -1,10 +1,8 @@
 """The stepwise diagnostic: the covariance from conditional variances along lines."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,11 @@ from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array, Seed
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
-from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
-from pymc_vbdiag.numerics.profile import SPACING, Profile, trace_profiles
-
-LINES_AT_ONCE = 64
-EVALS_PER_LONG_LINE = 16
+from pymc_vbdiag.numerics.lines import Lines
 
 
 @dataclass(frozen=True)
@@ -143,32 +137,6 @@ def stepwise(
         differences,
         evals=target.evals - before,
     )
-
-
-class Lines:
-    """Traces lines through one centre, which is evaluated once."""
-
-    def __init__(self, target: Target, centre: Array) -> None:
-        self._target, self._centre = target, centre
-        self._central_value, _ = target.at(centre)
-
-    def trace(self, steps: Iterator[Array]) -> Iterator[Profile]:
-        """Yield the profile along each step, tracing as many at once as the budget surely pays."""
-        room = min(LINES_AT_ONCE, VALUES_AT_ONCE // len(self._centre))
-        while True:
-            count = max(int(min(room, self._target.remaining / EVALS_PER_LONG_LINE)), 1)
-            if not (group := list(islice(steps, count))):
-                return
-            logp = functools.partial(self._logp, np.array(group))
-            # Nearly every line reaches these, so a round is saved by asking for them at once.
-            yield from trace_profiles(logp, len(group), probes=(-(SPACING**2), SPACING**2))
-
-    def _logp(self, steps: Array, owners: Array, positions: Array) -> Array:
-        values, moved = np.full(len(positions), self._central_value), positions != 0
-        values[moved], _ = self._target(
-            self._centre + positions[moved, None] * steps[owners[moved]]
-        )
-        return values
 
 
 def _working_axes(frame: Gaussian, indices: Array) -> Array:

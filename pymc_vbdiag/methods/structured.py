@@ -13,9 +13,9 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.methods.stepwise import Lines
 from pymc_vbdiag.methods.vbaimh import stationary_rate
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
+from pymc_vbdiag.numerics.lines import Lines
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.quadrature import Quadrature
 

@@ -13,6 +13,7 @@ SKEW_RATE = 0.85
 SKEW_FACTOR = 0.85
 # The rate at a variance ratio of 2, beyond which the weights have no variance.
 STICKY_RATE = 0.78
+TINY = np.finfo(float).tiny
 
 
 class Reading(NamedTuple):
@@ -113,9 +114,10 @@ def vbaimh(
 
 def endless_vbaimh(grid: Array, mass: Array, widths: Array) -> Reading:
     """Return what endless chains would read from a density's mass in cells around a grid."""
+    exponents = -(grid**2) / 2
 
     def rate_with(ratio: float) -> float:
-        proposal = np.exp(-(grid**2) / (2 * ratio)) * widths / np.sqrt(2 * np.pi * ratio)
+        proposal = np.exp(exponents / ratio) * widths / np.sqrt(2 * np.pi * ratio)
         return float(stationary_rate(mass, proposal / max(proposal.sum(), 1.0)))
 
     return _read(rate_with, 1.0, 1 / DEFAULT_STEPS)
@@ -145,9 +147,10 @@ def stationary_rate(target: Array, proposal: Array) -> Array:
 
     Each column is one chain. Its rate is the sum of ``min(p[x] q[y], p[y] q[x])`` over all pairs.
     """
-    order = np.argsort(target / np.maximum(proposal, np.finfo(float).tiny), axis=0)
-    p, q = (np.take_along_axis(masses, order, axis=0) for masses in (target, proposal))
-    return np.minimum((q * (2 * np.cumsum(p, axis=0) - p)).sum(axis=0), 1.0)
+    order = (target / np.maximum(proposal, TINY)).argsort(axis=0)
+    places = (order, *np.indices(order.shape[1:], sparse=True)) if order.ndim > 1 else order
+    p, q = target[places], proposal[places]
+    return np.minimum((q * (2 * p.cumsum(axis=0) - p)).sum(axis=0), 1.0)
 
 
 def _ratio_at(rate: float) -> float:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.target import BudgetExhausted
@@ -88,14 +89,15 @@ def _direction(
     precondition: Callable[[Array], Array],
 ) -> Array:
     """Apply the L-BFGS inverse Hessian by the two-loop recursion."""
-    weights = []
+    # BLAS adds in place, where NumPy would make two temporary vectors.
+    weights, gradient = [], gradient.copy()
     for step, change, curvature in reversed(history):
         weights.append(step @ gradient / curvature)
-        gradient = gradient - weights[-1] * change
+        gradient = blas.daxpy(change, gradient, a=-weights[-1])
     direction = precondition(gradient)
     if history:
         _, change, curvature = history[-1]
         direction = direction * (curvature / (change @ precondition(change)))
     for (step, change, curvature), weight in zip(history, reversed(weights), strict=True):
-        direction = direction + (weight - change @ direction / curvature) * step
+        direction = blas.daxpy(step, direction, a=weight - change @ direction / curvature)
     return direction

@@ -93,6 +93,8 @@ class Partition:
             return latent @ self._basis
         offsets = latent.take(self._sources, axis=-1, mode="clip")
         offsets *= self._lift_sd
+        # A factor 0 is not enough for a step that has overflowed.
+        offsets[..., self.held] = 0.0
         return offsets
 
     def restrict(self, gradients: Array) -> Array:

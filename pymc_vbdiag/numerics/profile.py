@@ -27,7 +27,9 @@ RETRY_GAP = 0.1
 # The cells of an interval resolve a fall of the log density up to this.
 MAX_DROP = 40.0
 CELLS = 24
-MIDPOINTS = (np.arange(CELLS) + 0.5) / CELLS
+# An interval's start, the midpoints of its cells and its end, as shares of its width.
+PLACES = np.r_[1e-15, (np.arange(CELLS) + 0.5) / CELLS, 1 - 1e-15]
+EVERY_INTERVAL = np.s_[:, None]
 
 
 class Profile:
@@ -44,9 +46,9 @@ class Profile:
     """
 
     def __init__(self, nodes: Array, values: Array) -> None:
-        order = np.argsort(nodes)
-        known = order[~np.isnan(values[order])]
-        self._failed, self.nodes = nodes[np.isnan(values)], nodes[known]
+        order, is_unknown = nodes.argsort(), np.isnan(values)
+        known = order[~is_unknown[order]]
+        self._failed, self.nodes = nodes[is_unknown], nodes[known]
         self.usable = len(known) >= 3 and bool(np.isfinite(values).any())
         self.mean = self.variance = np.nan
         self.values = values[known]
@@ -58,32 +60,35 @@ class Profile:
         self._slopes, self._bends = divided_differences(self.nodes, self.values)
         self._spline = Spline(self.nodes, self.values, _moderate(self._bends[:-1], self._bends[1:]))
         self._widths = self.nodes[1:] - self.nodes[:-1]
-        self.grid = (self.nodes[:-1, None] + self._widths[:, None] * MIDPOINTS).ravel()
-        self.cells = np.repeat(self._widths / CELLS, CELLS)
-        mass = np.exp(self._log_height(self.grid)) * self.cells
+        falls = np.concatenate([[0.0], self._slopes[:-1] - self._slopes[1:], [0.0]])
+        # How far the slope falls at each node; infinite if it rises.
+        self._falls = np.where(falls <= 0, np.inf, falls)
+        self._offsets = self._widths[:, None] * PLACES
+        self._highest, offsets = (
+            self._ceiling(EVERY_INTERVAL, self._offsets),
+            self._offsets[:, 1:-1],
+        )
+        self.grid = (self.nodes[:-1, None] + offsets).ravel()
+        self.cells = (self._widths / CELLS).repeat(CELLS)
+        heights = np.minimum(self._spline.within(EVERY_INTERVAL, offsets), self._highest[:, 1:-1])
+        mass = np.exp(heights).ravel() * self.cells
         self._total = max(mass.sum(), np.finfo(float).tiny)
         self.mass = mass / self._total
         self.mean = float(self.mass @ self.grid)
         self.variance = float(self.mass @ (self.grid - self.mean) ** 2)
 
     def _log_height(self, t: Array) -> Array:
-        return np.minimum(self._spline(t), self._ceiling(*self._spline.locate(t)))
+        located = self._spline.locate(t)
+        return np.minimum(self._spline.within(*located), self._ceiling(*located))
 
-    def _ceiling(self, intervals: Array, offsets: Array) -> Array:
+    def _ceiling(self, intervals: Array | tuple, offsets: Array) -> Array:
         """Bound a log density that is concave in parts by its neighbouring chords, extended."""
-        start, slope = self.values[intervals], self._slopes[intervals]
-        before, after = (turn[intervals] for turn in self._turns)
+        start, slope = self.values[:-1][intervals], self._slopes[intervals]
+        before, after = self._falls[:-1][intervals], self._falls[1:][intervals]
         rise = np.minimum(before * offsets, after * (self._widths[intervals] - offsets))
         return np.minimum(
             start + slope * offsets + np.where(rise < np.inf, rise, 0), MAX_HIDDEN_PEAK
         )
-
-    @cached_property
-    def _turns(self) -> tuple[Array, Array]:
-        """How far the slope falls at each interval's start and end; infinite if it rises."""
-        falls = np.concatenate([[0.0], self._slopes[:-1] - self._slopes[1:], [0.0]])
-        falls[falls <= 0] = np.inf
-        return falls[:-1], falls[1:]
 
     @property
     def skewness(self) -> float:
@@ -100,7 +105,8 @@ class Profile:
         """Each tail's power of decay at its end, and what the rest would add to the variance."""
         tails = []
         for side, end in ((-1, 0), (1, -1)):
-            outer, inner = side * (self.nodes[[end, end - side]] - self.mean)
+            outer = side * (self.nodes[end] - self.mean)
+            inner = side * (self.nodes[end - side] - self.mean)
             fall = self.values[end - side] - self.values[end]
             power = fall / np.log(outer / max(inner, outer / 4))
             density = np.exp(self.values[end]) / self._total
@@ -129,6 +135,8 @@ class Profile:
 
     def _blocked(self, side: int) -> float | None:
         """Return the nearest position beyond the nodes at which no value was found."""
+        if not len(self._failed):
+            return None
         beyond = side * self._failed[side * self._failed > (side * self.nodes).max()]
         return side * beyond.min() if len(beyond) else None
 
@@ -142,7 +150,7 @@ class Profile:
 
     def _around_peak(self) -> list[float]:
         """Bracket a peak far narrower than the spacing, by the parabola through its neighbours."""
-        peak = int(np.argmax(self.values))
+        peak = int(self.values.argmax())
         t, around = self.nodes[peak - 1 : peak + 2], self.values[peak - 1 : peak + 2]
         if len(t) < 3 or around.min() > -MAX_DROP or np.sort(around)[1] > -DEPTH:
             return []
@@ -162,7 +170,7 @@ class Profile:
             return [block + side * gap if is_lone else (here + block) / 2] if is_open else []
         if depth > DEPTH and remainder < TAIL_TOLERANCE:
             return []
-        distance = max(self._widths[end], abs(here - self.nodes[np.argmax(self.values)]))
+        distance = max(self._widths[end], abs(here - self.nodes[self.values.argmax()]))
         step = (SPACING - 1) * distance
         # Far beyond the depth that is needed, a funnel's conditionals are lost in rounding.
         if depth < DEPTH and (fall := -side * self._slopes[end]) > 0:
@@ -177,18 +185,20 @@ class Profile:
         changes = np.abs(self._bends[2:-1] - self._bends[1:-2])
         errors = np.concatenate([changes[:1], changes, changes[-1:]]) * widths**2 / 4
         drops = np.abs(self._slopes) * widths
-        peaks = self._spline(nodes[:-1] + widths / 2) > MAX_HIDDEN_PEAK
+        peaks = self._spline.within(np.s_[:,], widths / 2) > MAX_HIDDEN_PEAK
         errors[peaks | (drops > MAX_DROP) | (widths > 2 * SPACING * np.sqrt(self.variance))] = 1.0
 
         # The ceiling shows what a wall, a step or a peak between two low nodes could hold.
-        offsets = widths[:, None] * np.r_[1e-15, MIDPOINTS, 1 - 1e-15]
-        highest = np.exp(self._ceiling(np.arange(len(widths))[:, None], offsets))
-        leverage = (1 + (nodes[:-1, None] + offsets - self.mean) ** 2 / self.variance) / 2
-        shares = (highest * leverage).mean(axis=1) * widths / self._total
+        leverage = (1 + (nodes[:-1, None] + self._offsets - self.mean) ** 2 / self.variance) / 2
+        shares = (
+            (np.exp(self._highest) * leverage).sum(axis=1) * widths / (len(PLACES) * self._total)
+        )
+        if not (is_rough := np.minimum(errors, 1) * shares > INTERVAL_TOLERANCE).any():
+            return []
         # After a steep but finite drop, the mass is near the higher end.
         near = np.where(drops < -WALL / 2, np.sqrt(DEPTH / np.maximum(drops, 4 * DEPTH)), 0.5)
         splits = nodes[:-1] + widths * np.where(self._slopes < 0, near, 1 - near)
-        return list(splits[np.minimum(errors, 1) * shares > INTERVAL_TOLERANCE])
+        return list(splits[is_rough])
 
 
 def _moderate(start: Array, end: Array) -> tuple[Array, Array]:

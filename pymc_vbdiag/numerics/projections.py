@@ -4,8 +4,7 @@ One conditional mode of a small model costs far more in Python than in the model
 its projection's number as a further held coordinate, and one solver takes them all as a batch.
 """
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -26,51 +25,68 @@ HELD = np.arange(2)
 class _Stacked(Target):
     """A target in the coordinates of whichever partition each point names.
 
-    With a `structure`, the parameter that is held keeps its place among the latent ones, as an
-    independent standard normal. All partitions then share that structure.
+    Points come in runs of equal length, one for each partition that takes part. With a
+    `structure`, the parameter that is held keeps its place among the latent ones, as an independent
+    standard normal. All partitions then share that structure.
     """
 
     def __init__(
         self, target: Target, partitions: Sequence[Partition], structure: Structure | None
     ) -> None:
         super().__init__(target, grad=True)
-        self._target, self._partitions = target, partitions
+        self._target, self._is_dense = target, structure is None
         self.precision, self.term_count = target.precision, target.term_count
-        self.columns = [p.latent if structure else np.arange(p.dim) for p in partitions]
+        self._bases = np.array([p.origin(np.zeros(1)) for p in partitions])
+        self._slopes = np.array([p.shift(np.ones(1)) for p in partitions])
+        self._precisions, dim = partitions[0].frame.sd ** -2, partitions[0].dim
+        # Each partition's `lift`: a matrix, or else the diagonal of one.
+        self._lifts = np.array(
+            [p.lift(np.ones(dim) if structure else np.eye(dim)) for p in partitions]
+        )
+        self.centres = np.array(
+            [np.insert(p.centre, p.held, 0.0) if structure else p.centre for p in partitions]
+        )
         # The stand-in counts as part of a term that is not set apart as dense.
         ordinary = np.delete(np.arange(self.term_count), structure.dense_terms if structure else [])
         self._ordinary = ordinary[:1]
 
-    def _by_owner(self, points: Array) -> Iterator[tuple[slice, Partition, Array]]:
-        edges = [0, *(np.flatnonzero(points[1:, 0] != points[:-1, 0]) + 1).tolist(), len(points)]
-        for rows in map(slice, edges[:-1], edges[1:]):
-            # An overflowing step spoils the number too. Such a point is impossible for any owner.
-            owner = int(points[rows.start, 0]) if math.isfinite(points[rows.start, 0]) else 0
-            yield rows, self._partitions[owner], self.columns[owner] + len(HELD)
-
-    def _unstack(self, points: Array) -> Array:
-        return np.vstack(
-            [
-                partition.origin(points[rows, 1:2]) + partition.lift(points[rows, columns])
-                for rows, partition, columns in self._by_owner(points)
-            ]
-        )
-
-    def _restack(self, points: Array, gradients: Array, stand_in: Array) -> Array:
-        for rows, partition, columns in self._by_owner(points):
-            stand_in[rows, columns] = partition.restrict(gradients[rows])
-        return stand_in
-
     def __call__(self, points: Array) -> tuple[Array, Array]:
         if not len(points):
             return np.empty(0), points
-        values, gradients = self._target(self._unstack(points))
-        return values, self._restack(points, gradients, -points)
+        origins, offsets, lifts = self._unstack(points)
+        values, gradients = self._target(origins + offsets)
+        return values, self._restack(lifts, gradients, -points)
 
     def terms(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
-        terms, gradients = self._target.terms(self._unstack(points), weights)
+        origins, offsets, lifts = self._unstack(points)
+        terms, gradients = self._target.terms(origins + offsets, weights)
         share = 1.0 if weights is None else weights[..., self._ordinary]
-        return terms, self._restack(points, gradients, -share * points)
+        return terms, self._restack(lifts, gradients, -share * points)
+
+    def magnitudes(self, points: Array) -> Array:
+        """Return each point's `Partition.magnitudes`."""
+        origins, offsets, lifts = self._unstack(points)
+        sizes = (np.abs(origins) + np.abs(offsets)) * self._precisions
+        return np.abs(self._restack(lifts, sizes, np.zeros(points.shape))[:, len(HELD) :])
+
+    def _unstack(self, points: Array) -> tuple[Array, Array, Array]:
+        """Return the points' origins and offsets in the parameters, and each run's lift."""
+        owners, latent = points[:, 0].astype(int), points[:, len(HELD) :]
+        origins = self._bases[owners] + points[:, 1:2] * self._slopes[owners]
+        length = np.count_nonzero(owners == owners[0])
+        lifts = self._lifts[owners[::length]]
+        runs = latent.reshape(len(lifts), length, latent.shape[1])
+        offsets = runs @ lifts if self._is_dense else runs * lifts[:, None]
+        return origins, offsets.reshape(origins.shape), lifts
+
+    def _restack(self, lifts: Array, gradients: Array, stand_in: Array) -> Array:
+        runs = gradients.reshape(len(lifts), -1, gradients.shape[1])
+        latent = stand_in.reshape(*runs.shape[:2], -1)[..., len(HELD) :]
+        if self._is_dense:
+            latent[:] = runs @ lifts.mT
+        else:
+            np.copyto(latent, runs * lifts[:, None], where=lifts[:, None] != 0)
+        return stand_in
 
 
 class _Solved(NamedTuple):
@@ -96,7 +112,7 @@ class Projections(ConditionalSolver):
         whole = Partition(Gaussian(np.zeros(size), np.ones(size)), HELD, sheared=False)
         whole.structure, self._stacked = shared, _Stacked(target, partitions, structure)
         super().__init__(self._stacked, whole)
-        self._partitions, self.unfinished = partitions, set[int]()
+        self.unfinished = set[int]()
         self._solved: list[list[_Solved]] = [[] for _ in partitions]
 
     def log_densities(self, owners: Array, positions: Array) -> Array:
@@ -128,7 +144,7 @@ class Projections(ConditionalSolver):
             owner = int(number)
             known = sorted(self._solved[owner], key=lambda one: abs(one.position - position))[:2]
             if not known:
-                nearest[i, self._stacked.columns[owner]] = self._partitions[owner].centre
+                nearest[i] = self._stacked.centres[owner]
             else:
                 nearest[i] = known[0].state
             predicted[i] = nearest[i]
@@ -140,9 +156,4 @@ class Projections(ConditionalSolver):
         return predicted, nearest, Root.join(roots)
 
     def _magnitudes(self, origins: Array, latent: Array) -> Array:
-        magnitudes = np.zeros(latent.shape)
-        for i, owner in enumerate(origins[:, 0].astype(int)):
-            partition, columns = self._partitions[owner], self._stacked.columns[owner]
-            origin = partition.origin(origins[i, 1:2])
-            magnitudes[i, columns] = partition.magnitudes(origin, latent[i, columns])
-        return magnitudes
+        return self._stacked.magnitudes(np.hstack([origins[:, : len(HELD)], latent]))

@@ -34,13 +34,13 @@ class Spline:
     """
 
     def __init__(self, nodes: Array, values: Array, bends: tuple[Array, Array] | None = None):
-        slopes, own = divided_differences(nodes, values)
-        start, end = bends or (own[:-1], own[1:])
+        if bends is None:
+            own = divided_differences(nodes, values)[1]
+            bends = own[:-1], own[1:]
         widths = (nodes[1:] - nodes[:-1]).reshape(-1, *[1] * (values.ndim - 1))
-        self.nodes = nodes
-        self.coefficients = np.stack(
-            [values[:-1], slopes - widths * start, 2 * start - end, (end - start) / widths], axis=1
-        )
+        slopes, (start, end) = (values[1:] - values[:-1]) / widths, bends
+        powers = [values[:-1], slopes - widths * start, 2 * start - end, (end - start) / widths]
+        self.nodes, self.coefficients = nodes, np.array(powers).swapaxes(0, 1)
 
     def locate(self, t: Array | float) -> tuple[Array, Array]:
         """Return the interval that each position lies in or beyond, and its offset there."""
@@ -49,6 +49,10 @@ class Spline:
 
     def __call__(self, t: Array) -> Array:
         """Return the values of a scalar spline."""
-        intervals, h = self.locate(t)
+        return self.within(*self.locate(t))
+
+    def within(self, intervals: Array | tuple, offsets: Array) -> Array:
+        """Return them at offsets from the starts of some intervals."""
         a, b, c, d = self.coefficients.T
+        h = offsets
         return ((d[intervals] * h + c[intervals]) * h + b[intervals]) * h + a[intervals]

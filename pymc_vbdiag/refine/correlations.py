@@ -78,16 +78,19 @@ def controlled(
     return corr + influence(plain) - shift - shift.T, np.hypot(np.sqrt(variances), MIN_ERROR)
 
 
-def shrunk(corr: Array, errors: Array, guide: Array, batches: int) -> tuple[Array, Array]:
-    """Shrink noisy correlations towards a multiple of the `guide`, as far as they agree with it.
+def shrunk(
+    corr: Array, errors: Array, guide: Array, batches: int, *, is_measured: bool = False
+) -> tuple[Array, Array]:
+    """Shrink noisy correlations towards the `guide`, as far as they agree with it.
 
     The factor is James and Stein's, but a gap beyond the largest to be expected by chance is kept.
+    A guide that `is_measured` counts in full, and any other by the multiple that fits best.
     """
     apart = ~np.eye(len(corr), dtype=bool)
     if (pairs := apart.sum() / 2) < 3:
         return corr, errors
     own, other = (corr / errors)[apart], (guide / errors)[apart]
-    multiple = np.clip(own @ other / (other @ other + EPSILON), 0, 1)
+    multiple = 1.0 if is_measured else np.clip(own @ other / (other @ other + EPSILON), 0, 1)
     gaps = corr - multiple * guide
     squares = np.maximum((gaps / errors) ** 2, EPSILON)
     # Errors from a few batches make the standardised gaps Student t.

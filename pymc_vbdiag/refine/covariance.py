@@ -82,10 +82,12 @@ def dense_covariance(
         if products := Products.of(*pairs, sample.weights[rows], sample.groups[rows]):
             usable = (moments.values != estimate.moments.values).any(axis=0)
             # Where `coupling` varies from draw to draw, a fitted slope would take that for noise.
-            common = gain if np.ndim(between) else None
+            common = gain if (is_nested := np.ndim(between) > 0) else None
             found = controlled(products, corr, plain, stein, usable | bool(common), common)
-            sharp, errors = shrunk(*found, correlation(gaussian), len(products.weights))
-            if np.ndim(between):
+            sharp, errors = shrunk(
+                *found, correlation(gaussian), len(products.weights), is_measured=is_nested
+            )
+            if is_nested:
                 # The guide shares the noise of the hyperparameters, so it removes none of that.
                 held = estimate.evidence.held
                 errors[held], errors[:, held] = found[1][held], found[1][:, held]

@@ -67,9 +67,9 @@ def measure_quantities(
     if not variables:
         return {}
     count = min(JUDGING_DRAWS, max_draws(fit.dim))
-    pool, fit_points = (
-        correction.weighted(count, rng),
-        fit.draw(min(count, max(MAX_FIT_VALUES // fit.dim, FEWEST_FIT_DRAWS)), rng),
+    pool = correction.weighted(count, rng)
+    fit_points = _draw_fit(
+        problem, min(count, max(MAX_FIT_VALUES // fit.dim, FEWEST_FIT_DRAWS)), rng
     )
     for names in in_batches(variables):
         size = max(sum(variables[name].size for name in names), 1)
@@ -89,6 +89,20 @@ def measure_quantities(
             values = fitted[name], corrected[name]
             found[name] = _measure(problem, correction, name, values, sample, scarce=scarce)
     return {name: found[name] for name in variables}
+
+
+def _draw_fit(problem: Problem, count: int, rng: np.random.Generator) -> Array:
+    """Draw from the fit. A mean-field one leaves at zero what is known in closed form."""
+    fit, is_read = problem.fit, np.zeros(problem.fit.dim, dtype=bool)
+    if not (fit.is_normal and fit.moments.is_diagonal):
+        return fit.draw(count, rng)
+    for variable in problem.variables.values():
+        is_read[variable.sources] |= not variable.is_identity
+    if is_read.mean() > 0.5:
+        return fit.draw(count, rng)
+    points = np.zeros((count, fit.dim))
+    points[:, is_read] = Gaussian(fit.mean[is_read], fit.sd[is_read]).draw(count, rng)
+    return points
 
 
 def _thin(pool: Sample, most: int, chains: int, rng: np.random.Generator) -> Array | slice:

@@ -1,5 +1,6 @@
 """Importance sampling: from the draws of any proposal to an estimate."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,12 +58,23 @@ class Draws(NamedTuple):
     features: Array | None = None
 
     @staticmethod
-    def join(parts: list["Draws"]) -> "Draws":
-        """Concatenate draws. A centre that all of them share stays one row."""
-        columns = dict(zip(Draws._fields, zip(*parts, strict=True), strict=True))
-        shared = {"centre": parts[0].centre} if parts[0].centre.ndim == 1 else {}
-        joined = {name: np.concatenate(own) for name, own in columns.items() if own[0] is not None}
-        return Draws(**joined | shared)
+    def join(parts: Iterable["Draws"], most: int) -> "Draws | None":
+        """Concatenate at `most` so many draws, one part at a time, so that memory holds them once.
+
+        A centre that all of them share stays one row.
+        """
+        columns: dict[str, Array] = {}
+        shared, count = {}, 0
+        for part in parts:
+            shared = {"centre": part.centre} if part.centre.ndim == 1 else {}
+            for name, values in part._asdict().items():
+                if values is not None and name not in shared:
+                    if name not in columns:
+                        columns[name] = np.empty((most, *values.shape[1:]), values.dtype)
+                    columns[name][count : count + len(values)] = values
+            count += len(part.points)
+        filled = {name: column[:count] for name, column in columns.items()}
+        return Draws(**filled | shared) if count else None
 
 
 def weigh(source: str, draws: Draws, held: Array, blind: Array, lost: float = 0.0) -> Estimate:

@@ -40,11 +40,11 @@ def build_result(
     flags = assign_flags(flat, tolerances)
 
     points, ess = correction.draw(draws, rng)
-    posterior = labelled(_expand_all(problem, points), description, ("draw",), ess=ess)
-    pointwise = log_likelihood and labelled(log_likelihood(points), description, ("draw",))
+    posterior = as_chain(_expand_all(problem, points), description, ess=ess)
+    pointwise = log_likelihood and as_chain(log_likelihood(points), description)
     unconstrained = evidence.unconstrained_group(points, description)
     del points
-    approximation = labelled(_expand_all(problem, fit.draw(draws, rng)), description, ("draw",))
+    approximation = as_chain(_expand_all(problem, fit.draw(draws, rng)), description)
     own_flags, statistics = _per_element(diagnosis, description, tolerances)
     identified = [quantity.is_identified for quantity in diagnosis.quantities.values()]
     table = whole_table(own_flags, statistics).assign(is_identified=np.concatenate(identified))
@@ -61,8 +61,8 @@ def build_result(
     if "cov" in variables and not fit.moments.is_diagonal:
         variables["vi_cov"] = (MATRIX, fit.moments.cov)
     groups = {
-        "posterior": as_chain(posterior),
-        "approximation": as_chain(approximation),
+        "posterior": posterior,
+        "approximation": approximation,
         "flags": own_flags,
         "statistics": statistics,
         "diagnostics": evidence.flat_dataset(
@@ -82,7 +82,7 @@ def build_result(
             pymc_vbdiag_version=__version__,
         ),
     }
-    groups |= {"log_likelihood": as_chain(pointwise)} if pointwise else {}
+    groups |= {"log_likelihood": pointwise} if pointwise else {}
     groups |= evidence.evidence_groups(diagnosis, description.labels)
     groups |= unconstrained | (readings or {})
     groups |= mark_refuted(groups)
@@ -106,8 +106,8 @@ def _per_element(
         rows = [*own, own.sd_ratio, own.mean_shift, *quantity.quantiles, ess, quantity.rhat]
         statistics[name] = np.array(rows, dtype=float).reshape(len(rows), *quantity.shape)
         flags[name] = first_decided(quantity.grounds, tolerances).reshape(quantity.shape)
-    table = labelled(statistics, description, (STATISTIC_DIM,))
-    return labelled(flags, description), table.assign_coords({STATISTIC_DIM: list(STATISTICS)})
+    table = labelled(statistics, description, {STATISTIC_DIM: list(STATISTICS)})
+    return labelled(flags, description), table
 
 
 def _expand_all(problem: Problem, points: Array) -> dict[str, Array]:

@@ -30,8 +30,8 @@ def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dat
 
 def flat_dataset(variables: dict[str, Any], labels: list[str], **attrs: Any) -> xr.Dataset:
     """Make a dataset over the unconstrained parameters."""
-    dataset = xr.Dataset(variables, attrs=attrs)
-    return dataset.assign_coords({dim: labels for dim in MATRIX if dim in dataset.dims})
+    used = {dim for dims, _ in variables.values() for dim in np.atleast_1d(dims)}
+    return xr.Dataset(variables, {dim: labels for dim in MATRIX if dim in used}, attrs)
 
 
 def _affine(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
@@ -80,7 +80,7 @@ def _stepwise(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
         "partial_correlation": (PAIRS, result.partial_correlation),
     }
     variables |= _whole(diagnosis, "stepwise", "conditional_sd")
-    names = np.array(labels)[result.params]
+    names = np.array([labels[i] for i in result.params], dtype=str)
     dataset = flat_dataset(
         variables, labels, evals=result.evals, conditional=int(result.conditional)
     )

@@ -11,9 +11,16 @@ from pymc_vbdiag.core.description import Description
 
 
 def labelled(
-    arrays: dict[str, Array], description: Description, leading: tuple[str, ...] = (), **attrs: Any
+    arrays: dict[str, Array],
+    description: Description,
+    leading: dict[str, Any] | None = None,
+    **attrs: Any,
 ) -> xr.Dataset:
-    """Use the model's dims and coords where they fit, and ArviZ's defaults elsewhere."""
+    """Use the model's dims and coords where they fit, and ArviZ's defaults elsewhere.
+
+    `leading` holds the coords of any axes before a variable's own.
+    """
+    leading = leading or {}
     variables, lengths = {}, {dim: len(values) for dim, values in description.coords.items()}
     for name, values in arrays.items():
         given, dims = list(description.dims.get(name, ())), []
@@ -26,14 +33,13 @@ def labelled(
         variables[name] = ((*leading, *dims), values)
     used = dict.fromkeys(dim for dims, _ in variables.values() for dim in dims[len(leading) :])
     coords = {dim: _coordinate(dim, description.coords.get(dim), lengths[dim]) for dim in used}
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, leading | coords, attrs)
 
 
-def as_chain(draws: xr.Dataset) -> xr.Dataset:
-    """Make draws one chain."""
-    return (
-        draws.assign_coords(draw=np.arange(draws.sizes["draw"])).expand_dims(chain=[0]).copy(True)
-    )
+def as_chain(draws: dict[str, Array], description: Description, **attrs: Any) -> xr.Dataset:
+    """Label draws as one chain."""
+    leading = {"chain": [0], "draw": np.arange(max(map(len, draws.values()), default=0))}
+    return labelled({name: own[None] for name, own in draws.items()}, description, leading, **attrs)
 
 
 def _coordinate(dim: str, values: list[Any] | None, length: int) -> xr.Variable:

@@ -127,6 +127,9 @@ class Elimination:
         A pivot that is not is replaced by its size.
         """
         dim, count = diagonal.shape
+        if not len(self._keys):
+            none = np.empty((count, 0, 0))
+            return _positive(diagonal), entries, none, (diagonal > 0).all(axis=0)
         values = np.zeros((dim + len(self._keys), count))
         values[:dim], values[self._given] = diagonal[self.order], entries
         pivots, multipliers = (
@@ -167,6 +170,8 @@ class Elimination:
 
     def variances(self, own: Array, multipliers: Array, core: Array) -> Array:
         """Return the marginal variances, from the levels' conditional ones and the core's."""
+        if not len(self._keys):
+            return own
         dim, (rows, columns) = self._dim, self._core_places
         values = np.zeros((dim + len(self._keys), len(core)))
         values[: self.core.start], values[self.core] = own, np.diagonal(core, axis1=1, axis2=2).T

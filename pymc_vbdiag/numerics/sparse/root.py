@@ -142,7 +142,7 @@ class Root:
     def pivots(self) -> Array:
         """Each coordinate's sd, given those that are eliminated after it."""
         core = np.diagonal(self.core, axis1=1, axis2=2)
-        pivots = np.hstack([self.scales, core])[:, self.elimination.places]
+        pivots = np.hstack([self.scales, core]).take(self.elimination.places, axis=1)
         pivots[:, self.hubs] = self.columns[:, np.arange(len(self.hubs)), self.hubs]
         return pivots
 
@@ -169,7 +169,7 @@ class Root:
 
     @cached_property
     def _diagonal(self) -> Array:
-        return self.scales[:, None, self.elimination.places]
+        return self.scales.take(self.elimination.places, axis=1)[:, None]
 
     def _ordered(self, vectors: Array) -> Array:
         return vectors.transpose(2, 0, 1)[self.elimination.order]

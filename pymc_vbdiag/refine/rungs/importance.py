@@ -44,7 +44,7 @@ def importance_sampling(context: Context) -> Estimates:
         values, gradients = target(points := frame.colour(z))
         controls = Controls.of_frame(frame, points, gradients)
         new = Draws(points, values - log_proposal, len(excess) + np.arange(count), *controls[:3])
-        draws = Draws.join([draws, new]) if draws else new
+        draws = (draws and Draws.join([draws, new], len(excess) + count)) or new
         chords = chords or Chords(target, points, values, gradients, count // 2)
         excess = np.r_[excess, values + np.einsum("np,np->n", z, z) / 2]
         estimate = weigh("psis", draws, held=no_indices(), blind=survey.suspects)

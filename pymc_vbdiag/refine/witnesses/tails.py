@@ -1,6 +1,7 @@
 """One-dimensional densities that reach further than a sample, and what it misses of them."""
 
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.numerics.lines import values_along
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
 
 # In standard deviations. Steps of a half find any second mode up to 30 away, unless it is narrow.
@@ -142,11 +144,7 @@ def _trace_lines(
     tied = conditional_sd[indices] < INDEPENDENT * frame.sd[indices]
     steps[tied] = frame.push(frame.pull(steps[tied])) / frame.sd[indices[tied], None] ** 2
     starts = anchor - ((anchor - frame.mean) / frame.sd)[indices, None] * steps
-    return trace_profiles(
-        lambda rows, t: target(starts[rows] + t[:, None] * steps[rows])[0],
-        len(steps),
-        probes=PROBES,
-    )
+    return trace_profiles(partial(values_along, target, starts, steps), len(steps), probes=PROBES)
 
 
 def _is_notable(profile: Profile) -> bool:

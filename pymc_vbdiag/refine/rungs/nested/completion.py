@@ -13,7 +13,7 @@ from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.refine.covariance import dense_covariance, regression_factor
 from pymc_vbdiag.refine.estimate import Estimate
-from pymc_vbdiag.refine.moments import Moments, Sample, resample
+from pymc_vbdiag.refine.moments import Moments, Sample, column_slices, resample
 from pymc_vbdiag.refine.rungs.nested.sampler import Sampler
 from pymc_vbdiag.refine.weights import MAX_SURROGATE_DISTANCE, Draws, smooth
 
@@ -70,7 +70,11 @@ def _slopes_of_skew(
     """
     sample, exploration = estimate.sample, sampler.exploration
     assert sample is not None and sample.controls is not None
-    partition, roots, controls = exploration.solver.partition, exploration.centre.roots, sample.controls
+    partition, roots, controls = (
+        exploration.solver.partition,
+        exploration.centre.roots,
+        sample.controls,
+    )
     is_dense, rows = len(roots.hubs) == partition.dim, sample.weights > 0
     hubs = np.arange(partition.frame.dim) if is_dense else partition.latent[roots.hubs]
     points, centres, drift = (
@@ -142,9 +146,9 @@ def smoothed_pool(
         factor = regression_factor(sample.points, sample.points[:, shaken], sample.weights)
         own = (points[:, shaken] - moments.mean[shaken]) / moments.sd[shaken]
         z = own @ np.linalg.pinv(factor[shaken] / moments.sd[shaken, None]).T
-        points += (
-            BANDWIDTH * rng.standard_normal(z.shape) - (1 - np.sqrt(1 - BANDWIDTH**2)) * z
-        ) @ factor.T
+        shake = BANDWIDTH * rng.standard_normal(z.shape) - (1 - np.sqrt(1 - BANDWIDTH**2)) * z
+        for columns in column_slices(points):
+            points[:, columns] += shake @ factor[columns].T
     if isinstance(solver, CollapsedSolver) and sample.variances is not None:
         params = solver.quadrature.params
         z = rng.standard_normal((count, *params.shape))

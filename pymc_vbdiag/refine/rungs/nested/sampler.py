@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy import stats
@@ -69,7 +70,7 @@ class Sampler:
         self.kept: list[tuple[Array, Conditionals]] = []
         self.skewness: Array | float = 0.0
         self.correlation = self._reach = np.empty(0)
-        self.count = self._failures = 0
+        self.count = self._rows = self._failures = 0
         self._predicts, self._has_gradients = False, True
         self._draw_from, self._draw_cost = solver.draw, solver.draw_cost
         if isinstance(solver, CollapsedSolver):
@@ -134,9 +135,7 @@ class Sampler:
     def extend(self, growth: float) -> Draws | None:
         """Multiply the draws by about `growth`; None if the budget or the memory forbids it."""
         solver, each = self._solver, self.per_conditional
-        room = max_draws(solver.partition.frame.dim) - (
-            len(self._draws.points) if self._draws else 0
-        )
+        room = max_draws(solver.partition.frame.dim) - self._rows
         affordable = min(
             0.9 * solver.target.remaining / (self._cost + each * self._draw_cost), room / each
         )
@@ -148,12 +147,12 @@ class Sampler:
             uniforms = np.vstack([stream.random(count) for stream in self._streams])
         positions, log_proposal = self._proposal.draw(uniforms)
         streams, before = np.repeat(np.arange(STREAMS), count), solver.target.evals
-        parts = [self._draws] if self._draws else []
-        for rows in solver.batches(len(positions)):
-            offset = sum(len(part.points) for part in parts)
-            parts += filter(
-                None, [self._draw(positions[rows], log_proposal[rows], streams[rows], offset)]
-            )
+        parts = (
+            self._draw(positions[rows], log_proposal[rows], streams[rows])
+            for rows in solver.batches(len(positions))
+        )
+        most = self._rows + each * len(positions)
+        self._draws = Draws.join(filter(None, chain([self._draws], parts)), most)
         self._cost = (solver.target.evals - before) / len(positions) - each * self._draw_cost
         self.count += len(positions)
         if self._chords and self.chords is None:
@@ -162,12 +161,9 @@ class Sampler:
                 Chords(solver.target, points, values, gradients, CHORD_EVALS),
                 [],
             )
-        self._draws = Draws.join(parts) if parts else None
         return self._draws
 
-    def _draw(
-        self, positions: Array, log_proposal: Array, streams: Array, offset: int
-    ) -> Draws | None:
+    def _draw(self, positions: Array, log_proposal: Array, streams: Array) -> Draws | None:
         solver, partition, each = self._solver, self._solver.partition, self.per_conditional
         held, covered = self.exploration.held_values(positions), self._proposal.covers(positions)
         log_surrogate, features = self._proposal.surrogate(positions)
@@ -186,6 +182,7 @@ class Sampler:
                 log_proposal[fitted],
                 streams[fitted],
             )
+        offset, self._rows = self._rows, self._rows + each * len(held)
         if (
             partition.frame.dim <= MAX_DENSE_DIM
             and offset // each * partition.frame.dim**2 < KEPT_VALUES
