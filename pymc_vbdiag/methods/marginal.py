@@ -183,6 +183,8 @@ class Projector:
         cost = self._costs.get(is_sparse, MAX_NODES * (per_hessian + 2))
         room = VALUES_AT_ONCE / (dim * dim * MAX_NODES)
         warranted = MAX_FAILURES - failures + 2 * self._successes
+        if is_sparse in self._costs and self._target.remaining < cost / MARGIN:
+            return 0
         return max(int(min(self._target.remaining / (MARGIN * cost), room, warranted)), 1)
 
     def _trace(self, directions: list[Array], structure: Structure | None) -> list[Profile]:

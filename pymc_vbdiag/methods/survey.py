@@ -125,13 +125,18 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
     if _has_hessians(structure, fit.dim) and not _is_large(structure):
         with target.limit(allowance * (1.0 if is_expensive else max(effort, REDUCED_EFFORT))):
             projector.measure_params(suspects)
-        if any(abs(np.log(p.variance)) > MISFIT for p in projector.profiles.values()):
-            effort = min(effort, REDUCED_EFFORT if fit.dim >= CHEAP_DIM else 1.0)
+        misfits = [i for i, p in projector.profiles.items() if abs(np.log(p.variance)) > MISFIT]
+        if misfits and fit.dim >= CHEAP_DIM:
+            effort = min(effort, REDUCED_EFFORT)
+        # The others' projections would maximise over such a scale. The nested rung's conditionals
+        # integrate over it, and are read instead.
+        is_funnel = fit.dim >= CHEAP_DIM and np.isin(misfits, hints.scales).any()
+        is_left = is_funnel and settings.refine and settings.coordinates != "fit"
         with target.limit(effort * allowance - (target.evals - before)):
-            if "marginal" in methods:
+            if "marginal" in methods and not is_left:
                 projector.measure_params(rest[~np.isin(rest, suspects)])
-            if "marginal" in methods and fit.dim <= MAX_DENSE_DIM:
-                projector.measure_pairs(_unique(suspects, rest) if wanted is None else wanted)
+                if fit.dim <= MAX_DENSE_DIM:
+                    projector.measure_pairs(_unique(suspects, rest) if wanted is None else wanted)
     projections = projector.result()
 
     lines = None

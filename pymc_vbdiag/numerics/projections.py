@@ -25,7 +25,7 @@ HELD = np.arange(2)
 class _Stacked(Target):
     """A target in the coordinates of whichever partition each point names.
 
-    Points come in runs of equal length, one for each partition that takes part. With a
+    Points come in runs of equal length, one for each partition and position. With a
     `structure`, the parameter that is held keeps its place among the latent ones, as an independent
     standard normal. All partitions then share that structure.
     """
@@ -73,7 +73,7 @@ class _Stacked(Target):
         """Return the points' origins and offsets in the parameters, and each run's lift."""
         owners, latent = points[:, 0].astype(int), points[:, len(HELD) :]
         origins = self._bases[owners] + points[:, 1:2] * self._slopes[owners]
-        length = np.count_nonzero(owners == owners[0])
+        length = np.count_nonzero((owners == owners[0]) & (points[:, 1] == points[0, 1]))
         lifts = self._lifts[owners[::length]]
         runs = latent.reshape(len(lifts), length, latent.shape[1])
         offsets = runs @ lifts if self._is_dense else runs * lifts[:, None]
@@ -116,20 +116,26 @@ class Projections(ConditionalSolver):
         self._solved: list[list[_Solved]] = [[] for _ in partitions]
 
     def log_densities(self, owners: Array, positions: Array) -> Array:
-        """Return each partition's log marginal density at its positions, taken in their order.
+        """Return each partition's log marginal density at its positions.
 
-        `owners` is sorted. If a partition's first position of all fails, no other is tried.
+        `owners` is sorted. A partition's first position of all is the start for its others, which
+        are not tried if it fails.
         """
-        values, turns = np.full(len(owners), np.nan), np.arange(len(owners))
-        turns -= owners.searchsorted(owners)
-        for turn in range(turns.max() + 1):
-            rows = [i for i in np.flatnonzero(turns == turn) if self._solved[owners[i]] or not turn]
-            if rows and not self.unfinished:
-                with suppress(BudgetExhausted):
-                    values[rows] = self._solve_at(owners[rows], positions[rows])
-                    continue
-            self.unfinished.update(owners[rows].tolist())
+        values = np.full(len(owners), np.nan)
+        is_first = (np.diff(owners, prepend=-1) > 0) & ~self._is_started(owners)
+        self._solve_rows(owners, positions, is_first, values)
+        self._solve_rows(owners, positions, ~is_first & self._is_started(owners), values)
         return values
+
+    def _is_started(self, owners: Array) -> Array:
+        return np.array([bool(solved) for solved in self._solved])[owners]
+
+    def _solve_rows(self, owners: Array, positions: Array, rows: Array, values: Array) -> None:
+        if rows.any() and not self.unfinished:
+            with suppress(BudgetExhausted):
+                values[rows] = self._solve_at(owners[rows], positions[rows])
+                return
+        self.unfinished.update(owners[rows].tolist())
 
     def _solve_at(self, owners: Array, positions: Array) -> Array:
         found = self.solve(np.column_stack([owners, positions]), self.tolerance)

@@ -27,6 +27,7 @@ GROSS_SHIFT = 1.0
 UNCONVERGED_WIDTH = 1.25
 # The share of a marginal's sd that is left given the other parameters, if correlation matters.
 HIDDEN_SHARE = 0.87
+RIDGE = 1e-9
 MIN_CORRELATION = 0.2
 MIN_SKEW = 0.4
 # The sd of a normal sample's skewness, times the root of its size.
@@ -168,7 +169,7 @@ def _correlation(diagnosis: Diagnosis, names: Array, narrow: Array) -> Cause | N
     missed = corr[narrow] - correlation(own.cov)[narrow]
     missed = np.abs(np.where(np.abs(corr[narrow]) > MIN_CORRELATION, missed, 0.0))
     # Given the others, a parameter keeps a variance of one over its entry in the precision.
-    left = np.abs(np.diag(np.linalg.pinv(corr, hermitian=True)))[narrow] ** -0.5
+    left = np.abs(np.diag(np.linalg.inv(corr + RIDGE * np.eye(len(corr)))))[narrow] ** -0.5
     missed[(left > HIDDEN_SHARE) & (missed.max(axis=1) < 2 * MIN_CORRELATION)] = 0.0
     row, other = np.unravel_index(np.argmax(missed), missed.shape)
     # Only chains count their correlations from draws, unaided by Gaussians.

@@ -9,8 +9,9 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Covariance, Dependence, LowRank, Precision
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
+from pymc_vbdiag.numerics.sparse.root import Root
 from pymc_vbdiag.refine.covariance import dense_covariance, regression_factor
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.moments import Moments, Sample, column_slices, resample
@@ -20,6 +21,7 @@ from pymc_vbdiag.refine.weights import MAX_SURROGATE_DISTANCE, Draws, smooth
 # The share of a standard deviation by which repeated values are shaken apart.
 BANDWIDTH = 0.4
 MAX_SKEWNESS = 1.5
+FEWEST_CONDITIONALS = 4
 
 
 def nested_covariance(
@@ -36,18 +38,7 @@ def nested_covariance(
     if partition.frame.dim > MAX_DENSE_DIM:
         factor = np.linalg.qr(np.sqrt(weights)[:, None] * moved, mode="r") @ slopes
         return Covariance(LowRank.with_sd(moments.sd, _dependence(sampler, factor.T)))
-    coupling, noise = np.zeros((partition.frame.dim,) * 2), np.eye(partition.dim)[solver.drawn]
-    for first, found in sampler.kept:
-        shares = weights[first[:, None] + np.arange(sampler.per_conditional)].sum(axis=1)
-        columns = partition.lift(found.roots.push(np.sqrt(shares)[:, None, None] * noise))
-        columns = np.nan_to_num(columns.reshape(-1, partition.frame.dim))
-        coupling += columns.T @ columns
-    # The first few conditionals give the correlations, and all of them the variances.
-    controls = sample.controls
-    variances = weights @ np.nan_to_num(
-        controls.second - (sample.points - controls.centre) * controls.drift
-    )
-    stretch = np.nan_to_num(np.sqrt(variances.clip(0) / np.diag(coupling)), posinf=0.0)
+    coupling = _mean_covariance(sampler, sample)
     residual = np.zeros_like(coupling)
     if isinstance(solver, CollapsedSolver) and sample.variances is not None:
         residual, params = np.diag(weights @ sample.variances), solver.quadrature.params
@@ -57,8 +48,44 @@ def nested_covariance(
     shifts = (moved - positions) @ slopes
     estimate = replace(estimate, sample=replace(sample, points=sample.points + shifts))
     root = np.sqrt(weights)[:, None] * (centres + positions @ skew + shifts - weights @ centres)
-    coupling *= np.outer(stretch, stretch)
     return dense_covariance(estimate, moments, coupling, residual, root.T @ root)
+
+
+def _mean_covariance(sampler: Sampler, sample: Sample) -> Array:
+    """Return the weighted mean of the conditional Gaussians' covariances."""
+    solver, controls, weights = sampler.exploration.solver, sample.controls, sample.weights
+    assert controls is not None
+    partition, roots = solver.partition, Root.join(sampler.kept)
+    rows = slice(len(roots) * sampler.per_conditional)
+    shares = weights[rows].reshape(len(roots), -1).sum(axis=1)
+    variances = np.nan_to_num(controls.second - (sample.points - controls.centre) * controls.drift)
+
+    def square(columns: Array, shares: Array) -> Array:
+        columns = partition.lift(np.sqrt(shares)[:, None, None] * columns)
+        columns = np.nan_to_num(columns.reshape(-1, partition.frame.dim), copy=False)
+        return columns.T @ columns
+
+    cov, structure = square(roots.columns, shares), partition.structure
+    if len(others := np.setdiff1d(np.flatnonzero(solver.drawn), roots.hubs)):
+        rest: Array = np.eye(len(cov))
+        if structure.edges.size or len(structure.dense_terms):
+            # Each takes a whole matrix, so a few typical ones give the correlations given the hubs.
+            count = max(VALUES_AT_ONCE // cov.size, FEWEST_CONDITIONALS)
+            order = np.argsort(roots.log_det)
+            levels = (np.arange(count) + 0.5) / count * shares.sum()
+            chosen, counts = np.unique(
+                order[np.cumsum(shares[order]).searchsorted(levels)], return_counts=True
+            )
+            noise = np.eye(partition.dim)[None, others]
+            pairs = zip(chosen, counts[:, None], strict=True)
+            rest = sum((square(roots[[i]].push(noise), own) for i, own in pairs), 0 * rest)
+        cov += _with_variances(rest, weights[rows] @ variances[rows] - np.diag(cov))
+    return _with_variances(cov, weights @ variances)
+
+
+def _with_variances(cov: Array, variances: Array) -> Array:
+    stretch = np.nan_to_num(np.sqrt(variances.clip(0) / np.diag(cov)), posinf=0.0)
+    return cov * np.outer(stretch, stretch)
 
 
 def _slopes_of_skew(

@@ -12,6 +12,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.conditional import Conditionals, Drawn
+from pymc_vbdiag.numerics.sparse.root import Root
 from pymc_vbdiag.numerics.student import student_draws
 from pymc_vbdiag.refine.estimate import Evidence
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
@@ -35,7 +36,7 @@ MAX_UNAIDED_SPREAD = 10.0
 CHORD_EVALS = 300
 CHECKED_INTEGRALS = 6
 MAX_INTEGRAL_ERROR = 0.045
-# The conditionals that are kept for a dense covariance hold this many numbers as matrices.
+# The conditionals that are kept for a dense covariance hold about this many numbers.
 KEPT_VALUES = 4_000_000
 
 
@@ -47,7 +48,7 @@ class Sampler:
     count : int
         The number of hyperparameter values.
     kept : list
-        The first few conditionals, with the row of each one's first draw.
+        The roots of the first conditionals, as far as there is room.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class Sampler:
         self._chords: list[tuple[Array, Array, Array]] = []
         self._integral_errors: list[Array] = []
         self.chords: Chords | None = None
-        self.kept: list[tuple[Array, Conditionals]] = []
+        self.kept: list[Root] = []
         self.skewness: Array | float = 0.0
         self.correlation = self._reach = np.empty(0)
         self.count = self._rows = self._failures = 0
@@ -182,12 +183,10 @@ class Sampler:
                 log_proposal[fitted],
                 streams[fitted],
             )
-        offset, self._rows = self._rows, self._rows + each * len(held)
-        if (
-            partition.frame.dim <= MAX_DENSE_DIM
-            and offset // each * partition.frame.dim**2 < KEPT_VALUES
-        ):
-            self.kept.append((offset + each * np.arange(len(held)), found))
+        kept_values = self._rows // each * (solver.size + partition.frame.dim)
+        if partition.frame.dim <= MAX_DENSE_DIM and kept_values < KEPT_VALUES:
+            self.kept.append(found.roots)
+        self._rows += each * len(held)
 
         z, log_conditional = self._mirrored_pairs(len(held))
         drawn = self._draw_from(held, found, z)
