@@ -1,7 +1,7 @@
 """Keep what was compiled for a model, for as long as that model lives.
 
-An entry is found by the content of its graphs, which are built anew for every check. So a change to
-the model, its constants included, misses, while new values in a data container are simply read.
+An entry is found by the content of its graphs. So a change to the model, its constants included,
+misses, while new values in a data container are simply read.
 """
 
 import hashlib
@@ -9,12 +9,15 @@ import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.logprob.transforms import Transform
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
@@ -34,6 +37,7 @@ class _Cache:
 
     entries: dict[Hashable, tuple[Any, dict[str, Any]]] = field(default_factory=dict)
     copies: dict[str, Any] = field(default_factory=dict)
+    is_copy: bool = False
 
 
 _CACHES: WeakKeyDictionary[pm.Model, _Cache] = WeakKeyDictionary()
@@ -44,15 +48,52 @@ def share_cache(model: pm.Model, copy: pm.Model) -> None:
     if copy is not model:
         named = {f"dim {dim}": length for dim, length in copy.dim_lengths.items()} | copy.named_vars
         copies = {name: one for name, one in named.items() if isinstance(one, SharedVariable)}
-        _CACHES[copy] = _Cache(_CACHES.setdefault(model, _Cache()).entries, copies)
+        _CACHES[copy] = _Cache(_CACHES.setdefault(model, _Cache()).entries, copies, is_copy=True)
 
 
 def remembered(model: pm.Model, graphs: Sequence[Any], settings: Any, make: Callable[[], T]) -> T:
     """Return what `make` returned for equal `graphs` and `settings`, or else call it."""
-    cache = _CACHES.setdefault(model, _Cache())
     # Others' Ops may hold state that no graph shows, and a random function has a position.
     if not is_plain(graphs) or _is_random(graphs):
         return make()
+    return _look_up(model, graphs, settings, make)
+
+
+def remembered_derivation(model: pm.Model, purpose: str, make: Callable[[], T]) -> T:
+    """Do the same for what PyMC derives from a model's definition, if no user's code has a part."""
+    values, transforms = model.rvs_to_values, model.rvs_to_transforms
+    graphs = [*values, *values.values(), *model.potentials]
+    ops = (node.op for node in applys_between([], graphs))
+    is_builtin = all(map(_is_builtin, transforms.values())) and not any(map(_is_custom, ops))
+    # A private copy is gone after one check, and so is what was derived from it.
+    if not (is_builtin and is_plain(graphs)) or _CACHES.get(model, _Cache()).is_copy:
+        return make()
+    settings = purpose, tuple((one, one.name) for one in graphs), tuple(transforms.items())
+    return _look_up(model, graphs, settings, make)
+
+
+def _is_custom(op: Any) -> bool:
+    """Return whether an Op, or one within it, takes its log density from a user's function."""
+    if isinstance(op := getattr(op, "core_op", op), CustomDistRV | CustomSymbolicDistRV):
+        return True
+    inner = applys_between([], op.inner_outputs) if isinstance(op, HasInnerGraph) else ()
+    return any(_is_custom(node.op) for node in inner)
+
+
+def _is_builtin(part: Any) -> bool:
+    """Return whether a transform is PyMC's own, with any functions and transforms that it holds."""
+    if isinstance(part, list | tuple):
+        return all(map(_is_builtin, part))
+    if isinstance(part, partial):
+        return _is_builtin(part.func)
+    if not (callable(part) or isinstance(part, Transform)):
+        return True
+    is_own = getattr(part, "__module__", "").partition(".")[0] in LIBRARIES
+    return is_own and _is_builtin(list(getattr(part, "__dict__", {}).values()))
+
+
+def _look_up(model: pm.Model, graphs: Sequence[Any], settings: Any, make: Callable[[], T]) -> T:
+    cache = _CACHES.setdefault(model, _Cache())
     names = {container: name for name, container in cache.copies.items()}
     config = tuple(getattr(pytensor.config, name) for name in CONFIG)
     # A compiled function keeps its arguments in its own storage, so threads cannot share it.

@@ -14,7 +14,7 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.pytensorf import find_rng_nodes, rewrite_pregrad
 from pytensor.graph.utils import MethodNotDefined
 
-from pymc_vbdiag.bridge.cache import remembered
+from pymc_vbdiag.bridge.cache import remembered, remembered_derivation
 from pymc_vbdiag.bridge.compiling import (
     INTERPRETED,
     as_tensor,
@@ -60,6 +60,11 @@ def read_layout(model: pm.Model) -> Layout:
 
 def read_terms(model: pm.Model, weights: Mapping[str, float]) -> dict[str, Any]:
     """Return each variable's and Potential's share of the log density, times any weight."""
+    terms = remembered_derivation(model, "terms", partial(_derive_terms, model))
+    return terms | {name: terms[name] * weight for name, weight in weights.items()}
+
+
+def _derive_terms(model: pm.Model) -> dict[str, Any]:
     owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
     graphs = zip(owners, model.logp(owners, sum=False), strict=True)
     terms = {owner.name: as_tensor(graph).sum() for owner, graph in graphs}
@@ -69,7 +74,7 @@ def read_terms(model: pm.Model, weights: Mapping[str, float]) -> dict[str, Any]:
             f"{shortlist(random)}. Use pm.Minibatch for batches, which is undone here, or pass a "
             "model of the full data as `model`."
         )
-    return terms | {name: terms[name] * weight for name, weight in weights.items()}
+    return terms
 
 
 def flat_logp(model: pm.Model, layout: Layout, terms: Mapping[str, Any]) -> tuple[Any, Any]:

@@ -6,7 +6,6 @@ its projection's number as a further held coordinate, and one solver takes them 
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -89,12 +88,6 @@ class _Stacked(Target):
         return stand_in
 
 
-class _Solved(NamedTuple):
-    position: float
-    state: Array
-    root: Root
-
-
 class Projections(ConditionalSolver):
     """Solves the partitions that each hold one direction; `structure` is for held coordinates.
 
@@ -113,7 +106,10 @@ class Projections(ConditionalSolver):
         whole.structure, self._stacked = shared, _Stacked(target, partitions, structure)
         super().__init__(self._stacked, whole)
         self.unfinished = set[int]()
-        self._solved: list[list[_Solved]] = [[] for _ in partitions]
+        # The rows that were solved. Each partition's centre comes first, as if infinitely remote.
+        count = len(partitions)
+        self._solved = np.column_stack([np.arange(count), np.full(count, np.inf)])
+        self._modes, self._known_roots = self._stacked.centres, self.curvature.unit[[0] * count]
 
     def log_densities(self, owners: Array, positions: Array) -> Array:
         """Return each partition's log marginal density at its positions.
@@ -128,7 +124,7 @@ class Projections(ConditionalSolver):
         return values
 
     def _is_started(self, owners: Array) -> Array:
-        return np.array([bool(solved) for solved in self._solved])[owners]
+        return np.bincount(self._solved[:, 0].astype(int))[owners] > 1
 
     def _solve_rows(self, owners: Array, positions: Array, rows: Array, values: Array) -> None:
         if rows.any() and not self.unfinished:
@@ -138,28 +134,23 @@ class Projections(ConditionalSolver):
         self.unfinished.update(owners[rows].tolist())
 
     def _solve_at(self, owners: Array, positions: Array) -> Array:
-        found = self.solve(np.column_stack([owners, positions]), self.tolerance)
-        for i in np.flatnonzero(np.isfinite(found.log_marginal)).tolist():
-            self._solved[owners[i]].append(_Solved(positions[i], found.states[i], found.roots[[i]]))
+        found = self.solve(held := np.column_stack([owners, positions]), self.tolerance)
+        kept = found.take(rows := np.isfinite(found.log_marginal))
+        self._solved = np.vstack([self._solved, held[rows]])
+        self._modes = np.vstack([self._modes, kept.states])
+        self._known_roots = Root.join([self._known_roots, kept.roots])
         return found.log_marginal
 
     def _start(self, held: Array) -> tuple[Array, Array, Root]:
-        predicted, nearest = np.zeros((2, len(held), self.partition.dim))
-        roots = []
-        for i, (number, position) in enumerate(held.tolist()):
-            owner = int(number)
-            known = sorted(self._solved[owner], key=lambda one: abs(one.position - position))[:2]
-            if not known:
-                nearest[i] = self._stacked.centres[owner]
-            else:
-                nearest[i] = known[0].state
-            predicted[i] = nearest[i]
-            if len(known) == 2 and (span := known[1].position - known[0].position):
-                # Two known points that nearly coincide say little about a distant one.
-                weight = min(max((position - known[0].position) / span, -2), 2)
-                predicted[i] += weight * (known[1].state - known[0].state)
-            roots.append(known[0].root if known else self.curvature.unit)
-        return predicted, nearest, Root.join(roots)
+        (owners, positions), wanted = self._solved.T, held[:, 1]
+        gaps = np.where(owners == held[:, :1], np.abs(positions - wanted[:, None]), np.nan)
+        first, second = gaps.argsort(axis=1, kind="stable").take([0, 1], axis=1, mode="clip").T
+        weights = (wanted - positions[first]) / (positions[second] - positions[first])
+        # Two known points that nearly coincide say little about a distant one.
+        weights = np.where(np.isfinite(weights), weights.clip(-2, 2), 0.0)
+        nearest = self._modes[first]
+        predicted = nearest + weights[:, None] * (self._modes[second] - nearest)
+        return predicted, nearest, self._known_roots[first]
 
     def _magnitudes(self, origins: Array, latent: Array) -> Array:
         return self._stacked.magnitudes(np.hstack([origins[:, : len(HELD)], latent]))

@@ -6,6 +6,7 @@ import pymc as pm
 import pytest
 from pytensor.compile import FunctionMaker
 
+from pymc_vbdiag.bridge.density import read_terms
 from tests.checks import assert_finds, check
 from tests.fits import mean_field
 
@@ -71,6 +72,35 @@ def test_a_density_whose_closure_changed_is_compiled_again():
     assert_finds(check(fit := mean_field(model, 0.0, 1.0)), 0.0, 1.0)
     state["centre"] = 3.0
     assert_finds(check(fit), 3.0, 1.0)
+
+
+def test_the_terms_are_derived_once_unless_the_definition_changes():
+    model = normal_mean().model
+    first = read_terms(model, {})
+    assert read_terms(model, {}) == first
+    model.rvs_to_transforms[model["mu"]] = pm.distributions.transforms.log
+    assert read_terms(model, {})["mu"] is not first["mu"]
+
+
+@pytest.mark.parametrize("kind", ["bounds", "component"])
+def test_terms_that_call_a_users_function_are_derived_again(kind):
+    state = {"shift": 0.0}
+    with pm.Model() as model:
+        if kind == "bounds":
+            bounds = pm.distributions.transforms.Interval(
+                bounds_fn=lambda *_: (state["shift"], None)
+            )
+            pm.Normal("x", default_transform=bounds)
+        else:
+            part = pm.CustomDist.dist(logp=lambda value: -((value - state["shift"]) ** 2))
+            pm.Mixture("x", [0.5, 0.5], [part, pm.Normal.dist()])
+
+    def density():
+        return read_terms(model, {})["x"].eval({model.value_vars[0]: 0.0})
+
+    before = density()
+    state["shift"] = 3.0
+    assert density() < before - 0.5
 
 
 @pytest.mark.parametrize("batched", [False, True])

@@ -15,7 +15,7 @@ from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
 from pymc_vbdiag.refine.judge import is_within_reach, judge
 from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
-from pymc_vbdiag.refine.witnesses.gradients import Chords
+from pymc_vbdiag.refine.witnesses.gradients import Chords, chord_ends
 from pymc_vbdiag.refine.witnesses.tails import Tail
 from tests.refine.problems import beside, funnel, log_gamma, normal, run
 
@@ -181,7 +181,10 @@ def test_a_sample_that_breaks_steins_identity_has_missed_a_region(context):
     half = np.abs(POINTS[:, :1]) * [1, 0, 0] + POINTS * [0, 1, 1]
     found = estimate(half, controls=Controls(-half, 1 - half**2, np.zeros(3)))
     target = context.problem.target
-    found = judge(replace(found, chords=Chords(target, half, *target(half[:600]), 100)), context)
+    found = judge(
+        replace(found, chords=Chords(target, half, chord_ends(half, *target(half[:600])), 100)),
+        context,
+    )
     assert found.moments.mean[0] == pytest.approx(np.sqrt(2 / np.pi), abs=0.05)
     assert list(found.reliable) == [False, True, True]
 

@@ -161,3 +161,10 @@ def test_small_budgets_trust_nothing_wrong(max_evals):
     assert max(row["evals"] for row in rows) <= max_evals
     assert sum(row["false_reliable"] + row["false_ok"] for row in rows) == 0
     assert sum(row["reliable"] for row in rows) > 0
+
+
+def test_skewed_effects_move_the_intercepts_correlation_with_their_scale():
+    # Here the conditional modes alone put that correlation 0.04 off.
+    found = run_case("sparse", 915)
+    assert found["corr_off"] < 0.02
+    assert found["corr_covered"] > 0.95

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.refine.witnesses.gradients import Chords
+from pymc_vbdiag.refine.witnesses.gradients import Chords, chord_ends
 from tests.refine.problems import (
     assert_honest,
     beside,
@@ -80,7 +80,7 @@ def test_a_wrong_gradient_does_not_bias_the_moments():
 )
 def test_chords_measure_what_gradients_miss(density, low, high):
     target, points = Target(density, grad=True), np.random.default_rng(0).normal(size=(400, 3))
-    assert low < Chords(target, points, *target(points), 400).error < high
+    assert low < Chords(target, points, chord_ends(points, *target(points)), 400).error < high
     assert target.evals <= 400 + (density is not normal) * 900
 
 

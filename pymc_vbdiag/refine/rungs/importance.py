@@ -16,7 +16,7 @@ from pymc_vbdiag.refine.covariance import sample_covariance
 from pymc_vbdiag.refine.estimate import Estimate, Estimates
 from pymc_vbdiag.refine.moments import Controls, Moments
 from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, Draws, weigh
-from pymc_vbdiag.refine.witnesses.gradients import Chords
+from pymc_vbdiag.refine.witnesses.gradients import Chords, chord_ends
 
 FIRST_DRAWS = 300
 FEWEST_FIRST_DRAWS = 100
@@ -45,7 +45,7 @@ def importance_sampling(context: Context) -> Estimates:
         controls = Controls.of_frame(frame, points, gradients)
         new = Draws(points, values - log_proposal, len(excess) + np.arange(count), *controls[:3])
         draws = (draws and Draws.join([draws, new], len(excess) + count)) or new
-        chords = chords or Chords(target, points, values, gradients, count // 2)
+        chords = chords or Chords(target, points, chord_ends(points, values, gradients), count // 2)
         excess = np.r_[excess, values + np.einsum("np,np->n", z, z) / 2]
         estimate = weigh("psis", draws, held=no_indices(), blind=survey.suspects)
         estimate = replace(

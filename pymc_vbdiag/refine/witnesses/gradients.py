@@ -24,9 +24,19 @@ MIN_PIECE = 2.0**-7
 UNSEEN = 0.4
 
 
+def chord_ends(points: Array, values: Array, gradients: Array, rows: Array | None = None) -> Array:
+    """Pair consecutive points; return each end's row, value and slope, of shape (3, 2, chord)."""
+    count = min(len(values) // 2, MAX_CHORDS)
+    first, second = slice(0, 2 * count, 2), slice(1, 2 * count, 2)
+    spans = points[second] - points[first]
+    slopes = [np.einsum("np,np->n", gradients[end], spans) for end in (first, second)]
+    rows = np.arange(len(values)) if rows is None else rows
+    return np.array([[rows[first], rows[second]], [values[first], values[second]], slopes])
+
+
 @dataclass(frozen=True)
 class Chords:
-    """Points of a log density in consecutive pairs, with its values and gradients there.
+    """Points of a log density, and the `chord_ends` among them.
 
     The check may take about `max_evals` evaluations. `density` is the target in the points'
     coordinates, if those are not its own.
@@ -34,8 +44,7 @@ class Chords:
 
     target: Target
     points: Array
-    values: Array
-    gradients: Array
+    ends: Array
     max_evals: int
     density: Callable[[Array], tuple[Array, Array]] | None = None
 
@@ -43,20 +52,19 @@ class Chords:
     def error(self) -> float:
         """The bias that the check cannot rule out, in standard deviations."""
         gaps: list[float] = []
-        spent, count = 0, min(len(self.points) // 2, MAX_CHORDS)
+        spent, count = 0, min(self.ends.shape[2], MAX_CHORDS)
         while len(gaps) < count and spent < self.max_evals:
-            rows = 2 * np.arange(len(gaps), min(len(gaps) + CHORDS_AT_ONCE, count))
-            found, cost = self._discrepancies(rows)
+            last = min(len(gaps) + CHORDS_AT_ONCE, count)
+            found, cost = self._discrepancies(self.ends[..., len(gaps) : last])
             gaps, spent = [*gaps, *found], spent + cost
         return (UNSEEN + sum(gaps)) / len(gaps) if gaps else 1.0
 
-    def _discrepancies(self, rows: Array) -> tuple[Array, int]:
-        """Integrate the slope from each of these points to the next, by adaptive Simpson's rule."""
-        ends = np.array([rows, rows + 1])
-        starts, spans = self.points[rows], self.points[rows + 1] - self.points[rows]
+    def _discrepancies(self, ends: Array) -> tuple[Array, int]:
+        """Integrate the slope along each of these chords, by adaptive Simpson's rule."""
+        rows, others = ends[0].astype(int)
         # Each piece has its chord, and at both ends a position, a value and a slope.
         chord, t = np.arange(len(rows)), np.repeat([[0.0], [1.0]], len(rows), axis=1)
-        pieces = np.array([t, self.values[ends], (self.gradients[ends] * spans).sum(axis=2)])
+        pieces = np.array([t, *ends[1:]])
         gaps, cost = np.zeros(len(rows)), 0
         t, values, slopes = pieces
         gap = values[1] - values[0] - slopes.mean(axis=0)
@@ -74,10 +82,10 @@ class Chords:
             chord, pieces = chord[halve], pieces[..., halve]
             t, values, slopes = pieces
             middle = t.mean(axis=0)
-            value, gradient = (self.density or self.target)(
-                starts[chord] + middle[:, None] * spans[chord]
-            )
-            slope, cost = (gradient * spans[chord]).sum(axis=1), cost + len(chord)
+            starts = self.points[rows[chord]]
+            spans = self.points[others[chord]] - starts
+            value, gradient = (self.density or self.target)(starts + middle[:, None] * spans)
+            slope, cost = (gradient * spans).sum(axis=1), cost + len(chord)
             simpson = values[1] - values[0] - (t[1] - t[0]) * (slopes.sum(axis=0) + 4 * slope) / 6
             # Both halves inherit the verdict on the whole piece.
             centre = np.array([middle, value, slope])

@@ -25,7 +25,7 @@ from pymc_vbdiag.refine.rungs.chains.runner import (
     Record,
     Runner,
 )
-from pymc_vbdiag.refine.witnesses.gradients import MAX_CHORDS, Chords
+from pymc_vbdiag.refine.witnesses.gradients import MAX_CHORDS, Chords, chord_ends
 
 MIN_STEPS = 96
 FIRST_STEPS = 256
@@ -107,7 +107,7 @@ def _chords(target: Target, density: Whitening | Straightening, visits: list[Vis
         return np.array([one.value for one in found]), np.array([one.slope for one in found])
 
     positions, values, slopes = map(np.array, list(zip(*visits, strict=True))[:3])
-    return Chords(target, positions, values, slopes, CHORD_EVALS, evaluate)
+    return Chords(target, positions, chord_ends(positions, values, slopes), CHORD_EVALS, evaluate)
 
 
 def _pool(chains: Array, frame: Gaussian) -> Sample:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
+from scipy.linalg import blas
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Covariance, Dependence, LowRank, Precision
@@ -14,7 +15,7 @@ from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.sparse.root import Root
 from pymc_vbdiag.refine.covariance import dense_covariance, regression_factor
 from pymc_vbdiag.refine.estimate import Estimate
-from pymc_vbdiag.refine.moments import Moments, Sample, column_slices, resample
+from pymc_vbdiag.refine.moments import Moments, Sample, resample
 from pymc_vbdiag.refine.rungs.nested.sampler import Sampler
 from pymc_vbdiag.refine.weights import MAX_SURROGATE_DISTANCE, Draws, smooth
 
@@ -174,8 +175,8 @@ def smoothed_pool(
         own = (points[:, shaken] - moments.mean[shaken]) / moments.sd[shaken]
         z = own @ np.linalg.pinv(factor[shaken] / moments.sd[shaken, None]).T
         shake = BANDWIDTH * rng.standard_normal(z.shape) - (1 - np.sqrt(1 - BANDWIDTH**2)) * z
-        for columns in column_slices(points):
-            points[:, columns] += shake @ factor[columns].T
+        # BLAS adds in place, which spares a large model a second copy of its draws.
+        points = blas.dgemm(1.0, factor, shake.T, 1.0, points.T, overwrite_c=True).T
     if isinstance(solver, CollapsedSolver) and sample.variances is not None:
         params = solver.quadrature.params
         z = rng.standard_normal((count, *params.shape))

@@ -18,7 +18,7 @@ from pymc_vbdiag.refine.estimate import Evidence
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
 from pymc_vbdiag.refine.hyperparameters.proposal import Proposal
 from pymc_vbdiag.refine.weights import Draws
-from pymc_vbdiag.refine.witnesses.gradients import MAX_CHORDS, Chords
+from pymc_vbdiag.refine.witnesses.gradients import MAX_CHORDS, Chords, chord_ends
 
 # Independent Sobol streams, whose scatter gives the error bars.
 STREAMS = 16
@@ -65,7 +65,7 @@ class Sampler:
             stats.qmc.Sobol(len(exploration.held) + 1, rng=rng) for _ in range(STREAMS)
         ]
         self._draws: Draws | None = None
-        self._chords: list[tuple[Array, Array, Array]] = []
+        self._chords: list[Array] = []
         self._integral_errors: list[Array] = []
         self.chords: Chords | None = None
         self.kept: list[Root] = []
@@ -156,12 +156,9 @@ class Sampler:
         self._draws = Draws.join(filter(None, chain([self._draws], parts)), most)
         self._cost = (solver.target.evals - before) / len(positions) - each * self._draw_cost
         self.count += len(positions)
-        if self._chords and self.chords is None:
-            points, values, gradients = map(np.concatenate, zip(*self._chords, strict=True))
-            self.chords, self._chords = (
-                Chords(solver.target, points, values, gradients, CHORD_EVALS),
-                [],
-            )
+        if self._chords and self._draws and self.chords is None:
+            ends = np.concatenate(self._chords, axis=2)
+            self.chords = Chords(solver.target, self._draws.points, ends, CHORD_EVALS)
         return self._draws
 
     def _draw(self, positions: Array, log_proposal: Array, streams: Array) -> Draws | None:
@@ -186,7 +183,6 @@ class Sampler:
         kept_values = self._rows // each * (solver.size + partition.frame.dim)
         if partition.frame.dim <= MAX_DENSE_DIM and kept_values < KEPT_VALUES:
             self.kept.append(found.roots)
-        self._rows += each * len(held)
 
         z, log_conditional = self._mirrored_pairs(len(held))
         drawn = self._draw_from(held, found, z)
@@ -206,6 +202,7 @@ class Sampler:
             drift = partition.lift(found.roots.newton_step(partition.restrict(drawn.gradients)))
         if self._has_gradients:
             self._note_chords(drawn, covered[fitted])
+        self._rows += each * len(held)
 
         def rows(columns: Array) -> Array:
             return np.repeat(columns, each, axis=0)
@@ -253,17 +250,18 @@ class Sampler:
 
     def _note_chords(self, drawn: Drawn, covered: Array) -> None:
         """Keep the first batch's pairs, as far as there is room, for the judge to check."""
-        have = sum(len(values) for _, values, _ in self._chords) // 2
-        if self.chords is None and self.per_conditional > 1 and have < MAX_CHORDS:
-            pairs = 2 * max(MAX_CHORDS // (STREAMS * self._first), 1)
-            parts = (
-                part[covered, :pairs] for part in (drawn.points, drawn.values, drawn.gradients)
+        each, have = self.per_conditional, sum(ends.shape[2] for ends in self._chords)
+        if self.chords is None and each > 1 and have < MAX_CHORDS and covered.any():
+            own = slice(2 * max(MAX_CHORDS // (STREAMS * self._first), 1))
+            rows = self._rows + np.arange(len(covered) * each).reshape(-1, each)
+            rows, points, values, gradients = (
+                part[covered, own].reshape(-1, *part.shape[2:])
+                for part in (rows, drawn.points, drawn.values, drawn.gradients)
             )
-            points, values, gradients = (part.reshape(-1, *part.shape[2:]) for part in parts)
             if drawn.variances is not None:
                 # A quadrature's own error would count twice, so the model itself is checked.
                 values, gradients = self._solver.target(points)
-            self._chords.append((points, values, gradients))
+            self._chords.append(chord_ends(points, values, gradients, rows))
 
     def _check_integrals(
         self, solver: CollapsedSolver, held: Array, drawn: Drawn, covered: Array
