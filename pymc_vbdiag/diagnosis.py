@@ -230,7 +230,7 @@ def _read_hierarchy(context: Context) -> dict[str, WholeReading]:
                 found.solver,
                 found.through,
                 found.axes,
-                found.profiles,
+                context.marginals,
                 context.problem.fit,
                 HIERARCHY_NODES,
             )

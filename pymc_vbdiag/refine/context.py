@@ -34,6 +34,8 @@ class Context:
         The marginals and the lines that were traced.
     exploration : Exploration, optional
         The hyperparameters' latest choice, with their marginals.
+    marginals : list of Profile
+        The best reading so far along each of its axes.
     contradicted : array
         The parameters that an estimate got wrong, to be held from now on.
     judgements, latest
@@ -51,6 +53,7 @@ class Context:
     defects: Defects = field(default_factory=Defects)
     interrupted: bool = False
     exploration: Exploration | None = None
+    marginals: list[Profile] = field(default_factory=list)
     contradicted: Array = field(default_factory=no_indices)
     judgements: list[Judgement] = field(default_factory=list)
     latest: Judgement | None = None
@@ -135,7 +138,7 @@ class Context:
 
     def note_marginals(self, exploration: Exploration, profiles: list[Profile]) -> None:
         """Add a Laplace marginal for each axis of the hyperparameters to the witnesses."""
-        frame, axes = self.survey.affine.frame, exploration.axes
+        frame, axes, self.marginals = self.survey.affine.frame, exploration.axes, profiles
         error = LAPLACE_ERROR * (len(axes) + 4 * exploration.spread)
         for axis, (i, profile) in enumerate(zip(exploration.held.tolist(), profiles, strict=True)):
             origin = frame.mean[i] + frame.sd[i] * exploration.through[axis]
