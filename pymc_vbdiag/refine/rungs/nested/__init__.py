@@ -13,7 +13,8 @@ import numpy as np
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import Estimates
 from pymc_vbdiag.refine.hyperparameters.proposal import Proposal
-from pymc_vbdiag.refine.rungs.nested.completion import nested_covariance, smoothed_pool
+from pymc_vbdiag.refine.rungs.nested.covariance import nested_covariance
+from pymc_vbdiag.refine.rungs.nested.pool import smoothed_pool
 from pymc_vbdiag.refine.rungs.nested.sampler import Sampler
 from pymc_vbdiag.refine.weights import weigh
 
