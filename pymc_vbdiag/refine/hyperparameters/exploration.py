@@ -19,7 +19,7 @@ from pymc_vbdiag.refine.hyperparameters.choice import (
     measure,
     mend_skew,
 )
-from pymc_vbdiag.refine.hyperparameters.mode import find_mode
+from pymc_vbdiag.refine.hyperparameters.mode import choose_axes, find_mode
 from pymc_vbdiag.refine.witnesses.tails import PROBES
 
 # Hyperparameters more correlated than this are traced along their whitened axes.
@@ -100,11 +100,10 @@ def explore(
     has_use = len(problem.hints.governing) or partition.structure.cost < partition.dim / 3
     if choice.spread > USELESS_SPREAD and not has_use:
         return None
-    through, axes = np.zeros(len(held)), np.eye(len(held))
-    if np.abs(partition.correlation - axes).max(initial=0) > STRONG_CORRELATION:
-        axes = np.linalg.cholesky(partition.correlation + 1e-12 * axes).T
     # A scale's logarithm moves by at most one in a step.
     longest = np.where(np.isin(held, problem.hints.scales), 1 / partition.scale, np.inf)
+    through = np.zeros(len(held))
+    axes = choose_axes(partition.correlation, longest, STRONG_CORRELATION)
     is_rough = partition.frame.is_diagonal or not survey.affine.converged
     must_search = is_rough and 0 < len(held) <= MAX_SEARCHED_MODE
     if must_search:

@@ -4,6 +4,9 @@ The axes are straight. Where scales trade off against each other the posterior b
 them, and the far end of a tail lies on no axis.
 """
 
+from collections import deque
+from functools import partial
+
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
@@ -68,37 +71,54 @@ class Marginal:
         return bool(max(np.abs(shift / self._widths).max(), np.abs(np.log(stretch)).max()) > BENT)
 
     def _measure(self, position: float) -> float:
-        def heights(*points: Array) -> Array:
-            held = self._exploration.held_values(np.array(points) + position * units[self._axis])
-            return self._exploration.solver.log_marginal(held, TOLERANCE)
-
-        units = np.eye(len(self._widths))
         shift, stretch = self.given(np.array([position]))[:, 0]
-        if not np.isfinite(value := heights(shift)[0]):
+        heights = partial(self._heights, position)
+        starts = [shift, *self._extrapolated(position)]
+        values = np.nan_to_num(found := heights(*starts), nan=-np.inf, neginf=-np.inf)
+        shift, value = starts[values.argmax()], found[values.argmax()]
+        if not np.isfinite(value):
             return value
-        gain = 0.0
-        for other in np.delete(np.arange(len(units)), self._axis).tolist():
-            for _ in range(MAX_MOVES):
-                step = stretch[other] * self._widths[other] * units[other]
-                below, above = heights(shift - step, shift + step)
-                move, bend = _parabola(below, value, above)
-                if not np.isfinite(bend):
-                    stretch[other] /= 2
-                    continue
-                usual_move, usual_bend = self._usual.setdefault(other, (move, bend))
-                factor = np.sqrt(usual_bend / bend)
-                stretch[other], move = stretch[other] * factor, move - factor * usual_move
-                if abs(move) * np.sqrt(bend) < SETTLED_MOVE:
-                    shift, gain = (
-                        shift + move * step,
-                        gain + move * (above - below - bend * move) / 2,
-                    )
-                    break
-                if not (reached := heights(shift + move * step)[0]) > value:
-                    break
+        # The axes take turns: one that climbs alone while another is far off leaves the ridge.
+        others = np.delete(np.arange(len(shift)), self._axis).tolist()
+        waiting, last_moves, gains = deque(others), np.zeros(len(shift)), np.zeros(len(shift))
+        for _ in range(MAX_MOVES * len(others)):
+            if not waiting:
+                break
+            other = waiting.popleft()
+            step = stretch[other] * self._widths[other] * np.eye(len(shift))[other]
+            below, above = heights(shift - step, shift + step)
+            move, bend = _parabola(below, value, above)
+            if not np.isfinite(bend):
+                stretch[other] /= 2
+                waiting.append(other)
+                continue
+            usual_move, usual_bend = self._usual.setdefault(other, (move, bend))
+            factor = np.sqrt(usual_bend / bend)
+            stretch[other], move = stretch[other] * factor, move - factor * usual_move
+            if abs(move) * np.sqrt(bend) < SETTLED_MOVE:
+                last_moves[other] = move * step[other]
+                gains[other] = move * (above - below - bend * move) / 2
+            elif (reached := heights(shift + move * step)[0]) > value:
                 shift, value = shift + move * step, reached
-        self._maps[position] = np.array([shift, stretch])
-        return value + gain + np.log(stretch).sum()
+                last_moves[:] = gains[:] = 0.0
+                waiting.extend([one for one in others if one not in waiting])
+        self._maps[position] = np.array([shift + last_moves, stretch])
+        return value + gains.sum() + np.log(stretch).sum()
+
+    def _heights(self, position: float, *shifts: Array) -> Array:
+        positions = np.array(shifts)
+        positions[:, self._axis] = position
+        held = self._exploration.held_values(positions)
+        return self._exploration.solver.log_marginal(held, TOLERANCE)
+
+    def _extrapolated(self, position: float) -> list[Array]:
+        """Return the shift on the line through the last two, if a position lies well beyond."""
+        nodes = sorted(self._maps, reverse=bool(position < 0))
+        if len(nodes) < 2 or abs(position) <= abs(nodes[-1]):
+            return []
+        inner, outer = (self._maps[node][0] for node in nodes[-2:])
+        further = (outer - inner) * (position - nodes[-1]) / (nodes[-1] - nodes[-2])
+        return [outer + further] if np.abs(further / self._widths).max() > SETTLED_MOVE else []
 
 
 def _parabola(below: float, centre: float, above: float) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import correlation
 
 MAX_ITERATIONS = 10
 MAX_TRIALS = 5
@@ -19,6 +20,8 @@ MAX_LOG_CURVATURE = 2.5
 # not worth turning the axes for.
 MIN_CURVATURE = 1 / 25
 WEAK_CORRELATION = 0.25
+# Where two scales' logarithms have sds above the first, the same holds below the second.
+LOOSE_SCALE, LOOSE_CORRELATION = 0.08, 0.75
 
 
 def find_mode(
@@ -54,11 +57,21 @@ def find_mode(
         is_measured = curvatures.min() > 0 and np.abs(np.log(curvatures)).max() < MAX_LOG_CURVATURE
         if is_measured and (slope @ slope < SETTLED or rise < 0.1):
             break
-    cov = axes.T @ axes
+    return through, choose_axes(axes.T @ axes, longest, WEAK_CORRELATION)
+
+
+def choose_axes(cov: Array, longest: Array, tolerated: float) -> Array:
+    """Return axes that whiten a covariance, or the parameters' own if they are little correlated.
+
+    Two loosely known scales each have a tail towards zero, along its own axis. Turned axes would
+    fold both into one direction, so only a strong correlation turns them.
+    """
     sd = np.sqrt(np.diag(cov))
-    if np.abs(cov / np.outer(sd, sd) - np.eye(len(sd))).max() < WEAK_CORRELATION:
-        return through, np.diag(sd)
-    return through, np.linalg.cholesky(cov).T
+    if np.count_nonzero(sd / longest > LOOSE_SCALE) > 1:
+        tolerated = LOOSE_CORRELATION
+    if np.abs(correlation(cov) - np.eye(len(sd))).max(initial=0) < tolerated:
+        return np.diag(sd)
+    return np.linalg.cholesky(cov + 1e-12 * np.diag(sd**2)).T
 
 
 def _search(
