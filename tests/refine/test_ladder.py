@@ -11,6 +11,7 @@ from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.refine import ladder
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
 from pymc_vbdiag.refine.hyperparameters.exploration import explore
+from pymc_vbdiag.refine.hyperparameters.mode import choose_axes
 from pymc_vbdiag.refine.hyperparameters.transport import Straightening
 from pymc_vbdiag.refine.moments import Sample, estimate_moments
 from tests.refine.problems import funnel, log_gamma, normal, run
@@ -168,3 +169,20 @@ def test_skewed_effects_move_the_intercepts_correlation_with_their_scale():
     found = run_case("sparse", 915)
     assert found["corr_off"] < 0.02
     assert found["corr_covered"] > 0.95
+
+
+@pytest.mark.sweep
+def test_two_scales_that_trade_off_are_each_followed_towards_zero():
+    # Along whitened axes one of the two tails is lost, and that sd comes out 28% too small.
+    found = run_case("factors", 2138)
+    assert found["sd_off"] < 1.1
+    assert found["reliable"] == found["params"]
+
+
+@pytest.mark.parametrize(
+    ("corr", "sd", "is_turned"), [(0.6, 0.3, False), (0.9, 0.3, True), (0.6, 0.02, True)]
+)
+def test_only_a_strong_correlation_turns_the_axes_of_loose_scales(corr, sd, is_turned):
+    cov = sd**2 * np.array([[1, corr], [corr, 1]])
+    axes = choose_axes(cov, np.ones(2), tolerated=0.25)
+    np.testing.assert_allclose(axes.T @ axes, cov if is_turned else sd**2 * np.eye(2))
