@@ -1,9 +1,11 @@
 """Run compiled functions over many points: one at a time, or a chunk at once."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_vbdiag.bridge.cache import is_plain
 from pymc_vbdiag.bridge.compiling import quote, raise_unless_local, uses_jax
@@ -31,6 +33,7 @@ class CompiledEvaluator:
             if term_count
         ]
         self._dtype = single.maker.inputs[0].variable.dtype
+        self._at_point, self._shared = _unwrapped(single)
         self.can_fork = not uses_jax(single)
         self.is_plain = is_plain(single.maker.fgraph.outputs)
         # A compiled function keeps its arguments in its own storage.
@@ -48,9 +51,10 @@ class CompiledEvaluator:
         points = points.astype(self._dtype, copy=False)
         with self._lock:
             rows, repeats = self._run_batched(points, edges, values, gradients)
+            function, rest = self._at_point, (*self._ones, *(one.data for one in self._shared))
             for row in rows:
                 try:
-                    values[row], gradients[row] = self._single(points[row], *self._ones)[:2]
+                    values[row], gradients[row] = function(points[row], *rest)[:2]
                 except Exception as error:
                     raise_unless_local(error)
                     values[row], gradients[row], symptom = -np.inf, 0.0, quote(error)
@@ -85,3 +89,18 @@ class CompiledEvaluator:
                     # A failed point may have spoilt its neighbours; the loop tells.
                     done[rows] = np.isfinite(values[rows] + gradients[rows].sum(axis=1))
         return np.flatnonzero(~done).tolist(), tried - int(done.sum())
+
+
+def _unwrapped(function: Any) -> tuple[Callable, list[Any]]:
+    """Return what numba compiled, and the containers of its last arguments; or else the function.
+
+    PyTensor's wrapper takes longer than a small model does.
+    """
+    inputs = function.maker.inputs
+    if not isinstance(function.maker.linker, NumbaLinker) or any(
+        i.update is not None for i in inputs
+    ):
+        return function, []
+    return function.vm.jit_fn, [
+        function.input_storage[n] for n, i in enumerate(inputs) if i.implicit
+    ]

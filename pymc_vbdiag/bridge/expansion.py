@@ -25,7 +25,7 @@ from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.vectorising import rules_out_batching
 from pymc_vbdiag.core.arrays import Array
 
-DRAWS_AT_ONCE = 250
+DRAWS_AT_ONCE = 1000
 VALUES_AT_ONCE = 1_000_000
 
 

@@ -195,7 +195,7 @@ class Projector:
             for one, axis in zip(directions, axes, strict=True)
         ]
         solver = Projections(self._target, partitions, structure)
-        profiles = trace_profiles(solver.log_densities, len(partitions), max_nodes=MAX_NODES)
+        profiles = trace_profiles(solver.log_densities, [()] * len(partitions), max_nodes=MAX_NODES)
         finished = [i for i in range(len(profiles)) if i not in solver.unfinished]
         for i in finished:
             unit = partitions[i].scale[0] * (1.0 if axes[i] is None else directions[i][axes[i]])
@@ -210,10 +210,10 @@ class Projector:
         dim = self._fit.dim
         readings = Readings.empty(len(self._measured))
         mean, rates, heavy = np.full(dim, np.nan), np.full(dim, np.nan), np.zeros(dim, dtype=bool)
-        for row, (direction, unit, profile) in enumerate(self._measured):
-            readings.record(row, profile, unit, self._rng if reading == "vbaimh" else None)
-            if (axis := _axis(direction)) is None:
-                continue
+        units = np.array([unit for _, unit, _ in self._measured])
+        profiles = [profile for _, _, profile in self._measured]
+        readings.record(np.s_[:,], profiles, units, self._rng if reading == "vbaimh" else None)
+        for axis, profile in self.profiles.items():
             heavy[axis] = profile.heavy_tailed
             if profile.closed:
                 mean[axis] = self._frame.mean[axis] + self._frame.sd[axis] * profile.mean

@@ -1,5 +1,6 @@
 """What the marginal and stepwise methods share: their coordinates, and reading a variance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,23 +92,38 @@ class Readings:
         return cls(*(np.full(shape, np.nan) for _ in range(4)))
 
     def record(
-        self, index: int | tuple, profile: Profile, unit: float, rng: np.random.Generator | None
+        self,
+        places: Array | tuple,
+        profiles: Sequence[Profile],
+        units: Array | float = 1.0,
+        rng: np.random.Generator | None = None,
     ) -> None:
-        """Read a profile whose positions are multiples of `unit`, if it has a variance.
+        """Read the profiles that have a variance; their positions are multiples of `units`.
 
         VBAIMH runs its chains with `rng`. Without one it takes the rates that they tend to.
         """
-        if not profile.closed:
+        if not (closed := [profile for profile in profiles if profile.closed]):
             return
         if rng is None:
-            reading = endless_vbaimh(profile.grid, profile.mass, profile.cells)
+            read = endless_vbaimh(*_side_by_side(closed))
         else:
-            reading = vbaimh(profile.logpdf, random_seed=rng)
-        self.quadrature[index] = profile.variance * unit**2
-        self.vbaimh[index] = reading.variance * unit**2
-        self.acceptance_rate[index] = reading.rate
-        self.matched_rate[index] = reading.matched_rate
+            read = np.transpose([vbaimh(one.logpdf, random_seed=rng) for one in closed])
+        found = np.full((4, len(profiles)), np.nan)
+        found[:, [one.closed for one in profiles]] = (
+            [one.variance for one in closed],
+            *read[[0, 1, 3]],
+        )
+        self.quadrature[places], self.vbaimh[places] = found[:2] * units**2
+        self.acceptance_rate[places], self.matched_rate[places] = found[2:]
 
     def variance(self, reading: str) -> Array:
         """Return the variances by one of the two readings."""
         return self.vbaimh if reading == "vbaimh" else self.quadrature
+
+
+def _side_by_side(profiles: Sequence[Profile]) -> Array:
+    """Return the profiles' grids, masses and cells as columns, which empty cells fill up."""
+    columns = np.zeros((3, len(profiles), max(len(one.grid) for one in profiles)))
+    for i, one in enumerate(profiles):
+        columns[:, i, : len(one.grid)] = one.grid, one.mass, one.cells
+    return columns.mT

@@ -1,6 +1,6 @@
 """The stepwise diagnostic: the covariance from conditional variances along lines."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +15,7 @@ from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
 from pymc_vbdiag.numerics.lines import Lines
+from pymc_vbdiag.numerics.profile import Profile
 
 
 @dataclass(frozen=True)
@@ -109,16 +110,18 @@ def stepwise(
     with np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
             lines = Lines(target, frame.mean)
-            for i, line in enumerate(lines.trace(iter(axes))):
-                singles.record(i, line, 1.0, chains)
+            traced = _affordable(lines.trace(iter(axes)))
+            singles.record(np.arange(len(traced)), traced, rng=chains)
             scaled = axes * np.sqrt(singles.variance(reading))[:, None]
-            usable = np.flatnonzero(np.isfinite(singles.variance(reading))).tolist()
-            pairs = [
-                (i, j, sign) for n, i in enumerate(usable) for j in usable[:n] for sign in (1, -1)
-            ]
-            steps = ((scaled[i] + sign * scaled[j]) / 2**0.5 for i, j, sign in pairs)
-            for (i, j, sign), line in zip(pairs, lines.trace(steps), strict=True):
-                (sums if sign > 0 else differences).record(([i, j], [j, i]), line, 1.0, chains)
+            usable = np.flatnonzero(np.isfinite(singles.variance(reading)))
+            pairs = usable[np.array(np.tril_indices(len(usable), -1))]
+            steps = (
+                (scaled[i] + sign * scaled[j]) / 2**0.5 for i, j in pairs.T for sign in (1, -1)
+            )
+            traced = _affordable(lines.trace(steps))
+            for step, own in ((sums, traced[::2]), (differences, traced[1::2])):
+                # Each reading goes to both sides of the diagonal.
+                step.record((pairs[:, : len(own)], pairs[::-1, : len(own)]), own, rng=chains)
         variance, plus, minus = (step.variance(reading) for step in (singles, sums, differences))
         partial = (plus - minus) / (plus + minus)
     np.fill_diagonal(partial, 1.0)
@@ -137,6 +140,15 @@ def stepwise(
         differences,
         evals=target.evals - before,
     )
+
+
+def _affordable(profiles: Iterator[Profile]) -> list[Profile]:
+    """Return the profiles that are traced before the budget ends."""
+    traced = []
+    with suppress(BudgetExhausted):
+        for profile in profiles:
+            traced.append(profile)
+    return traced
 
 
 def _working_axes(frame: Gaussian, indices: Array) -> Array:

@@ -60,10 +60,15 @@ def read_marginals(
         both = np.array([point, solver.variances(found)[0]])
         return both if np.isfinite(found.log_marginal[0]) else both * np.nan
 
+    rules = [_rule(profile, nodes) for profile in profiles]
+    # Solved together here, the conditionals are only looked up below.
+    places = [
+        middle + t * axis for axis, (offsets, _) in zip(axes, rules, strict=True) for t in offsets
+    ]
+    solver.log_marginal(np.array([middle, *places]))
     central = moments(middle)
     (mean, within), roots = central.copy(), [np.empty((0, fit.dim))]
-    for axis, profile in zip(axes, profiles, strict=True):
-        offsets, weights = _rule(profile, nodes)
+    for axis, (offsets, weights) in zip(axes, rules, strict=True):
         means, variances = np.swapaxes([moments(middle + t * axis) for t in offsets], 0, 1)
         mean += weights @ means - central[0]
         within *= np.where(central[1] > 0, weights @ variances / central[1], 1.0)

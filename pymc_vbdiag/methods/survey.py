@@ -123,15 +123,17 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
     before, allowance = target.evals, _allowance(budget, *MARGINAL_ALLOWANCE)
     # A large model's readings come from its structure instead, for all parameters at once.
     if _has_hessians(structure, fit.dim) and not _is_large(structure):
-        with target.limit(allowance * (1.0 if is_expensive else max(effort, REDUCED_EFFORT))):
-            projector.measure_params(suspects)
-        misfits = [i for i, p in projector.profiles.items() if abs(np.log(p.variance)) > MISFIT]
-        if misfits and fit.dim >= CHEAP_DIM:
-            effort = min(effort, REDUCED_EFFORT)
-        # The others' projections would maximise over such a scale. The nested rung's conditionals
+        # A projection would maximise over a funnel's scale. The nested rung's conditionals
         # integrate over it, and are read instead.
-        is_funnel = fit.dim >= CHEAP_DIM and np.isin(misfits, hints.scales).any()
-        is_left = is_funnel and settings.refine and settings.coordinates != "fit"
+        can_leave = fit.dim >= CHEAP_DIM and settings.refine and settings.coordinates != "fit"
+        is_leading = np.isin(suspects, hints.scales) | (departure.max() < FAR_FROM_NORMAL)
+        with target.limit(allowance * (1.0 if is_expensive else max(effort, REDUCED_EFFORT))):
+            projector.measure_params(suspects[is_leading])
+            if not (can_leave and np.isin(_misfits(projector), hints.scales).any()):
+                projector.measure_params(suspects[~is_leading])
+        if (misfits := _misfits(projector)) and fit.dim >= CHEAP_DIM:
+            effort = min(effort, REDUCED_EFFORT)
+        is_left = can_leave and np.isin(misfits, hints.scales).any()
         with target.limit(effort * allowance - (target.evals - before)):
             if "marginal" in methods and not is_left:
                 projector.measure_params(rest[~np.isin(rest, suspects)])
@@ -154,6 +156,10 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
     return Survey(
         joint, projections, lines, frame, profiles, departure, suspects, structure, is_expensive
     )
+
+
+def _misfits(projector: Projector) -> list[int]:
+    return [i for i, one in projector.profiles.items() if abs(np.log(one.variance)) > MISFIT]
 
 
 def _is_large(structure: Structure | None) -> bool:

@@ -103,43 +103,47 @@ def vbaimh(
         raise ValueError(f"Expected a finite mean and a positive sd, got {mean} and {sd}.")
     rng = np.random.default_rng(random_seed)
 
-    def rate_with(ratio: float) -> float:
+    def rate_with(ratios: Array) -> Array:
         z = rng.standard_normal(_checked(steps) + 1)
         z[0] = 0.0
         with np.errstate(all="ignore"):
-            return _run_chain(logp(mean + sd * np.sqrt(ratio) * z) + z**2 / 2, rng)
+            return np.array([_run_chain(logp(mean + sd * np.sqrt(ratios) * z) + z**2 / 2, rng)])
 
-    return _read(rate_with, sd, 1 / steps)
+    variance, *rates, skewed = _read(rate_with, 1 / steps)[:, 0].tolist()
+    return Reading(sd**2 * variance, rates[0], rates[1], rates[2], bool(skewed))
 
 
-def endless_vbaimh(grid: Array, mass: Array, widths: Array) -> Reading:
-    """Return what endless chains would read from a density's mass in cells around a grid."""
+def endless_vbaimh(grid: Array, mass: Array, widths: Array) -> Array:
+    """Return the fields of a `Reading` by endless chains, for each column of masses in cells."""
     exponents = -(grid**2) / 2
 
-    def rate_with(ratio: float) -> float:
-        proposal = np.exp(exponents / ratio) * widths / np.sqrt(2 * np.pi * ratio)
-        return float(stationary_rate(mass, proposal / max(proposal.sum(), 1.0)))
+    def rate_with(ratios: Array) -> Array:
+        proposal = np.exp(exponents / ratios) * widths / np.sqrt(2 * np.pi * ratios)
+        return stationary_rate(mass, proposal / np.maximum(proposal.sum(axis=0), 1.0))
 
-    return _read(rate_with, 1.0, 1 / DEFAULT_STEPS)
+    return _read(rate_with, 1 / DEFAULT_STEPS)
 
 
-def _read(rate_with: Callable[[float], float], sd: float, least_rate: float) -> Reading:
-    """Read a variance from the rates of proposals with multiples of the variance ``sd**2``."""
-    rate = rate_with(1.0)
-    ratio = _ratio_at(max(rate, least_rate))
-    second_rate = rate_with(ratio)
-    if max(rate, second_rate) < least_rate:
-        return Reading(np.nan, rate, second_rate, np.nan, False)
-    if rate < STICKY_RATE and second_rate > rate / 2:
+def _read(rate_with: Callable[[Array], Array], least_rate: float) -> Array:
+    """Read variances from the rates of normal proposals, whose first has a variance of one."""
+
+    def ratio_at(rate: Array) -> Array:
+        """Invert `expected_acceptance_rate`, on the side above 1."""
+        return np.tan(np.pi * np.maximum(rate, least_rate) / 4) ** -2
+
+    wider = ratio_at(rate := rate_with(np.ones(1)))
+    second_rate = rate_with(wider)
+    ratio = np.where(second_rate <= rate, 1 / wider, wider)
+    is_lost = np.maximum(rate, second_rate) < least_rate
+    if (is_sticky := (rate < STICKY_RATE) & (second_rate > rate / 2) & ~is_lost).any():
         # A proposal narrower than its target sticks in the tails, so read again from wider ones.
         for margin in (30, 4, 2):
-            ratio = margin * ratio / _ratio_at(max(rate_with(margin * ratio), least_rate))
-    elif second_rate <= rate:
-        ratio = 1 / ratio
-    matched_rate = rate_with(ratio)
+            wider = margin * wider / ratio_at(rate_with(margin * wider))
+        ratio = np.where(is_sticky, wider, ratio)
+    matched_rate = np.where(is_lost, np.nan, rate_with(ratio))
     skewed = matched_rate < SKEW_RATE
-    variance = sd**2 * ratio * (SKEW_FACTOR if skewed else 1.0)
-    return Reading(variance, rate, second_rate, matched_rate, skewed)
+    variance = np.where(is_lost, np.nan, ratio * np.where(skewed, SKEW_FACTOR, 1.0))
+    return np.array([variance, rate, second_rate, matched_rate, skewed])
 
 
 def stationary_rate(target: Array, proposal: Array) -> Array:
@@ -151,11 +155,6 @@ def stationary_rate(target: Array, proposal: Array) -> Array:
     places = (order, *np.indices(order.shape[1:], sparse=True)) if order.ndim > 1 else order
     p, q = target[places], proposal[places]
     return np.minimum((q * (2 * p.cumsum(axis=0) - p)).sum(axis=0), 1.0)
-
-
-def _ratio_at(rate: float) -> float:
-    """Invert `expected_acceptance_rate`, on the side above 1."""
-    return float(np.tan(np.pi * rate / 4) ** -2)
 
 
 def _checked(steps: int) -> int:

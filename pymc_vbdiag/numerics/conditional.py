@@ -103,17 +103,30 @@ class ConditionalSolver:
         self._first_valid = 0
 
     def log_marginal(self, held: Array, tolerance: float = 0.0) -> Array:
-        """Return the Tierney-Kass-Kadane log density of each row, solving them in turn.
+        """Return the Tierney-Kass-Kadane log density of each row, and remember its conditional.
 
         If the first of all fails, no other is tried.
         """
-        found = np.full(len(held), np.nan)
+        found, is_waiting = np.full(len(held), np.nan), np.ones(len(held), dtype=bool)
         for i, row in enumerate(held):
             if known := self._known_at(row):
-                found[i] = self._log_marginals[known[0]]
-            elif self._states or not i:
-                found[i] = self.at(row, tolerance).log_marginal[0]
+                found[i], is_waiting[i] = self._log_marginals[known[0]], False
+        while is_waiting.any() and (self._states or is_waiting[0]):
+            rows = np.flatnonzero(is_waiting)
+            rows = rows[self._ready(held[rows])]
+            found[rows] = self._solve_and_remember(held[rows], tolerance).log_marginal
+            is_waiting[rows] = False
         return found
+
+    def _ready(self, held: Array) -> Array:
+        """Return the rows to solve together: those with no better start among earlier rows."""
+        if not self._states or len(held) == 1:
+            return np.arange(1)
+        to_known = np.abs(self._places - held[:, None]).sum(axis=2).min(axis=1)
+        is_nearer = np.abs(held - held[:, None]).sum(axis=2) < to_known[:, None]
+        # One Newton step finds a quadratic's mode from anywhere.
+        ready = np.flatnonzero(self.is_quadratic | ~np.tril(is_nearer, -1).any(axis=1))
+        return ready[self.batches(len(ready))[0]]
 
     def along(self, direction: Array, through: Array | float = 0.0) -> Callable[[Array], Array]:
         """Return `log_marginal` as a function of positions on a line of held values."""
@@ -128,23 +141,23 @@ class ConditionalSolver:
                     self._roots[index],
                     np.array([self._log_marginals[index]]),
                 )
-        found = self.solve(held[None], max(tolerance, self.tolerance))
-        if np.isfinite(found.log_marginal[0]):
-            self.remember(held, found)
-        return found
+        return self._solve_and_remember(held[None], tolerance)
 
     def _known_at(self, held: Array) -> list[int]:
         rows = np.flatnonzero((self._places == held).all(axis=1))
         return rows[rows >= self._first_valid].tolist()
 
-    def remember(self, held: Array, found: Conditionals) -> None:
-        """Keep one conditional as a start. Where memory is short, the oldest roots are dropped."""
-        self._roots[len(self._states)] = found.roots
-        if len(self._roots) > max(MAX_STORED_VALUES // self.size, 1):
-            del self._roots[min(self._roots)]
-        self._places = np.vstack([self._places, held])
-        self._states.append(found.states[0])
-        self._log_marginals.append(found.log_marginal[0])
+    def _solve_and_remember(self, held: Array, tolerance: float) -> Conditionals:
+        """Keep the conditionals as starts. Where memory is short, the oldest roots are dropped."""
+        found = self.solve(held, max(tolerance, self.tolerance))
+        for row in (rows := np.flatnonzero(np.isfinite(found.log_marginal))).tolist():
+            self._roots[len(self._states)] = found.roots if len(held) == 1 else found.roots[[row]]
+            if len(self._roots) > max(MAX_STORED_VALUES // self.size, 1):
+                del self._roots[min(self._roots)]
+            self._states.append(found.states[row])
+            self._log_marginals.append(found.log_marginal[row])
+        self._places = np.vstack([self._places, held[rows]])
+        return found
 
     def batches(self, count: int) -> list[Array]:
         """Cut rows into as many as can be solved together."""
@@ -265,14 +278,16 @@ class ConditionalSolver:
         if len(places) > self._first_valid + 2 * held.shape[1]:
             distances[:, : self._first_valid] += distances.max()
         nearest = np.argsort(distances, axis=1)[:, : 2 * held.shape[1] or 1]
-        states = np.array([[self._states[index] for index in row] for row in nearest])
+        used, sources = np.unique(nearest, return_inverse=True)
+        states = np.array([self._states[index] for index in used])[sources.reshape(nearest.shape)]
         spans = np.linalg.pinv(places[nearest] - places[nearest[:, :1]], rcond=0.1)
         weights = np.einsum("nk,nkj->nj", held - places[nearest[:, 0]], spans)
         # Two known points that nearly coincide say little about a distant one.
         weights /= np.maximum(np.abs(weights).sum(axis=1, keepdims=True) / 2, 1)
         predicted = states[:, 0] + np.einsum("nj,njp->np", weights, states - states[:, :1])
-        roots = [self._roots[kept[index]] for index in distances[:, kept].argmin(axis=1)]
-        return predicted, states[:, 0], Root.join(roots)
+        used, sources = np.unique(distances[:, kept].argmin(axis=1), return_inverse=True)
+        roots = Root.join([self._roots[kept[index]] for index in used])
+        return predicted, states[:, 0], roots if len(held) == 1 else roots[sources]
 
     def _magnitudes(self, origins: Array, latent: Array) -> Array:
         return self.partition.magnitudes(origins, latent)

@@ -11,7 +11,7 @@ from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.numerics.profile import SPACING, Profile, trace_profiles
 
-LINES_AT_ONCE = 64
+LINES_AT_ONCE = 256
 EVALS_PER_LONG_LINE = 16
 
 
@@ -45,7 +45,7 @@ class Lines:
                 return
             logp = partial(self._logp, np.array(group))
             # Nearly every line reaches these, so a round is saved by asking for them at once.
-            yield from trace_profiles(logp, len(group), probes=(-(SPACING**2), SPACING**2))
+            yield from trace_profiles(logp, [(-(SPACING**2), SPACING**2)] * len(group))
 
     def _logp(self, steps: Array, owners: Array, positions: Array) -> Array:
         values, moved = np.full(len(positions), self._central_value), positions != 0

@@ -9,9 +9,13 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 
 
+def _widths(nodes: Array, values: Array) -> Array:
+    return (nodes[1:] - nodes[:-1])[(..., *[None] * (values.ndim - nodes.ndim))]
+
+
 def divided_differences(nodes: Array, values: Array) -> tuple[Array, Array]:
     """Return each interval's slope, and each node's bend: half the second derivative."""
-    widths = (nodes[1:] - nodes[:-1]).reshape(-1, *[1] * (values.ndim - 1))
+    widths = _widths(nodes, values)
     slopes = (values[1:] - values[:-1]) / widths
     if len(nodes) < 3:
         return slopes, np.zeros_like(values)
@@ -20,7 +24,7 @@ def divided_differences(nodes: Array, values: Array) -> tuple[Array, Array]:
 
 
 class Spline:
-    """The spline through ascending nodes, whose values may be arrays.
+    """The spline through ascending nodes, whose values may be arrays; or one for each column.
 
     Parameters
     ----------
@@ -37,22 +41,18 @@ class Spline:
         if bends is None:
             own = divided_differences(nodes, values)[1]
             bends = own[:-1], own[1:]
-        widths = (nodes[1:] - nodes[:-1]).reshape(-1, *[1] * (values.ndim - 1))
+        widths = _widths(nodes, values)
         slopes, (start, end) = (values[1:] - values[:-1]) / widths, bends
         powers = [values[:-1], slopes - widths * start, 2 * start - end, (end - start) / widths]
         self.nodes, self.coefficients = nodes, np.array(powers).swapaxes(0, 1)
 
-    def locate(self, t: Array | float) -> tuple[Array, Array]:
-        """Return the interval that each position lies in or beyond, and its offset there."""
-        intervals = self.nodes[1:-1].searchsorted(t)
-        return intervals, t - self.nodes[intervals]
-
     def __call__(self, t: Array) -> Array:
-        """Return the values of a scalar spline."""
-        return self.within(*self.locate(t))
+        """Return the values of a single scalar spline."""
+        intervals = self.nodes[1:-1].searchsorted(t)
+        return self.within(intervals, t - self.nodes[intervals])
 
     def within(self, intervals: Array | tuple, offsets: Array) -> Array:
-        """Return them at offsets from the starts of some intervals."""
-        a, b, c, d = self.coefficients.T
+        """Return the values at offsets from the starts of some intervals."""
+        a, b, c, d = self.coefficients.swapaxes(0, 1)
         h = offsets
         return ((d[intervals] * h + c[intervals]) * h + b[intervals]) * h + a[intervals]

@@ -6,11 +6,12 @@ on another machine, gets it with the task.
 """
 
 import hashlib
+import sys
 import tempfile
 import threading
 import uuid
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,8 +61,13 @@ class Delivery:
         return self.ticket._replace(payload=Path(self.ticket.path).read_bytes())
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
+def thread_pools() -> ThreadpoolController:
+    """Return the libraries' thread pools. Finding them is slow, and only an import adds one."""
+    return _thread_pools_with(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _thread_pools_with(module_count: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
@@ -74,7 +80,7 @@ def evaluate(ticket: Ticket, points: Array, edges: Array) -> Evaluations | None:
             evaluator = _received.get(ticket.key) or _receive(ticket)
             if evaluator is None:
                 return None
-            with _thread_pools().limit(limits=1):
+            with thread_pools().limit(limits=1):
                 # An executor may hand over a read-only buffer, which numba would compile for anew.
                 return evaluator(np.require(points, requirements=["C", "W", "A"]), edges)
 

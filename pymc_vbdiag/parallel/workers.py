@@ -9,11 +9,10 @@ from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations, Evaluator
-from pymc_vbdiag.parallel.delivery import Delivery, Ticket, evaluate
+from pymc_vbdiag.parallel.delivery import Delivery, Ticket, evaluate, thread_pools
 from pymc_vbdiag.parallel.processes import ProcessPool, default_cores
 
 # The first batches compile the function that a forked worker inherits, and time it.
@@ -141,5 +140,5 @@ def open_workers(
     """Yield workers that leave no process or file behind; an `executor` is left running."""
     with ExitStack() as stack:
         # BLAS adds in another order on more threads, and workers would fight over the cores.
-        stack.enter_context(threadpool_limits(limits=1))
+        stack.enter_context(thread_pools().limit(limits=1))
         yield Workers(evaluator, cores, executor, stack)

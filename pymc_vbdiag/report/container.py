@@ -19,7 +19,7 @@ from pymc_vbdiag.report.verdict import write_verdict
 from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
 from pymc_vbdiag.result.refuted import mark_refuted
 from pymc_vbdiag.result.schema import FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
-from pymc_vbdiag.result.tables import whole_table, worst_first
+from pymc_vbdiag.result.tables import tabulate, worst_first
 from pymc_vbdiag.version import __version__
 
 
@@ -47,7 +47,7 @@ def build_result(
     approximation = as_chain(_expand_all(problem, fit.draw(draws, rng)), description)
     own_flags, statistics = _per_element(diagnosis, description, tolerances)
     identified = [quantity.is_identified for quantity in diagnosis.quantities.values()]
-    table = whole_table(own_flags, statistics).assign(is_identified=np.concatenate(identified))
+    table = tabulate(own_flags, statistics).assign(is_identified=np.concatenate(identified))
     table = worst_first(table, tolerances)
     causes = find_causes(diagnosis, description, provenance, flat, tolerances, table)
     verdict, advice = write_verdict(table, causes)

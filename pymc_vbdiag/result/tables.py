@@ -17,13 +17,30 @@ from pymc_vbdiag.result.selection import own_params, param_names, read_group, re
 def element_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
     """Tabulate elements on the user's scale; `variable` and `position` say where each is."""
     flags, statistics = read_group(result, "flags"), read_group(result, "statistics")
-    parts = [_rows(flags[name], statistics[name]).iloc[where] for name, where in chosen.items()]
-    return worst_first(pd.concat(parts), read_tolerances(result))
+    return worst_first(tabulate(flags, statistics, chosen), read_tolerances(result))
 
 
-def whole_table(flags: xr.Dataset, statistics: xr.Dataset) -> pd.DataFrame:
-    """Tabulate all elements, in the order of the variables."""
-    return pd.concat([_rows(flags[name], statistics[name]) for name in flags.data_vars])
+def tabulate(
+    flags: xr.Dataset, statistics: xr.Dataset, chosen: dict[str, Array] | None = None
+) -> pd.DataFrame:
+    """Tabulate some elements of each variable, or all, in the order of the variables."""
+    if chosen is None:
+        chosen = {str(name): np.arange(flags.variables[name].size) for name in flags.data_vars}
+    labels, values, words = [], [], []
+    for name, where in chosen.items():
+        own, numbers = flags.variables[name], statistics.variables[name].values
+        every = element_labels(name, own.shape, [flags[dim].values for dim in own.dims])
+        labels += [every[position] for position in where.tolist()]
+        values.append(numbers.reshape(len(numbers), -1)[:, where])
+        words.append(own.values.ravel()[where])
+    columns = dict(zip(statistics[STATISTIC_DIM].values.tolist(), np.hstack(values), strict=True))
+    columns |= {
+        "flag": np.concatenate(words),
+        "reliable": columns["reliable"] > 0,
+        "variable": np.repeat(np.array(list(chosen), dtype=object), list(map(len, words))),
+        "position": np.concatenate(list(chosen.values())),
+    }
+    return pd.DataFrame(columns, index=labels)
 
 
 def param_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
@@ -62,20 +79,9 @@ def read_draws(result: Any, group: str, elements: pd.DataFrame) -> Array:
     return np.column_stack(columns).astype(float)
 
 
-def _rows(flags: xr.DataArray, statistics: xr.DataArray) -> pd.DataFrame:
-    labels = element_labels(str(flags.name), flags.shape, [flags[d].values for d in flags.dims])
-    values = statistics.values.reshape(len(statistics), -1).T
-    rows = pd.DataFrame(values, index=labels, columns=statistics[STATISTIC_DIM].values)
-    return rows.assign(
-        flag=flags.values.ravel(),
-        reliable=rows["reliable"] > 0,
-        variable=str(flags.name),
-        position=np.arange(flags.size),
-    )
-
-
 def worst_first(table: pd.DataFrame, tolerances: Tolerances) -> pd.DataFrame:
     """Order as faults, unknown, ok; and within each by the size of the discrepancy."""
     shift, ratio = table["mean_shift"].to_numpy(), table["sd_ratio"].to_numpy()
     size = severity(shift, ratio, tolerances)
-    return table.iloc[np.lexsort((-size, table["flag"] == "ok", ~table["flag"].isin(FAULTS)))]
+    is_fault, is_ok = (table["flag"].isin(flags).to_numpy() for flags in (FAULTS, ["ok"]))
+    return table.iloc[np.lexsort((-size, is_ok, ~is_fault))]

@@ -57,8 +57,8 @@ def test_a_chunk_gives_each_point_its_own_value():
     assert target.evaluator.chunk_size > 1
     points = np.random.default_rng(1).normal(0, 0.1, (12, COLUMNS + 4))
     points[:, COLUMNS] = np.where(np.arange(12) == 2, -1.0, 1.0)
-    calls, single = [], target.evaluator._single
-    target.evaluator._single = lambda *inputs: calls.append(inputs) or single(*inputs)
+    calls, single = [], target.evaluator._at_point
+    target.evaluator._at_point = lambda *inputs: calls.append(inputs) or single(*inputs)
     values, gradients = target(points)
 
     beta, effect = points[:, :COLUMNS], points[:, -3:]

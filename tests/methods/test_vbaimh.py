@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_vbdiag.methods import acceptance_rate, expected_acceptance_rate, vbaimh
-from pymc_vbdiag.methods.vbaimh import endless_vbaimh, stationary_rate
+from pymc_vbdiag.methods.vbaimh import Reading, endless_vbaimh, stationary_rate
 
 # Zhao and Marriott's table of expected acceptance rates, by variance ratio.
 TABLE = {
@@ -113,6 +113,6 @@ def test_the_stationary_rate_of_normals_is_the_closed_form():
 def test_endless_chains_read_a_normal_without_noise(variance):
     grid, width = np.linspace(-12, 12, 1201, retstep=True)
     mass = stats.norm(0, variance**0.5).pdf(grid) * width
-    reading = endless_vbaimh(grid, mass, np.full(len(grid), width))
+    reading = Reading(*endless_vbaimh(grid[:, None], mass[:, None], width)[:, 0])
     assert reading.rate == pytest.approx(expected_acceptance_rate(variance), abs=0.005)
     assert reading.variance == pytest.approx(variance, rel=0.02)

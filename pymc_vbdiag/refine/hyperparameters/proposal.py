@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.numerics.profile import CELLS, Profile
+from pymc_vbdiag.numerics.cells import CELLS
+from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
 from pymc_vbdiag.refine.hyperparameters.marginals import Marginal
 

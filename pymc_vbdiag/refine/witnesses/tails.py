@@ -144,7 +144,7 @@ def _trace_lines(
     tied = conditional_sd[indices] < INDEPENDENT * frame.sd[indices]
     steps[tied] = frame.push(frame.pull(steps[tied])) / frame.sd[indices[tied], None] ** 2
     starts = anchor - ((anchor - frame.mean) / frame.sd)[indices, None] * steps
-    return trace_profiles(partial(values_along, target, starts, steps), len(steps), probes=PROBES)
+    return trace_profiles(partial(values_along, target, starts, steps), [PROBES] * len(steps))
 
 
 def _is_notable(profile: Profile) -> bool:
