@@ -14,7 +14,12 @@ IS_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 
 def make_container(groups: dict[str, xr.Dataset]) -> Any:
     """Return the installed ArviZ's own container."""
-    return xr.DataTree.from_dict(groups) if IS_ARVIZ_1 else az.InferenceData(**groups)
+    if not IS_ARVIZ_1:
+        return az.InferenceData(**groups)
+    # Unlike `from_dict`, this copies no group again for each that is added.
+    tree = xr.DataTree()
+    tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
+    return tree
 
 
 def get_group(container: Any, name: str) -> xr.Dataset | None:

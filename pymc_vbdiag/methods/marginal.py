@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from pymc_vbdiag.core.arrays import Array, Seed
 from pymc_vbdiag.core.fit import Fit
@@ -182,7 +183,7 @@ class Projector:
         per_hessian = self._structure.cost if self._structure and is_sparse else dim
         cost = self._costs.get(is_sparse, MAX_NODES * (per_hessian + 2))
         room = VALUES_AT_ONCE / (dim * dim * MAX_NODES)
-        warranted = MAX_FAILURES - failures + 2 * self._successes
+        warranted = MAX_FAILURES - failures + 4 * self._successes
         if is_sparse in self._costs and self._target.remaining < cost / MARGIN:
             return 0
         return max(int(min(self._target.remaining / (MARGIN * cost), room, warranted)), 1)
@@ -227,11 +228,16 @@ class Projector:
         )
 
     def _fit_acceptance_rate(self, axis: int, profile: Profile) -> float:
-        proposal = self._fit.marginal and self._fit.marginal(axis)
-        if proposal is None:
+        fit, scale = self._fit, self._frame.sd[axis]
+        x = self._frame.mean[axis] + scale * profile.grid
+        if fit.is_normal:
+            # Freezing a SciPy distribution takes as long as tracing the profile did.
+            density = stats.norm.pdf(x, fit.mean[axis], fit.sd[axis])
+        elif (proposal := fit.marginal and fit.marginal(axis)) is not None:
+            density = proposal.pdf(x)
+        else:
             return np.nan
-        centre, scale = self._frame.mean[axis], self._frame.sd[axis]
-        masses = proposal.pdf(centre + scale * profile.grid) * scale * profile.cells
+        masses = density * scale * profile.cells
         return float(stationary_rate(profile.mass, masses / max(masses.sum(), 1.0)))
 
 

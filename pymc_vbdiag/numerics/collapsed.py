@@ -161,7 +161,8 @@ class CollapsedSolver(ConditionalSolver):
                     np.isfinite(one.log_marginal[0])
                 )
         self.quadrature.choose(places, tolerance)
-        self._first_valid, columns = len(self._states), found[0].roots.columns[0]
+        self._outdate()
+        columns = found[0].roots.columns[0]
         if 0 < len(columns) <= MAX_CORRECTED_HUBS:
             states = np.repeat(found[0].states, len(columns) + 1, axis=0)
             states[1:, : self.partition.dim] += columns

@@ -21,6 +21,8 @@ MAX_REUSES = 50
 QUADRATIC_FALL = 1e-6
 # A conditional sd must span this many roundings of its mean.
 MIN_RESOLUTION = 16
+# A start is not extrapolated in a direction that the known points span less than this, relatively.
+THIN_SPAN = 0.1
 
 
 class Conditionals(NamedTuple):
@@ -99,7 +101,7 @@ class ConditionalSolver:
         self._states: list[Array] = []
         self._log_marginals: list[float] = []
         self._roots: dict[int, Root] = {}
-        # Earlier values are only starts, once the density has changed.
+        self._indices: dict[bytes, int] = {}
         self._first_valid = 0
 
     def log_marginal(self, held: Array, tolerance: float = 0.0) -> Array:
@@ -108,25 +110,27 @@ class ConditionalSolver:
         If the first of all fails, no other is tried.
         """
         found, is_waiting = np.full(len(held), np.nan), np.ones(len(held), dtype=bool)
-        for i, row in enumerate(held):
-            if known := self._known_at(row):
-                found[i], is_waiting[i] = self._log_marginals[known[0]], False
-        while is_waiting.any() and (self._states or is_waiting[0]):
-            rows = np.flatnonzero(is_waiting)
+        while self._states or is_waiting[:1].any():
+            for row in np.flatnonzero(is_waiting).tolist():
+                if (index := self._indices.get(held[row].tobytes())) is not None:
+                    found[row], is_waiting[row] = self._log_marginals[index], False
+            if not len(rows := np.flatnonzero(is_waiting)):
+                break
             rows = rows[self._ready(held[rows])]
             found[rows] = self._solve_and_remember(held[rows], tolerance).log_marginal
             is_waiting[rows] = False
         return found
 
     def _ready(self, held: Array) -> Array:
-        """Return the rows to solve together: those with no better start among earlier rows."""
+        """Return the rows to solve together: those with no far better start among earlier rows."""
         if not self._states or len(held) == 1:
             return np.arange(1)
         to_known = np.abs(self._places - held[:, None]).sum(axis=2).min(axis=1)
-        is_nearer = np.abs(held - held[:, None]).sum(axis=2) < to_known[:, None]
+        distances = np.abs(held - held[:, None]).sum(axis=2)
         # One Newton step finds a quadratic's mode from anywhere.
-        ready = np.flatnonzero(self.is_quadratic | ~np.tril(is_nearer, -1).any(axis=1))
-        return ready[self.batches(len(ready))[0]]
+        is_better = distances == 0 if self.is_quadratic else distances < to_known[:, None] / 2
+        ready = np.flatnonzero(~np.tril(is_better, -1).any(axis=1))
+        return ready[: max(VALUES_AT_ONCE // self.size, 1)]
 
     def along(self, direction: Array, through: Array | float = 0.0) -> Callable[[Array], Array]:
         """Return `log_marginal` as a function of positions on a line of held values."""
@@ -134,18 +138,14 @@ class ConditionalSolver:
 
     def at(self, held: Array, tolerance: float = 0.0) -> Conditionals:
         """Solve for one row of held values, and remember it."""
-        for index in self._known_at(held):
-            if index in self._roots:
-                return Conditionals(
-                    self._states[index][None],
-                    self._roots[index],
-                    np.array([self._log_marginals[index]]),
-                )
+        if (index := self._indices.get(held.tobytes(), -1)) in self._roots:
+            log_marginal = np.array([self._log_marginals[index]])
+            return Conditionals(self._states[index][None], self._roots[index], log_marginal)
         return self._solve_and_remember(held[None], tolerance)
 
-    def _known_at(self, held: Array) -> list[int]:
-        rows = np.flatnonzero((self._places == held).all(axis=1))
-        return rows[rows >= self._first_valid].tolist()
+    def _outdate(self) -> None:
+        """Keep what is remembered only as starts, because the density has changed."""
+        self._first_valid, self._indices = len(self._states), {}
 
     def _solve_and_remember(self, held: Array, tolerance: float) -> Conditionals:
         """Keep the conditionals as starts. Where memory is short, the oldest roots are dropped."""
@@ -154,6 +154,7 @@ class ConditionalSolver:
             self._roots[len(self._states)] = found.roots if len(held) == 1 else found.roots[[row]]
             if len(self._roots) > max(MAX_STORED_VALUES // self.size, 1):
                 del self._roots[min(self._roots)]
+            self._indices[held[row].tobytes()] = len(self._states)
             self._states.append(found.states[row])
             self._log_marginals.append(found.log_marginal[row])
         self._places = np.vstack([self._places, held[rows]])
@@ -186,7 +187,7 @@ class ConditionalSolver:
             landed = (trials == 1) & (decrement < np.minimum(QUADRATIC_FALL * first, tolerance))
             is_current = (hessians > 0) & ((moves == 0) | landed)
             is_due = (decrement < tolerance / 2) | (trials >= reuses) | self.is_quadratic
-            if len(rows := np.flatnonzero(active & ~is_current & is_due)):
+            if len(rows := (active & ~is_current & is_due).nonzero()[0]):
                 new, active[rows] = self._roots_at(origins[rows], y[rows], gradients[rows])
                 roots = _replaced(roots, rows, new)
                 steps, decrement = _newton(roots, gradients)
@@ -206,7 +207,7 @@ class ConditionalSolver:
                 found &= (roots.pivots > MIN_RESOLUTION * rounding).all(axis=1)
                 log_marginal[found] = (values + decrement / 2 + self.log_det(roots))[found]
                 y[found, :dim] += steps[found]
-            if len(rows := np.flatnonzero(active)):
+            if len(rows := active.nonzero()[0]):
                 tried = y[rows]
                 tried[:, :dim] += lengths[rows, None] * steps[rows]
                 new_values, new_gradients = self._evaluate(origins[rows], tried)
@@ -263,8 +264,10 @@ class ConditionalSolver:
         self, origins: Array, states: Array, gradients: Array | None
     ) -> tuple[Root, Array]:
         """Also return for which rows every probe was possible."""
-        hessians = self.hessians(origins, states, gradients)
-        possible = np.isfinite(sum(part.reshape(len(states), -1).sum(axis=1) for part in hessians))
+        hessians, possible = self.hessians(origins, states, gradients), np.ones(len(states), bool)
+        for part in hessians:
+            if part.size:
+                possible &= np.isfinite(part.reshape(len(states), -1).sum(axis=1))
         points = origins + self.partition.lift(states[:, : self.partition.dim])
         return self.curvature.factor(hessians, points), possible
 
@@ -278,16 +281,19 @@ class ConditionalSolver:
         if len(places) > self._first_valid + 2 * held.shape[1]:
             distances[:, : self._first_valid] += distances.max()
         nearest = np.argsort(distances, axis=1)[:, : 2 * held.shape[1] or 1]
-        used, sources = np.unique(nearest, return_inverse=True)
-        states = np.array([self._states[index] for index in used])[sources.reshape(nearest.shape)]
-        spans = np.linalg.pinv(places[nearest] - places[nearest[:, :1]], rcond=0.1)
-        weights = np.einsum("nk,nkj->nj", held - places[nearest[:, 0]], spans)
+        states = np.array([self._states[index] for index in nearest.ravel().tolist()])
+        states, first = states.reshape(*nearest.shape, -1), places[nearest[:, 0]]
+        weights = _combination(places[nearest] - first[:, None], held - first)
         # Two known points that nearly coincide say little about a distant one.
         weights /= np.maximum(np.abs(weights).sum(axis=1, keepdims=True) / 2, 1)
         predicted = states[:, 0] + np.einsum("nj,njp->np", weights, states - states[:, :1])
-        used, sources = np.unique(distances[:, kept].argmin(axis=1), return_inverse=True)
+        used = sorted(set(sources := distances[:, kept].argmin(axis=1).tolist()))
         roots = Root.join([self._roots[kept[index]] for index in used])
-        return predicted, states[:, 0], roots if len(held) == 1 else roots[sources]
+        return (
+            predicted,
+            states[:, 0],
+            roots[np.searchsorted(used, sources)] if sources != used else roots,
+        )
 
     def _magnitudes(self, origins: Array, latent: Array) -> Array:
         return self.partition.magnitudes(origins, latent)
@@ -298,10 +304,19 @@ def scattered_signs(count: int) -> Array:
     return np.where(np.sin(1e3 * np.arange(count) ** 1.5) > 0, 1.0, -1.0)
 
 
+def _combination(spans: Array, wanted: Array) -> Array:
+    """Return the least weights on each row's `spans` that make `wanted`, less thin directions."""
+    gram = spans.mT @ spans
+    # The factor s^4 / (s^4 + ridge) on a singular value s is a step, and needs no decomposition.
+    ridge = (THIN_SPAN**2 * gram.trace(axis1=1, axis2=2)) ** 2 + np.finfo(float).tiny
+    damped = gram @ gram + ridge[:, None, None] * np.eye(gram.shape[1])
+    return (spans @ np.linalg.solve(damped, gram @ wanted[..., None]))[..., 0]
+
+
 def _newton(roots: Root, gradients: Array) -> tuple[Array, Array]:
     """Return each row's Newton step and decrement."""
     steps = roots.newton_step(gradients[:, None])[:, 0]
-    return steps, np.einsum("np,np->n", steps, gradients)
+    return steps, np.vecdot(steps, gradients)
 
 
 def _replaced(roots: Root, rows: Array, new: Root) -> Root:

@@ -20,6 +20,8 @@ MIN_DEPTH = 6.0
 TAIL_TOLERANCE = 0.003
 MAX_REMAINDER = 0.02
 RETRY_GAP = 0.1
+# Beyond the full depth, a tail is left open after more failures than this.
+MAX_DEEP_FAILURES = 1
 
 
 class Profile:
@@ -144,6 +146,8 @@ class Profile:
         end = 0 if side < 0 else -1
         here, depth, remainder = self._nodes[end], -self._values[end], self._tails[-end][1]
         if (block := self._blocked(side)) is not None:
+            if depth > DEPTH and len(self._failed) > MAX_DEEP_FAILURES:
+                return []
             is_open = depth < MIN_DEPTH or remainder > MAX_REMAINDER / 2
             # A failure may be owed to a distant start, so the far side is tried again from nearby.
             gap, span = abs(block - here), self._nodes[-1] - self._nodes[0]

@@ -134,7 +134,7 @@ def _follow(
             growth = _growth(judgement, run.spent, context, is_last=is_last)
             if growth < MIN_GROWTH or (rival and rival.outbids(run, target.remaining)):
                 break
-            estimate = run.estimates.send(min(growth, MAX_GROWTH))
+            estimate = run.estimates.send(growth)
     if run.judgement is not None:
         context.judgements[:] = [one for one in context.judgements if one is not earlier]
         context.judgements.append(run.judgement)
@@ -147,26 +147,36 @@ def _growth(judgement: Judgement, spent: int, context: Context, *, is_last: bool
     effort = spent / estimate.allowance
     if is_last and not is_within_reach(judgement, 1 + context.problem.target.remaining / spent):
         return 0.0
-    if judgement.doubt in (*PASSING_GUARDS, CONTRADICTED):
-        return MAX_GROWTH if is_last else (not len(_news(judgement, context))) / effort
-    if judgement.doubt:
-        # What no rung will make reliable can still be made more nearly right.
-        return is_last / effort
-    if noise > ACCEPTABLE_NOISE:
-        needed = (noise / ACCEPTABLE_NOISE) ** 2
-        # The first few draws say little about how the noise will fall.
-        is_early = effort < 1 and not len(_news(judgement, context))
-        is_near = spent * min(needed, MAX_GROWTH**2) < estimate.ceiling
-        return max(needed, MIN_GROWTH) if is_last or is_early or is_near else 0.0
-    growth = min(max((noise / GOAL_NOISE) ** 2, MIN_GROWTH), 1 / effort) * (noise > GOAL_NOISE)
+    if judgement.doubt or noise > ACCEPTABLE_NOISE:
+        return min(_growth_to_reliable(judgement, spent, context, is_last=is_last), MAX_GROWTH)
+    growth = np.clip((noise / GOAL_NOISE) ** 2, MIN_GROWTH, MAX_GROWTH) * (noise > GOAL_NOISE)
     if estimate.gaussian is None and estimate.pool is None:
         pool = max(context.settings.draws, MIN_POOL * (len(estimate.moments.sd) <= MAX_DENSE_DIM))
         # Draws that share their hyperparameters still differ in the rest.
         distinct = np.sqrt(estimate.evidence.ess * estimate.draws * estimate.evidence.efficiency)
-        growth = max(growth, min(pool / distinct, 1 / effort))
-    if growth < MIN_GROWTH < CORRELATION_EFFORT / effort:
-        growth = min(_correlation_shortfall(judgement) ** 2, CORRELATION_EFFORT / effort)
+        # Unlike the noise, this need is known in advance, so it is met in one step.
+        growth = max(growth, pool / distinct)
+    if (growth := min(growth, 1 / effort)) < MIN_GROWTH < CORRELATION_EFFORT / effort:
+        shortfall = _correlation_shortfall(judgement)
+        return min(shortfall**2, CORRELATION_EFFORT / effort, MAX_GROWTH)
     return growth
+
+
+def _growth_to_reliable(
+    judgement: Judgement, spent: int, context: Context, *, is_last: bool
+) -> float:
+    estimate, has_news = judgement.estimate, bool(len(_news(judgement, context)))
+    effort = spent / estimate.allowance
+    if judgement.doubt in (*PASSING_GUARDS, CONTRADICTED):
+        return MAX_GROWTH if is_last else (not has_news) / effort
+    if judgement.doubt:
+        # What no rung will make reliable can still be made more nearly right.
+        return is_last / effort
+    needed = (judgement.noise / ACCEPTABLE_NOISE) ** 2
+    # The first few draws say little about how the noise will fall.
+    is_early = effort < 1 and not has_news
+    is_near = spent * min(needed, MAX_GROWTH**2) < estimate.ceiling
+    return max(needed, MIN_GROWTH) if is_last or is_early or is_near else 0.0
 
 
 def _correlation_shortfall(judgement: Judgement) -> float:

@@ -73,6 +73,7 @@ class Curvature:
         self._hub_moves = np.zeros((len(structure.hubs), structure.dim))
         self._hub_moves[np.arange(len(structure.hubs)), structure.hubs] = 1.0
         self._colours = (structure.colours == np.arange(len(structure.members))[:, None]) * 1.0
+        self._all_moves = np.vstack([self._hub_moves, self._colours])
 
     @cached_property
     def unit(self) -> Root:
@@ -88,14 +89,14 @@ class Curvature:
         if gradients is None:
             gradients = self._gradients(points, np.zeros((1, structure.dim)))[:, 0]
         by_terms = len(structure.tangled) or len(structure.dense_terms)
-        moves = self._hub_moves if by_terms else np.vstack([self._hub_moves, self._colours])
+        moves = self._hub_moves if by_terms else self._all_moves
         falls = (gradients[:, None] - self._gradients(points, self._step * moves)) / self._step
-        rows, falls = np.split(falls, [len(structure.hubs)], axis=1)
+        rows, falls = falls[:, : len(structure.hubs)], falls[:, len(structure.hubs) :]
         entries = np.zeros((len(points), structure.edges.shape[1]))
         low_rank = np.empty((len(points), 0, structure.dim))
         if by_terms:
             falls, entries, low_rank = map(np.array, zip(*map(self._by_terms, points), strict=True))
-        for end in (0, 1):
+        for end in (0, 1) if entries.size else ():
             own, other = structure.edges[[end, 1 - end]][:, structure.is_sole[end]]
             entries[:, structure.is_sole[end]] = falls[:, structure.colours[other], own]
         return Hessians(rows, np.einsum("bcp,cp->bp", falls, self._colours), entries, low_rank)
@@ -103,9 +104,9 @@ class Curvature:
     def factor(self, hessians: Hessians, points: Array | None = None) -> Root:
         """Return the roots of their inverses. Given the `points`, rounding is made up for."""
         hubs = self._structure.hubs
-        rows, *sparse_part = (np.where(np.isfinite(part), part, 0.0) for part in hessians)
+        rows, *sparse_part = map(_finite, hessians)
         root = Root.of_sparse_part(self.elimination, hubs, *sparse_part)
-        moves, schur = np.broadcast_to(self._hub_moves, rows.shape), rows[..., hubs]
+        moves, schur = self._hub_moves, rows.take(hubs, axis=2)
         if 0 < len(hubs) < self._structure.dim:
             carried = root.pull(rows)
             own = np.abs(np.diagonal(schur, axis1=1, axis2=2))
@@ -164,3 +165,12 @@ class Curvature:
             )
             found.append((one, other, adder(edges, len(keys))))
         return found
+
+
+def _finite(values: Array) -> Array:
+    """Replace what a failed probe left by zeros."""
+    return (
+        values
+        if not values.size or np.isfinite(values.sum())
+        else np.where(np.isfinite(values), values, 0.0)
+    )

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -83,17 +82,16 @@ class Root:
         return len(self.definite)
 
     def __getitem__(self, rows: Array | list[int]) -> "Root":
-        return replace(self, **{name: getattr(self, name)[rows] for name in _BATCHED})
+        rows = np.asarray(rows)
+        return Root(self.elimination, self.hubs, *(getattr(self, name)[rows] for name in _BATCHED))
 
     @staticmethod
     def join(roots: Sequence["Root"]) -> "Root":
         """Concatenate batches."""
         if len(roots) == 1:
             return roots[0]
-        parts: dict[str, Any] = {
-            name: np.concatenate([getattr(root, name) for root in roots]) for name in _BATCHED
-        }
-        return replace(roots[0], **parts)
+        parts = (np.concatenate([getattr(root, name) for root in roots]) for name in _BATCHED)
+        return Root(roots[0].elimination, roots[0].hubs, *parts)
 
     def push(self, z: Array) -> Array:
         """Return ``F z``."""
@@ -200,7 +198,7 @@ def inverse_root(matrices: Array) -> tuple[Array, Array]:
         return positive**-0.5, (matrices > 0).all(axis=(1, 2))
     if size <= BATCHED_SIZE:
         with suppress(np.linalg.LinAlgError):
-            return np.triu(np.linalg.inv(np.linalg.cholesky(matrices)).mT), np.ones(
+            return np.linalg.inv(np.linalg.cholesky(matrices, upper=True)), np.ones(
                 count, dtype=bool
             )
     roots, definite = np.empty_like(matrices), np.ones(count, dtype=bool)

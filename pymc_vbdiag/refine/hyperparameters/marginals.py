@@ -5,12 +5,15 @@ them, and the far end of a tail lies on no axis.
 """
 
 from collections import deque
+from collections.abc import Iterable
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.numerics.profile import trace_profile
+from pymc_vbdiag.numerics.profile import Profile, trace_profiles
+from pymc_vbdiag.numerics.searches import Search, in_step
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
 
 # The cost grows as the square of the number of hyperparameters. Beyond this, the axes stand in.
@@ -34,25 +37,14 @@ class Marginal:
     """The density of the position along one axis, and where the others lie given it.
 
     Each other axis keeps its profile, moved and stretched so that the parabola through three
-    values of it is the one at the centre. An independent axis therefore stays as it is. Where
-    conditionals are dear, only a long tail that is seen to move the others is traced.
+    values of it is the one at the centre. An independent axis therefore stays as it is.
     """
 
-    def __init__(self, exploration: Exploration, axis: int, *, is_dear: bool) -> None:
-        self._exploration, self._axis, count = exploration, axis, len(exploration.axes)
+    def __init__(self, exploration: Exploration, axis: int) -> None:
+        self._axis, self.profile, count = axis, exploration.profiles[axis], len(exploration.axes)
         self._widths = np.minimum([p.variance**0.5 for p in exploration.profiles], MAX_WIDTH)
         self._maps = {0.0: np.array([np.zeros(count), np.ones(count)])}
         self._usual: dict[int, tuple[float, float]] = {}
-        self.profile = own = exploration.profiles[axis]
-        if 1 < count <= MAX_TRACED and (not is_dear or self._bends()):
-            # The axis may have a second mode, which a fresh search could pass by.
-            peaks = own.nodes[1:-1][np.diff(np.sign(np.diff(own.values))) < 0]
-            found = trace_profile(
-                lambda positions: np.array([self._measure(t) for t in positions]),
-                max_nodes=MAX_NODES,
-                probes=tuple(peaks[np.abs(peaks) > 3]),
-            )
-            self.profile = found if found.usable else own
 
     def given(self, positions: Array) -> Array:
         """Return the shifts and the stretches of all axes, of shape ``(2, position, axis)``."""
@@ -60,22 +52,30 @@ class Marginal:
         table = np.array([self._maps[node] for node in nodes]).transpose(1, 2, 0)
         return np.array([[np.interp(positions, nodes, row) for row in part] for part in table]).mT
 
-    def _bends(self) -> bool:
+    def bends(self) -> Search[bool]:
+        """Find out whether the axis has a long tail that moves the others."""
         if abs(skewness := self.profile.skewness) < STRAIGHT_SKEWNESS:
             return False
         level = TAIL_LEVEL if skewness < 0 else 1 - TAIL_LEVEL
         far = float(np.interp(level, np.cumsum(self.profile.mass), self.profile.grid))
-        for position in (0.0, far):
-            self._measure(position)
+        yield from self.measure([0.0, far])
         shift, stretch = self._maps.pop(far, self._maps[0.0])
         return bool(max(np.abs(shift / self._widths).max(), np.abs(np.log(stretch)).max()) > BENT)
 
-    def _measure(self, position: float) -> float:
+    def measure(self, positions: Iterable[float]) -> Search[list[float]]:
+        """Find the log density at each position in turn."""
+        values = []
+        for position in positions:
+            values.append((yield from self._measure(position)))
+        return values
+
+    def _measure(self, position: float) -> Search[float]:
         shift, stretch = self.given(np.array([position]))[:, 0]
-        heights = partial(self._heights, position)
+        placed = partial(self._placed, position)
         starts = [shift, *self._extrapolated(position)]
-        values = np.nan_to_num(found := heights(*starts), nan=-np.inf, neginf=-np.inf)
-        shift, value = starts[values.argmax()], found[values.argmax()]
+        found = yield placed(*starts)
+        best = np.fmax(found, -np.inf).argmax()
+        shift, value = starts[best], found[best]
         if not np.isfinite(value):
             return value
         # The axes take turns: one that climbs alone while another is far off leaves the ridge.
@@ -86,7 +86,7 @@ class Marginal:
                 break
             other = waiting.popleft()
             step = stretch[other] * self._widths[other] * np.eye(len(shift))[other]
-            below, above = heights(shift - step, shift + step)
+            below, above = yield placed(shift - step, shift + step)
             move, bend = _parabola(below, value, above)
             if not np.isfinite(bend):
                 stretch[other] /= 2
@@ -98,18 +98,17 @@ class Marginal:
             if abs(move) * np.sqrt(bend) < SETTLED_MOVE:
                 last_moves[other] = move * step[other]
                 gains[other] = move * (above - below - bend * move) / 2
-            elif (reached := heights(shift + move * step)[0]) > value:
+            elif (reached := (yield placed(shift + move * step))[0]) > value:
                 shift, value = shift + move * step, reached
                 last_moves[:] = gains[:] = 0.0
                 waiting.extend([one for one in others if one not in waiting])
         self._maps[position] = np.array([shift + last_moves, stretch])
         return value + gains.sum() + np.log(stretch).sum()
 
-    def _heights(self, position: float, *shifts: Array) -> Array:
+    def _placed(self, position: float, *shifts: Array) -> Array:
         positions = np.array(shifts)
         positions[:, self._axis] = position
-        held = self._exploration.held_values(positions)
-        return self._exploration.solver.log_marginal(held, TOLERANCE)
+        return positions
 
     def _extrapolated(self, position: float) -> list[Array]:
         """Return the shift on the line through the last two, if a position lies well beyond."""
@@ -119,6 +118,46 @@ class Marginal:
         inner, outer = (self._maps[node][0] for node in nodes[-2:])
         further = (outer - inner) * (position - nodes[-1]) / (nodes[-1] - nodes[-2])
         return [outer + further] if np.abs(further / self._widths).max() > SETTLED_MOVE else []
+
+
+def trace_marginals(exploration: Exploration, *, is_dear: bool) -> list[Marginal]:
+    """Return each axis's marginal. Where conditionals are dear, only those that bend are traced."""
+    marginals = [Marginal(exploration, axis) for axis in range(len(exploration.axes))]
+    if not 1 < len(marginals) <= MAX_TRACED:
+        return marginals
+
+    def heights(positions: Array) -> Array:
+        return exploration.solver.log_marginal(exploration.held_values(positions), TOLERANCE)
+
+    def log_densities(owners: Array, positions: Array) -> Array:
+        values, sides = np.empty(len(owners)), np.sign(positions)
+        # The centres come first. Then each side of each axis is followed outwards by itself.
+        for stage in ([0], [-1, 1]):
+            parts = [
+                (one, (owners == i) & (sides == side))
+                for i, one in enumerate(traced)
+                for side in stage
+            ]
+            searches = [one.measure(positions[rows]) for one, rows in parts]
+            for (_, rows), found in zip(parts, in_step(searches, heights), strict=True):
+                values[rows] = found
+        return values
+
+    traced = marginals
+    if is_dear:
+        traced = list(compress(marginals, in_step([one.bends() for one in marginals], heights)))
+    # An axis may have a second mode, which a fresh search could pass by.
+    probes = [_remote_peaks(one.profile) for one in traced]
+    for one, found in zip(
+        traced, trace_profiles(log_densities, probes, max_nodes=MAX_NODES), strict=True
+    ):
+        one.profile = found if found.usable else one.profile
+    return marginals
+
+
+def _remote_peaks(profile: Profile) -> list[float]:
+    peaks = profile.nodes[1:-1][np.diff(np.sign(np.diff(profile.values))) < 0]
+    return peaks[np.abs(peaks) > 3].tolist()
 
 
 def _parabola(below: float, centre: float, above: float) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.numerics.cells import CELLS
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
-from pymc_vbdiag.refine.hyperparameters.marginals import Marginal
+from pymc_vbdiag.refine.hyperparameters.marginals import trace_marginals
 
 # A variance is made in the tails, so a share of the draws favours them: more along the axis that
 # leads, less along the others. Half of it follows a power of the density, half the variance.
@@ -58,7 +58,7 @@ class Proposal:
     def __init__(self, exploration: Exploration, *, is_dear: bool) -> None:
         count = len(exploration.profiles)
         self._exploration = exploration
-        self.marginals = [Marginal(exploration, axis, is_dear=is_dear) for axis in range(count)]
+        self.marginals = trace_marginals(exploration, is_dear=is_dear)
         self._leading = [Histogram(marginal.profile, LEADING_SHARE) for marginal in self.marginals]
         # Each fattened tail costs efficiency, so with many axes each is fattened less.
         share = FOLLOWING_SHARE / max(count - 2, 1)

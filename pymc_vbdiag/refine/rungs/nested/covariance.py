@@ -121,12 +121,12 @@ def _decorrelated(draws: Draws, weights: Array, count: int) -> tuple[Array, Arra
     """
     assert draws.features is not None and draws.log_surrogate is not None
     own = np.where(weights[:, None] > 0, draws.features[:, :count], 0.0)
-    positions, clusters = (
-        own - weights @ own,
-        np.cumsum(np.diff(own, axis=0, prepend=0).any(axis=1)),
-    )
+    positions = own - weights @ own
+    if count < 2:
+        return positions, positions
+    clusters = np.cumsum(np.diff(own, axis=0, prepend=0).any(axis=1))
     exact, shares = smooth(draws.log_weights)[0], special.softmax(draws.log_surrogate)
-    if count > 1 and np.abs(np.bincount(clusters, shares - exact)).sum() < MAX_SURROGATE_DISTANCE:
+    if np.abs(np.bincount(clusters, shares - exact)).sum() < MAX_SURROGATE_DISTANCE:
         cov, true, chance = (np.cov(own.T, aweights=w, ddof=0) for w in (weights, exact, shares))
         corr = correlation(true) - correlation(chance) + np.eye(count)
         wanted = corr * np.sqrt(np.outer(np.diag(cov), np.diag(cov)))
