@@ -65,7 +65,8 @@ class CompiledEvaluator:
         weights = np.require(weights, self._ones[0].dtype, ["C", "W"])
         with self._lock:
             try:
-                _, gradient, *parts = self._single(point.astype(self._dtype, copy=False), weights)
+                point, shared = point.astype(self._dtype, copy=False), self._shared
+                _, gradient, *parts = self._at_point(point, weights, *(one.data for one in shared))
             except Exception as error:
                 raise_unless_local(error)
                 return -np.inf, np.nan

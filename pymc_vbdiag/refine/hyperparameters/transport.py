@@ -25,6 +25,8 @@ MAX_MAP_KNOTS = 30
 # Splines follow a scale well while its logarithm moves less than this between knots.
 MAX_LOG_STEP = 0.6
 KNOT_TOLERANCE = 0.01
+# Up to this size one product with a dense root is quicker than the calls of a sparse one.
+MAX_MATRIX_DIM = 400
 
 
 class Visit(NamedTuple):
@@ -54,63 +56,51 @@ class Straightening:
 
     def __init__(self, exploration: Exploration) -> None:
         partition, centre = exploration.solver.partition, exploration.centre
-        self._target, self._partition, self._root = (
-            exploration.solver.target,
-            partition,
-            centre.roots,
-        )
+        self._target, self._partition = exploration.solver.target, partition
+        self._root, self._hubs = centre.roots, centre.roots.hubs
         self._origin = partition.origin(exploration.through) + partition.lift(centre.modes[0])
         self._across, self.dim = partition.shift(exploration.axes), partition.frame.dim
         self._axes = [_Axis(exploration, axis) for axis in range(len(exploration.held))]
         # A later map distorts the earlier ones, so the deepest funnel comes last.
         self._order = np.argsort([axis.depth for axis in self._axes]).tolist()
+        self._matrix: Array | None = None
+        if self.dim <= MAX_MATRIX_DIM:
+            self._matrix = partition.lift(centre.roots.push(np.eye(partition.dim)[None])[0])
 
     def __call__(self, coordinates: Array) -> Visit:
         """Evaluate the target, with the Jacobian."""
-        partition, root, count = self._partition, self._root, len(self._axes)
-        stretches = [
-            axis.stretch(u)
-            for axis, u in zip(self._axes, coordinates[:count].tolist(), strict=True)
-        ]
-        positions = [position for position, _, _ in stretches]
-        z, log_det, tape = coordinates[count:], 0.0, []
+        count, hubs = len(self._axes), self._hubs
+        z, own = coordinates[count:], coordinates[:count].tolist()
+        stretches = [axis.stretch(u) for axis, u in zip(self._axes, own, strict=True)]
+        positions, rates, bends = np.reshape(stretches, (count, 3)).T
+        maps, moves = np.empty((count, 2, len(hubs) + 2, len(z))), np.empty((count, len(z)))
         for j in self._order:
-            tape.append(step := self._axes[j].forward(positions[j], z))
-            z, log_det = step.output, log_det + step.log_det + math.log(stretches[j][1])
-        point = (
-            self._origin
-            + np.dot(positions, self._across)
-            + partition.lift(root.push(z[None, None])[0, 0])
-        )
+            self._axes[j].fill(stretches[j][0], both := maps[j])
+            z, moves[j] = z[hubs] @ both[:, :-2] + both[:, -2] + both[:, -1] * z
+        pivots, pivot_rates = maps[:, 0, -1], maps[:, 1, -1]
+        point = self._origin + positions @ self._across + self._push(z)
         value, gradient = self._target.at(point)
-        if not math.isfinite(value + log_det):
+        if not math.isfinite(value := value + np.log(pivots).sum() + np.log(rates).sum()):
             return Visit(coordinates, -np.inf, np.zeros(self.dim), point, gradient)
 
-        along, within = (
-            self._across @ gradient,
-            root.pull(partition.restrict(gradient)[None, None])[0, 0],
-        )
-        for j, step in zip(self._order[::-1], tape[::-1], strict=True):
-            _, rate, bend = stretches[j]
-            along[j] = rate * (along[j] + within @ step.output_rate + step.log_det_rate)
-            along[j] += bend / rate
-            within = self._axes[j].backward(step, within)
-        return Visit(coordinates, value + log_det, np.concatenate([along, within]), point, gradient)
+        along = self._across @ gradient + (pivot_rates / pivots).sum(axis=1)
+        within = self._pull(gradient)
+        for j in reversed(self._order):
+            along[j] += within @ moves[j]
+            carried, within = maps[j, 0, :-2] @ within, pivots[j] * within
+            within[hubs] += carried
+        slope = np.concatenate([rates * along + bends / rates, within])
+        return Visit(coordinates, value, slope, point, gradient)
 
+    def _push(self, z: Array) -> Array:
+        if self._matrix is not None:
+            return z @ self._matrix
+        return self._partition.lift(self._root.push(z[None, None])[0, 0])
 
-class _Step(NamedTuple):
-    """One map's output and log determinant, with their rates along its axis.
-
-    `powers` weigh the coefficients of one `piece` of the spline into the pivots, `entries`.
-    """
-
-    piece: int
-    powers: Array
-    entries: Array
-    output: Array
-    output_rate: Array
-    log_det: float
-    log_det_rate: float
+    def _pull(self, gradient: Array) -> Array:
+        if self._matrix is not None:
+            return self._matrix @ gradient
+        return self._root.pull(self._partition.restrict(gradient)[None, None])[0, 0]
 
 
 class _Axis:
@@ -127,16 +117,15 @@ class _Axis:
         # Plain floats, since NumPy takes longer to call than these small sums do.
         self._stretch_knots, self._stretch = NORMAL_KNOTS.tolist(), stretch.coefficients.tolist()
 
-        self._hubs = hubs = centre.roots.hubs
+        hubs = centre.roots.hubs
         knots, found = _knots(exploration, axis, histogram.ppf(special.ndtr(MAP_KNOTS)))
         moves = [np.vstack([one.roots.columns[0], one.modes - centre.modes]) for one in found]
         dense = np.array([centre.roots.solve(own[None])[0] for own in moves])
         dense[:, np.arange(len(hubs)), hubs] = 0.0
         entries = np.vstack([one.roots.pivots for one in found]) / centre.roots.pivots
         self._knots = knots.tolist()
-        # By piece: (hubs and the shift, power, coordinate), and (power, pivots).
-        self._dense = np.ascontiguousarray(Spline(knots, dense).coefficients.transpose(0, 2, 1, 3))
-        self._entries = Spline(knots, entries).coefficients
+        coefficients = Spline(knots, np.hstack([dense, entries[:, None]])).coefficients
+        self._pieces = coefficients.reshape(len(coefficients), 4, -1).copy()
         self.depth = -np.log(entries).min(initial=0.0)
 
     def stretch(self, u: float) -> tuple[float, float, float]:
@@ -150,25 +139,15 @@ class _Axis:
             (6 * a * h + 2 * b) * (u == inside),
         )
 
-    def forward(self, position: float, z: Array) -> _Step:
-        """Apply the map at a position; it is constant beyond the knots."""
-        inside, piece, h = _locate(self._knots, position)
-        dim, moving = len(z), float(inside == position)
-        powers = np.array([[1.0, h, h**2, h**3], [0.0, moving, 2 * h * moving, 3 * h**2 * moving]])
-        dense, entries = self._dense[piece], powers @ self._entries[piece]
-        terms = z[self._hubs] @ dense[:-1].reshape(len(dense) - 1, 4 * dim)
-        both = powers @ (terms.reshape(4, dim) + dense[-1]) + entries * z
-        pivots, pivot_rates = entries
-        log_det, log_det_rate = np.log(pivots).sum(), pivot_rates @ np.reciprocal(pivots)
-        return _Step(piece, powers[0], entries[0], both[0], both[1], log_det, log_det_rate)
+    def fill(self, position: float, out: Array) -> None:
+        """Write the map at a position, and its rate; it is constant beyond the knots.
 
-    def backward(self, step: _Step, gradient: Array) -> Array:
-        """Map a gradient in the output to one in the input."""
-        dim, hubs = len(gradient), self._hubs
-        pulled = step.entries * gradient
-        terms = self._dense[step.piece, :-1].reshape(4 * len(hubs), dim) @ gradient
-        pulled[hubs] += terms.reshape(-1, 4) @ step.powers
-        return pulled
+        Their rows are what each hub carries along, the shift, and the pivots.
+        """
+        inside, piece, h = _locate(self._knots, position)
+        moving = float(inside == position)
+        powers = np.array([[1.0, h, h**2, h**3], [0.0, moving, 2 * h * moving, 3 * h**2 * moving]])
+        np.dot(powers, self._pieces[piece], out=out.reshape(2, -1))
 
 
 def _locate(knots: list[float], x: float) -> tuple[float, int, float]:
