@@ -75,8 +75,12 @@ class Cells:
         )
 
     @cached_property
+    @np.errstate(all="ignore")
     def tails(self) -> list[list[list[float]]]:
-        """Each tail's power of decay at its end, and what the rest would add to the variance."""
+        """Each tail's power of decay at its end, and what the rest would add to the variance.
+
+        They are not finite for a density whose peak is not yet resolved.
+        """
         ends, beside = [0, -1], [1, -2]
         outer, inner = (SIDES * (self.nodes.take(rows, 0) - self.mean) for rows in (ends, beside))
         last = self.values.take(ends, 0)

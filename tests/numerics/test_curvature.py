@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 from pymc_vbdiag.core.arrays import no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
@@ -121,6 +121,23 @@ def test_conditionals_give_a_normals_conditional_and_marginal(is_sparse):
         np.testing.assert_allclose(variances, np.diag(cov) - slope * cov[index], atol=1e-6)
         fall = centre.log_marginal[0] - moved.log_marginal[0]
         assert fall == pytest.approx(value**2 / (2 * cov[index, index]), abs=1e-6)
+
+
+def test_rows_solved_together_give_a_funnels_marginal_and_are_remembered():
+    y = np.linspace(-1, 2.3, 6)
+
+    def hierarchy(x):
+        pulls = x[1:] * np.exp(-2 * x[0])
+        value = -(pulls @ x[1:] + (y - x[1:]) @ (y - x[1:])) / 2 - len(y) * x[0]
+        return value, np.r_[pulls @ x[1:] - len(y), y - x[1:] - pulls]
+
+    target, log_taus = Target(hierarchy, grad=True), np.array([0, -3, 1, -3, -0.5, 2, -6.0])
+    solver = ConditionalSolver(target, Partition(unit_frame(7), np.array([0])))
+    found, evals = solver.log_marginal(log_taus[:, None]), target.evals
+    exact = stats.norm.logpdf(y, 0, np.hypot(1, np.exp(log_taus))[:, None]).sum(axis=1)
+    np.testing.assert_allclose(found - found[0], exact - exact[0], atol=1e-4)
+    np.testing.assert_array_equal(solver.log_marginal(log_taus[::-1, None]), found[::-1])
+    assert target.evals == evals
 
 
 @pytest.mark.parametrize("log_tau", [-5.0, -12.0, -14.0])

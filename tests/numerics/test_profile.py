@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pymc_vbdiag.numerics.profile import trace_profile
+from pymc_vbdiag.numerics.profile import trace_profile, trace_profiles
 from pymc_vbdiag.refine.witnesses.tails import PROBES
 
 DENSITIES = {
@@ -30,6 +30,19 @@ def test_moments_match_the_closed_form(law, tolerance):
     assert profile.closed and not profile.heavy_tailed
     assert profile.variance == pytest.approx(law.var(), rel=tolerance)
     assert profile.mean == pytest.approx(law.mean(), abs=tolerance * law.std())
+
+
+def test_profiles_traced_in_step_equal_those_traced_alone():
+    laws = [law for law, _ in DENSITIES.values()]
+
+    def logp(owners, positions):
+        return np.array([laws[i].logpdf(t) for i, t in zip(owners, positions, strict=True)])
+
+    for law, profile in zip(laws, trace_profiles(logp, [()] * len(laws)), strict=True):
+        alone, places = trace_profile(law.logpdf), law.ppf([0.1, 0.5, 0.9])
+        np.testing.assert_allclose(profile.nodes, alone.nodes)
+        np.testing.assert_allclose(profile.logpdf(places), alone.logpdf(places))
+        assert profile.remainder == pytest.approx(alone.remainder)
 
 
 @pytest.mark.parametrize("law", [stats.cauchy(), stats.t(2)], ids=["cauchy", "student t 2"])
