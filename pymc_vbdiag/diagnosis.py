@@ -27,6 +27,7 @@ from pymc_vbdiag.refine.witnesses.defects import (
     require_repeatable,
     reserved_evals,
 )
+from pymc_vbdiag.refine.witnesses.directions import scan_directions
 from pymc_vbdiag.refine.witnesses.modes import Modes, find_modes
 from pymc_vbdiag.refine.witnesses.tails import measured_marginals, scan_lines
 
@@ -194,6 +195,8 @@ def _call_witnesses(context: Context) -> None:
         )
         with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - 2 * MIN_DRAWS)):
             lines = scan_lines(target, around, first, rng)
+            if not around.is_diagonal:
+                context.directions = scan_directions(target, around, rng)
         context.tails += [
             line for line in lines if not (exploration and line.param in exploration.held)
         ]

@@ -15,9 +15,10 @@ from pymc_vbdiag.numerics.sparse.elimination import TooDense
 from pymc_vbdiag.refine.estimate import Judgement
 from pymc_vbdiag.refine.hyperparameters.exploration import Exploration, explore
 from pymc_vbdiag.refine.witnesses.defects import Defects
+from pymc_vbdiag.refine.witnesses.directions import Direction
 from pymc_vbdiag.refine.witnesses.modes import Modes
 from pymc_vbdiag.refine.witnesses.symmetries import Symmetry, find_symmetries, moved_by
-from pymc_vbdiag.refine.witnesses.tails import Tail
+from pymc_vbdiag.refine.witnesses.tails import Tail, rescan_lines
 
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of spread.
 LAPLACE_ERROR = 0.025
@@ -32,6 +33,8 @@ class Context:
     ----------
     tails : list of Tail
         The marginals and the lines that were traced.
+    directions : list of Direction
+        The lines with remote mass that follow no parameter.
     exploration : Exploration, optional
         The hyperparameters' latest choice, with their marginals.
     marginals : list of Profile
@@ -49,6 +52,7 @@ class Context:
     survey: Survey
     rng: np.random.Generator
     tails: list[Tail] = field(default_factory=list)
+    directions: list[Direction] = field(default_factory=list)
     modes: Modes | None = None
     defects: Defects = field(default_factory=Defects)
     interrupted: bool = False
@@ -87,7 +91,7 @@ class Context:
 
     def explore(self) -> Exploration | None:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""
-        lined = [tail.param for tail in self.tails if tail.is_remote]
+        lined = {tail.param: tail.summit for tail in self.tails if tail.is_remote}
         if self._required is None:
             # A witness may differ just because the usual hyperparameters were not yet held, and
             # holding what they govern would bend their marginal.
@@ -122,7 +126,7 @@ class Context:
             return False
         return any(one.kind == "rotation" and len(one.blocks) > 1 for one in self.all_symmetries())
 
-    def _explore(self, required: Array, lined: list[int]) -> None:
+    def _explore(self, required: Array, lined: dict[int, Array]) -> None:
         target, self._required = self.problem.target, required
         if not self.survey.has_hessians or self._can_turn():
             return
@@ -135,6 +139,10 @@ class Context:
                     t for t in self.tails if t.param not in stale or t.profile.heavy_tailed
                 ]
                 self.note_marginals(found, found.profiles)
+                if not self.survey.is_large:
+                    self.tails += rescan_lines(
+                        found.solver, found.through, found.centre, self.tails
+                    )
 
     def note_marginals(self, exploration: Exploration, profiles: list[Profile]) -> None:
         """Add a Laplace marginal for each axis of the hyperparameters to the witnesses."""

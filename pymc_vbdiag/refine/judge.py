@@ -76,6 +76,12 @@ def judge(estimate: Estimate, context: Context) -> Judgement:
     own = np.fmax(_against_tails(estimate, moments, context), _against_divergences(estimate))
     own *= identified
     disputed = np.fmax(_spread(own, sample, moments), _against_others(estimate, moments, context))
+    for direction in context.directions:
+        missed = direction.missed(sample) / (2 * moments.sd**2) * identified
+        # Holding the parameter that moves most is enough to lead the others there.
+        own[:, missed > np.maximum(own[0] / 2, own[1]) / 2] = 0.0
+        own[1, missed.argmax()] = max(own[1, missed.argmax()], missed.max())
+        disputed[1] = np.fmax(disputed[1], missed)
     moments = moments.widened(disputed).widened(evidence.quadrature)
 
     exists, severity = ~context.without_variance, np.maximum(own[0] / 2, own[1])
@@ -183,9 +189,9 @@ def _against_values(estimate: Estimate, *, is_sound: bool) -> Moments:
 def _against_tails(estimate: Estimate, moments: Moments, context: Context) -> Array:
     """Return the errors of means and sds, in sds, that each parameter's own densities show."""
     errors, (low, high) = np.zeros((2, len(moments.sd))), estimate.evidence.span
-    exists = ~context.without_variance
+    exists, is_weighted = ~context.without_variance, estimate.evidence.rhat is None
     # Exact weights on draws from a parameter's own marginal outrank any reading of it.
-    outranked = estimate.evidence.held if estimate.evidence.rhat is None else no_indices()
+    outranked = estimate.evidence.held if is_weighted else no_indices()
     for tail in context.tails:
         if not exists[i := tail.param]:
             continue
@@ -197,7 +203,9 @@ def _against_tails(estimate: Estimate, moments: Moments, context: Context) -> Ar
         if tail.is_marginal and tail.profile.closed and i not in outranked:
             gap = np.array([abs(tail.mean - mean) / sd, max(np.log(tail.sd / sd), 0.0)])
             chance = np.hypot(moments.errors[:, i] / sd, tail.error * np.array([2, 1]))
-            found = np.maximum(found, gap * (gap > DISAGREEMENT * chance))
+            # A reading that missed mass which exact weights found has the wrong mean too.
+            if not (is_weighted and np.log(sd / tail.sd) > DISAGREEMENT * chance[1]):
+                found = np.maximum(found, gap * (gap > DISAGREEMENT * chance))
         errors[:, i] = np.maximum(errors[:, i], found)
     return errors
 

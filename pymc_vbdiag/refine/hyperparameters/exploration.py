@@ -1,6 +1,6 @@
 """Trace the hyperparameters' Laplace marginal along each of their axes."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -84,13 +84,13 @@ def explore(
     problem: Problem,
     survey: Survey,
     required: Array,
-    remote: Collection[int],
+    remote: Mapping[int, Array],
     rng: np.random.Generator,
 ) -> Exploration | None:
     """Choose and trace the hyperparameters; None if the rest has no mode given them.
 
     The `required` ones are held whatever else is. They, and any that are known to have `remote`
-    mass, are probed far beyond their apparent tails.
+    mass, are probed far beyond their apparent tails; the latter also at the values given.
     """
     choice = choose_held(problem, survey, required, rng)
     if not np.isfinite(choice.spread):
@@ -122,9 +122,15 @@ def explore(
     measured = through
     for sweeps_left in range(1 if must_search else MAX_SWEEPS)[::-1]:
         profiles, funnels, start = [], [], through
-        for index, axis in zip(held, axes, strict=True):
-            line, is_remote = solver.along(axis, through), index in required or index in remote
-            profiles.append(profile := trace_profile(line, probes=PROBES * is_remote))
+        for row, (index, axis) in enumerate(zip(held, axes, strict=True)):
+            line, probes = (
+                solver.along(axis, through),
+                list(PROBES) * (index in required or index in remote),
+            )
+            if index in remote:
+                offsets = remote[index] - partition.origin(through)[index]
+                probes += (offsets / (axis * partition.scale)[row]).tolist()
+            profiles.append(profile := trace_profile(line, probes=probes))
             if not profile.usable:
                 return None
             funnels.append(_is_funnel(solver, through, axis, profile, survey.is_large))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
@@ -14,13 +15,16 @@ from pymc_vbdiag.numerics.student import student_draws
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.covariance import sample_covariance
 from pymc_vbdiag.refine.estimate import Estimate, Estimates
+from pymc_vbdiag.refine.hyperparameters.proposal import Histogram
 from pymc_vbdiag.refine.moments import Controls, Moments
-from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, Draws, weigh
+from pymc_vbdiag.refine.weights import MIN_PSIS_DRAWS, Draws, efficiency, weigh
+from pymc_vbdiag.refine.witnesses.directions import Direction
 from pymc_vbdiag.refine.witnesses.gradients import Chords, chord_ends
 
 FIRST_DRAWS = 300
 FEWEST_FIRST_DRAWS = 100
 ALLOWANCE = 1600
+TAIL_SHARE = 0.6
 # With log weights of less variance the skew is below 0.2, so the Gaussian's own draws will do.
 NORMAL_VARIANCE = 0.005
 
@@ -40,7 +44,7 @@ def importance_sampling(context: Context) -> Estimates:
     while (
         count := int(min(count, target.remaining, max_draws(frame.dim) - len(excess)))
     ) >= MIN_PSIS_DRAWS:
-        z, log_proposal = student_draws(count, frame.dim, context.rng)
+        z, log_proposal, log_ideal = _propose(count, frame.dim, context.directions, context.rng)
         values, gradients = target(points := frame.colour(z))
         controls = Controls.of_frame(frame, points, gradients)
         new = Draws(points, values - log_proposal, len(excess) + np.arange(count), *controls[:3])
@@ -48,8 +52,11 @@ def importance_sampling(context: Context) -> Estimates:
         chords = chords or Chords(target, points, chord_ends(points, values, gradients), count // 2)
         excess = np.r_[excess, values + np.einsum("np,np->n", z, z) / 2]
         estimate = weigh("psis", draws, held=no_indices(), blind=survey.suspects)
+        # Draws that favour a line's tails are uneven by design.
+        share = min(estimate.evidence.efficiency / efficiency(log_ideal), 1.0)
         estimate = replace(
             estimate,
+            evidence=replace(estimate.evidence, efficiency=share),
             chords=chords,
             allowance=max(ALLOWANCE, 2 * context.settings.draws),
             ceiling=3 * max(ALLOWANCE, 2 * context.settings.draws),
@@ -57,6 +64,26 @@ def importance_sampling(context: Context) -> Estimates:
         )
         growth = yield _as_normal(estimate, frame, excess)
         count = int((growth - 1) * len(excess))
+
+
+def _propose(
+    count: int, dim: int, directions: list[Direction], rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return whitened draws and their log densities; also the log weights that the lines predict.
+
+    Along each direction with remote mass the draws follow its profile, with fattened tails.
+    """
+    z, log_proposal = student_draws(count, dim - len(directions), rng)
+    if not directions:
+        return z, log_proposal, np.zeros(count)
+    axes, log_ideal = np.array([one.axis for one in directions]), np.zeros(count)
+    z = z @ linalg.null_space(axes).T
+    for _, axis, profile in directions:
+        histogram = Histogram(profile, TAIL_SHARE / len(directions) ** 0.5)
+        t = histogram.ppf((rng.permutation(count) + rng.random(count)) / count)
+        z, log_proposal = z + np.outer(t, axis), log_proposal + histogram.logpdf(t)
+        log_ideal += profile.logpdf(t) - histogram.logpdf(t)
+    return z, log_proposal, log_ideal
 
 
 def affine_gaussian(context: Context) -> Estimates:

@@ -11,6 +11,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.numerics.lines import values_along
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
 
@@ -23,6 +24,8 @@ SCREENING_PROBES = (8.0, -8.0, 20.0, -20.0)
 # A line has found something if this share of its second moment lies beyond this many sds.
 NOTABLE_SHARE = 0.05
 BULK = 4.0
+# Lines this much wider than a conditional Gaussian are traced again, the widest first.
+WIDER, MAX_RESCANNED = 1.15, 4
 # A coordinate that keeps this share of its sd given the others is scanned along its own axis.
 INDEPENDENT = 0.8
 # The error of a marginal reading, in sds: at least; per unit of the others' departure; and per
@@ -66,6 +69,11 @@ class Tail(NamedTuple):
     def sd(self) -> float:
         """Its standard deviation."""
         return self.unit * np.sqrt(self.profile.variance)
+
+    @property
+    def summit(self) -> Array:
+        """The parameter's values at the three highest nodes."""
+        return self.origin + self.unit * self.profile.nodes[np.argsort(self.profile.values)[-3:]]
 
     def missed(self, mean: float, sd: float, low: float, high: float) -> float:
         """Return what lies outside the range of a sample with these moments, over its variance.
@@ -125,7 +133,7 @@ def scan_lines(
             profiles = _trace_lines(target, frame, conditional_sd, anchor, indices)
             # Without remote mass only a line's shape tells anything: its place depends on the draw.
             found = [
-                Tail(i, frame.mean[i], frame.sd[i], p, 0.0 if _is_notable(p) else np.inf, False)
+                Tail(i, frame.mean[i], frame.sd[i], p, 0.0 if has_remote_mass(p) else np.inf, False)
                 for i, p in zip(indices.tolist(), profiles, strict=True)
                 if p.usable
             ]
@@ -133,6 +141,34 @@ def scan_lines(
             if not any(tail.is_remote and tail.param not in first for tail in found):
                 break
     return tails
+
+
+def rescan_lines(
+    solver: ConditionalSolver, held: Array, centre: Conditionals, lines: list[Tail]
+) -> list[Tail]:
+    """Trace the `lines` that are wider than a conditional Gaussian again, from its own mode.
+
+    A frame that spans two components finds neither remote, but a conditional sits in one of them.
+    """
+    partition, sd = solver.partition, np.sqrt(solver.variances(centre)[0])
+    widths = {
+        line.param: line.sd / sd[line.param]
+        for line in lines
+        if not (line.is_marginal or line.is_remote or line.param in partition.held)
+    }
+    widest = sorted(widths, key=widths.__getitem__, reverse=True)[:MAX_RESCANNED]
+    if not (params := [i for i in widest if widths[i] > WIDER]):
+        return []
+    pulls = np.zeros((1, len(params), len(sd)))
+    pulls[0, np.arange(len(params)), params] = 1 / sd[params]
+    steps = partition.lift(centre.roots.newton_step(partition.restrict(pulls)))[0]
+    start = partition.origin(held) + partition.lift(centre.modes[0])
+    logp = partial(values_along, solver.target, start, steps)
+    return [
+        Tail(i, start[i], sd[i], profile, 0.0, False)
+        for i, profile in zip(params, trace_profiles(logp, [PROBES] * len(params)), strict=True)
+        if profile.usable and has_remote_mass(profile)
+    ]
 
 
 def _trace_lines(
@@ -147,7 +183,7 @@ def _trace_lines(
     return trace_profiles(partial(values_along, target, starts, steps), [PROBES] * len(steps))
 
 
-def _is_notable(profile: Profile) -> bool:
+def has_remote_mass(profile: Profile) -> bool:
     """Return whether there is mass far from both the frame and the line's own nearest peak."""
     mass, grid = profile.mass, profile.grid
     heights = np.r_[-np.inf, profile.logpdf(grid), -np.inf]

@@ -1,0 +1,111 @@
+"""Remote mass in directions that are no parameter's own."""
+
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.numerics.lines import values_along
+from pymc_vbdiag.numerics.profile import Profile, trace_profiles
+from pymc_vbdiag.refine.moments import Sample
+from pymc_vbdiag.refine.weights import NEGLIGIBLE_WEIGHT
+from pymc_vbdiag.refine.witnesses.tails import BULK, PROBES, Tail, has_remote_mass
+
+# Each gives a mirrored pair of starts, with this spread in every whitened coordinate.
+START_SCALES = np.geomspace(3.0, 12.0, 20)
+ASCENT_STEPS = 5
+MAX_STEP_LENGTH = 2.0
+# A place is remarkable if its log density has fallen by less than this share of the frame's fall.
+MAX_FALL = 0.7
+MAX_DIRECTIONS = 4
+CANDIDATES = 40
+# A line's variance may exceed a sample's by this factor, since it depends on where the line runs.
+SLACK = 1.5
+
+
+class Direction(NamedTuple):
+    """A line with remote mass, along a unit `axis` of a frame's whitened coordinates."""
+
+    frame: Gaussian
+    axis: Array
+    profile: Profile
+
+    @property
+    def step(self) -> Array:
+        """How far each parameter moves with one unit along the axis."""
+        return self.frame.push(self.axis)
+
+    def missed(self, sample: Sample) -> Array:
+        """Return what the mass beyond a sample would add to each parameter's variance."""
+        rows, projection = (
+            sample.weights > NEGLIGIBLE_WEIGHT,
+            -self.frame.score(self.frame.colour(self.axis)),
+        )
+        t, weights = (sample.points[rows] - self.frame.mean) @ projection, sample.weights[rows]
+        variance = weights @ (t - (mean := weights @ t)) ** 2
+        beyond = Tail(0, 0.0, 1.0, self.profile).missed(mean, variance**0.5, t.min(), t.max())
+        # On average a conditional variance is at most the marginal one.
+        return self.step**2 * max(beyond * variance, self.profile.variance - SLACK * variance)
+
+
+def scan_directions(target: Target, frame: Gaussian, rng: np.random.Generator) -> list[Direction]:
+    """Trace the density towards remote places, along orthogonal axes."""
+    with suppress(BudgetExhausted):
+        if not len(axes := _orthogonal(_remote_places(target, frame, rng))):
+            return []
+        z = _posterior_draw(target, frame, rng)
+        starts = frame.colour(z - (axes @ z)[:, None] * axes)
+        logp = partial(values_along, target, starts, frame.push(axes))
+        return [
+            Direction(frame, axis, profile)
+            for axis, profile in zip(axes, trace_profiles(logp, [PROBES] * len(axes)), strict=True)
+            if profile.closed and has_remote_mass(profile)
+        ]
+    return []
+
+
+def _posterior_draw(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
+    """Resample one whitened draw of the frame: only through such a point is a line telling."""
+    z = rng.standard_normal((CANDIDATES, frame.dim))
+    log_weights = target(frame.colour(z))[0] + np.vecdot(z, z) / 2
+    return z[np.argmax(log_weights + rng.gumbel(size=CANDIDATES))]
+
+
+def _remote_places(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
+    """Climb from far away; return the whitened places that stay remote and dense, the best first.
+
+    The first step is Newton's for the frame, which brings back every direction that is normal.
+    The others have Barzilai and Borwein's length.
+    """
+    z = START_SCALES[:, None] * rng.standard_normal((len(START_SCALES), frame.dim))
+    z, (peak, _) = np.vstack([z, -z]), target.at(frame.mean)
+    places, merits, last = [], [], None
+    for _ in range(ASCENT_STEPS):
+        values, gradients = target(frame.colour(z))
+        slopes, squares, lengths = frame.pull(gradients), np.vecdot(z, z), np.ones(len(z))
+        if last is not None:
+            is_remarkable = peak - values < MAX_FALL * squares / 2
+            places.append(z[is_remarkable])
+            merits.append((values + np.log(squares))[is_remarkable])
+            moves, falls = z - last[0], last[1] - slopes
+            lengths = np.abs(np.vecdot(moves, moves) / np.vecdot(moves, falls))
+        ahead = z + np.fmin(lengths, MAX_STEP_LENGTH)[:, None] * slopes
+        distances = np.linalg.norm(ahead, axis=1)
+        goes_on = np.isfinite(values) & (distances > BULK) & (distances < 2 * max(PROBES))
+        last, z = (z[goes_on], slopes[goes_on]), ahead[goes_on]
+        if not len(z):
+            break
+    return np.vstack(places)[np.argsort(-np.concatenate(merits))] if places else z
+
+
+def _orthogonal(places: Array) -> Array:
+    """Return unit vectors towards the first places, each less its part along those before."""
+    axes: list[Array] = []
+    while len(axes) < MAX_DIRECTIONS and len(places := places[np.vecdot(places, places) > BULK**2]):
+        axes.append(axis := places[0] / np.linalg.norm(places[0]))
+        places = places - np.outer(places @ axis, axis)
+    return np.array(axes)
