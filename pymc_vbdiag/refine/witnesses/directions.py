@@ -23,8 +23,6 @@ MAX_STEP_LENGTH = 2.0
 MAX_FALL = 0.7
 MAX_DIRECTIONS = 4
 CANDIDATES = 40
-# A line's variance may exceed a sample's by this factor, since it depends on where the line runs.
-SLACK = 1.5
 
 
 class Direction(NamedTuple):
@@ -48,8 +46,7 @@ class Direction(NamedTuple):
         t, weights = (sample.points[rows] - self.frame.mean) @ projection, sample.weights[rows]
         variance = weights @ (t - (mean := weights @ t)) ** 2
         beyond = Tail(0, 0.0, 1.0, self.profile).missed(mean, variance**0.5, t.min(), t.max())
-        # On average a conditional variance is at most the marginal one.
-        return self.step**2 * max(beyond * variance, self.profile.variance - SLACK * variance)
+        return self.step**2 * variance * beyond
 
 
 def scan_directions(target: Target, frame: Gaussian, rng: np.random.Generator) -> list[Direction]:
