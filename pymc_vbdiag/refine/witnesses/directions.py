@@ -23,6 +23,8 @@ MAX_STEP_LENGTH = 2.0
 MAX_FALL = 0.7
 MAX_DIRECTIONS = 4
 CANDIDATES = 40
+# The cosine from which the parameters' own lines explain a direction.
+ALIGNED = 0.98
 
 
 class Direction(NamedTuple):
@@ -49,20 +51,20 @@ class Direction(NamedTuple):
         return self.step**2 * variance * beyond
 
 
-def scan_directions(target: Target, frame: Gaussian, rng: np.random.Generator) -> list[Direction]:
-    """Trace the density towards remote places, along orthogonal axes."""
+def scan_directions(
+    target: Target, frame: Gaussian, lines: list[Tail], rng: np.random.Generator
+) -> list[Direction]:
+    """Trace the density towards remote places, unless the parameters' own `lines` lead to all."""
+    found = []
     with suppress(BudgetExhausted):
-        if not len(axes := _orthogonal(_remote_places(target, frame, rng))):
-            return []
-        z = _posterior_draw(target, frame, rng)
-        starts = frame.colour(z - (axes @ z)[:, None] * axes)
-        logp = partial(values_along, target, starts, frame.push(axes))
-        return [
-            Direction(frame, axis, profile)
-            for axis, profile in zip(axes, trace_profiles(logp, [PROBES] * len(axes)), strict=True)
-            if profile.closed and has_remote_mass(profile)
-        ]
-    return []
+        if len(axes := _orthogonal(_remote_places(target, frame, rng))):
+            z = _posterior_draw(target, frame, rng)
+            starts = frame.colour(z - (axes @ z)[:, None] * axes)
+            logp = partial(values_along, target, starts, frame.push(axes))
+            pairs = zip(axes, trace_profiles(logp, [PROBES] * len(axes)), strict=True)
+            found = [Direction(frame, a, p) for a, p in pairs if p.closed and has_remote_mass(p)]
+    known = np.linalg.qr(frame.factor[[line.param for line in lines if line.is_remote]].T)[0]
+    return [] if all(np.linalg.norm(one.axis @ known) > ALIGNED for one in found) else found
 
 
 def _posterior_draw(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
