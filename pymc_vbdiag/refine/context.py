@@ -89,6 +89,17 @@ class Context:
         known = list(map(id, self.symmetries))
         self.symmetries = [s for s in self.all_symmetries() if id(s) in known or is_to_blame(s)]
 
+    def note_directions(self, directions: list[Direction]) -> None:
+        """Keep them, unless the mass out there may be a mere image of the mass at hand."""
+        target, frame = self.problem.target, self.survey.affine.frame
+        with suppress(BudgetExhausted):
+            if any(
+                one.leads_to_relabelling(target, self.problem.hints.simplexes) for one in directions
+            ):
+                return
+        if directions and not any(one.is_broken_by(frame) for one in self.all_symmetries()):
+            self.directions = directions
+
     def explore(self) -> Exploration | None:
         """Return the hyperparameters, chosen anew if a contradicted parameter is not among them."""
         lined = {tail.param: tail.summit for tail in self.tails if tail.is_remote}

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem, Progress, Settings
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods import Fit, Target
@@ -15,6 +16,7 @@ from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
 from pymc_vbdiag.refine.judge import is_within_reach, judge
 from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
+from pymc_vbdiag.refine.witnesses.directions import Direction
 from pymc_vbdiag.refine.witnesses.gradients import Chords, chord_ends
 from pymc_vbdiag.refine.witnesses.tails import Tail
 from tests.refine.problems import beside, funnel, log_gamma, normal, run
@@ -105,6 +107,20 @@ def test_a_marginal_contradicts_only_beyond_its_own_error(context, logp):
     assert judge(estimate(held=HELD), context).reliable.all()
     context.tails = [tail(logp, error=0.1)]
     assert judge(estimate(), context).reliable.all()
+
+
+def test_a_marginal_that_missed_mass_has_no_say_on_the_mean_of_weighted_draws(context):
+    context.tails = [tail(lambda t: -(((t - 0.3) / 0.6) ** 2) / 2, error=0.015)]
+    assert judge(estimate(), context).reliable.all()
+    assert list(judge(estimate(rhat=np.ones(3)), context).contradicted) == [0]
+
+
+def test_remote_mass_in_any_direction_counts_against_all_that_move_along_it(context):
+    frame, profile = Gaussian(np.zeros(3), np.eye(3)), trace_profile(wide_tail)
+    context.directions = [Direction(frame, np.array([0.6, 0.8, 0.0]), profile)]
+    found = judge(estimate(), context)
+    assert list(found.contradicted) == [1]
+    assert list(found.moments.noise > 0.2) == [True, True, False]
 
 
 def test_a_marginal_with_a_large_error_counts_only_if_it_is_far_wider(context):

@@ -4,11 +4,26 @@ import pytest
 from pymc_vbdiag.core.hints import Hints
 from tests.refine.problems import assert_honest, funnel, normal_mixture, run
 
+# Modes this narrow are too many standard deviations apart to be found without restarts.
+NARROW = 0.05
 
-def test_a_second_mode_makes_only_its_parameters_unreliable():
-    density = normal_mixture([0.7, 0.3], [[-3, -3, 1], [4, 4, 1]])
-    assert run(density, 3, mean=[-3, -3, 1]).correction.reliable.all()
-    found = run(density, 3, mean=[-3, -3, 1], restarts=6)
+
+def test_a_near_mode_is_included_without_restarts():
+    found = run(normal_mixture([0.7, 0.3], [[-3, -3, 1], [4, 4, 1]]), 3, mean=[-3, -3, 1])
+    assert_honest(found.correction, 0, -0.9, np.sqrt(0.25 + 0.21 * 49))
+
+
+@pytest.mark.parametrize("image", [[3, -2], [2, -3]], ids=["swap", "sign"])
+def test_the_image_under_a_symmetry_is_left_out(image):
+    hints = Hints(variables=(np.arange(2),), shapes=((2,),)) if image[0] == 2 else None
+    found = run(normal_mixture([0.5, 0.5], [[-2, 3], image]), 2, mean=[-2, 3], hints=hints)
+    assert_honest(found.correction, 0, -2, 0.5)
+
+
+def test_a_distant_mode_makes_only_its_parameters_unreliable():
+    density = normal_mixture([0.7, 0.3], [[-3, -3, 1], [4, 4, 1]], sd=NARROW)
+    assert run(density, 3, mean=[-3, -3, 1], sd=NARROW).correction.reliable.all()
+    found = run(density, 3, mean=[-3, -3, 1], sd=NARROW, restarts=6)
     np.testing.assert_allclose(found.modes.mass, [0.7, 0.3], atol=0.03)
     np.testing.assert_allclose(found.modes.mean, [[-3, -3, 1], [4, 4, 1]], atol=0.02)
     assert list(found.correction.reliable) == [False, False, True]
@@ -20,10 +35,10 @@ def test_a_mode_that_the_draws_include_is_no_fault():
     assert_honest(found.correction, 0, -0.9, np.sqrt(0.25 + 0.21 * 49))
 
 
-@pytest.mark.parametrize(("difference", "relabelling"), [(2.0, False), (0.2, True)])
+@pytest.mark.parametrize(("difference", "relabelling"), [(4 * NARROW, False), (0.4 * NARROW, True)])
 def test_a_relabelling_has_to_match_in_every_coordinate(difference, relabelling):
-    density = normal_mixture([0.5, 0.5], [[-2, 3, 0], [3, -2, difference]])
-    found = run(density, 3, mean=[-2, 3, 0], bounded=(2,), restarts=8)
+    density = normal_mixture([0.5, 0.5], [[-2, 3, 0], [3, -2, difference]], sd=NARROW)
+    found = run(density, 3, mean=[-2, 3, 0], sd=NARROW, bounded=(2,), restarts=8)
     assert list(found.modes.relabelling) == [False, relabelling]
     assert list(found.correction.reliable) == [relabelling, relabelling, False]
 
@@ -46,7 +61,8 @@ def test_a_relabelling_is_told_from_a_mirror_image():
     swapped = run(normal_mixture([0.5, 0.5], [[-2, 3], [3, -2]]), 2, mean=[-2, 3], restarts=6)
     assert list(swapped.modes.relabelling) == [False, True]
     assert swapped.correction.reliable.all()
-    mirrored = run(normal_mixture([0.5, 0.5], [[-2, 3], [2, -3]]), 2, mean=[-2, 3], restarts=6)
+    density = normal_mixture([0.5, 0.5], [[-2, 3], [2, -3]], sd=NARROW)
+    mirrored = run(density, 2, mean=[-2, 3], sd=NARROW, restarts=6)
     assert list(mirrored.modes.relabelling) == [False, False]
     assert not mirrored.correction.reliable.any()
 

@@ -35,6 +35,27 @@ def test_a_second_component_is_found_and_held(shape, rest, dim, governing):
     assert_honest(found, 0, mean, sd)
 
 
+@pytest.mark.parametrize("shape", [(0.004, 0, 28), (0.1, 11, 0.7)])
+def test_a_second_component_on_no_parameters_line_is_found_and_sampled(shape):
+    trap, mean, sd = scale_mixture(*shape)
+    turn = stats.ortho_group.rvs(30, random_state=1)
+
+    def density(x):
+        value, gradient = beside(trap, 1)(x @ turn)
+        return value, turn @ gradient
+
+    found = run(density, 30, methods=()).correction
+    for index, share in enumerate(turn[:, 0]):
+        assert_honest(found, index, share * mean, np.sqrt(1 + share**2 * (sd**2 - 1)))
+
+
+def test_a_spike_within_a_fit_that_covers_its_slab_is_held():
+    density, mean, sd = scale_mixture(0.4, 0, 15)
+    sds = np.r_[15, np.full(6, 0.7)]
+    found = run(beside(density, 1, funnel), 7, governing=(1,), sd=sds, methods=()).correction
+    assert_honest(found, 0, mean, sd)
+
+
 def test_student_tails_with_three_degrees_of_freedom():
     student = beside(lambda x: (-2 * np.log1p(x @ x / 3), -4 * x / (3 + x @ x)), 1)
     assert_honest(run(student, 4).correction, 0, 0, np.sqrt(3))

@@ -13,6 +13,7 @@ from pymc_vbdiag.numerics.lines import values_along
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
 from pymc_vbdiag.refine.moments import Sample
 from pymc_vbdiag.refine.weights import NEGLIGIBLE_WEIGHT
+from pymc_vbdiag.refine.witnesses.modes import relabelled
 from pymc_vbdiag.refine.witnesses.tails import BULK, PROBES, Tail, has_remote_mass
 
 # Each gives a mirrored pair of starts, with this spread in every whitened coordinate.
@@ -25,6 +26,8 @@ MAX_DIRECTIONS = 4
 CANDIDATES = 40
 # The cosine from which the parameters' own lines explain a direction.
 ALIGNED = 0.98
+# Priors that tell components apart a little change the log density by less than this.
+RELABELLING_GAP = 3.0
 
 
 class Direction(NamedTuple):
@@ -38,6 +41,16 @@ class Direction(NamedTuple):
     def step(self) -> Array:
         """How far each parameter moves with one unit along the axis."""
         return self.frame.push(self.axis)
+
+    def leads_to_relabelling(self, target: Target, simplexes: tuple[Array, ...]) -> bool:
+        """Return whether the remote mass is the frame's own, with components swapped."""
+        grid, frame = self.profile.grid, self.frame
+        far = grid[np.argmax(self.profile.mass * (np.abs(grid) > BULK))]
+        image = relabelled(frame, frame.colour(far * self.axis), simplexes)
+        if np.linalg.norm(frame.whiten(image)) < BULK:
+            return False
+        home, other = target(np.array([frame.mean, image]))[0]
+        return bool(abs(home - other) < RELABELLING_GAP)
 
     def missed(self, sample: Sample) -> Array:
         """Return what the mass beyond a sample would add to each parameter's variance."""

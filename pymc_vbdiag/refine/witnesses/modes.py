@@ -27,9 +27,9 @@ MIN_MASS = 1e-5
 # A parameter is affected if the other modes move its log sd, or half its mean in sds, this much.
 MAX_CHANGE = 0.05
 # Relabelled modes agree within this in their log mass, and in each mean and log sd. Below the
-# second, a coordinate has not moved.
+# second a coordinate has not moved, or the third if the mode is only roughly known.
 RELABELLING_TOLERANCE = 0.5
-UNMOVED = 0.1
+UNMOVED, ROUGHLY_UNMOVED = 0.1, 1.0
 
 
 @dataclass(frozen=True)
@@ -135,14 +135,26 @@ def _log_mass(target: Target, frame: Gaussian, rng: np.random.Generator) -> floa
     return special.logsumexp(target(frame.colour(z))[0] - log_proposal) + frame.log_det
 
 
+def relabelled(home: Gaussian, point: Array, simplexes: tuple[Array, ...]) -> Array:
+    """Return the mean of `home`, with its components swapped so as to lie nearest to a point."""
+    own, theirs = (
+        _with_last_shares(one, simplexes) for one in (home, Gaussian(point, home.factor))
+    )
+    return own[0, np.argsort(_matching(own, theirs, ROUGHLY_UNMOVED))[: home.dim]]
+
+
 def _align(home: Gaussian, other: Gaussian, simplexes: tuple[Array, ...]) -> Array:
     """Return another mode's means and sds, in the order in which they best match those at home."""
     own, theirs = (_with_last_shares(frame, simplexes) for frame in (home, other))
-    moved = np.flatnonzero(_mismatch(theirs, own) > UNMOVED)
+    return theirs[:, _matching(own, theirs, UNMOVED)[: home.dim]]
+
+
+def _matching(own: Array, theirs: Array, unmoved: float) -> Array:
+    order, moved = np.arange(own.shape[1]), np.flatnonzero(_mismatch(theirs, own) > unmoved)
     if len(moved) <= MAX_DENSE_DIM:
         cost = _mismatch(theirs[:, moved], own[:, moved, None])
-        theirs[:, moved] = theirs[:, moved[optimize.linear_sum_assignment(cost**2)[1]]]
-    return theirs[:, : home.dim]
+        order[moved] = moved[optimize.linear_sum_assignment(cost**2)[1]]
+    return order
 
 
 def _with_last_shares(frame: Gaussian, simplexes: tuple[Array, ...]) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.refine.moments import Moments
@@ -47,7 +48,7 @@ class Symmetry(NamedTuple):
             images[:, rows] = (own @ self.matrix)[..., : rows.shape[1]]
         return images
 
-    def is_broken_by(self, moments: Moments) -> bool:
+    def is_broken_by(self, moments: Moments | Gaussian) -> bool:
         """Return whether a sample lies to one side, so that its image is another."""
         (image,) = self.apply(moments.mean[None])
         return bool((np.abs(image - moments.mean) > LOPSIDED * moments.sd).any())
