@@ -195,7 +195,7 @@ def _call_witnesses(context: Context) -> None:
         )
         with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - 2 * MIN_DRAWS)):
             lines = scan_lines(target, around, first, rng)
-            if not around.is_diagonal:
+            if not (around.is_diagonal or len(problem.hints.governing)):
                 context.note_directions(scan_directions(target, around, lines, rng))
         context.tails += [
             line for line in lines if not (exploration and line.param in exploration.held)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ MAX_STEP_LENGTH = 2.0
 # A place is remarkable if its log density has fallen by less than this share of the frame's fall.
 MAX_FALL = 0.7
 MAX_DIRECTIONS = 4
-CANDIDATES = 40
+CANDIDATES, ANCHORS = 40, 3
+MAX_DISAGREEMENT = 1.5
 # The cosine from which the parameters' own lines explain a direction.
 ALIGNED = 0.98
 # Priors that tell components apart a little change the log density by less than this.
@@ -71,20 +73,34 @@ def scan_directions(
     found = []
     with suppress(BudgetExhausted):
         if len(axes := _orthogonal(_remote_places(target, frame, rng))):
-            z = _posterior_draw(target, frame, rng)
-            starts = frame.colour(z - (axes @ z)[:, None] * axes)
-            logp = partial(values_along, target, starts, frame.push(axes))
-            pairs = zip(axes, trace_profiles(logp, [PROBES] * len(axes)), strict=True)
-            found = [Direction(frame, a, p) for a, p in pairs if p.closed and has_remote_mass(p)]
+            found = _trace(target, frame, axes, _posterior_draws(target, frame, rng))
     known = np.linalg.qr(frame.factor[[line.param for line in lines if line.is_remote]].T)[0]
     return [] if all(np.linalg.norm(one.axis @ known) > ALIGNED for one in found) else found
 
 
-def _posterior_draw(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
-    """Resample one whitened draw of the frame: only through such a point is a line telling."""
+def _trace(target: Target, frame: Gaussian, axes: Array, anchors: Array) -> list[Direction]:
+    """Keep the axes whose lines show the same remote mass through every anchor.
+
+    Lines through a funnel or along a ridge differ widely, and no one of them speaks for the rest.
+    """
+    found = []
+    rows, z = axes.repeat(len(anchors), axis=0), np.tile(anchors, (len(axes), 1))
+    starts = frame.colour(z - np.vecdot(rows, z)[:, None] * rows)
+    logp = partial(values_along, target, starts, frame.push(rows))
+    profiles = iter(trace_profiles(logp, [PROBES] * len(rows)))
+    for axis in axes:
+        own = sorted(islice(profiles, len(anchors)), key=lambda profile: profile.variance)
+        is_remote = all(profile.closed and has_remote_mass(profile) for profile in own)
+        if is_remote and own[-1].variance < MAX_DISAGREEMENT * own[0].variance:
+            found.append(Direction(frame, axis, own[len(own) // 2]))
+    return found
+
+
+def _posterior_draws(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
+    """Resample a few whitened draws of the frame by their importance weights."""
     z = rng.standard_normal((CANDIDATES, frame.dim))
     log_weights = target(frame.colour(z))[0] + np.vecdot(z, z) / 2
-    return z[np.argmax(log_weights + rng.gumbel(size=CANDIDATES))]
+    return z[np.argsort(log_weights + rng.gumbel(size=CANDIDATES))[-ANCHORS:]]
 
 
 def _remote_places(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
