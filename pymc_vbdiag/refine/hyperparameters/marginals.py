@@ -31,6 +31,7 @@ MAX_WIDTH = 4.0
 STRAIGHT_SKEWNESS = 0.35
 TAIL_LEVEL = 0.002
 BENT = 0.5
+MAX_LOSS = 8.0
 
 
 class Marginal:
@@ -151,8 +152,15 @@ def trace_marginals(exploration: Exploration, *, is_dear: bool) -> list[Marginal
     for one, found in zip(
         traced, trace_profiles(log_densities, probes, max_nodes=MAX_NODES), strict=True
     ):
-        one.profile = found if found.usable else one.profile
+        if found.usable and _keeps_peak(found, one.profile):
+            one.profile = found
     return marginals
+
+
+def _keeps_peak(marginal: Profile, axis: Profile) -> bool:
+    """Return whether the axis's peak still has mass, which one stray conditional can take."""
+    peak = axis.grid[[np.argmax(axis.mass / axis.cells)]]
+    return bool(marginal.logpdf(peak)[0] > axis.logpdf(peak)[0] - MAX_LOSS)
 
 
 def _remote_peaks(profile: Profile) -> list[float]:

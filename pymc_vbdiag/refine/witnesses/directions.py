@@ -25,7 +25,8 @@ MAX_STEP_LENGTH = 2.0
 MAX_FALL = 0.7
 MAX_DIRECTIONS = 4
 CANDIDATES, ANCHORS = 40, 3
-MAX_DISAGREEMENT = 1.5
+# The factor by which the variances along parallel lines may differ.
+MAX_DISAGREEMENT = 2.5
 # The cosine from which the parameters' own lines explain a direction.
 ALIGNED = 0.98
 # Priors that tell components apart a little change the log density by less than this.
