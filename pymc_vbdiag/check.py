@@ -47,7 +47,7 @@ def check(
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
-    Without `restarts` the check is local: it explores only the mode that the fit leads to.
+    Without `restarts` the check is local: it explores the fit's mode and what lies near it.
     A Ctrl-C after the affine step returns what is known so far, marked unreliable.
 
     Parameters

@@ -183,7 +183,7 @@ def _fit_khat(context: Context) -> float:
 def _call_witnesses(context: Context) -> None:
     """Measure what no sample would show: long tails, symmetries and, on request, other modes."""
     problem, found, rng = context.problem, context.survey, context.rng
-    target, frame = problem.target, found.affine.frame
+    target, hints, frame = problem.target, problem.hints, found.affine.frame
     context.tails += measured_marginals(found)
     # A large model's affine map is rough, so its lines go through the conditional mode.
     exploration = context.explore() if found.is_large else None
@@ -195,7 +195,8 @@ def _call_witnesses(context: Context) -> None:
         )
         with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - 2 * MIN_DRAWS)):
             lines = scan_lines(target, around, first, rng)
-            if not (around.is_diagonal or len(problem.hints.governing)):
+            # No straight line speaks for a funnel, and an angle's remote mass is its next turn.
+            if not (around.is_diagonal or len(hints.governing) or len(hints.circular)):
                 context.note_directions(scan_directions(target, around, lines, rng))
         context.tails += [
             line for line in lines if not (exploration and line.param in exploration.held)
@@ -205,7 +206,7 @@ def _call_witnesses(context: Context) -> None:
             context.all_symmetries()
     if restarts := context.settings.restarts:
         context.settings.on_stage("restarts")
-        context.modes = find_modes(target, frame, problem.hints, restarts, rng)
+        context.modes = find_modes(target, frame, hints, restarts, rng)
 
 
 def _read_structure(context: Context) -> dict[str, WholeReading]:

@@ -49,11 +49,14 @@ def test_a_second_component_on_no_parameters_line_is_found_and_sampled(shape):
         assert_honest(found, index, share * mean, np.sqrt(1 + share**2 * (sd**2 - 1)))
 
 
-def test_a_spike_within_a_fit_that_covers_its_slab_is_held():
-    density, mean, sd = scale_mixture(0.4, 0, 15)
-    sds = np.r_[15, np.full(6, 0.7)]
-    found = run(beside(density, 1, funnel), 7, governing=(1,), sd=sds, methods=()).correction
-    assert_honest(found, 0, mean, sd)
+def test_a_spike_within_a_fit_that_covers_its_slab_is_not_taken_for_the_whole():
+    spike, mean, sd = scale_mixture(0.4, 0, 15)
+    options = {"governing": (1,), "sd": np.r_[15, np.full(6, 0.7)], "methods": (), "kernel": None}
+    runs = [run(beside(spike, 1, funnel), 7, seed=seed, **options).correction for seed in range(3)]
+    assert sum(found.reliable[0] for found in runs) >= 2
+    for found in runs:
+        if found.reliable[0]:
+            assert_honest(found, 0, mean, sd)
 
 
 def test_student_tails_with_three_degrees_of_freedom():

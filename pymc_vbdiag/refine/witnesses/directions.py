@@ -25,8 +25,8 @@ MAX_STEP_LENGTH = 2.0
 MAX_FALL = 0.7
 MAX_DIRECTIONS = 4
 CANDIDATES, ANCHORS = 40, 3
-# The factor by which the variances along parallel lines may differ.
-MAX_DISAGREEMENT = 2.5
+# The factor by which the remote mass along parallel lines may differ.
+MAX_DISAGREEMENT = 2.0
 # The cosine from which the parameters' own lines explain a direction.
 ALIGNED = 0.98
 # Priors that tell components apart a little change the log density by less than this.
@@ -57,10 +57,8 @@ class Direction(NamedTuple):
 
     def missed(self, sample: Sample) -> Array:
         """Return what the mass beyond a sample would add to each parameter's variance."""
-        rows, projection = (
-            sample.weights > NEGLIGIBLE_WEIGHT,
-            -self.frame.score(self.frame.colour(self.axis)),
-        )
+        rows = sample.weights > NEGLIGIBLE_WEIGHT
+        projection = -self.frame.score(self.frame.colour(self.axis))
         t, weights = (sample.points[rows] - self.frame.mean) @ projection, sample.weights[rows]
         variance = weights @ (t - (mean := weights @ t)) ** 2
         beyond = Tail(0, 0.0, 1.0, self.profile).missed(mean, variance**0.5, t.min(), t.max())
@@ -91,9 +89,10 @@ def _trace(target: Target, frame: Gaussian, axes: Array, anchors: Array) -> list
     profiles = iter(trace_profiles(logp, [PROBES] * len(rows)))
     for axis in axes:
         own = sorted(islice(profiles, len(anchors)), key=lambda profile: profile.variance)
-        is_remote = all(profile.closed and has_remote_mass(profile) for profile in own)
-        if is_remote and own[-1].variance < MAX_DISAGREEMENT * own[0].variance:
-            found.append(Direction(frame, axis, own[len(own) // 2]))
+        if all(profile.closed and has_remote_mass(profile) for profile in own):
+            shares = [profile.mass @ (np.abs(profile.grid) > BULK) for profile in own]
+            if max(shares) < MAX_DISAGREEMENT * min(shares):
+                found.append(Direction(frame, axis, own[len(own) // 2]))
     return found
 
 
