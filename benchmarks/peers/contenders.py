@@ -2,7 +2,7 @@
 
 import resource
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +26,7 @@ from pymc_vbdiag.core.arrays import Array
 SHORT_RUNS = ((50, 50), (75, 100), (100, 200), (150, 400), (200, 800), (300, 1600), (400, 3200))
 SHORT_CHAINS = 2
 TIMED_DRAWS = 100
+MAX_REPEATS, REPEATED_SECONDS = 7, 3.0
 # The defaults of nutpie and pymc-extras, which the counts of evaluations need.
 DEFAULT_CHAINS, DEFAULT_TUNE, DEFAULT_DRAWS = 6, 400, 1000
 PATH_DRAWS, ELBO_DRAWS, DADVI_DRAWS = 1000, 10, 30
@@ -88,7 +89,15 @@ def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
         shared.set_value(contest.fit_params[name])
     yield _one_check(contest, approx, cores)
     if cores is None:
-        yield _one_check(contest, approx, cores) | {"method": "check, again"}
+        yield _quickest(lambda: _one_check(contest, approx, cores)) | {"method": "check, again"}
+
+
+def _quickest(run: Callable[[], Row]) -> Row:
+    """Repeat a short run, with the same seed, since other load can double its time."""
+    rows = [run()]
+    while len(rows) < MAX_REPEATS and sum(row["running"] for row in rows) < REPEATED_SECONDS:
+        rows.append(run())
+    return min(rows, key=lambda row: row["running"])
 
 
 def _one_check(contest: Contest, approx: Any, cores: int | None) -> Row:
@@ -142,7 +151,7 @@ def nuts(contest: Contest) -> Iterator[Row]:
     yield short | {"method": "nutpie, shortest", "note": f"{tune} + {draws} steps{matched}"}
 
     if as_default(short, per_draw, tune + draws)["running"] < 2 * contest.time_limit:
-        yield sample()[0]
+        yield _quickest(lambda: sample()[0])
     else:
         tuned = sample(tune=DEFAULT_TUNE, draws=TIMED_DRAWS, chains=SHORT_CHAINS)
         yield as_default(*tuned, DEFAULT_TUNE + TIMED_DRAWS) | {"note": "scaled"}
