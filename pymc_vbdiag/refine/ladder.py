@@ -61,15 +61,23 @@ class _Run:
     estimates: Estimates
     judgement: Judgement | None = None
     spent: int = 0
+    set_up: float = 0.0
+
+    def note(self, judgement: Judgement, spent: int) -> None:
+        """Take a new judgement. The cost of the latest draws tells what went on setting up."""
+        draws = judgement.estimate.draws
+        if self.judgement and (added := draws - self.judgement.estimate.draws) > 0:
+            self.set_up = max(spent - draws * max(spent - self.spent, 1) / added, 0.0)
+        self.judgement, self.spent = judgement, spent
 
     @property
     def price(self) -> float:
         """The evaluations that a noise of 1 would cost, since its square falls as one over them."""
-        return self.judgement.noise**2 * self.spent if self.judgement else np.inf
+        return self.judgement.noise**2 * (self.spent - self.set_up) if self.judgement else np.inf
 
     def outbids(self, other: "_Run", remaining: float) -> bool:
         """Whether this rung is clearly the cheaper, and would be reliable within the budget."""
-        is_in_reach = self.price < MAX_NOISE**2 * (self.spent + remaining)
+        is_in_reach = self.price < MAX_NOISE**2 * (self.spent - self.set_up + remaining)
         return is_in_reach and BENEFIT_OF_DOUBT * self.price < other.price
 
 
@@ -124,8 +132,8 @@ def _follow(
     with suppress(StopIteration, BudgetExhausted):
         estimate = earlier.estimate if earlier else next(run.estimates)
         while True:
-            context.latest = run.judgement = judgement = judge(estimate, context)
-            run.spent = max(target.evals - start, 1)
+            context.latest = judgement = judge(estimate, context)
+            run.note(judgement, max(target.evals - start, 1))
             logger.debug(
                 "%s: %d draws, %d evaluations in all, noise %.3f, efficiency %.2f, holding %s. %s",
                 *(estimate.source, estimate.draws, target.evals, judgement.noise),

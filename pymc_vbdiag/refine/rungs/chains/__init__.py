@@ -81,13 +81,13 @@ def chains(context: Context) -> Estimates:
             ess=min(np.quantile((plain.sd / plain.mcse_mean) ** 2, 0.1), len(sample.points)),
             chains=CHAINS,
             rhat=rank_rhat(both[0]),
-            divergent=record.divergences / len(sample.points),
+            divergent=record.divergent_places / len(sample.points),
             divergent_at=np.array(record.divergent_at),
             held=held,
             # Chains miss the narrow end of a funnel that was not straightened, without any sign.
             blind=np.r_[problem.hints.governing, np.intersect1d(held, problem.hints.bounded)],
         )
-        progress = Progress(chains=both, divergences=record.divergences)
+        progress = Progress(chains=both, divergences=record.divergent_places)
         estimate = Estimate("chains", plain, sample, evidence, assisted, chords, ALLOWANCE)
         growth = yield replace(
             estimate, covariance=partial(sample_covariance, estimate, frame), progress=progress

@@ -108,6 +108,11 @@ class Record:
         """How many of the draws diverged."""
         return len(self.divergent_at) + self._past.divergences
 
+    @property
+    def divergent_places(self) -> int:
+        """From how many points they did: a chain that sticks tells the same thing again."""
+        return len({point.tobytes() for point in self.divergent_at}) + self._past.divergences
+
     def chains(self) -> Array:
         """Return the points and the gradients, of shape (2, chain, draw, d)."""
         own = [
