@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -5,7 +7,7 @@ from scipy import special, stats
 from benchmarks.calibration import run_case
 from benchmarks.generated.cases import FAMILIES
 from pymc_vbdiag.core.hints import Hints
-from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.problem import Problem, Progress, Settings
 from pymc_vbdiag.methods import Fit, Target
 from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.refine import ladder
@@ -14,6 +16,7 @@ from pymc_vbdiag.refine.hyperparameters.exploration import explore
 from pymc_vbdiag.refine.hyperparameters.mode import choose_axes
 from pymc_vbdiag.refine.hyperparameters.transport import Straightening
 from pymc_vbdiag.refine.moments import Sample, estimate_moments
+from pymc_vbdiag.refine.rungs.chains.runner import Record
 from tests.refine.problems import funnel, log_gamma, normal, run
 
 
@@ -140,6 +143,20 @@ def test_a_dear_last_rung_hands_the_budget_back(monkeypatch, cost, winner):
     estimate = run(normal, 2, max_evals=12_000).correction
     assert estimate.source == winner
     assert estimate.reliable.all()
+
+
+def test_a_rungs_price_leaves_out_what_it_spent_on_setting_up():
+    sampling = ladder._Run(iter(()))
+    for draws in (500, 1000):
+        judgement = SimpleNamespace(estimate=SimpleNamespace(draws=draws), noise=draws**-0.5)
+        sampling.note(judgement, 4000 + 3 * draws)
+    assert sampling.price == pytest.approx(3)
+
+
+def test_a_chain_that_sticks_diverges_from_one_place():
+    record = Record(None, [], Progress(divergences=1))
+    record.divergent_at = [np.zeros(2), *[np.ones(2)] * 5]
+    assert (record.divergences, record.divergent_places) == (7, 3)
 
 
 # In the last two cases, an unchecked affine step collapses a scale, and a projection overflows.
