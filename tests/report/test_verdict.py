@@ -77,12 +77,12 @@ def test_a_deterministic_can_be_wrong_when_its_parameters_are_not():
     assert "hides a correlation of 0.80" in verdict
 
 
-def test_another_mode_is_reported_only_with_restarts():
+def test_a_distant_mode_is_reported_only_with_restarts():
     with pm.Model() as model:
-        centres = [pm.MvNormal.dist(np.full(2, mean), np.eye(2) / 4) for mean in (-3, 5)]
+        centres = [pm.MvNormal.dist(np.full(2, mean), np.eye(2) / 400) for mean in (-3, 5)]
         pm.Mixture("x", [0.7, 0.3], centres)
-    assert check(model, -3.0, 0.5)[1] == "The fit is ok for all 2 parameters."
-    result, verdict, reliable = check(model, -3.0, 0.5, restarts=4)
+    assert check(model, -3.0, 0.05)[1] == "The fit is ok for all 2 parameters."
+    result, verdict, reliable = check(model, -3.0, 0.05, restarts=4)
     mass = result["modes"]["mass"].values[1]
     assert mass == pytest.approx(0.3, abs=0.02)
     assert f"another mode holds about {mass:.0%} of the mass, with different values of x" in verdict
