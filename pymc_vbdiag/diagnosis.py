@@ -162,7 +162,7 @@ def _locate(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Start]
     )
     start = locate(problem, rng)
     for _ in range(MAX_RECENTRINGS):
-        if not target.recentre(start.affine.frame, fit.mean):
+        if not target.recentre(start.affine.gaussian, fit.mean):
             break
         start = locate(problem, rng)
     return problem, start
@@ -183,15 +183,15 @@ def _fit_khat(context: Context) -> float:
 def _call_witnesses(context: Context) -> None:
     """Measure what no sample would show: long tails, symmetries and, on request, other modes."""
     problem, found, rng = context.problem, context.survey, context.rng
-    target, hints, frame = problem.target, problem.hints, found.affine.frame
+    target, hints, gaussian = problem.target, problem.hints, found.affine.gaussian
     context.tails += measured_marginals(found)
     # A large model's affine map is rough, so its lines go through the conditional mode.
     exploration = context.explore() if found.is_large else None
     if not found.affine.unbounded.any():
         around, first = (
-            (exploration.conditional_frame, no_indices())
+            (exploration.conditional_gaussian, no_indices())
             if exploration
-            else (frame, found.suspects)
+            else (gaussian, found.suspects)
         )
         with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - 2 * MIN_DRAWS)):
             lines = scan_lines(target, around, first, rng)
@@ -206,7 +206,7 @@ def _call_witnesses(context: Context) -> None:
             context.all_symmetries()
     if restarts := context.settings.restarts:
         context.settings.on_stage("restarts")
-        context.modes = find_modes(target, frame, hints, restarts, rng)
+        context.modes = find_modes(target, gaussian, hints, restarts, rng)
 
 
 def _read_structure(context: Context) -> dict[str, WholeReading]:

@@ -90,7 +90,10 @@ def inputs_of(output: Any, candidates: Iterable[Any]) -> list[str]:
 def _shape_parameters(variable: Any, free: set[Any]) -> list[Any]:
     """Return the parameters of a variable's distribution, less its location if that is known."""
     node = variable.owner
-    if not hasattr(node.op, "dist_params"):
+    try:
+        parameters = node.op.dist_params(node)
+    except (AttributeError, ValueError):
+        # Some Ops, such as that of pm.Truncated, cannot tell their parameters from other inputs.
         return list(node.inputs)
     location = LOCATION_PARAMETER.get(str(getattr(node.op, "name", "")).lower())
-    return [value for i, value in enumerate(node.op.dist_params(node)) if i != location]
+    return [value for i, value in enumerate(parameters) if i != location]

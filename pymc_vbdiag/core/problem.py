@@ -43,7 +43,7 @@ class Progress(NamedTuple):
 
     Attributes
     ----------
-    frame, converged
+    gaussian, converged
         The affine method's Gaussian, if that is worth keeping.
     chains : array of shape (2, chain, draw, d), optional
         The points of its chains, and the gradients there.
@@ -51,7 +51,7 @@ class Progress(NamedTuple):
         How many of those draws diverged.
     """
 
-    frame: Gaussian | None = None
+    gaussian: Gaussian | None = None
     converged: bool = False
     chains: Array | None = None
     divergences: int = 0

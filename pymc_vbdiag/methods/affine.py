@@ -46,26 +46,31 @@ class AffineResult:
         The evaluations that it took.
     """
 
-    frame: Gaussian
+    gaussian: Gaussian
     fit: Fit
     converged: bool
     diverged: bool
     evals: int
 
     @property
+    def frame(self) -> Gaussian:
+        """Another name for `gaussian`."""
+        return self.gaussian
+
+    @property
     def mean(self) -> Array:
         """The corrected mean, of shape ``(d,)``."""
-        return self.frame.mean
+        return self.gaussian.mean
 
     @property
     def sd(self) -> Array:
         """The corrected standard deviations, of shape ``(d,)``."""
-        return self.frame.sd
+        return self.gaussian.sd
 
     @property
     def cov(self) -> Array:
         """The corrected covariance, of shape ``(d, d)``."""
-        return self.frame.cov
+        return self.gaussian.cov
 
     @property
     def corr(self) -> Array:
@@ -88,13 +93,13 @@ class AffineResult:
         """The lower-triangular matrix, of shape ``(d, d)``; the identity for an exact fit."""
         own = self.fit.moments
         if own.is_diagonal:
-            return self.frame.matrix / own.factor
-        return linalg.solve_triangular(own.factor.T, self.frame.matrix.T).T
+            return self.gaussian.matrix / own.factor
+        return linalg.solve_triangular(own.factor.T, self.gaussian.matrix.T).T
 
     @property
     def B(self) -> Array:
         """The offset, of shape ``(d,)``; zero for an exact fit."""
-        return self.frame.colour(self.fit.moments.whiten(np.zeros(self.fit.dim)))
+        return self.gaussian.colour(self.fit.moments.whiten(np.zeros(self.fit.dim)))
 
 
 def affine(
@@ -151,7 +156,7 @@ def affine(
         else:
             solution = _fit_pattern(target, fit, start, z, pattern, draws, rng)
     return AffineResult(
-        solution.frame, fit, solution.converged, solution.diverged, target.evals - before
+        solution.gaussian, fit, solution.converged, solution.diverged, target.evals - before
     )
 
 
@@ -163,7 +168,7 @@ def _fit_full(
         none = np.empty(0, dtype=int)
         with target.limit(target.remaining / 3):
             solver = PatternSolver(target, fit, start, none, none)
-            start = solver.solve(z, tolerance=0.3, max_restarts=3).frame
+            start = solver.solve(z, tolerance=0.3, max_restarts=3).gaussian
         count = 4 * fit.dim
     z = standardised_draws(fit, count, rng, whiten=True)
     with target.limit(target.remaining * 0.75):
@@ -180,7 +185,7 @@ def _fit_full(
         min_gain = min(rough.residual, 1.0) ** 2 * fit.dim**2 / draws / 10
     if draws != count:
         z = standardised_draws(fit, draws, rng, whiten=True)
-    return solve_full(target, rough.frame, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain)
+    return solve_full(target, rough.gaussian, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain)
 
 
 def _fit_pattern(

@@ -36,7 +36,7 @@ class Solution(NamedTuple):
     which is zero for a normal target. `diverged` says that a direction widened without limit.
     """
 
-    frame: Gaussian
+    gaussian: Gaussian
     converged: bool = False
     residual: float = np.inf
     diverged: bool = False
@@ -72,24 +72,24 @@ def _spread(count: int, dim: int) -> Array:
     return np.repeat(quantiles[:, None], dim, axis=1)
 
 
-def feasible_start(target: Target, frame: Gaussian, z: Array) -> Gaussian | None:
-    """Shrink a frame while that helps; None if its draws and its mean are all impossible.
+def feasible_start(target: Target, gaussian: Gaussian, z: Array) -> Gaussian | None:
+    """Shrink a Gaussian while that helps; None if its draws and its mean are all impossible.
 
     A fit that is far too wide can overflow the density, and gives useless gradients before that.
     """
-    values, _ = target(frame.colour(z))
-    if not np.isfinite(values).all() and not np.isfinite(target.at(frame.mean)[0]):
+    values, _ = target(gaussian.colour(z))
+    if not np.isfinite(values).all() and not np.isfinite(target.at(gaussian.mean)[0]):
         if not np.isfinite(values).any():
             return None
-        frame = Gaussian(frame.colour(z[np.argmax(values)]), frame.factor)
-    best = values.mean() + frame.log_det
+        gaussian = Gaussian(gaussian.colour(z[np.argmax(values)]), gaussian.factor)
+    best = values.mean() + gaussian.log_det
     for _ in range(20):
-        shrunk = Gaussian(frame.mean, frame.factor / 4)
+        shrunk = Gaussian(gaussian.mean, gaussian.factor / 4)
         value = target(shrunk.colour(z))[0].mean() + shrunk.log_det
         if np.isfinite(best) and value <= best:
             break
-        frame, best = shrunk, value
-    return frame if np.isfinite(best) else None
+        gaussian, best = shrunk, value
+    return gaussian if np.isfinite(best) else None
 
 
 def solve_full(
@@ -107,21 +107,21 @@ def solve_full(
     identity). Its lower triangle is also the objective's gradient in the factor, less the identity.
     A step of fair length that gains less than `min_gain` also counts as convergence.
     """
-    frame, residual, length = start, np.inf, 1.0
+    gaussian, residual, length = start, np.inf, 1.0
     with suppress(BudgetExhausted):
-        frame, value, gradients = _evaluate_within_support(target, frame, z)
+        gaussian, value, gradients = _evaluate_within_support(target, gaussian, z)
         for _ in range(max_steps if np.isfinite(value) else 0):
-            pulled = frame.pull(gradients)
+            pulled = gaussian.pull(gradients)
             slope, moment = pulled.mean(axis=0), -pulled.T @ z / len(z)
-            if (frame.sd > MAX_GROWTH * start.sd).any():
-                return Solution(frame, diverged=True)
+            if (gaussian.sd > MAX_GROWTH * start.sd).any():
+                return Solution(gaussian, diverged=True)
             if not np.isfinite(moment).all():
                 break
             residual = float(np.sqrt(((pulled + z) ** 2).mean(axis=0)).max())
             curvatures, axes = np.linalg.eigh(moment, UPLO="L")
-            error = max(np.abs(slope).max(), np.abs(np.tril(moment) - np.eye(frame.dim)).max())
+            error = max(np.abs(slope).max(), np.abs(np.tril(moment) - np.eye(gaussian.dim)).max())
             shift = axes @ (slope @ axes / np.maximum(np.abs(curvatures), MIN_CURVATURE))
-            step = partial(_newton_step, frame, curvatures, axes)
+            step = partial(_newton_step, gaussian, curvatures, axes)
             if error < tolerance and curvatures.min() > 0.5:
                 return Solution(step(length * shift, length), True, residual)
             if len(z) >= MIN_PILOTED_DRAWS and error > 1:
@@ -133,11 +133,11 @@ def solve_full(
                     break
                 length /= 2 if np.isfinite(values).all() else 4
                 if length < MIN_STEP:
-                    return Solution(frame, False, residual)
+                    return Solution(gaussian, False, residual)
             if gain < min_gain * length and error < 1:
                 return Solution(trial, True, residual)
-            frame, value, length = trial, value + gain, min(1.0, 1.5 * length)
-    return Solution(frame, False, residual)
+            gaussian, value, length = trial, value + gain, min(1.0, 1.5 * length)
+    return Solution(gaussian, False, residual)
 
 
 def _piloted(
@@ -148,8 +148,8 @@ def _piloted(
     def shortened(frame_at: Callable[[float], Gaussian]) -> float:
         length, values = 2.0, np.full(len(z), -np.inf)
         while length > MIN_STEP:
-            frame = frame_at(length / 2)
-            gains = (shorter := target(frame.colour(z))[0] + frame.log_det) - values
+            gaussian = frame_at(length / 2)
+            gains = (shorter := target(gaussian.colour(z))[0] + gaussian.log_det) - values
             if np.isfinite(values).all() and not gains.mean() > 2 * gains.std() / np.sqrt(len(z)):
                 break
             values, length = shorter, length / 2
@@ -160,24 +160,24 @@ def _piloted(
 
 
 def _evaluate_within_support(
-    target: Target, frame: Gaussian, z: Array
+    target: Target, gaussian: Gaussian, z: Array
 ) -> tuple[Gaussian, float, Array]:
-    """Evaluate the objective, shrinking the frame if new draws reach impossible points."""
+    """Evaluate the objective, shrinking the Gaussian if new draws reach impossible points."""
     for shrinkage in (1.0, 0.6, 0.3, 0.1, 0.01):
-        shrunk = Gaussian(frame.mean, shrinkage * frame.factor)
+        shrunk = Gaussian(gaussian.mean, shrinkage * gaussian.factor)
         values, gradients = target(shrunk.colour(z))
         if np.isfinite(values).all():
             return shrunk, values.mean() + shrunk.log_det, gradients
-    return frame, -np.inf, gradients
+    return gaussian, -np.inf, gradients
 
 
 def _newton_step(
-    frame: Gaussian, curvatures: Array, axes: Array, shift: Array, length: float
+    gaussian: Gaussian, curvatures: Array, axes: Array, shift: Array, length: float
 ) -> Gaussian:
     # Where the density curves upwards the objective wants more width, without saying how much.
     stretch = np.where(curvatures > -MIN_CURVATURE, np.maximum(curvatures, MIN_CURVATURE), 0.5)
     change = lower_factor(axes * stretch ** (-length / 2))
-    return Gaussian(frame.colour(shift), frame.matrix @ change)
+    return Gaussian(gaussian.colour(shift), gaussian.matrix @ change)
 
 
 class PatternSolver:
@@ -214,11 +214,11 @@ class PatternSolver:
                 first_step=1.0,
             )
             if (self._scale > MAX_GROWTH * self._fit.sd).any():
-                return Solution(self._frame(), diverged=True)
+                return Solution(self._gaussian(), diverged=True)
             if end is start:
                 break
             self._mean, self._scale, self._below = self._unpack(end.point)
-        return Solution(self._frame(), converged)
+        return Solution(self._gaussian(), converged)
 
     def _unpack(self, unknowns: Array) -> tuple[Array, Array, Array]:
         shift, log_stretch, below = np.split(unknowns, [self._fit.dim, 2 * self._fit.dim])
@@ -248,7 +248,7 @@ class PatternSolver:
         ]
         return values.mean() + np.log(scale).sum(), np.concatenate(gradient) / len(points)
 
-    def _frame(self) -> Gaussian:
+    def _gaussian(self) -> Gaussian:
         moments = self._fit.moments
         if moments.is_diagonal and not len(self._below):
             return Gaussian(self._mean, self._scale)

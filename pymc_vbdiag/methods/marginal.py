@@ -16,7 +16,7 @@ from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
-from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
+from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_gaussian
 from pymc_vbdiag.methods.vbaimh import stationary_rate
 from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
@@ -109,8 +109,8 @@ def marginal(
         raise ValueError("Expected `params` or `directions`, got both.")
     indices = as_indices(params, fit.dim)
     given = None if directions is None else _as_directions(directions, fit.dim)
-    frame = choose_frame(target, fit, coordinates, rng)
-    projector = Projector(target, fit, frame, rng)
+    gaussian = choose_gaussian(target, fit, coordinates, rng)
+    projector = Projector(target, fit, gaussian, rng)
     if given is None:
         projector.measure_params(indices)
         projector.measure_pairs(indices)
@@ -126,11 +126,11 @@ class Projector:
         self,
         target: Target,
         fit: Fit,
-        frame: Gaussian,
+        gaussian: Gaussian,
         rng: np.random.Generator,
         structure: Structure | None = None,
     ) -> None:
-        self._target, self._fit, self._frame = target, fit, frame
+        self._target, self._fit, self._gaussian = target, fit, gaussian
         self._rng, self._structure = rng, structure
         self._measured: list[tuple[Array, float, Profile]] = []
         self._evals = self._successes = 0
@@ -138,7 +138,7 @@ class Projector:
 
     @property
     def profiles(self) -> dict[int, Profile]:
-        """Each parameter's own marginal, in the frame's standard deviations from its mean."""
+        """Each parameter's own marginal, in the Gaussian's standard deviations from its mean."""
         axes = ((_axis(direction), profile) for direction, _, profile in self._measured)
         return {axis: profile for axis, profile in axes if axis is not None}
 
@@ -154,10 +154,10 @@ class Projector:
 
     def _pair(self, i: int, j: int) -> Array:
         # The narrower of the sum and the difference: its error shrinks as the correlation grows.
-        frame = self._frame
-        together = not frame.is_diagonal and frame.factor[i] @ frame.factor[j] > 0
-        direction = np.zeros(frame.dim)
-        direction[[i, j]] = np.array([1.0, -1.0 if together else 1.0]) / frame.sd[[i, j]]
+        gaussian = self._gaussian
+        together = not gaussian.is_diagonal and gaussian.factor[i] @ gaussian.factor[j] > 0
+        direction = np.zeros(gaussian.dim)
+        direction[[i, j]] = np.array([1.0, -1.0 if together else 1.0]) / gaussian.sd[[i, j]]
         return direction / np.sqrt(2)
 
     @np.errstate(all="ignore")
@@ -192,7 +192,7 @@ class Projector:
         """Trace projections in step; return those that the budget saw to the end."""
         before, axes = self._target.evals, list(map(_axis, directions))
         partitions = [
-            Partition(self._frame, one[None] if axis is None else np.array([axis]), structure)
+            Partition(self._gaussian, one[None] if axis is None else np.array([axis]), structure)
             for one, axis in zip(directions, axes, strict=True)
         ]
         solver = Projections(self._target, partitions, structure)
@@ -217,19 +217,19 @@ class Projector:
         for axis, profile in self.profiles.items():
             heavy[axis] = profile.heavy_tailed
             if profile.closed:
-                mean[axis] = self._frame.mean[axis] + self._frame.sd[axis] * profile.mean
+                mean[axis] = self._gaussian.mean[axis] + self._gaussian.sd[axis] * profile.mean
                 rates[axis] = self._fit_acceptance_rate(axis, profile)
         directions = np.array([direction for direction, _, _ in self._measured]).reshape(-1, dim)
         variances = readings.variance(reading)
         used = np.flatnonzero(directions.any(axis=0))
-        block = solve_covariance(directions[:, used], variances, self._frame.sd[used])
+        block = solve_covariance(directions[:, used], variances, self._gaussian.sd[used])
         return MarginalResult(
             self._fit, used, block, mean, directions, variances, readings, rates, heavy, self._evals
         )
 
     def _fit_acceptance_rate(self, axis: int, profile: Profile) -> float:
-        fit, scale = self._fit, self._frame.sd[axis]
-        x = self._frame.mean[axis] + scale * profile.grid
+        fit, scale = self._fit, self._gaussian.sd[axis]
+        x = self._gaussian.mean[axis] + scale * profile.grid
         if fit.is_normal:
             # Freezing a SciPy distribution takes as long as tracing the profile did.
             density = stats.norm.pdf(x, fit.mean[axis], fit.sd[axis])

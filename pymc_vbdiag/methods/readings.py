@@ -18,20 +18,20 @@ COORDINATES = ("whitened", "fit")
 READINGS = ("quadrature", "vbaimh")
 
 
-def choose_frame(
+def choose_gaussian(
     target: Target, fit: Fit, coordinates: str | AffineResult, rng: np.random.Generator
 ) -> Gaussian:
     """Return the coordinates to work in: the affine method's, or the fit's mean and scales."""
     if isinstance(coordinates, AffineResult):
-        if coordinates.frame.dim != fit.dim:
+        if coordinates.gaussian.dim != fit.dim:
             raise ValueError(
-                f"Expected coordinates for {fit.dim} parameters, got {coordinates.frame.dim}."
+                f"Expected coordinates for {fit.dim} parameters, got {coordinates.gaussian.dim}."
             )
-        return coordinates.frame
+        return coordinates.gaussian
     require_choice("coordinates", coordinates, COORDINATES)
     if coordinates == "fit":
         return Gaussian(fit.mean, fit.sd)
-    return affine(target, fit, random_seed=rng).frame
+    return affine(target, fit, random_seed=rng).gaussian
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
-from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_frame
+from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_gaussian
 from pymc_vbdiag.numerics.lines import Lines
 from pymc_vbdiag.numerics.profile import Profile
 
@@ -102,14 +102,14 @@ def stepwise(
     target, fit = as_problem(target, fit, rng)
     require_choice("reading", reading, READINGS)
     indices = as_indices(params, fit.dim)
-    frame = choose_frame(target, fit, coordinates, rng)
-    axes, count, before = _working_axes(frame, indices), len(indices), target.evals
+    gaussian = choose_gaussian(target, fit, coordinates, rng)
+    axes, count, before = _working_axes(gaussian, indices), len(indices), target.evals
     singles, chains = Readings.empty(count), rng if reading == "vbaimh" else None
     sums, differences = Readings.empty((count, count)), Readings.empty((count, count))
 
     with np.errstate(all="ignore"):
         with suppress(BudgetExhausted):
-            lines = Lines(target, frame.mean)
+            lines = Lines(target, gaussian.mean)
             traced = _affordable(lines.trace(iter(axes)))
             singles.record(np.arange(len(traced)), traced, rng=chains)
             scaled = axes * np.sqrt(singles.variance(reading))[:, None]
@@ -151,15 +151,15 @@ def _affordable(profiles: Iterator[Profile]) -> list[Profile]:
     return traced
 
 
-def _working_axes(frame: Gaussian, indices: Array) -> Array:
-    """Return steps that whiten the frame's law of `indices`, given the other parameters."""
-    axes = np.zeros((len(indices), frame.dim))
-    if frame.is_diagonal:
-        axes[np.arange(len(indices)), indices] = frame.sd[indices]
+def _working_axes(gaussian: Gaussian, indices: Array) -> Array:
+    """Return steps that whiten the Gaussian's law of `indices`, given the other parameters."""
+    axes = np.zeros((len(indices), gaussian.dim))
+    if gaussian.is_diagonal:
+        axes[np.arange(len(indices)), indices] = gaussian.sd[indices]
     else:
         # With the held parameters first, the factor's last block is the conditional factor.
-        held = np.setdiff1d(np.arange(frame.dim), indices)
-        factor = lower_factor(frame.factor[np.r_[held, indices]])
+        held = np.setdiff1d(np.arange(gaussian.dim), indices)
+        factor = lower_factor(gaussian.factor[np.r_[held, indices]])
         axes[:, indices] = factor[len(held) :, len(held) :].T
     return axes
 

@@ -54,9 +54,9 @@ def read_marginals(
     partition = solver.partition
     middle = through + np.array([profile.mean for profile in profiles]) @ axes
 
-    def moments(held: Array) -> Array:
-        found = solver.at(held)
-        point = partition.origin(held) + partition.lift(found.modes[0])
+    def moments(hyper: Array) -> Array:
+        found = solver.at(hyper)
+        point = partition.origin(hyper) + partition.lift(found.modes[0])
         both = np.array([point, solver.variances(found)[0]])
         return both if np.isfinite(found.log_marginal[0]) else both * np.nan
 
@@ -93,13 +93,13 @@ def _rule(profile: Profile, count: int) -> tuple[Array, Array]:
     return offsets * np.sqrt(profile.variance / (weights @ offsets**2)), weights
 
 
-def read_conditionals(solver: ConditionalSolver, held: Array, fit: Fit) -> WholeReading:
+def read_conditionals(solver: ConditionalSolver, hyper: Array, fit: Fit) -> WholeReading:
     """Measure each variance given all else, and take the partial correlations from the Hessian.
 
     The covariance is conditional on the hyperparameters, for which a funnel has no Gaussian.
     """
-    partition, found = solver.partition, solver.at(held)
-    structure, origin, latent = partition.structure, partition.origin(held), found.modes[0]
+    partition, found = solver.partition, solver.at(hyper)
+    structure, origin, latent = partition.structure, partition.origin(hyper), found.modes[0]
     centre, hessians = origin + partition.lift(latent), solver.hessians(origin[None], found.states)
     curvatures, constraints = hessians.curvatures(structure.hubs), hessians.low_rank[0] ** 2
     sd, rates = np.full((2, fit.dim), np.nan)
@@ -116,7 +116,7 @@ def read_conditionals(solver: ConditionalSolver, held: Array, fit: Fit) -> Whole
             rates[params] = stationary_rate(integral.shares, proposal)
 
     laplace = partition.lift(np.abs(curvatures) ** -0.5)
-    params = np.r_[partition.latent[structure.hubs], partition.held]
+    params = np.r_[partition.latent[structure.hubs], partition.hyper]
     units = np.r_[laplace[params[: len(structure.hubs)]], partition.scale]
     steps = (np.eye(1, fit.dim, i)[0] * unit for i, unit in zip(params, units, strict=True))
     for i, unit, line in zip(params, units, Lines(solver.target, centre).trace(steps), strict=True):

@@ -14,7 +14,7 @@ from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.marginal import MarginalResult, Projector
-from pymc_vbdiag.methods.readings import choose_frame
+from pymc_vbdiag.methods.readings import choose_gaussian
 from pymc_vbdiag.methods.stepwise import StepwiseResult, stepwise
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.sparse.discovery import find_structure, holds
@@ -41,7 +41,7 @@ REDUCED_EFFORT = 0.4
 # Below this size the methods cost too little to cut.
 CHEAP_DIM = 6
 # With this much data and this little departure, more readings would only repeat the first ones.
-DEAR_DATA_SIZE = 1_000_000
+COSTLY_DATA_SIZE = 1_000_000
 ALL_BUT_NORMAL = 0.05
 LEAST_EFFORT = 0.05
 # The marginals that must be measured before any Gaussian is trusted.
@@ -65,7 +65,7 @@ class Survey:
     Attributes
     ----------
     profiles : dict
-        The parameters' marginals, in standard deviations from the mean of `frame`.
+        The parameters' marginals, in standard deviations from the mean of `gaussian`.
     departure : array
         How far each parameter's gradient is from the affine Gaussian's, relative to the latter.
     suspects : array
@@ -73,13 +73,13 @@ class Survey:
     structure : Structure or None
         The shape of the Hessian, if it is sparse.
     is_expensive : bool
-        Whether evaluations are dear and the posterior all but normal, so that a few will do.
+        Whether evaluations are costly and the posterior all but normal, so that a few will do.
     """
 
     affine: AffineResult
     marginal: MarginalResult
     stepwise: StepwiseResult | None
-    frame: Gaussian
+    gaussian: Gaussian
     profiles: dict[int, Profile]
     departure: Array
     suspects: Array
@@ -106,20 +106,20 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
     target, fit, hints, (joint, structure) = problem.target, problem.fit, problem.hints, start
     methods, wanted, budget = settings.methods, settings.wanted, target.remaining + joint.evals
     coordinates = joint if settings.coordinates == "whitened" else settings.coordinates
-    departure = _departure(target, joint.frame, rng)
+    departure = _departure(target, joint.gaussian, rng)
     least_normal = np.argsort(-departure)
     suspects = _unique(
         hints.ranked(departure)[:MAX_HINTED_SUSPECTS], least_normal[:MEASURED_SUSPECTS]
     )
     rest = least_normal if wanted is None else wanted
-    frame = choose_frame(target, fit, coordinates, rng)
-    is_expensive = hints.data_size >= DEAR_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
+    gaussian = choose_gaussian(target, fit, coordinates, rng)
+    is_expensive = hints.data_size >= COSTLY_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
     effort = 1.0 if departure.max() < FAR_FROM_NORMAL or fit.dim < CHEAP_DIM else REDUCED_EFFORT
     if is_expensive or fit.dim > MAX_DENSE_DIM or _is_large(structure):
         effort = LEAST_EFFORT
 
     settings.on_stage("marginal")
-    projector = Projector(target, fit, frame, rng, structure)
+    projector = Projector(target, fit, gaussian, rng, structure)
     before, allowance = target.evals, _allowance(budget, *MARGINAL_ALLOWANCE)
     # A large model's readings come from its structure instead, for all parameters at once.
     if _has_hessians(structure, fit.dim) and not _is_large(structure):
@@ -154,7 +154,7 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
             lines = stepwise(target, fit, params=params, coordinates=coordinates, random_seed=rng)
     profiles = projector.profiles
     return Survey(
-        joint, projections, lines, frame, profiles, departure, suspects, structure, is_expensive
+        joint, projections, lines, gaussian, profiles, departure, suspects, structure, is_expensive
     )
 
 
@@ -170,12 +170,12 @@ def _has_hessians(structure: Structure | None, dim: int) -> bool:
     return structure is not None or dim <= MAX_DENSE_DIM
 
 
-def _departure(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
-    """Compare each parameter's gradient with the frame's; infinite if the budget forbids that."""
+def _departure(target: Target, gaussian: Gaussian, rng: np.random.Generator) -> Array:
+    """Compare each parameter's gradient with the Gaussian's; infinite if the budget forbids that."""
     if target.remaining < 4 * DEPARTURE_DRAWS:
-        return np.full(frame.dim, np.inf)
-    points = frame.draw(DEPARTURE_DRAWS, rng)
-    gradients, expected = target(points)[1], frame.score(points)
+        return np.full(gaussian.dim, np.inf)
+    points = gaussian.draw(DEPARTURE_DRAWS, rng)
+    gradients, expected = target(points)[1], gaussian.score(points)
     ratio = np.abs(gradients - expected).mean(axis=0) / np.abs(expected).mean(axis=0)
     return np.nan_to_num(ratio, nan=np.inf, posinf=np.inf)
 
@@ -190,15 +190,15 @@ def locate(problem: Problem, rng: np.random.Generator) -> Start:
     if fit.dim > LARGE_DIM:
         with target.limit(SPARSITY_SHARE * budget):
             structure = find_structure(target, fit.moments, variables, rng, by_gradients=False)
-    if (known := problem.progress).frame is None:
+    if (known := problem.progress).gaussian is None:
         joint = run_affine(target, fit, rng, is_large=_is_large(structure))
     else:
-        joint = AffineResult(known.frame, fit, known.converged, diverged=False, evals=0)
+        joint = AffineResult(known.gaussian, fit, known.converged, diverged=False, evals=0)
     if joint.unbounded.any():
         return Start(joint, None)
     with suppress(BudgetExhausted), target.limit(SPARSITY_SHARE * budget):
-        if structure is None or not holds(structure, target, joint.frame, rng):
-            structure = find_structure(target, joint.frame, variables, rng)
+        if structure is None or not holds(structure, target, joint.gaussian, rng):
+            structure = find_structure(target, joint.gaussian, variables, rng)
     return Start(joint, structure)
 
 
@@ -217,7 +217,7 @@ def run_affine(
         Fit.normal(np.zeros(fit.dim), np.full(fit.dim, ORIGIN_SD)),
         rng.standard_normal((ELBO_DRAWS, fit.dim)),
     )
-    own, other = (target(f.colour(z))[0].mean() + f.log_det for f in (found.frame, origin.moments))
+    own, other = (target(f.colour(z))[0].mean() + f.log_det for f in (found.gaussian, origin.moments))
     if not (other > own and np.isfinite(own)):
         return found
     again = _fullest_affine(target, origin, rng, is_large)

@@ -25,10 +25,10 @@ class CollapsedSolver(ConditionalSolver):
 
     tolerance = 0.05
 
-    def __init__(self, plain: ConditionalSolver, held: Array, groups: Array) -> None:
+    def __init__(self, plain: ConditionalSolver, hyper: Array, groups: Array) -> None:
         super().__init__(plain.target, plain.partition, groups)
         self.quadrature, self._stretch = Quadrature(self.target, self.partition, groups), None
-        origin, modes = self.partition.origin(held), plain.at(held).modes
+        origin, modes = self.partition.origin(hyper), plain.at(hyper).modes
         roots = self.curvature.factor(plain.hessians(origin[None], modes))
         start = Conditionals(modes, roots, np.zeros(1))
         upper = self.own_roots(start.roots)[0]
@@ -64,12 +64,12 @@ class CollapsedSolver(ConditionalSolver):
         variances[:, quadrature.params] -= self.own_variances(found.roots)
         return variances
 
-    def draw(self, held: Array, found: Conditionals, z: Array, *, slopes: bool = False) -> Drawn:
+    def draw(self, hyper: Array, found: Conditionals, z: Array, *, slopes: bool = False) -> Drawn:
         """Integrate the groups out at each draw of the rest; its `slopes` cost as much again."""
         partition, quadrature, moves = self.partition, self.quadrature, found.roots.push(z)
-        origins, latents = partition.origin(held), found.modes[:, None] + moves
+        origins, latents = partition.origin(hyper), found.modes[:, None] + moves
         values, gradients, integrals = np.empty(z.shape[:2]), np.zeros(z.shape), []
-        variances = np.zeros((*z.shape[:2], partition.frame.dim))
+        variances = np.zeros((*z.shape[:2], partition.gaussian.dim))
         for i, (origin, state) in enumerate(zip(origins, found.states, strict=True)):
             roots = self.unpack(state)[1]
             for j, latent in enumerate(latents[i]):
@@ -128,35 +128,35 @@ class CollapsedSolver(ConditionalSolver):
         state[self.quadrature.groups] = found.means
         return state
 
-    def _start(self, held: Array) -> tuple[Array, Array, Root]:
+    def _start(self, hyper: Array) -> tuple[Array, Array, Root]:
         if self._states:
-            return super()._start(held)
-        states = np.tile(self._first[0], (len(held), 1))
-        return states, states.copy(), Root.join([self._first[1]] * len(held))
+            return super()._start(hyper)
+        states = np.tile(self._first[0], (len(hyper), 1))
+        return states, states.copy(), Root.join([self._first[1]] * len(hyper))
 
-    def predict(self, held: Array) -> Conditionals:
+    def predict(self, hyper: Array) -> Conditionals:
         """Return conditionals with interpolated means, which saves two integrals for each."""
-        states = self._start(held)[0]
-        roots, possible = self._roots_at(self.partition.origin(held), states, None)
+        states = self._start(hyper)[0]
+        roots, possible = self._roots_at(self.partition.origin(hyper), states, None)
         return Conditionals(states, roots, np.where(possible, 0.0, -np.inf))
 
-    def prediction_error(self, held: Array) -> float:
+    def prediction_error(self, hyper: Array) -> float:
         """Return the mean Newton decrement at such means."""
-        found = self.predict(held)
-        values, gradients = self._evaluate(self.partition.origin(held), found.states)
+        found = self.predict(hyper)
+        values, gradients = self._evaluate(self.partition.origin(hyper), found.states)
         squares = (found.roots.pull(gradients[:, None]) ** 2).sum()
-        return float(squares / len(held)) if np.isfinite(values).all() else np.inf
+        return float(squares / len(hyper)) if np.isfinite(values).all() else np.inf
 
-    def refine(self, held: Array, tolerance: float, rng: np.random.Generator) -> None:
-        """Choose the nodes by the error's variation between rows of held values, the centre first.
+    def refine(self, hyper: Array, tolerance: float, rng: np.random.Generator) -> None:
+        """Choose the nodes by the error's variation between rows of hyper values, the centre first.
 
         There, the Hessian of a few hubs is also put right by differences of the exact gradient.
         """
-        found, origins = [self.at(row) for row in held], self.partition.origin(held)
+        found, origins = [self.at(row) for row in hyper], self.partition.origin(hyper)
         places = []
         for origin, one in zip(origins, found, strict=True):
             latent, roots = self.unpack(one.states[0])
-            for z in rng.standard_normal((-(-PLACES // len(held)), 1, 1, len(latent))) * self.drawn:
+            for z in rng.standard_normal((-(-PLACES // len(hyper)), 1, 1, len(latent))) * self.drawn:
                 places += [(origin, latent + one.roots.push(z)[0, 0], roots)] * int(
                     np.isfinite(one.log_marginal[0])
                 )

@@ -1,4 +1,4 @@
-"""The Laplace approximation to the latent coordinates, given the held ones."""
+"""The Laplace approximation to the latent coordinates, given the hyperparameters."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -95,81 +95,81 @@ class ConditionalSolver:
         )
         # About how many numbers one conditional takes to find.
         self.size = (
-            partition.frame.dim * (partition.structure.cost + 1) + self.curvature.elimination.size
+            partition.gaussian.dim * (partition.structure.cost + 1) + self.curvature.elimination.size
         )
-        self._places = np.empty((0, len(partition.held)))
+        self._places = np.empty((0, len(partition.hyper)))
         self._states: list[Array] = []
         self._log_marginals: list[float] = []
         self._roots: dict[int, Root] = {}
         self._indices: dict[bytes, int] = {}
         self._first_valid = 0
 
-    def log_marginal(self, held: Array, tolerance: float = 0.0) -> Array:
+    def log_marginal(self, hyper: Array, tolerance: float = 0.0) -> Array:
         """Return the Tierney-Kass-Kadane log density of each row, and remember its conditional.
 
         If the first of all fails, no other is tried.
         """
-        found, is_waiting = np.full(len(held), np.nan), np.ones(len(held), dtype=bool)
+        found, is_waiting = np.full(len(hyper), np.nan), np.ones(len(hyper), dtype=bool)
         while self._states or is_waiting[:1].any():
             for row in np.flatnonzero(is_waiting).tolist():
-                if (index := self._indices.get(held[row].tobytes())) is not None:
+                if (index := self._indices.get(hyper[row].tobytes())) is not None:
                     found[row], is_waiting[row] = self._log_marginals[index], False
             if not len(rows := np.flatnonzero(is_waiting)):
                 break
-            rows = rows[self._ready(held[rows])]
-            found[rows] = self._solve_and_remember(held[rows], tolerance).log_marginal
+            rows = rows[self._ready(hyper[rows])]
+            found[rows] = self._solve_and_remember(hyper[rows], tolerance).log_marginal
             is_waiting[rows] = False
         return found
 
-    def _ready(self, held: Array) -> Array:
+    def _ready(self, hyper: Array) -> Array:
         """Return the rows to solve together: those with no far better start among earlier rows."""
-        if not self._states or len(held) == 1:
+        if not self._states or len(hyper) == 1:
             return np.arange(1)
-        to_known = np.abs(self._places - held[:, None]).sum(axis=2).min(axis=1)
-        distances = np.abs(held - held[:, None]).sum(axis=2)
+        to_known = np.abs(self._places - hyper[:, None]).sum(axis=2).min(axis=1)
+        distances = np.abs(hyper - hyper[:, None]).sum(axis=2)
         # One Newton step finds a quadratic's mode from anywhere.
         is_better = distances == 0 if self.is_quadratic else distances < to_known[:, None] / 2
         ready = np.flatnonzero(~np.tril(is_better, -1).any(axis=1))
         return ready[: max(VALUES_AT_ONCE // self.size, 1)]
 
     def along(self, direction: Array, through: Array | float = 0.0) -> Callable[[Array], Array]:
-        """Return `log_marginal` as a function of positions on a line of held values."""
+        """Return `log_marginal` as a function of positions on a line of hyperparameter values."""
         return lambda positions: self.log_marginal(through + positions[:, None] * direction)
 
-    def at(self, held: Array, tolerance: float = 0.0) -> Conditionals:
-        """Solve for one row of held values, and remember it."""
-        if (index := self._indices.get(held.tobytes(), -1)) in self._roots:
+    def at(self, hyper: Array, tolerance: float = 0.0) -> Conditionals:
+        """Solve for one row of hyperparameter values, and remember it."""
+        if (index := self._indices.get(hyper.tobytes(), -1)) in self._roots:
             log_marginal = np.array([self._log_marginals[index]])
             return Conditionals(self._states[index][None], self._roots[index], log_marginal)
-        return self._solve_and_remember(held[None], tolerance)
+        return self._solve_and_remember(hyper[None], tolerance)
 
     def _outdate(self) -> None:
         """Keep what is remembered only as starts, because the density has changed."""
         self._first_valid, self._indices = len(self._states), {}
 
-    def _solve_and_remember(self, held: Array, tolerance: float) -> Conditionals:
+    def _solve_and_remember(self, hyper: Array, tolerance: float) -> Conditionals:
         """Keep the conditionals as starts. Where memory is short, the oldest roots are dropped."""
-        found = self.solve(held, max(tolerance, self.tolerance))
+        found = self.solve(hyper, max(tolerance, self.tolerance))
         for row in (rows := np.flatnonzero(np.isfinite(found.log_marginal))).tolist():
-            self._roots[len(self._states)] = found.roots if len(held) == 1 else found.roots[[row]]
+            self._roots[len(self._states)] = found.roots if len(hyper) == 1 else found.roots[[row]]
             if len(self._roots) > max(MAX_STORED_VALUES // self.size, 1):
                 del self._roots[min(self._roots)]
-            self._indices[held[row].tobytes()] = len(self._states)
+            self._indices[hyper[row].tobytes()] = len(self._states)
             self._states.append(found.states[row])
             self._log_marginals.append(found.log_marginal[row])
-        self._places = np.vstack([self._places, held[rows]])
+        self._places = np.vstack([self._places, hyper[rows]])
         return found
 
     def batches(self, count: int) -> list[Array]:
         """Cut rows into as many as can be solved together."""
         return np.array_split(np.arange(count), min(1 + count * self.size // VALUES_AT_ONCE, count))
 
-    def solve(self, held: Array, tolerance: float) -> Conditionals:
+    def solve(self, hyper: Array, tolerance: float) -> Conditionals:
         """Solve for many rows in step.
 
         Each steps with its last Hessian until the mode is near, or a new one is worth its cost.
         """
-        origins, (y, fallback, roots) = self.partition.origin(held), self._start(held)
+        origins, (y, fallback, roots) = self.partition.origin(hyper), self._start(hyper)
         values, gradients = self._evaluate(origins, y)
         if (lost := np.isinf(values) & (y != fallback).any(axis=1)).any():
             second = fallback[lost]
@@ -221,23 +221,23 @@ class ConditionalSolver:
                 )
         return Conditionals(y, roots, log_marginal)
 
-    def centred(self, held: Array, found: Conditionals) -> Conditionals:
+    def centred(self, hyper: Array, found: Conditionals) -> Conditionals:
         """Move skewed conditionals towards their means, by a Newton step on the mean gradient.
 
         If each term bends with one effect, a step of one sd in all effects gives that gradient.
         """
         if not self.is_skewed:
             return found
-        roots, origins = found.roots, self.partition.origin(held)
+        roots, origins = found.roots, self.partition.origin(hyper)
         own = np.sqrt(np.maximum(roots.variances - (roots.columns**2).sum(axis=1), 0.0))
         step = own * scattered_signs(self.partition.dim)
         above, below = (self._evaluate(origins, found.modes + s)[1] for s in (step, -step))
         return found._replace(states=found.modes + _newton(roots, (above + below) / 2)[0])
 
-    def draw(self, held: Array, found: Conditionals, z: Array) -> Drawn:
+    def draw(self, hyper: Array, found: Conditionals, z: Array) -> Drawn:
         """Evaluate the target at standardised draws `z` of each conditional."""
         offsets = self.partition.lift(found.roots.push(z))
-        points = offsets + (self.partition.origin(held) + self.partition.lift(found.modes))[:, None]
+        points = offsets + (self.partition.origin(hyper) + self.partition.lift(found.modes))[:, None]
         if not self.partition.dim:
             return Drawn(points, offsets, found.log_marginal[:, None], offsets)
         values, gradients = self.target(points.reshape(-1, points.shape[2]))
@@ -271,19 +271,19 @@ class ConditionalSolver:
         points = origins + self.partition.lift(states[:, : self.partition.dim])
         return self.curvature.factor(hessians, points), possible
 
-    def _start(self, held: Array) -> tuple[Array, Array, Root]:
+    def _start(self, hyper: Array) -> tuple[Array, Array, Root]:
         """Return states by a linear fit through the nearest, the nearest's own, and near roots."""
         if not self._states:
-            centre = np.tile(self.partition.centre, (len(held), 1))
-            return centre, centre.copy(), Root.join([self.curvature.unit] * len(held))
+            centre = np.tile(self.partition.centre, (len(hyper), 1))
+            return centre, centre.copy(), Root.join([self.curvature.unit] * len(hyper))
         places, kept = self._places, list(self._roots)
-        distances = np.abs(places - held[:, None]).sum(axis=2)
-        if len(places) > self._first_valid + 2 * held.shape[1]:
+        distances = np.abs(places - hyper[:, None]).sum(axis=2)
+        if len(places) > self._first_valid + 2 * hyper.shape[1]:
             distances[:, : self._first_valid] += distances.max()
-        nearest = np.argsort(distances, axis=1)[:, : 2 * held.shape[1] or 1]
+        nearest = np.argsort(distances, axis=1)[:, : 2 * hyper.shape[1] or 1]
         states = np.array([self._states[index] for index in nearest.ravel().tolist()])
         states, first = states.reshape(*nearest.shape, -1), places[nearest[:, 0]]
-        weights = _combination(places[nearest] - first[:, None], held - first)
+        weights = _combination(places[nearest] - first[:, None], hyper - first)
         # Two known points that nearly coincide say little about a distant one.
         weights /= np.maximum(np.abs(weights).sum(axis=1, keepdims=True) / 2, 1)
         predicted = states[:, 0] + np.einsum("nj,njp->np", weights, states - states[:, :1])

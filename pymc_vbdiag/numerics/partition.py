@@ -1,4 +1,4 @@
-"""Split the parameters into a few that are held, and the latent rest."""
+"""Split the parameters into a few hyperparameters and the latent rest."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.numerics.sparse.root import Root
 from pymc_vbdiag.numerics.sparse.structure import Structure
 
-# A frame whose coordinates keep this share of their sds, given the earlier ones, needs no rotation.
+# No rotation is needed if each coordinate keeps this share of its sd, given the earlier ones.
 ROUND = 0.05
 
 
@@ -20,72 +20,72 @@ def power_of_two(values: Array | float) -> Array:
 
 
 class Partition:
-    """The coordinates ``origin(held) + lift(latent)``, scaled by a frame.
+    """The coordinates ``origin(hyper) + lift(latent)``, scaled by a Gaussian.
 
     Parameters
     ----------
-    held : array
+    hyper : array
         Indices of coordinates to hold, or a matrix whose rows are directions of projection.
-        Their values are measured from the frame's mean, in its standard deviations.
+        Their values are measured from the Gaussian's mean, in its standard deviations.
     structure : Structure, optional
-        The shape of the target's Hessian. It applies only when coordinates are held.
+        The shape of the target's Hessian. It applies only when `hyper` holds indices.
     sheared : bool
-        Whether the origin moves as the frame's conditional mean does. If not, origins differ only
-        in the held coordinates.
+        Whether the origin moves as the Gaussian's conditional mean does. If not, origins differ only
+        in the hyperparameters.
 
     Attributes
     ----------
     centre : array
-        The latent coordinates of the frame's mean.
+        The latent coordinates of the Gaussian's mean.
     """
 
     def __init__(
         self,
-        frame: Gaussian,
-        held: Array,
+        gaussian: Gaussian,
+        hyper: Array,
         structure: Structure | None = None,
         *,
         sheared: bool = True,
     ) -> None:
-        self.frame, self.held, self.dim = frame, held, frame.dim - len(held)
-        if held.ndim == 1:
-            directions = np.zeros((len(held), frame.dim))
-            directions[np.arange(len(held)), held] = 1.0
+        self.gaussian, self.hyper, self.dim = gaussian, hyper, gaussian.dim - len(hyper)
+        if hyper.ndim == 1:
+            directions = np.zeros((len(hyper), gaussian.dim))
+            directions[np.arange(len(hyper)), hyper] = 1.0
         else:
-            directions, structure = held, None
-        normals = frame.pull(directions)
+            directions, structure = hyper, None
+        normals = gaussian.pull(directions)
         self.scale = np.linalg.norm(normals, axis=1)
         normals = normals / self.scale[:, None]
         self.correlation = normals @ normals.T
-        self._slope = frame.push(np.linalg.pinv(normals).T) if sheared else directions * frame.sd
+        self._slope = gaussian.push(np.linalg.pinv(normals).T) if sheared else directions * gaussian.sd
         self._basis: Array | None = None
-        self._base, self.centre = frame.mean, np.zeros(self.dim)
-        is_round = frame.is_diagonal or (
-            not sheared and (np.diag(frame.factor) > ROUND * frame.sd).all()
+        self._base, self.centre = gaussian.mean, np.zeros(self.dim)
+        is_round = gaussian.is_diagonal or (
+            not sheared and (np.diag(gaussian.factor) > ROUND * gaussian.sd).all()
         )
-        if self.dim and held.ndim == 1 and (structure is not None or is_round):
-            is_latent, sd = ~directions.any(axis=0), power_of_two(frame.sd)
+        if self.dim and hyper.ndim == 1 and (structure is not None or is_round):
+            is_latent, sd = ~directions.any(axis=0), power_of_two(gaussian.sd)
             self.latent, self._latent_sd = np.flatnonzero(is_latent), sd[is_latent]
-            # Gathering is several times faster than scattering, so the held ones get a factor 0.
+            # Gathering is several times faster than scattering, so hyperparameters get a factor 0.
             self._sources, self._lift_sd = np.cumsum(is_latent) - is_latent, sd * is_latent
             # Measured from zero, effects keep their precision however far a scale shrinks them.
-            self._base, self.centre = frame.mean * ~is_latent, (frame.mean / sd)[is_latent]
+            self._base, self.centre = gaussian.mean * ~is_latent, (gaussian.mean / sd)[is_latent]
         else:
             rotation = np.linalg.qr(normals.T, mode="complete").Q
-            self._basis = frame.push(rotation[:, len(held) :].T)
-            if held.ndim == 1:
-                self._basis[:, held] = 0.0
+            self._basis = gaussian.push(rotation[:, len(hyper) :].T)
+            if hyper.ndim == 1:
+                self._basis[:, hyper] = 0.0
         self.structure = (
-            structure.without(held) if structure and self.dim else Structure.dense(self.dim)
+            structure.without(hyper) if structure and self.dim else Structure.dense(self.dim)
         )
 
-    def origin(self, held: Array) -> Array:
-        """Return the point with these held values and latent ones of zero."""
-        return self._base + self.shift(held)
+    def origin(self, hyper: Array) -> Array:
+        """Return the point with these hyperparameters and latent values of zero."""
+        return self._base + self.shift(hyper)
 
-    def shift(self, held: Array) -> Array:
-        """Map changes of the held values to changes of the origin."""
-        return np.dot(held, self._slope)
+    def shift(self, hyper: Array) -> Array:
+        """Map changes of the hyperparameters to changes of the origin."""
+        return np.dot(hyper, self._slope)
 
     def lift(self, latent: Array) -> Array:
         """Map latent offsets to offsets of the parameters."""
@@ -94,7 +94,7 @@ class Partition:
         offsets = latent.take(self._sources, axis=-1, mode="clip")
         offsets *= self._lift_sd
         # A factor 0 is not enough for a step that has overflowed.
-        offsets[..., self.held] = 0.0
+        offsets[..., self.hyper] = 0.0
         return offsets
 
     def restrict(self, gradients: Array) -> Array:
@@ -105,7 +105,7 @@ class Partition:
 
     def magnitudes(self, origins: Array, latent: Array) -> Array:
         """Return the size of the numbers that each latent coordinate is added to, in its units."""
-        sizes = (np.abs(origins) + np.abs(self.lift(latent))) / self.frame.sd**2
+        sizes = (np.abs(origins) + np.abs(self.lift(latent))) / self.gaussian.sd**2
         return np.abs(self.restrict(sizes))
 
     def variances(self, root: Root) -> Array:

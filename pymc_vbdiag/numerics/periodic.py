@@ -44,17 +44,17 @@ class OnePeriod(Target):
         self.evals += len(points)
         return self._periodic(points)
 
-    def recentre(self, frame: Gaussian, near: Array) -> bool:
+    def recentre(self, gaussian: Gaussian, near: Array) -> bool:
         """Centre each period on its angle's circular mean, on the turn closest to the point `near`.
 
-        Return whether that makes the frame, which was fitted to the old periods, out of date.
+        Return whether that makes the Gaussian, which was fitted to the old periods, out of date.
         """
         old, angles = self.centres, self._angles
-        new = frame.mean[angles]
-        exposed = np.abs(new - old) + NEAR_EDGE * frame.sd[angles] > np.pi
+        new = gaussian.mean[angles]
+        exposed = np.abs(new - old) + NEAR_EDGE * gaussian.sd[angles] > np.pi
         turn = 2 * np.pi * np.arange(GRID) / GRID
         for row in np.flatnonzero(exposed)[: int(min(self.remaining / (8 * GRID), len(angles)))]:
-            points = frame.mean + np.outer(turn, np.eye(1, frame.dim, angles[row]))
+            points = gaussian.mean + np.outer(turn, np.eye(1, gaussian.dim, angles[row]))
             weights = special.softmax(self._evaluate_periodic(points)[0])
             new[row] += np.nan_to_num(np.angle(weights @ np.exp(1j * turn)))
         self.centres = near[angles] + np.angle(np.exp(1j * (new - near[angles])))

@@ -18,7 +18,7 @@ from pymc_vbdiag.numerics.sparse.root import Root
 from pymc_vbdiag.numerics.sparse.structure import Structure
 
 # A point is its projection's number, its position along that, and then the latent coordinates.
-HELD = np.arange(2)
+LEADING = np.arange(2)
 
 
 class _Stacked(Target):
@@ -37,7 +37,7 @@ class _Stacked(Target):
         self.precision, self.term_count = target.precision, target.term_count
         self._bases = np.array([p.origin(np.zeros(1)) for p in partitions])
         self._slopes = np.array([p.shift(np.ones(1)) for p in partitions])
-        self._precisions, dim = partitions[0].frame.sd ** -2, partitions[0].dim
+        self._precisions, dim = partitions[0].gaussian.sd ** -2, partitions[0].dim
         # Each partition's `lift`: a matrix, or else the diagonal of one.
         self._lifts = np.array(
             [p.lift(np.ones(dim) if structure else np.eye(dim)) for p in partitions]
@@ -66,11 +66,11 @@ class _Stacked(Target):
         """Return each point's `Partition.magnitudes`."""
         origins, offsets, lifts = self._unstack(points)
         sizes = (np.abs(origins) + np.abs(offsets)) * self._precisions
-        return np.abs(self._restack(lifts, sizes, np.zeros(points.shape))[:, len(HELD) :])
+        return np.abs(self._restack(lifts, sizes, np.zeros(points.shape))[:, len(LEADING) :])
 
     def _unstack(self, points: Array) -> tuple[Array, Array, Array]:
         """Return the points' origins and offsets in the parameters, and each run's lift."""
-        owners, latent = points[:, 0].astype(int), points[:, len(HELD) :]
+        owners, latent = points[:, 0].astype(int), points[:, len(LEADING) :]
         origins = self._bases[owners] + points[:, 1:2] * self._slopes[owners]
         length = np.count_nonzero((owners == owners[0]) & (points[:, 1] == points[0, 1]))
         lifts = self._lifts[owners[::length]]
@@ -80,7 +80,7 @@ class _Stacked(Target):
 
     def _restack(self, lifts: Array, gradients: Array, stand_in: Array) -> Array:
         runs = gradients.reshape(len(lifts), -1, gradients.shape[1])
-        latent = stand_in.reshape(*runs.shape[:2], -1)[..., len(HELD) :]
+        latent = stand_in.reshape(*runs.shape[:2], -1)[..., len(LEADING) :]
         if self._is_dense:
             latent[:] = runs @ lifts.mT
         else:
@@ -101,8 +101,8 @@ class Projections(ConditionalSolver):
         self, target: Target, partitions: Sequence[Partition], structure: Structure | None
     ) -> None:
         shared = structure or Structure.dense(partitions[0].dim)
-        size = len(HELD) + shared.dim
-        whole = Partition(Gaussian(np.zeros(size), np.ones(size)), HELD, sheared=False)
+        size = len(LEADING) + shared.dim
+        whole = Partition(Gaussian(np.zeros(size), np.ones(size)), LEADING, sheared=False)
         whole.structure, self._stacked = shared, _Stacked(target, partitions, structure)
         super().__init__(self._stacked, whole)
         self.unfinished = set[int]()
@@ -134,16 +134,16 @@ class Projections(ConditionalSolver):
         self.unfinished.update(owners[rows].tolist())
 
     def _solve_at(self, owners: Array, positions: Array) -> Array:
-        found = self.solve(held := np.column_stack([owners, positions]), self.tolerance)
+        found = self.solve(hyper := np.column_stack([owners, positions]), self.tolerance)
         kept = found.take(rows := np.isfinite(found.log_marginal))
-        self._solved = np.vstack([self._solved, held[rows]])
+        self._solved = np.vstack([self._solved, hyper[rows]])
         self._modes = np.vstack([self._modes, kept.states])
         self._known_roots = Root.join([self._known_roots, kept.roots])
         return found.log_marginal
 
-    def _start(self, held: Array) -> tuple[Array, Array, Root]:
-        (owners, positions), wanted = self._solved.T, held[:, 1]
-        gaps = np.where(owners == held[:, :1], np.abs(positions - wanted[:, None]), np.nan)
+    def _start(self, hyper: Array) -> tuple[Array, Array, Root]:
+        (owners, positions), wanted = self._solved.T, hyper[:, 1]
+        gaps = np.where(owners == hyper[:, :1], np.abs(positions - wanted[:, None]), np.nan)
         first, second = gaps.argsort(axis=1, kind="stable").take([0, 1], axis=1, mode="clip").T
         weights = (wanted - positions[first]) / (positions[second] - positions[first])
         # Two known points that nearly coincide say little about a distant one.
@@ -153,4 +153,4 @@ class Projections(ConditionalSolver):
         return predicted, nearest, self._known_roots[first]
 
     def _magnitudes(self, origins: Array, latent: Array) -> Array:
-        return self._stacked.magnitudes(np.hstack([origins[:, : len(HELD)], latent]))
+        return self._stacked.magnitudes(np.hstack([origins[:, : len(LEADING)], latent]))

@@ -80,7 +80,7 @@ class Context:
     def all_symmetries(self) -> list[Symmetry]:
         """Return the symmetries of the density, which are sought once."""
         if self._all_symmetries is None:
-            problem, (point,) = self.problem, self.survey.affine.frame.draw(1, self.rng)
+            problem, (point,) = self.problem, self.survey.affine.gaussian.draw(1, self.rng)
             self._all_symmetries = find_symmetries(problem.target, problem.hints, point, self.rng)
         return self._all_symmetries
 
@@ -91,13 +91,13 @@ class Context:
 
     def note_directions(self, directions: list[Direction]) -> None:
         """Keep them, unless the mass out there may be a mere image of the mass at hand."""
-        target, frame = self.problem.target, self.survey.affine.frame
+        target, gaussian = self.problem.target, self.survey.affine.gaussian
         with suppress(BudgetExhausted):
             if any(
                 one.leads_to_relabelling(target, self.problem.hints.simplexes) for one in directions
             ):
                 return
-        if directions and not any(one.is_broken_by(frame) for one in self.all_symmetries()):
+        if directions and not any(one.is_broken_by(gaussian) for one in self.all_symmetries()):
             self.directions = directions
 
     def explore(self) -> Exploration | None:
@@ -157,10 +157,10 @@ class Context:
 
     def note_marginals(self, exploration: Exploration, profiles: list[Profile]) -> None:
         """Add a Laplace marginal for each axis of the hyperparameters to the witnesses."""
-        frame, axes, self.marginals = self.survey.affine.frame, exploration.axes, profiles
+        gaussian, axes, self.marginals = self.survey.affine.gaussian, exploration.axes, profiles
         error = LAPLACE_ERROR * (len(axes) + 4 * exploration.spread)
         for axis, (i, profile) in enumerate(zip(exploration.held.tolist(), profiles, strict=True)):
-            origin = frame.mean[i] + frame.sd[i] * exploration.through[axis]
+            origin = gaussian.mean[i] + gaussian.sd[i] * exploration.through[axis]
             # An axis that is not a parameter's own only shows that its tails close.
             own_error = error if np.count_nonzero(axes[:, axis]) == 1 else np.inf
-            self.tails.append(Tail(i, origin, frame.sd[i] * axes[axis, axis], profile, own_error))
+            self.tails.append(Tail(i, origin, gaussian.sd[i] * axes[axis, axis], profile, own_error))

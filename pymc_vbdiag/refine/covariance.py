@@ -29,13 +29,13 @@ def covariance_of(judgement: Judgement) -> Covariance:
     return Covariance(factor @ factor.T)
 
 
-def sample_covariance(estimate: Estimate, frame: Gaussian, moments: Moments) -> Covariance:
-    """Return the covariance of draws whose control variates all rest on one `frame`."""
+def sample_covariance(estimate: Estimate, gaussian: Gaussian, moments: Moments) -> Covariance:
+    """Return the covariance of draws whose control variates all rest on one `gaussian`."""
     assert estimate.sample is not None
     if len(moments.sd) > MAX_DENSE_DIM:
         factor = _factor(estimate.sample, moments)
         return Covariance(LowRank.with_sd(moments.sd, Dependence(factor)))
-    return dense_covariance(estimate, moments, frame.cov)
+    return dense_covariance(estimate, moments, gaussian.cov)
 
 
 def _of_gaussian(gaussian: Gaussian, moments: Moments) -> Array | LowRank:

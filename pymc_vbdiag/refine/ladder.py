@@ -118,7 +118,7 @@ def best_judgement(context: Context) -> Judgement:
         usable = judgement.estimate.sample is None or evidence.ess > USABLE_ESS or bool(is_long)
         return float(share), usable, -judgement.noise if share else 0.0
 
-    untested = Estimate.untested("affine", context.survey.affine.frame)
+    untested = Estimate.untested("affine", context.survey.affine.gaussian)
     estimates = [untested, *(judgement.estimate for judgement in context.judgements)]
     return max((judge(estimate, context) for estimate in reversed(estimates)), key=merit)
 

@@ -35,10 +35,10 @@ class Controls(NamedTuple):
     ratio: Array | None = None
 
     @classmethod
-    def of_frame(cls, frame: Gaussian, points: Array, gradients: Array) -> "Controls":
+    def of_gaussian(cls, gaussian: Gaussian, points: Array, gradients: Array) -> "Controls":
         """Make those whose ``S`` is one Gaussian's covariance."""
-        drift = frame.push(frame.pull(gradients))
-        return cls(drift, (points - frame.mean) * drift + frame.sd**2, frame.mean)
+        drift = gaussian.push(gaussian.pull(gradients))
+        return cls(drift, (points - gaussian.mean) * drift + gaussian.sd**2, gaussian.mean)
 
     def columns(self, chosen: slice) -> "Controls":
         """Return those of some parameters."""

@@ -43,9 +43,9 @@ def _affine(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
         "B": ("param", result.B),
         **_matrices(result, "cov", "A"),
     }
-    if "A" not in variables and result.frame.is_diagonal:
+    if "A" not in variables and result.gaussian.is_diagonal:
         variables["A_diagonal"] = ("param", result.sd / result.fit.sd)
-    structure = "diagonal" if result.frame.is_diagonal else "lower"
+    structure = "diagonal" if result.gaussian.is_diagonal else "lower"
     return flat_dataset(
         variables, labels, evals=result.evals, converged=int(result.converged), structure=structure
     )

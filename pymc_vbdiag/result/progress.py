@@ -31,8 +31,8 @@ def read_progress(result: Any, labels: list[str], fingerprint: str) -> Progress:
     if affine.attrs["structure"] == "lower" and "cov" in affine:
         values, vectors = np.linalg.eigh(affine["cov"].values / np.outer(factor, factor))
         factor = lower_factor(factor[:, None] * vectors * np.sqrt(np.maximum(values, 1e-15)))
-    frame = Gaussian(affine["mean"].values, factor)
-    return progress._replace(frame=frame, converged=bool(affine.attrs["converged"]))
+    gaussian = Gaussian(affine["mean"].values, factor)
+    return progress._replace(gaussian=gaussian, converged=bool(affine.attrs["converged"]))
 
 
 def finished_readings(result: Any) -> dict[str, xr.Dataset]:

@@ -58,5 +58,5 @@ def normal(precision):
     return Target(lambda x: (-x @ precision @ x / 2, -precision @ x), grad=True)
 
 
-def unit_frame(dim):
+def unit_gaussian(dim):
     return Gaussian(np.zeros(dim), np.ones(dim))

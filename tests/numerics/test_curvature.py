@@ -11,7 +11,7 @@ from pymc_vbdiag.numerics.sparse.discovery import find_structure, holds
 from pymc_vbdiag.numerics.sparse.gradient_pattern import cover
 from pymc_vbdiag.numerics.sparse.hessian import Curvature
 from pymc_vbdiag.numerics.sparse.structure import HUB, Structure
-from tests.numerics.designs import DESIGNS, design, normal, unit_frame
+from tests.numerics.designs import DESIGNS, design, normal, unit_gaussian
 
 
 def block_precision(hubs, sizes):
@@ -25,11 +25,11 @@ def block_precision(hubs, sizes):
 
 
 def find(target, dim, variables=(), **options):
-    return find_structure(target, unit_frame(dim), variables, np.random.default_rng(0), **options)
+    return find_structure(target, unit_gaussian(dim), variables, np.random.default_rng(0), **options)
 
 
 def measure_root(target, structure, point, gradient):
-    curvature = Curvature(target, Partition(unit_frame(len(point)), no_indices(), structure))
+    curvature = Curvature(target, Partition(unit_gaussian(len(point)), no_indices(), structure))
     return curvature.factor(curvature.measure(point[None], gradient[None]))
 
 
@@ -85,8 +85,8 @@ def test_a_structure_that_misses_one_link_is_refused():
         gradient[0, [10, 20]] += weights[10] * x[[20, 10]] / 2
         return terms[0], gradient[0]
 
-    assert holds(structure, case.target(), unit_frame(82), rng)
-    assert not holds(structure, TermTarget(linked, case.matrix.shape[0]), unit_frame(82), rng)
+    assert holds(structure, case.target(), unit_gaussian(82), rng)
+    assert not holds(structure, TermTarget(linked, case.matrix.shape[0]), unit_gaussian(82), rng)
 
 
 def test_a_saddle_is_flagged_and_still_gives_an_uphill_step():
@@ -100,7 +100,7 @@ def test_a_saddle_is_flagged_and_still_gives_an_uphill_step():
 
 def test_there_is_no_conditional_at_the_edge_of_the_support():
     target = Target(lambda x: (-x @ x / 2 if x[0] <= 0 else -np.inf, -x), grad=True)
-    solver = ConditionalSolver(target, Partition(unit_frame(2), no_indices()))
+    solver = ConditionalSolver(target, Partition(unit_gaussian(2), no_indices()))
     assert not np.isfinite(solver.at(np.empty(0)).log_marginal[0])
 
 
@@ -109,12 +109,12 @@ def test_conditionals_give_a_normals_conditional_and_marginal(is_sparse):
     precision = block_precision(2, [3, 1, 2, 3])
     dim, cov = len(precision), np.linalg.inv(precision)
     structure = cover(sparse.csr_array(precision != 0)) if is_sparse else None
-    frame = Gaussian(np.zeros(dim), np.linalg.cholesky(0.1 * np.eye(dim) + 0.05))
+    gaussian = Gaussian(np.zeros(dim), np.linalg.cholesky(0.1 * np.eye(dim) + 0.05))
     for index in range(dim):
-        partition = Partition(frame, np.array([index]), structure)
+        partition = Partition(gaussian, np.array([index]), structure)
         solver = ConditionalSolver(normal(precision), partition)
         centre, moved = solver.at(np.zeros(1)), solver.at(np.ones(1))
-        value, slope = frame.sd[index], cov[index] / cov[index, index]
+        value, slope = gaussian.sd[index], cov[index] / cov[index, index]
         mode = partition.origin(np.ones(1)) + partition.lift(moved.modes[0])
         np.testing.assert_allclose(mode, slope * value, atol=1e-6)
         variances = solver.variances(moved)[0]
@@ -132,7 +132,7 @@ def test_rows_solved_together_give_a_funnels_marginal_and_are_remembered():
         return value, np.r_[pulls @ x[1:] - len(y), y - x[1:] - pulls]
 
     target, log_taus = Target(hierarchy, grad=True), np.array([0, -3, 1, -3, -0.5, 2, -6.0])
-    solver = ConditionalSolver(target, Partition(unit_frame(7), np.array([0])))
+    solver = ConditionalSolver(target, Partition(unit_gaussian(7), np.array([0])))
     found, evals = solver.log_marginal(log_taus[:, None]), target.evals
     exact = stats.norm.logpdf(y, 0, np.hypot(1, np.exp(log_taus))[:, None]).sum(axis=1)
     np.testing.assert_allclose(found - found[0], exact - exact[0], atol=1e-4)
@@ -149,8 +149,8 @@ def test_a_hubs_curvature_survives_deep_in_a_funnel(log_tau):
         value = -(pulls @ (x[2:] - x[1]) + (y - x[2:]) @ (y - x[2:])) / 2
         return value, np.r_[0.0, pulls.sum(), y - x[2:] - pulls]
 
-    frame = Gaussian(np.r_[log_tau, np.full(31, 0.65)], np.linspace(0.2, 0.7, 32))
+    gaussian = Gaussian(np.r_[log_tau, np.full(31, 0.65)], np.linspace(0.2, 0.7, 32))
     structure = Structure(np.r_[HUB, HUB, np.zeros(30, dtype=int)])
-    partition = Partition(frame, np.array([0]), structure, sheared=False)
+    partition = Partition(gaussian, np.array([0]), structure, sheared=False)
     solver = ConditionalSolver(Target(hierarchy, grad=True), partition)
     assert solver.variances(solver.at(np.zeros(1)))[0, 1] == pytest.approx(1 / 30, rel=0.01)

@@ -25,8 +25,8 @@ def find(blocks, hubs=(0,), star=False):
         return value, gradient
 
     target = Target(density, grad=True)
-    frame = Gaussian(np.zeros(DIM), np.ones(DIM))
-    return find_gradient_pattern(target, frame, np.random.default_rng(0)), target.evals
+    gaussian = Gaussian(np.zeros(DIM), np.ones(DIM))
+    return find_gradient_pattern(target, gaussian, np.random.default_rng(0)), target.evals
 
 
 def shuffled(size, hubs=1):

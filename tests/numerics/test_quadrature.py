@@ -7,7 +7,7 @@ from pymc_vbdiag.core.target import TermTarget
 from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.quadrature import Quadrature
 from pymc_vbdiag.numerics.sparse.discovery import find_structure
-from tests.numerics.designs import unit_frame
+from tests.numerics.designs import unit_gaussian
 
 GROUPS = 40
 COVARIATES = np.array([[1.0, -1.0], [1.0, 0.2], [1.0, 1.0]])
@@ -25,11 +25,11 @@ def binary_groups(size, scale):
         values = np.r_[-(x[1:] ** 2) / 2, (Y * eta - np.logaddexp(0, eta)).ravel()]
         return values, np.r_[slopes.sum(), (slopes @ covariates).T.ravel() - priors * x[1:]]
 
-    target, frame = TermTarget(terms, (size + 3) * GROUPS), unit_frame(1 + size * GROUPS)
-    variables = np.split(np.arange(1, frame.dim), size)
-    structure = find_structure(target, frame, variables, np.random.default_rng(0))
-    quadrature = Quadrature(target, Partition(frame, no_indices(), structure), structure.groups)
-    place = np.zeros(frame.dim), 0.4 * np.eye(frame.dim)[0], np.tile(np.eye(size), (GROUPS, 1, 1))
+    target, gaussian = TermTarget(terms, (size + 3) * GROUPS), unit_gaussian(1 + size * GROUPS)
+    variables = np.split(np.arange(1, gaussian.dim), size)
+    structure = find_structure(target, gaussian, variables, np.random.default_rng(0))
+    quadrature = Quadrature(target, Partition(gaussian, no_indices(), structure), structure.groups)
+    place = np.zeros(gaussian.dim), 0.4 * np.eye(gaussian.dim)[0], np.tile(np.eye(size), (GROUPS, 1, 1))
     return target, quadrature, place
 
 

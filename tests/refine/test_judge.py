@@ -116,8 +116,8 @@ def test_a_marginal_that_missed_mass_has_no_say_on_the_mean_of_weighted_draws(co
 
 
 def test_remote_mass_in_any_direction_counts_against_all_that_move_along_it(context):
-    frame, profile = Gaussian(np.zeros(3), np.eye(3)), trace_profile(wide_tail)
-    context.directions = [Direction(frame, np.array([0.6, 0.8, 0.0]), profile)]
+    gaussian, profile = Gaussian(np.zeros(3), np.eye(3)), trace_profile(wide_tail)
+    context.directions = [Direction(gaussian, np.array([0.6, 0.8, 0.0]), profile)]
     found = judge(estimate(), context)
     assert list(found.contradicted) == [1]
     assert list(found.moments.noise > 0.2) == [True, True, False]

@@ -26,32 +26,32 @@ MAX_MISMATCH = 0.02
 
 def find_structure(
     target: Target,
-    frame: Gaussian,
+    gaussian: Gaussian,
     variables: Sequence[Array],
     rng: np.random.Generator,
     *,
     by_gradients: bool = True,
 ) -> Structure | None:
-    """Return the structure near a frame, or None if the Hessian is as good as dense."""
-    if frame.dim < MIN_SPARSE_DIM:
+    """Return the structure near a Gaussian, or None if the Hessian is as good as dense."""
+    if gaussian.dim < MIN_SPARSE_DIM:
         return None
     with suppress(BudgetExhausted):
-        for structure in _by_terms(target, frame, variables, rng):
-            if _pays(structure) and holds(structure, target, frame, rng):
+        for structure in _by_terms(target, gaussian, variables, rng):
+            if _pays(structure) and holds(structure, target, gaussian, rng):
                 return structure
-        if by_gradients and (found := find_gradient_pattern(target, frame, rng)) and _pays(found):
+        if by_gradients and (found := find_gradient_pattern(target, gaussian, rng)) and _pays(found):
             return found
     return None
 
 
 def _by_terms(
-    target: Target, frame: Gaussian, variables: Sequence[Array], rng: np.random.Generator
+    target: Target, gaussian: Gaussian, variables: Sequence[Array], rng: np.random.Generator
 ) -> Iterator[Structure]:
     """Yield the pattern of the terms and then, if some are dense, the one with hubs for them."""
-    if target.term_count and (found := find_term_pattern(target, frame, variables, rng)):
+    if target.term_count and (found := find_term_pattern(target, gaussian, variables, rng)):
         yield found
         if len(found.dense_terms) and (
-            found := find_term_pattern(target, frame, variables, rng, 0)
+            found := find_term_pattern(target, gaussian, variables, rng, 0)
         ):
             yield found
 
@@ -61,22 +61,22 @@ def _pays(structure: Structure) -> bool:
     return fits and structure.cost <= (1 - MIN_SAVING) * structure.dim
 
 
-def holds(structure: Structure, target: Target, frame: Gaussian, rng: np.random.Generator) -> bool:
+def holds(structure: Structure, target: Target, gaussian: Gaussian, rng: np.random.Generator) -> bool:
     """Return whether the measured Hessian predicts the gradient along random directions.
 
     The point is a new one, since a switch or a zero can hide a dependence at any single point.
     """
-    partition = Partition(Gaussian(frame.mean, frame.sd), no_indices(), structure)
-    point = frame.mean + 0.3 * frame.sd * rng.standard_normal(frame.dim)
+    partition = Partition(Gaussian(gaussian.mean, gaussian.sd), no_indices(), structure)
+    point = gaussian.mean + 0.3 * gaussian.sd * rng.standard_normal(gaussian.dim)
     try:
         curvature = Curvature(target, partition)
     except TooDense:
         return False
-    hessians, directions = curvature.measure(point[None]), rng.uniform(-1, 1, (2, frame.dim))
+    hessians, directions = curvature.measure(point[None]), rng.uniform(-1, 1, (2, gaussian.dim))
     step = 4 * target.precision ** (1 / 3)
     _, gradients = target(point + step * partition.lift(np.vstack([-directions, directions])))
     falls = partition.restrict(gradients[:2] - gradients[2:]) / (2 * step)
     shape = structure.hubs, structure.edges
-    sizes = Hessians(*map(np.abs, hessians)).times(np.ones((1, frame.dim)), *shape)
+    sizes = Hessians(*map(np.abs, hessians)).times(np.ones((1, gaussian.dim)), *shape)
     mismatch = np.abs(hessians.times(directions, *shape) - falls)
     return bool((mismatch <= MAX_MISMATCH * (sizes + 0.1)).all())

@@ -33,11 +33,11 @@ MAX_GROUP_TESTS = 400
 class _Prober:
     """Tells which gradients change when chosen coordinates move."""
 
-    def __init__(self, target: Target, frame: Gaussian, rng: np.random.Generator) -> None:
-        self._target, self.dim = target, frame.dim
+    def __init__(self, target: Target, gaussian: Gaussian, rng: np.random.Generator) -> None:
+        self._target, self.dim = target, gaussian.dim
         # A random point and random steps, since at symmetric ones a real coupling can cancel.
-        self._point = frame.colour(0.3 * rng.standard_normal(self.dim))
-        self._steps = rng.uniform(0.05, 0.15, self.dim) * frame.sd
+        self._point = gaussian.colour(0.3 * rng.standard_normal(self.dim))
+        self._steps = rng.uniform(0.05, 0.15, self.dim) * gaussian.sd
         self._value, self._gradient = target.at(self._point)
 
     def __call__(self, moved: Array) -> Array:
@@ -56,13 +56,13 @@ class _Prober:
 
 
 def find_gradient_pattern(
-    target: Target, frame: Gaussian, rng: np.random.Generator
+    target: Target, gaussian: Gaussian, rng: np.random.Generator
 ) -> Structure | None:
     """Return hubs and blocks that cover the Hessian; None if none were found."""
-    dim = frame.dim
+    dim = gaussian.dim
     if target.remaining < 4 * min(dim, 30):
         return None
-    probe = _Prober(target, frame, rng)
+    probe = _Prober(target, gaussian, rng)
     if dim >= MIN_GROUP_TESTING_DIM:
         with suppress(BudgetExhausted), target.limit(MAX_GROUP_TESTS):
             if found := _test_groups(probe, rng):

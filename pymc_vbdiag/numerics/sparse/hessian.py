@@ -123,7 +123,7 @@ class Curvature:
         """Return the latent gradients after each move from each point; NaN if it is impossible."""
         partition = self._partition
         moved = points[:, None] + partition.lift(moves)
-        values, gradients = self._target(moved.reshape(-1, partition.frame.dim))
+        values, gradients = self._target(moved.reshape(-1, partition.gaussian.dim))
         gradients[np.isinf(values)] = np.nan
         return partition.restrict(gradients).reshape(len(points), len(moves), partition.dim)
 

@@ -23,7 +23,7 @@ MAX_COLOURS = 64
 
 def find_term_pattern(
     target: Target,
-    frame: Gaussian,
+    gaussian: Gaussian,
     variables: Sequence[Array],
     rng: np.random.Generator,
     dense_terms: int = MAX_DENSE_TERMS,
@@ -33,8 +33,8 @@ def find_term_pattern(
     A variable whose elements cannot be told apart becomes hubs.
     """
     # A random point and random steps, since at symmetric ones a real dependence can cancel.
-    point = frame.mean + 0.3 * frame.sd * rng.standard_normal(frame.dim)
-    steps = rng.uniform(0.1, 0.3, frame.dim) * frame.sd
+    point = gaussian.mean + 0.3 * gaussian.sd * rng.standard_normal(gaussian.dim)
+    steps = rng.uniform(0.1, 0.3, gaussian.dim) * gaussian.sd
     (base,), _ = target.terms(point[None])
     if not np.isfinite(base).all():
         return None
@@ -51,7 +51,7 @@ def find_term_pattern(
             owners, dense = owners + found[0], np.union1d(dense, found[1])
     for own in owners:
         own[dense] = -1
-    return Structure.from_owners(frame.dim, _merge(owners, len(base)), dense)
+    return Structure.from_owners(gaussian.dim, _merge(owners, len(base)), dense)
 
 
 def _probe(

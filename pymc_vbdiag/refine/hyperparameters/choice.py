@@ -45,7 +45,7 @@ def choose_held(
     """Hold the model's scales, then any suspect that makes the rest much more normal."""
 
     def attempt(held: Array) -> Choice:
-        partition = Partition(survey.affine.frame, held, survey.structure, sheared=False)
+        partition = Partition(survey.affine.gaussian, held, survey.structure, sheared=False)
         solver = ConditionalSolver(problem.target, partition)
         if survey.is_large:
             solver.tolerance = LARGE_TOLERANCE
@@ -57,7 +57,7 @@ def choose_held(
     if survey.is_large and survey.structure is not None:
         # One effect among hundreds changes little.
         candidates = candidates[np.isin(candidates, survey.structure.hubs)]
-    while best.spread > GOOD_SPREAD and len(held := best.solver.partition.held) < MAX_SEARCHED:
+    while best.spread > GOOD_SPREAD and len(held := best.solver.partition.hyper) < MAX_SEARCHED:
         trials = candidates[~np.isin(candidates, held)][:MAX_SEARCHED]
         cost = len(trials) * (3 * best.solver.partition.structure.cost + TRIAL_DRAWS)
         if not cost or problem.target.remaining - cost < 0.75 * budget:

@@ -64,10 +64,10 @@ class Exploration:
     @property
     def held(self) -> Array:
         """The hyperparameters' indices."""
-        return self.solver.partition.held
+        return self.solver.partition.hyper
 
     @property
-    def conditional_frame(self) -> Gaussian:
+    def conditional_gaussian(self) -> Gaussian:
         """The centre, with each parameter's sd given all others; for a large model only."""
         assert self.hessians is not None
         partition = self.solver.partition
@@ -95,7 +95,7 @@ def explore(
     choice = choose_held(problem, survey, required, rng)
     if not np.isfinite(choice.spread):
         return None
-    partition, held = choice.solver.partition, choice.solver.partition.held
+    partition, held = choice.solver.partition, choice.solver.partition.hyper
     # Without a funnel to straighten or many groups to integrate, such conditionals serve no rung.
     has_use = len(problem.hints.governing) or partition.structure.cost < partition.dim / 3
     if choice.spread > USELESS_SPREAD and not has_use:
@@ -104,7 +104,7 @@ def explore(
     longest = np.where(np.isin(held, problem.hints.scales), 1 / partition.scale, np.inf)
     through = np.zeros(len(held))
     axes = choose_axes(partition.correlation, longest, STRONG_CORRELATION)
-    is_rough = partition.frame.is_diagonal or not survey.affine.converged
+    is_rough = partition.gaussian.is_diagonal or not survey.affine.converged
     must_search = is_rough and 0 < len(held) <= MAX_SEARCHED_MODE
     if must_search:
         through, axes = find_mode(choice.solver.log_marginal, through, axes, longest)

@@ -1,6 +1,6 @@
 """Find the mode and curvature of the hyperparameters' marginal, from its values alone.
 
-A diagonal frame may be far from that mode, and hides how the hyperparameters are correlated.
+A diagonal gaussian may be far from that mode, and hides how the hyperparameters are correlated.
 """
 
 from collections.abc import Callable

@@ -42,13 +42,13 @@ class Visit(NamedTuple):
 class Whitening:
     """The target in the coordinates that whiten a Gaussian."""
 
-    def __init__(self, target: Target, frame: Gaussian) -> None:
-        self._target, self._frame, self.dim = target, frame, frame.dim
+    def __init__(self, target: Target, gaussian: Gaussian) -> None:
+        self._target, self._gaussian, self.dim = target, gaussian, gaussian.dim
 
     def __call__(self, z: Array) -> Visit:
         """Evaluate the target."""
-        value, gradient = self._target.at(point := self._frame.colour(z))
-        return Visit(z, value, self._frame.pull(gradient), point, gradient)
+        value, gradient = self._target.at(point := self._gaussian.colour(z))
+        return Visit(z, value, self._gaussian.pull(gradient), point, gradient)
 
 
 class Straightening:
@@ -59,7 +59,7 @@ class Straightening:
         self._target, self._partition = exploration.solver.target, partition
         self._root, self._hubs = centre.roots, centre.roots.hubs
         self._origin = partition.origin(exploration.through) + partition.lift(centre.modes[0])
-        self._across, self.dim = partition.shift(exploration.axes), partition.frame.dim
+        self._across, self.dim = partition.shift(exploration.axes), partition.gaussian.dim
         self._axes = [_Axis(exploration, axis) for axis in range(len(exploration.held))]
         # A later map distorts the earlier ones, so the deepest funnel comes last.
         self._order = np.argsort([axis.depth for axis in self._axes]).tolist()

@@ -32,7 +32,7 @@ NORMAL_VARIANCE = 0.005
 def importance_sampling(context: Context) -> Estimates:
     """Propose the weighted draws' moments."""
     target, survey = context.problem.target, context.survey
-    frame, is_wide = survey.affine.frame, context.problem.fit.dim > MAX_DENSE_DIM
+    gaussian, is_wide = survey.affine.gaussian, context.problem.fit.dim > MAX_DENSE_DIM
     is_poor = survey.departure.max() > FAR_FROM_NORMAL
     # A large model's conditional Gaussians are better. In many dimensions a poor one is no use.
     if (survey.is_large and context.settings.refine) or (is_wide and is_poor):
@@ -42,11 +42,11 @@ def importance_sampling(context: Context) -> Estimates:
     count = int(min(count, max(target.remaining / 1.7, FEWEST_FIRST_DRAWS)))
     draws, chords, excess = None, None, np.empty(0)
     while (
-        count := int(min(count, target.remaining, max_draws(frame.dim) - len(excess)))
+        count := int(min(count, target.remaining, max_draws(gaussian.dim) - len(excess)))
     ) >= MIN_PSIS_DRAWS:
-        z, log_proposal, log_ideal = _propose(count, frame.dim, context.directions, context.rng)
-        values, gradients = target(points := frame.colour(z))
-        controls = Controls.of_frame(frame, points, gradients)
+        z, log_proposal, log_ideal = _propose(count, gaussian.dim, context.directions, context.rng)
+        values, gradients = target(points := gaussian.colour(z))
+        controls = Controls.of_gaussian(gaussian, points, gradients)
         new = Draws(points, values - log_proposal, len(excess) + np.arange(count), *controls[:3])
         draws = (draws and Draws.join([draws, new], len(excess) + count)) or new
         chords = chords or Chords(target, points, chord_ends(points, values, gradients), count // 2)
@@ -60,9 +60,9 @@ def importance_sampling(context: Context) -> Estimates:
             chords=chords,
             allowance=max(ALLOWANCE, 2 * context.settings.draws),
             ceiling=3 * max(ALLOWANCE, 2 * context.settings.draws),
-            covariance=partial(sample_covariance, estimate, frame),
+            covariance=partial(sample_covariance, estimate, gaussian),
         )
-        growth = yield _as_normal(estimate, frame, excess)
+        growth = yield _as_normal(estimate, gaussian, excess)
         count = int((growth - 1) * len(excess))
 
 
@@ -88,10 +88,10 @@ def _propose(
 
 def affine_gaussian(context: Context) -> Estimates:
     """Propose the affine Gaussian as it is, with its distance from the weighted draws as error."""
-    frame, sampling = context.survey.affine.frame, importance_sampling(context)
+    gaussian, sampling = context.survey.affine.gaussian, importance_sampling(context)
 
     def own(moments: Moments) -> Moments:
-        values = np.array([frame.mean, frame.sd])
+        values = np.array([gaussian.mean, gaussian.sd])
         return moments.replaced(values, np.hypot(moments.errors, values - moments.values))
 
     with suppress(StopIteration):
@@ -103,19 +103,19 @@ def affine_gaussian(context: Context) -> Estimates:
                 source="affine",
                 moments=moments,
                 assisted=assisted,
-                gaussian=frame,
+                gaussian=gaussian,
                 covariance=None,
             )
             weighted = sampling.send(growth)
 
 
-def _as_normal(estimate: Estimate, frame: Gaussian, excess: Array) -> Estimate:
-    """Offer the frame in place of the draws, if its own log weights, `excess`, hardly vary."""
+def _as_normal(estimate: Estimate, gaussian: Gaussian, excess: Array) -> Estimate:
+    """Offer the Gaussian in place of the draws, if its own log weights, `excess`, hardly vary."""
     assert estimate.sample is not None
     weights = estimate.sample.weights
     if not weights @ (excess - weights @ excess) ** 2 < NORMAL_VARIANCE:
         return estimate
-    # A diagonal frame that fits this well leaves no correlation above the noise of the draws.
+    # A diagonal gaussian that fits this well leaves no correlation above the noise of the draws.
     return replace(
-        estimate, gaussian=frame, covariance=None if frame.is_diagonal else estimate.covariance
+        estimate, gaussian=gaussian, covariance=None if gaussian.is_diagonal else estimate.covariance
     )

@@ -21,7 +21,7 @@ from pymc_vbdiag.refine.witnesses.tails import BULK, PROBES, Tail, has_remote_ma
 START_SCALES = np.geomspace(3.0, 12.0, 20)
 ASCENT_STEPS = 5
 MAX_STEP_LENGTH = 2.0
-# A place is remarkable if its log density has fallen by less than this share of the frame's fall.
+# A place is remarkable if its log density has fallen by less than this share of the Gaussian's fall.
 MAX_FALL = 0.7
 MAX_DIRECTIONS = 4
 CANDIDATES, ANCHORS = 40, 3
@@ -34,87 +34,87 @@ RELABELLING_GAP = 3.0
 
 
 class Direction(NamedTuple):
-    """A line with remote mass, along a unit `axis` of a frame's whitened coordinates."""
+    """A line with remote mass, along a unit `axis` of a Gaussian's whitened coordinates."""
 
-    frame: Gaussian
+    gaussian: Gaussian
     axis: Array
     profile: Profile
 
     @property
     def step(self) -> Array:
         """How far each parameter moves with one unit along the axis."""
-        return self.frame.push(self.axis)
+        return self.gaussian.push(self.axis)
 
     def leads_to_relabelling(self, target: Target, simplexes: tuple[Array, ...]) -> bool:
-        """Return whether the remote mass is the frame's own, with components swapped."""
-        grid, frame = self.profile.grid, self.frame
+        """Return whether the remote mass is the Gaussian's own, with components swapped."""
+        grid, gaussian = self.profile.grid, self.gaussian
         far = grid[np.argmax(self.profile.mass * (np.abs(grid) > BULK))]
-        image = relabelled(frame, frame.colour(far * self.axis), simplexes)
-        if np.linalg.norm(frame.whiten(image)) < BULK:
+        image = relabelled(gaussian, gaussian.colour(far * self.axis), simplexes)
+        if np.linalg.norm(gaussian.whiten(image)) < BULK:
             return False
-        home, other = target(np.array([frame.mean, image]))[0]
+        home, other = target(np.array([gaussian.mean, image]))[0]
         return bool(abs(home - other) < RELABELLING_GAP)
 
     def missed(self, sample: Sample) -> Array:
         """Return what the mass beyond a sample would add to each parameter's variance."""
         rows = sample.weights > NEGLIGIBLE_WEIGHT
-        projection = -self.frame.score(self.frame.colour(self.axis))
-        t, weights = (sample.points[rows] - self.frame.mean) @ projection, sample.weights[rows]
+        projection = -self.gaussian.score(self.gaussian.colour(self.axis))
+        t, weights = (sample.points[rows] - self.gaussian.mean) @ projection, sample.weights[rows]
         variance = weights @ (t - (mean := weights @ t)) ** 2
         beyond = Tail(0, 0.0, 1.0, self.profile).missed(mean, variance**0.5, t.min(), t.max())
         return self.step**2 * variance * beyond
 
 
 def scan_directions(
-    target: Target, frame: Gaussian, lines: list[Tail], rng: np.random.Generator
+    target: Target, gaussian: Gaussian, lines: list[Tail], rng: np.random.Generator
 ) -> list[Direction]:
     """Trace the density towards remote places, unless the parameters' own `lines` lead to all."""
     found = []
     with suppress(BudgetExhausted):
-        if len(axes := _orthogonal(_remote_places(target, frame, rng))):
-            found = _trace(target, frame, axes, _posterior_draws(target, frame, rng))
-    known = np.linalg.qr(frame.factor[[line.param for line in lines if line.is_remote]].T)[0]
+        if len(axes := _orthogonal(_remote_places(target, gaussian, rng))):
+            found = _trace(target, gaussian, axes, _posterior_draws(target, gaussian, rng))
+    known = np.linalg.qr(gaussian.factor[[line.param for line in lines if line.is_remote]].T)[0]
     return [] if all(np.linalg.norm(one.axis @ known) > ALIGNED for one in found) else found
 
 
-def _trace(target: Target, frame: Gaussian, axes: Array, anchors: Array) -> list[Direction]:
+def _trace(target: Target, gaussian: Gaussian, axes: Array, anchors: Array) -> list[Direction]:
     """Keep the axes whose lines show the same remote mass through every anchor.
 
     Lines through a funnel or along a ridge differ widely, and no one of them speaks for the rest.
     """
     found = []
     rows, z = axes.repeat(len(anchors), axis=0), np.tile(anchors, (len(axes), 1))
-    starts = frame.colour(z - np.vecdot(rows, z)[:, None] * rows)
-    logp = partial(values_along, target, starts, frame.push(rows))
+    starts = gaussian.colour(z - np.vecdot(rows, z)[:, None] * rows)
+    logp = partial(values_along, target, starts, gaussian.push(rows))
     profiles = iter(trace_profiles(logp, [PROBES] * len(rows)))
     for axis in axes:
         own = sorted(islice(profiles, len(anchors)), key=lambda profile: profile.variance)
         if all(profile.closed and has_remote_mass(profile) for profile in own):
             shares = [profile.mass @ (np.abs(profile.grid) > BULK) for profile in own]
             if max(shares) < MAX_DISAGREEMENT * min(shares):
-                found.append(Direction(frame, axis, own[len(own) // 2]))
+                found.append(Direction(gaussian, axis, own[len(own) // 2]))
     return found
 
 
-def _posterior_draws(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
-    """Resample a few whitened draws of the frame by their importance weights."""
-    z = rng.standard_normal((CANDIDATES, frame.dim))
-    log_weights = target(frame.colour(z))[0] + np.vecdot(z, z) / 2
+def _posterior_draws(target: Target, gaussian: Gaussian, rng: np.random.Generator) -> Array:
+    """Resample a few whitened draws of the Gaussian by their importance weights."""
+    z = rng.standard_normal((CANDIDATES, gaussian.dim))
+    log_weights = target(gaussian.colour(z))[0] + np.vecdot(z, z) / 2
     return z[np.argsort(log_weights + rng.gumbel(size=CANDIDATES))[-ANCHORS:]]
 
 
-def _remote_places(target: Target, frame: Gaussian, rng: np.random.Generator) -> Array:
+def _remote_places(target: Target, gaussian: Gaussian, rng: np.random.Generator) -> Array:
     """Climb from far away; return the whitened places that stay remote and dense, the best first.
 
-    The first step is Newton's for the frame, which brings back every direction that is normal.
+    The first step is Newton's for the Gaussian, which brings back every direction that is normal.
     The others have Barzilai and Borwein's length.
     """
-    z = START_SCALES[:, None] * rng.standard_normal((len(START_SCALES), frame.dim))
-    z, (peak, _) = np.vstack([z, -z]), target.at(frame.mean)
+    z = START_SCALES[:, None] * rng.standard_normal((len(START_SCALES), gaussian.dim))
+    z, (peak, _) = np.vstack([z, -z]), target.at(gaussian.mean)
     places, merits, last = [], [], None
     for _ in range(ASCENT_STEPS):
-        values, gradients = target(frame.colour(z))
-        slopes, squares, lengths = frame.pull(gradients), np.vecdot(z, z), np.ones(len(z))
+        values, gradients = target(gaussian.colour(z))
+        slopes, squares, lengths = gaussian.pull(gradients), np.vecdot(z, z), np.ones(len(z))
         if last is not None:
             is_remarkable = peak - values < MAX_FALL * squares / 2
             places.append(z[is_remarkable])

@@ -85,7 +85,7 @@ def find_modes(
     target: Target, home: Gaussian, hints: Hints, restarts: int, rng: np.random.Generator
 ) -> Modes:
     """Restart around the origin of the unconstrained space, within a share of the budget."""
-    frames, log_masses, converged = [home], [0.0], 0
+    gaussians, log_masses, converged = [home], [0.0], 0
     with suppress(BudgetExhausted), target.limit(BUDGET_SHARE * target.remaining):
         own_mass = _log_mass(target, home, rng)
         for done, start in enumerate(_starts(home, hints.scales, restarts, rng)):
@@ -97,11 +97,11 @@ def find_modes(
                     random_seed=rng,
                 )
             converged += found.converged
-            if found.converged and all(_distinct(target, found.frame, known) for known in frames):
-                log_masses.append(_log_mass(target, found.frame, rng) - own_mass)
-                frames.append(found.frame)
-    own = np.array([[frame.mean, frame.sd] for frame in frames])
-    aligned = np.array([_align(home, frame, hints.simplexes) for frame in frames])
+            if found.converged and all(_distinct(target, found.gaussian, known) for known in gaussians):
+                log_masses.append(_log_mass(target, found.gaussian, rng) - own_mass)
+                gaussians.append(found.gaussian)
+    own = np.array([[gaussian.mean, gaussian.sd] for gaussian in gaussians])
+    aligned = np.array([_align(home, gaussian, hints.simplexes) for gaussian in gaussians])
     mismatch = _mismatch(aligned.transpose(1, 0, 2), own[0]).max(axis=1)
     relabelling = np.maximum(mismatch, np.abs(log_masses)) < RELABELLING_TOLERANCE
     relabelling[0] = False
@@ -130,9 +130,9 @@ def _distinct(target: Target, one: Gaussian, other: Gaussian) -> bool:
     return bool(values.min() < min(values[0], values[-1]) - MIN_VALLEY)
 
 
-def _log_mass(target: Target, frame: Gaussian, rng: np.random.Generator) -> float:
-    z, log_proposal = student_draws(MASS_DRAWS, frame.dim, rng)
-    return special.logsumexp(target(frame.colour(z))[0] - log_proposal) + frame.log_det
+def _log_mass(target: Target, gaussian: Gaussian, rng: np.random.Generator) -> float:
+    z, log_proposal = student_draws(MASS_DRAWS, gaussian.dim, rng)
+    return special.logsumexp(target(gaussian.colour(z))[0] - log_proposal) + gaussian.log_det
 
 
 def relabelled(home: Gaussian, point: Array, simplexes: tuple[Array, ...]) -> Array:
@@ -145,7 +145,7 @@ def relabelled(home: Gaussian, point: Array, simplexes: tuple[Array, ...]) -> Ar
 
 def _align(home: Gaussian, other: Gaussian, simplexes: tuple[Array, ...]) -> Array:
     """Return another mode's means and sds, in the order in which they best match those at home."""
-    own, theirs = (_with_last_shares(frame, simplexes) for frame in (home, other))
+    own, theirs = (_with_last_shares(gaussian, simplexes) for gaussian in (home, other))
     return theirs[:, _matching(own, theirs, UNMOVED)[: home.dim]]
 
 
@@ -157,12 +157,12 @@ def _matching(own: Array, theirs: Array, unmoved: float) -> Array:
     return order
 
 
-def _with_last_shares(frame: Gaussian, simplexes: tuple[Array, ...]) -> Array:
+def _with_last_shares(gaussian: Gaussian, simplexes: tuple[Array, ...]) -> Array:
     """Return means and sds, with each simplex's implied last, so that a swap permutes them."""
-    columns = [np.array([frame.mean, frame.sd])]
+    columns = [np.array([gaussian.mean, gaussian.sd])]
     for rows in simplexes:
-        roots = frame.sd[rows] if frame.is_diagonal else frame.factor[rows].sum(axis=1)
-        columns.append(np.array([-frame.mean[rows].sum(axis=1), np.linalg.norm(roots, axis=1)]))
+        roots = gaussian.sd[rows] if gaussian.is_diagonal else gaussian.factor[rows].sum(axis=1)
+        columns.append(np.array([-gaussian.mean[rows].sum(axis=1), np.linalg.norm(roots, axis=1)]))
     return np.hstack(columns)
 
 

@@ -97,43 +97,43 @@ def measured_marginals(survey: Survey) -> list[Tail]:
     A reading maximises over the other parameters where it should integrate. That is wrong as far as
     their gradients depart from a normal's, and as the marginals of likelier suspects did.
     """
-    tails, frame, best, earlier = [], survey.frame, survey.affine, 0.0
+    tails, gaussian, best, earlier = [], survey.gaussian, survey.affine, 0.0
     worst, second = np.r_[np.sort(survey.departure)[::-1], 0.0][:2]
     for i, profile in survey.profiles.items():
         if profile.usable:
             others = second if survey.departure[i] == worst else worst
             error = READING_ERROR + DEPARTURE_ERROR * others + SUSPECT_ERROR * earlier**2
             error += OPEN_ERROR * (not profile.closed)
-            tails.append(tail := Tail(i, frame.mean[i], frame.sd[i], profile, error))
+            tails.append(tail := Tail(i, gaussian.mean[i], gaussian.sd[i], profile, error))
             shift = abs(tail.mean - best.mean[i]) / best.sd[i]
             earlier = max(earlier, shift / 2, abs(np.log(tail.sd / best.sd[i])))
     return tails
 
 
 def scan_lines(
-    target: Target, frame: Gaussian, first: Array, rng: np.random.Generator
+    target: Target, gaussian: Gaussian, first: Array, rng: np.random.Generator
 ) -> list[Tail]:
-    """Trace the density far out along each parameter's line through one draw of the frame.
+    """Trace the density far out along each parameter's line through one draw of the Gaussian.
 
     After those that come `first`, the parameters with the weakest pull from afar are taken, for
     as long as any is found to have a long tail or another mode.
     """
     tails: list[Tail] = []
     with suppress(BudgetExhausted):
-        anchors = np.vstack([frame.draw(3, rng), frame.mean])
+        anchors = np.vstack([gaussian.draw(3, rng), gaussian.mean])
         anchor = anchors[np.argmax(np.isfinite(target(anchors)[0]))]
-        conditional_sd = _conditional_sd(frame)
-        order = np.arange(frame.dim)
+        conditional_sd = _conditional_sd(gaussian)
+        order = np.arange(gaussian.dim)
         count = int(np.clip(target.remaining // EVALS_PER_LINE, 1, LINES_AT_ONCE))
-        if frame.dim <= min(MAX_SCANS * count, target.remaining / (4 * EVALS_PER_LINE)):
-            count = frame.dim
-        if frame.dim > count:
-            order = np.argsort(_pull_from_afar(target, frame, conditional_sd, anchor, first, rng))
-        for indices in np.split(order, np.arange(count, frame.dim, count))[:MAX_SCANS]:
-            profiles = _trace_lines(target, frame, conditional_sd, anchor, indices)
+        if gaussian.dim <= min(MAX_SCANS * count, target.remaining / (4 * EVALS_PER_LINE)):
+            count = gaussian.dim
+        if gaussian.dim > count:
+            order = np.argsort(_pull_from_afar(target, gaussian, conditional_sd, anchor, first, rng))
+        for indices in np.split(order, np.arange(count, gaussian.dim, count))[:MAX_SCANS]:
+            profiles = _trace_lines(target, gaussian, conditional_sd, anchor, indices)
             # Without remote mass only a line's shape tells anything: its place depends on the draw.
             found = [
-                Tail(i, frame.mean[i], frame.sd[i], p, 0.0 if has_remote_mass(p) else np.inf, False)
+                Tail(i, gaussian.mean[i], gaussian.sd[i], p, 0.0 if has_remote_mass(p) else np.inf, False)
                 for i, p in zip(indices.tolist(), profiles, strict=True)
                 if p.usable
             ]
@@ -148,13 +148,13 @@ def rescan_lines(
 ) -> list[Tail]:
     """Trace the `lines` that are wider than a conditional Gaussian again, from its own mode.
 
-    A frame that spans two components finds neither remote, but a conditional sits in one of them.
+    A Gaussian that spans two components finds neither remote, but a conditional sits in one of them.
     """
     partition, sd = solver.partition, np.sqrt(solver.variances(centre)[0])
     widths = {
         line.param: line.sd / sd[line.param]
         for line in lines
-        if not (line.is_marginal or line.is_remote or line.param in partition.held)
+        if not (line.is_marginal or line.is_remote or line.param in partition.hyper)
     }
     widest = sorted(widths, key=widths.__getitem__, reverse=True)[:MAX_RESCANNED]
     if not (params := [i for i in widest if widths[i] > WIDER]):
@@ -172,19 +172,19 @@ def rescan_lines(
 
 
 def _trace_lines(
-    target: Target, frame: Gaussian, conditional_sd: Array, anchor: Array, indices: Array
+    target: Target, gaussian: Gaussian, conditional_sd: Array, anchor: Array, indices: Array
 ) -> list[Profile]:
-    """Move each parameter alone, or with those that the frame ties to it."""
-    steps = np.zeros((len(indices), frame.dim))
-    steps[np.arange(len(indices)), indices] = frame.sd[indices]
-    tied = conditional_sd[indices] < INDEPENDENT * frame.sd[indices]
-    steps[tied] = frame.push(frame.pull(steps[tied])) / frame.sd[indices[tied], None] ** 2
-    starts = anchor - ((anchor - frame.mean) / frame.sd)[indices, None] * steps
+    """Move each parameter alone, or with those that the Gaussian ties to it."""
+    steps = np.zeros((len(indices), gaussian.dim))
+    steps[np.arange(len(indices)), indices] = gaussian.sd[indices]
+    tied = conditional_sd[indices] < INDEPENDENT * gaussian.sd[indices]
+    steps[tied] = gaussian.push(gaussian.pull(steps[tied])) / gaussian.sd[indices[tied], None] ** 2
+    starts = anchor - ((anchor - gaussian.mean) / gaussian.sd)[indices, None] * steps
     return trace_profiles(partial(values_along, target, starts, steps), [PROBES] * len(steps))
 
 
 def has_remote_mass(profile: Profile) -> bool:
-    """Return whether there is mass far from both the frame and the line's own nearest peak."""
+    """Return whether there is mass far from both the Gaussian and the line's own nearest peak."""
     mass, grid = profile.mass, profile.grid
     heights = np.r_[-np.inf, profile.logpdf(grid), -np.inf]
     peaks = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:]))
@@ -195,30 +195,30 @@ def has_remote_mass(profile: Profile) -> bool:
     return bool(mass[far] @ grid[far] ** 2 > NOTABLE_SHARE) or profile.heavy_tailed
 
 
-def _conditional_sd(frame: Gaussian) -> Array:
-    if frame.is_diagonal:
-        return frame.sd
+def _conditional_sd(gaussian: Gaussian) -> Array:
+    if gaussian.is_diagonal:
+        return gaussian.sd
     inverse = linalg.solve_triangular(
-        frame.factor, np.eye(frame.dim), lower=True, check_finite=False
+        gaussian.factor, np.eye(gaussian.dim), lower=True, check_finite=False
     )
     return 1 / np.linalg.norm(inverse, axis=0)
 
 
 def _pull_from_afar(
     target: Target,
-    frame: Gaussian,
+    gaussian: Gaussian,
     sd: Array,
     anchor: Array,
     first: Array,
     rng: np.random.Generator,
 ) -> Array:
     """Move all parameters far out at once; return each one's pull back, less a normal's."""
-    signs = rng.choice([-1.0, 1.0], frame.dim)
+    signs = rng.choice([-1.0, 1.0], gaussian.dim)
     signs[first] = 0.0
     reaches = np.array(SCREENING_PROBES)[:, None]
     points = anchor + reaches * signs * sd
     values, gradients = target(points)
-    excess = (frame.score(points) - gradients) * signs * sd / reaches
+    excess = (gaussian.score(points) - gradients) * signs * sd / reaches
     pull = excess[np.isfinite(values)].min(axis=0, initial=np.inf)
     pull[first] = -np.inf
     return pull

@@ -45,19 +45,19 @@ FEW_DRAWS = 1000
 
 def chains(context: Context) -> Estimates:
     """Propose the moments of a few chains."""
-    problem, frame = context.problem, context.survey.affine.frame
-    target, longest = problem.target, max_draws(frame.dim) // CHAINS
+    problem, gaussian = context.problem, context.survey.affine.gaussian
+    target, longest = problem.target, max_draws(gaussian.dim) // CHAINS
     has_sound = any(not judgement.doubt for judgement in context.judgements)
     if problem.kernel is None or target.remaining < MIN_EVALS:
         return
     # No length of chain settles a variance that does not exist.
     if longest < (FEW_DRAWS / CHAINS if has_sound else MIN_STEPS) or context.without_variance.any():
         return
-    density: Whitening | Straightening = Whitening(target, frame)
+    density: Whitening | Straightening = Whitening(target, gaussian)
     held = no_indices()
     exploration = context.explore()
-    # With nothing held, the conditional Gaussian still improves on a diagonal frame.
-    if exploration and (not frame.is_diagonal) <= len(exploration.held) <= MAX_STRAIGHTENED:
+    # With nothing held, the conditional Gaussian still improves on a diagonal gaussian.
+    if exploration and (not gaussian.is_diagonal) <= len(exploration.held) <= MAX_STRAIGHTENED:
         with suppress(BudgetExhausted), target.limit(target.remaining / 3):
             density, held = Straightening(exploration), exploration.held
     depth = int(np.clip(np.log2(max(target.remaining, 1) / WANTED_DRAWS), MIN_DEPTH, MAX_DEPTH))
@@ -74,7 +74,7 @@ def chains(context: Context) -> Estimates:
         if not record.extend(length, target, target.remaining if chords else first):
             return
         chords = chords or _chords(target, density, record.visits[0][: 2 * MAX_CHORDS])
-        sample = _pool(both := record.chains(), frame)
+        sample = _pool(both := record.chains(), gaussian)
         plain, assisted = estimate_moments(sample)
         evidence = Evidence(
             span=sample.span(),
@@ -90,7 +90,7 @@ def chains(context: Context) -> Estimates:
         progress = Progress(chains=both, divergences=record.divergent_places)
         estimate = Estimate("chains", plain, sample, evidence, assisted, chords, ALLOWANCE)
         growth = yield replace(
-            estimate, covariance=partial(sample_covariance, estimate, frame), progress=progress
+            estimate, covariance=partial(sample_covariance, estimate, gaussian), progress=progress
         )
         if context.latest is not None and depth < MAX_DEPTH and len(context.latest.noises):
             share = (2 * np.median(context.latest.noises)) ** -2 / len(sample.points)
@@ -110,9 +110,9 @@ def _chords(target: Target, density: Whitening | Straightening, visits: list[Vis
     return Chords(target, positions, chord_ends(positions, values, slopes), CHORD_EVALS, evaluate)
 
 
-def _pool(chains: Array, frame: Gaussian) -> Sample:
+def _pool(chains: Array, gaussian: Gaussian) -> Sample:
     """Pool the chains' points and gradients, in consecutive batches."""
-    points, gradients = chains.reshape(2, -1, frame.dim)
+    points, gradients = chains.reshape(2, -1, gaussian.dim)
     batches = np.arange(len(points)) * CHAINS * BATCHES_PER_CHAIN // len(points)
-    controls = Controls.of_frame(frame, points, gradients)
+    controls = Controls.of_gaussian(gaussian, points, gradients)
     return Sample(points, np.full(len(points), 1 / len(points)), batches, controls)

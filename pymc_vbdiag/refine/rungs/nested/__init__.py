@@ -40,7 +40,7 @@ def nested_laplace(context: Context) -> Estimates:
         return
     is_dear = survey.is_large or exploration.solver.draw_cost > 1
     # With nothing held or integrated out, this would only repeat the first rung.
-    if not (len(exploration.held) or is_dear or survey.affine.frame.is_diagonal):
+    if not (len(exploration.held) or is_dear or survey.affine.gaussian.is_diagonal):
         return
     target, proposal = context.problem.target, Proposal(exploration, is_dear=is_dear)
     if (marginals := [marginal.profile for marginal in proposal.marginals]) != exploration.profiles:

@@ -28,11 +28,11 @@ def nested_covariance(
     sample, solver = estimate.sample, sampler.exploration.solver
     assert sample is not None and sample.controls is not None
     partition, weights, centres = solver.partition, sample.weights, sample.controls.centre
-    positions, moved = _decorrelated(draws, weights, len(partition.held))
+    positions, moved = _decorrelated(draws, weights, len(partition.hyper))
     regression = np.linalg.pinv(np.sqrt(weights)[:, None] * positions) * np.sqrt(weights)
     skew = _slopes_of_skew(sampler, estimate, moments, regression)
     slopes = regression @ centres + skew
-    if partition.frame.dim > MAX_DENSE_DIM:
+    if partition.gaussian.dim > MAX_DENSE_DIM:
         factor = np.linalg.qr(np.sqrt(weights)[:, None] * moved, mode="r") @ slopes
         return Covariance(LowRank.with_sd(moments.sd, _dependence(sampler, factor.T)))
     coupling = _mean_covariance(sampler, sample)
@@ -59,7 +59,7 @@ def _mean_covariance(sampler: Sampler, sample: Sample) -> Array:
 
     def square(columns: Array, shares: Array) -> Array:
         columns = partition.lift(np.sqrt(shares)[:, None, None] * columns)
-        columns = np.nan_to_num(columns.reshape(-1, partition.frame.dim), copy=False)
+        columns = np.nan_to_num(columns.reshape(-1, partition.gaussian.dim), copy=False)
         return columns.T @ columns
 
     cov, structure = square(roots.columns, shares), partition.structure
@@ -100,7 +100,7 @@ def _slopes_of_skew(
         sample.controls,
     )
     is_dense, rows = len(roots.hubs) == partition.dim, sample.weights > 0
-    hubs = np.arange(partition.frame.dim) if is_dense else partition.latent[roots.hubs]
+    hubs = np.arange(partition.gaussian.dim) if is_dense else partition.latent[roots.hubs]
     points, centres, drift = (
         one[:, hubs][rows] for one in (sample.points, controls.centre, controls.drift)
     )
@@ -147,6 +147,6 @@ def _dependence(sampler: Sampler, held: Array) -> Dependence:
     diagonal = np.abs(hessians.diagonal[0])
     diagonal[structure.hubs] = 1.0
     values = hessians.entries[0] / np.sqrt(diagonal[structure.edges].prod(axis=0))
-    low_rank = np.zeros((partition.frame.dim, len(structure.dense_terms)))
+    low_rank = np.zeros((partition.gaussian.dim, len(structure.dense_terms)))
     low_rank[partition.latent] = (hessians.low_rank[0] / np.sqrt(diagonal)).T
     return Dependence(factor, Precision(partition.latent[structure.edges].T, values, low_rank))

@@ -26,7 +26,7 @@ def smoothed_pool(
     sample, solver = estimate.sample, sampler.exploration.solver
     assert sample is not None
     partition, rows = solver.partition, resample(sample.weights, count, rng)
-    points, shaken = sample.points[rows], partition.held
+    points, shaken = sample.points[rows], partition.hyper
     if isinstance(solver, CollapsedSolver) and solver.drawn.sum() < len(sample.points) / 4:
         shaken = np.r_[shaken, partition.latent[solver.drawn]]
     if len(shaken):

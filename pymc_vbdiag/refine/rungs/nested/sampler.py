@@ -98,7 +98,7 @@ class Sampler:
         ratio = self._cost / solver.draw_cost
         pairs = np.clip(1.5 * ratio * exploration.spread, min(ratio / 6, 2), MAX_PAIRS)
         pairs = max(round(pairs), DEAR_PAIRS if is_dear and solver.draw_cost == 1 else 1)
-        most = max(max_draws(solver.partition.frame.dim) // (4 * STREAMS * self._first), 1)
+        most = max(max_draws(solver.partition.gaussian.dim) // (4 * STREAMS * self._first), 1)
         self.per_conditional = 2 * min(pairs, most) if solver.drawn.any() else 1
 
     @property
@@ -136,7 +136,7 @@ class Sampler:
     def extend(self, growth: float) -> Draws | None:
         """Multiply the draws by about `growth`; None if the budget or the memory forbids it."""
         solver, each = self._solver, self.per_conditional
-        room = max_draws(solver.partition.frame.dim) - self._rows
+        room = max_draws(solver.partition.gaussian.dim) - self._rows
         affordable = min(
             0.9 * solver.target.remaining / (self._cost + each * self._draw_cost), room / each
         )
@@ -180,8 +180,8 @@ class Sampler:
                 log_proposal[fitted],
                 streams[fitted],
             )
-        kept_values = self._rows // each * (solver.size + partition.frame.dim)
-        if partition.frame.dim <= MAX_DENSE_DIM and kept_values < KEPT_VALUES:
+        kept_values = self._rows // each * (solver.size + partition.gaussian.dim)
+        if partition.gaussian.dim <= MAX_DENSE_DIM and kept_values < KEPT_VALUES:
             self.kept.append(found.roots)
 
         z, log_conditional = self._mirrored_pairs(len(held))
