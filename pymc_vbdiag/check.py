@@ -20,8 +20,6 @@ from pymc_vbdiag.report.verdict import print_verdict
 from pymc_vbdiag.result.flags import Tolerances
 from pymc_vbdiag.result.progress import finished_readings, read_progress
 
-DEFAULT_MAX_EVALS = 50_000
-
 
 def check(
     approx: Any,
@@ -69,7 +67,9 @@ def check(
     refine : "auto" or False
         Whether to improve on the affine method's Gaussian as far as the evidence demands.
     max_evals : int, optional
-        A hard cap on evaluations of the log density with its gradient; 50,000 by default.
+        A hard cap on evaluations of the log density with its gradient. By default it is between
+        50,000 for a costly model and 2,000,000 for a cheap one, and a check stops well before it
+        once every quantity is settled.
     draws : int
         The number of corrected draws, and of the fit's own.
     random_seed : int or Generator, optional
@@ -128,7 +128,7 @@ def check(
     require_known("methods", methods, METHODS)
     require_known("coordinates", [coordinates], COORDINATES)
     refine = options.as_refine(refine)
-    budget = options.as_count("max_evals", DEFAULT_MAX_EVALS if max_evals is None else max_evals, 1)
+    max_evals = None if max_evals is None else options.as_count("max_evals", max_evals, 1)
     draws = options.as_count("draws", draws, 1)
     restarts = options.as_count("restarts", restarts, 0)
     tolerances = Tolerances(
@@ -146,7 +146,7 @@ def check(
             approx,
             model,
             var_names=var_names,
-            max_evals=budget,
+            max_evals=max_evals,
             draws=draws,
             compile_kwargs=compile_kwargs,
             log_likelihood=log_likelihood,
@@ -160,6 +160,7 @@ def check(
             methods = [method for method in methods if method not in readings]
         wanted = None if var_names is None else description.reported
         with (
+            target.limit((max_evals or compiled.default_budget) - target.evals),
             open_workers(target.evaluator, cores, executor) as workers,
             show_progress(target, progressbar and not quiet) as on_stage,
         ):

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from pymc_vbdiag.bridge.cost import data_size
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.hints import Hints
 
@@ -68,17 +69,9 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
         arrays[2],
         tuple(simplexes),
         variables,
-        _data_size(model),
+        data_size(model),
         tuple(layout.shapes.values()),
     )
-
-
-def _data_size(model: pm.Model) -> int:
-    """Count the numbers in the arrays that the likelihood reads."""
-    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
-    leaves = ancestors([*model.observed_RVs, *observed, *model.potentials])
-    stored = (getattr(getattr(leaf, "container", leaf), "data", None) for leaf in leaves)
-    return sum(data.size for data in stored if isinstance(data, np.ndarray))
 
 
 def inputs_of(output: Any, candidates: Iterable[Any]) -> list[str]:

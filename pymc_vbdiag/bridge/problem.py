@@ -15,6 +15,7 @@ from pymc_vbdiag.bridge.changes import (
     loss_has_changed,
     require_equal_lengths,
 )
+from pymc_vbdiag.bridge.cost import default_budget
 from pymc_vbdiag.bridge.data import fingerprint, has_mutable_data
 from pymc_vbdiag.bridge.density import compile_target, read_layout, read_terms
 from pymc_vbdiag.bridge.draws import find_draws, observes_other_data, read_draws
@@ -24,7 +25,6 @@ from pymc_vbdiag.bridge.graph import find_hints
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.likelihood import Pointwise
 from pymc_vbdiag.bridge.minibatch import read_batching
-from pymc_vbdiag.bridge.nuts import Nuts
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.core.arrays import Array
@@ -46,6 +46,7 @@ class CompiledModel:
     target: CompiledTarget
     description: Description
     provenance: Provenance
+    default_budget: int
     log_likelihood: Callable[[Array], dict[str, Array]] | None = None
 
 
@@ -126,14 +127,18 @@ def compile_model(
             target,
             fit,
             hints,
-            Nuts,
             impossible,
             description.variables,
             variables.expand,
             bool(batching.uncertain),
         )
         return CompiledModel(
-            problem, target, description, Provenance(data, changed, batching), pointwise
+            problem,
+            target,
+            description,
+            Provenance(data, changed, batching),
+            default_budget(full, layout.dim),
+            pointwise,
         )
 
 

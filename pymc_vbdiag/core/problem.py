@@ -16,28 +16,6 @@ from pymc_vbdiag.core.target import Target
 METHODS = ("affine", "marginal", "stepwise")
 
 
-class Kernel(Protocol):
-    """A Markov kernel that adapts until told to stop."""
-
-    def step(self, position: Array) -> tuple[Array, bool]:
-        """Return the next position, and whether the trajectory diverged."""
-
-    def tune(self) -> None:
-        """Adapt the step size afresh."""
-
-    def fix_step(self, factor: float) -> None:
-        """Freeze the step size, at a multiple of the present one."""
-
-    def lengthen(self, doublings: int) -> None:
-        """Allow longer trajectories."""
-
-
-# From a log density, its dimension, the most doublings of a trajectory and a generator.
-KernelFactory = Callable[
-    [Callable[[Array], tuple[float, Array]], int, int, np.random.Generator], Kernel
-]
-
-
 class Progress(NamedTuple):
     """What an earlier check of the same posterior has paid for.
 
@@ -75,8 +53,6 @@ class Problem:
 
     Attributes
     ----------
-    kernel : callable, optional
-        Makes a Markov kernel.
     variables : mapping
         The user's variables to report on. ``expand(points, names)`` returns their values.
     is_misweighted : bool
@@ -86,12 +62,15 @@ class Problem:
     target: Target
     fit: Fit
     hints: Hints = field(default_factory=Hints)
-    kernel: KernelFactory | None = None
     failures: Failures | None = None
     variables: Mapping[str, Variable] = field(default_factory=dict)
     expand: Callable[[Array, Sequence[str] | None], dict[str, Array]] = lambda points, names: {}
     is_misweighted: bool = False
     progress: Progress = field(default_factory=Progress)
+
+    def values_of(self, name: str, points: Array) -> Array:
+        """Return one variable's elements, a row for each point."""
+        return self.expand(points, [name])[name].reshape(len(points), -1)
 
 
 @dataclass(frozen=True)

@@ -185,7 +185,9 @@ def _fit_full(
         min_gain = min(rough.residual, 1.0) ** 2 * fit.dim**2 / draws / 10
     if draws != count:
         z = standardised_draws(fit, draws, rng, whiten=True)
-    return solve_full(target, rough.gaussian, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain)
+    return solve_full(
+        target, rough.gaussian, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain
+    )
 
 
 def _fit_pattern(

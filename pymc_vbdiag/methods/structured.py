@@ -104,9 +104,9 @@ def read_conditionals(solver: ConditionalSolver, hyper: Array, fit: Fit) -> Whol
     curvatures, constraints = hessians.curvatures(structure.hubs), hessians.low_rank[0] ** 2
     sd, rates = np.full((2, fit.dim), np.nan)
     for members in filter(len, structure.members if structure.owners is not None else ()):
-        quadrature = Quadrature(solver.target, partition, members[:, None])
+        quadrature = Quadrature(solver.target, partition, members[:, None], NODES)
         widths = np.abs(hessians.diagonal[0, members, None, None]) ** -0.5
-        integral = quadrature.integrate(origin, latent, widths, NODES)
+        integral = quadrature.integrate(origin, latent, widths)
         if np.isfinite(integral.value):
             params, units = quadrature.params[:, 0], quadrature.units[:, 0]
             precision = integral.roots[:, 0, 0] ** -2 + constraints[:, members].sum(axis=0)

@@ -217,7 +217,9 @@ def run_affine(
         Fit.normal(np.zeros(fit.dim), np.full(fit.dim, ORIGIN_SD)),
         rng.standard_normal((ELBO_DRAWS, fit.dim)),
     )
-    own, other = (target(f.colour(z))[0].mean() + f.log_det for f in (found.gaussian, origin.moments))
+    own, other = (
+        target(f.colour(z))[0].mean() + f.log_det for f in (found.gaussian, origin.moments)
+    )
     if not (other > own and np.isfinite(own)):
         return found
     again = _fullest_affine(target, origin, rng, is_large)

@@ -4,19 +4,19 @@ The Newton steps are the usual ones, with the quadrature's value and gradient. T
 their conditional means, and the Hessian's regression moves them along with the rest.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn, scattered_signs
-from pymc_vbdiag.numerics.quadrature import Integral, Quadrature
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, scattered_signs
+from pymc_vbdiag.numerics.quadrature import RULES, Integral, Quadrature
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.sparse.root import Root, inverse_root
 
-# The variation of the quadrature's error that is tolerated while the mode is sought.
-ROUGH_ERROR = 0.2
-PLACES = 3
+# The sd of an integral's logarithm, summed over all groups, that the rule must stay below.
+MAX_NOISE = 0.1
 MAX_CORRECTED_HUBS = 10
 
 
@@ -25,25 +25,24 @@ class CollapsedSolver(ConditionalSolver):
 
     tolerance = 0.05
 
-    def __init__(self, plain: ConditionalSolver, hyper: Array, groups: Array) -> None:
+    def __init__(
+        self, plain: ConditionalSolver, hyper: Array, groups: Array, rng: np.random.Generator
+    ) -> None:
         super().__init__(plain.target, plain.partition, groups)
-        self.quadrature, self._stretch = Quadrature(self.target, self.partition, groups), None
+        self._rules, self._stretch = RULES[groups.shape[1] - 1], None
+        self.quadrature = Quadrature(self.target, self.partition, groups, self._rules[2])
+        self.drawn[groups] = False
         origin, modes = self.partition.origin(hyper), plain.at(hyper).modes
         roots = self.curvature.factor(plain.hessians(origin[None], modes))
-        start = Conditionals(modes, roots, np.zeros(1))
-        upper = self.own_roots(start.roots)[0]
-        found = self.quadrature.integrate(
-            origin, start.modes[0], np.linalg.cholesky(upper @ upper.mT)
-        )
-        state = self._state(start.modes[0], found)
-        self.drawn[self.quadrature.groups] = False
-        self._first = state, start.roots
-        self.quadrature.choose([(origin, *self.unpack(state))], ROUGH_ERROR)
+        upper = self.own_roots(roots)[0]
+        found = self.quadrature.integrate(origin, modes[0], np.linalg.cholesky(upper @ upper.mT))
+        self._first = self._state(modes[0], found), roots
+        self._choose_rule(origin, self._first[0], self._rules, rng)
 
     @property
     def draw_cost(self) -> int:  # type: ignore[override]
         """The evaluations that one value takes."""
-        return self.quadrature.cost
+        return self.quadrature.nodes
 
     def own_roots(self, roots: Root) -> Array:
         """Return the Hessians' roots of each group's covariance, given the rest."""
@@ -64,25 +63,22 @@ class CollapsedSolver(ConditionalSolver):
         variances[:, quadrature.params] -= self.own_variances(found.roots)
         return variances
 
-    def draw(self, hyper: Array, found: Conditionals, z: Array, *, slopes: bool = False) -> Drawn:
-        """Integrate the groups out at each draw of the rest; its `slopes` cost as much again."""
-        partition, quadrature, moves = self.partition, self.quadrature, found.roots.push(z)
-        origins, latents = partition.origin(hyper), found.modes[:, None] + moves
-        values, gradients, integrals = np.empty(z.shape[:2]), np.zeros(z.shape), []
-        variances = np.zeros((*z.shape[:2], partition.gaussian.dim))
+    def draw(
+        self, hyper: Array, found: Conditionals, z: Array, rng: np.random.Generator, copies: int = 1
+    ) -> tuple[Array, Array]:
+        """Integrate the groups out at each draw of the rest, and complete that `copies` times."""
+        quadrature, origins = self.quadrature, self.partition.origin(hyper)
+        latents = found.modes[:, None] + found.roots.push(z)
+        points, values = np.empty((*z.shape[:2], copies, origins.shape[1])), np.empty(z.shape[:2])
         for i, (origin, state) in enumerate(zip(origins, found.states, strict=True)):
             roots = self.unpack(state)[1]
             for j, latent in enumerate(latents[i]):
-                integral = quadrature.integrate(origin, latent, roots)
-                values[i, j], latent[quadrature.groups] = integral.value, integral.means
-                variances[i, j, quadrature.params] = (integral.roots**2).sum(
-                    axis=2
-                ) * quadrature.units**2
-                if slopes and np.isfinite(integral.value):
-                    gradients[i, j] = quadrature.gradient(origin, latent, integral)
-                integrals += [(latent, integral)] * (j == 0)
-        points, offsets = origins[:, None] + partition.lift(latents), partition.lift(moves)
-        return Drawn(points, offsets, values, gradients, variances, integrals)
+                integral = quadrature.sample(origin, latent, roots, rng)
+                points[i, j], implied = quadrature.complete(origin, latent, integral, copies, rng)
+                values[i, j] = integral.value
+            if np.isfinite(implied[0]) and not quadrature.confirms(points[i, -1, 0], implied[0]):
+                values[i] = np.nan
+        return points.reshape(len(z), -1, origins.shape[1]), values
 
     def unpack(self, state: Array) -> tuple[Array, Array]:
         """Return the latent coordinates of a state, and the roots of the groups' covariances."""
@@ -134,42 +130,31 @@ class CollapsedSolver(ConditionalSolver):
         states = np.tile(self._first[0], (len(hyper), 1))
         return states, states.copy(), Root.join([self._first[1]] * len(hyper))
 
-    def predict(self, hyper: Array) -> Conditionals:
-        """Return conditionals with interpolated means, which saves two integrals for each."""
-        states = self._start(hyper)[0]
-        roots, possible = self._roots_at(self.partition.origin(hyper), states, None)
-        return Conditionals(states, roots, np.where(possible, 0.0, -np.inf))
+    def sharpen(self, hyper: Array, rng: np.random.Generator) -> None:
+        """Fit the rule to these hyperparameters, and put the Hessian of a few hubs right there.
 
-    def prediction_error(self, hyper: Array) -> float:
-        """Return the mean Newton decrement at such means."""
-        found = self.predict(hyper)
-        values, gradients = self._evaluate(self.partition.origin(hyper), found.states)
-        squares = (found.roots.pull(gradients[:, None]) ** 2).sum()
-        return float(squares / len(hyper)) if np.isfinite(values).all() else np.inf
-
-    def refine(self, hyper: Array, tolerance: float, rng: np.random.Generator) -> None:
-        """Choose the nodes by the error's variation between rows of hyper values, the centre first.
-
-        There, the Hessian of a few hubs is also put right by differences of the exact gradient.
+        The latter is done by differences of the integral's own gradient.
         """
-        found, origins = [self.at(row) for row in hyper], self.partition.origin(hyper)
-        places = []
-        for origin, one in zip(origins, found, strict=True):
-            latent, roots = self.unpack(one.states[0])
-            for z in rng.standard_normal((-(-PLACES // len(hyper)), 1, 1, len(latent))) * self.drawn:
-                places += [(origin, latent + one.roots.push(z)[0, 0], roots)] * int(
-                    np.isfinite(one.log_marginal[0])
-                )
-        self.quadrature.choose(places, tolerance)
+        found, origin = self.at(hyper), self.partition.origin(hyper)
+        finer = self._rules[self._rules.index(self.quadrature.nodes) :]
+        self._choose_rule(origin, found.states[0], finer, rng)
         self._outdate()
-        columns = found[0].roots.columns[0]
+        columns = found.roots.columns[0]
         if 0 < len(columns) <= MAX_CORRECTED_HUBS:
-            states = np.repeat(found[0].states, len(columns) + 1, axis=0)
+            states = np.repeat(found.states, len(columns) + 1, axis=0)
             states[1:, : self.partition.dim] += columns
-            values, gradients = self._evaluate(origins[[0] * len(states)], states)
+            values, gradients = self._evaluate(np.tile(origin, (len(states), 1)), states)
             falls = (gradients[0] - gradients[1:]) @ columns.T
             stretch, definite = inverse_root((falls + falls.T)[None] / 2)
             self._stretch = stretch[0].T if definite[0] and np.isfinite(values).all() else None
+
+    def _choose_rule(
+        self, origin: Array, state: Array, rules: Sequence[int], rng: np.random.Generator
+    ) -> None:
+        for nodes in rules:
+            self.quadrature = Quadrature(self.target, self.partition, self.quadrature.groups, nodes)
+            if self.quadrature.noise(origin, *self.unpack(state), rng) < MAX_NOISE:
+                return
 
     def _roots_at(
         self, origins: Array, states: Array, gradients: Array | None

@@ -1,7 +1,7 @@
 """The Laplace approximation to the latent coordinates, given the hyperparameters."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ MODE_TOLERANCE = 1e-3
 MAX_HESSIANS = 12
 MAX_BACKTRACKS = 12
 MAX_REUSES = 50
+MAX_BATCH = 32
+# After so many steps in a row that fail to rise, a point within this decrement stands for the mode.
+STALLED_STEPS, STALLED_DECREMENT = 2, 1.0
 # A Newton step that shrinks the decrement this much shows that the Hessian is the same there.
 QUADRATIC_FALL = 1e-6
 # A conditional sd must span this many roundings of its mean.
@@ -50,26 +53,6 @@ class Conditionals(NamedTuple):
         return Conditionals(self.states[rows], self.roots[rows], self.log_marginal[rows])
 
 
-class Drawn(NamedTuple):
-    """Draws from conditionals, with the leading axes (conditional, draw).
-
-    Attributes
-    ----------
-    offsets : array
-        From the conditional's centre, as its Gaussian drew them.
-    variances, integrals : optional
-        Where groups are integrated out, `points` hold their means and `gradients` are latent.
-        These are their variances, and each conditional's first integral with its latent point.
-    """
-
-    points: Array
-    offsets: Array
-    values: Array
-    gradients: Array
-    variances: Array | None = None
-    integrals: list[Any] | None = None
-
-
 class ConditionalSolver:
     """Finds conditional Gaussians by Newton steps, starting from those that it remembers.
 
@@ -95,7 +78,8 @@ class ConditionalSolver:
         )
         # About how many numbers one conditional takes to find.
         self.size = (
-            partition.gaussian.dim * (partition.structure.cost + 1) + self.curvature.elimination.size
+            partition.gaussian.dim * (partition.structure.cost + 1)
+            + self.curvature.elimination.size
         )
         self._places = np.empty((0, len(partition.hyper)))
         self._states: list[Array] = []
@@ -117,7 +101,7 @@ class ConditionalSolver:
             if not len(rows := np.flatnonzero(is_waiting)):
                 break
             rows = rows[self._ready(hyper[rows])]
-            found[rows] = self._solve_and_remember(hyper[rows], tolerance).log_marginal
+            found[rows] = self.solve_and_remember(hyper[rows], tolerance).log_marginal
             is_waiting[rows] = False
         return found
 
@@ -141,13 +125,13 @@ class ConditionalSolver:
         if (index := self._indices.get(hyper.tobytes(), -1)) in self._roots:
             log_marginal = np.array([self._log_marginals[index]])
             return Conditionals(self._states[index][None], self._roots[index], log_marginal)
-        return self._solve_and_remember(hyper[None], tolerance)
+        return self.solve_and_remember(hyper[None], tolerance)
 
     def _outdate(self) -> None:
         """Keep what is remembered only as starts, because the density has changed."""
         self._first_valid, self._indices = len(self._states), {}
 
-    def _solve_and_remember(self, hyper: Array, tolerance: float) -> Conditionals:
+    def solve_and_remember(self, hyper: Array, tolerance: float) -> Conditionals:
         """Keep the conditionals as starts. Where memory is short, the oldest roots are dropped."""
         found = self.solve(hyper, max(tolerance, self.tolerance))
         for row in (rows := np.flatnonzero(np.isfinite(found.log_marginal))).tolist():
@@ -160,9 +144,17 @@ class ConditionalSolver:
         self._places = np.vstack([self._places, hyper[rows]])
         return found
 
-    def batches(self, count: int) -> list[Array]:
-        """Cut rows into as many as can be solved together."""
-        return np.array_split(np.arange(count), min(1 + count * self.size // VALUES_AT_ONCE, count))
+    def known_roots(self, hyper: Array) -> list[Root]:
+        """Return the remembered root that is nearest to each row."""
+        kept = list(self._roots)
+        nearest = np.abs(self._places[kept] - hyper[:, None]).sum(axis=2).argmin(axis=1)
+        return [self._roots[kept[index]] for index in nearest]
+
+    def batches(self, count: int, draws: int) -> list[Array]:
+        """Cut rows into as many as can be solved together, with so many `draws` of each."""
+        size = self.size + draws * self.partition.gaussian.dim
+        parts = max(1 + count * size // VALUES_AT_ONCE, count // MAX_BATCH)
+        return np.array_split(np.arange(count), min(parts, count))
 
     def solve(self, hyper: Array, tolerance: float) -> Conditionals:
         """Solve for many rows in step.
@@ -197,16 +189,22 @@ class ConditionalSolver:
                     decrement[rows],
                 )
                 trials[rows], moves[rows], lengths[rows] = 0, 0, 1
-            # Steps that fail to rise show that the values are too rough to get any closer.
-            arrived = active & is_current & (decrement < tolerance * (1 + trials - moves) ** 2)
+            converged = is_current & (decrement < tolerance)
+            stalled = (
+                is_current & (trials - moves >= STALLED_STEPS) & (decrement < STALLED_DECREMENT)
+            )
+            arrived = active & (converged | stalled)
             stuck = active & ((hessians == MAX_HESSIANS) | (is_current & (trials > MAX_BACKTRACKS)))
             log_marginal[arrived | stuck], active = np.nan, active & ~(arrived | stuck)
             if (found := arrived & roots.definite).any():
                 # Floating point must be able to tell a Gaussian's draws apart.
                 rounding = self.target.precision * self._magnitudes(origins, y[:, :dim])
                 found &= (roots.pivots > MIN_RESOLUTION * rounding).all(axis=1)
-                log_marginal[found] = (values + decrement / 2 + self.log_det(roots))[found]
-                y[found, :dim] += steps[found]
+                log_marginal[found] = (values + self.log_det(roots))[found]
+                # The last step is taken on trust, but not where steps have failed, as at a kink.
+                trusted = found & converged
+                log_marginal[trusted] += decrement[trusted] / 2
+                y[trusted, :dim] += steps[trusted]
             if len(rows := active.nonzero()[0]):
                 tried = y[rows]
                 tried[:, :dim] += lengths[rows, None] * steps[rows]
@@ -234,14 +232,22 @@ class ConditionalSolver:
         above, below = (self._evaluate(origins, found.modes + s)[1] for s in (step, -step))
         return found._replace(states=found.modes + _newton(roots, (above + below) / 2)[0])
 
-    def draw(self, hyper: Array, found: Conditionals, z: Array) -> Drawn:
-        """Evaluate the target at standardised draws `z` of each conditional."""
-        offsets = self.partition.lift(found.roots.push(z))
-        points = offsets + (self.partition.origin(hyper) + self.partition.lift(found.modes))[:, None]
+    def draw(
+        self, hyper: Array, found: Conditionals, z: Array, rng: np.random.Generator, copies: int = 1
+    ) -> tuple[Array, Array]:
+        """Return the points at standardised draws `z` of each conditional, and their log densities.
+
+        The leading axes are (conditional, draw). A solver that integrates groups out returns so
+        many `copies` of each point, with their own effects, and NaN for a value that it doubts.
+        """
+        points = self.partition.lift(found.roots.push(z)) + self.centres(hyper, found)[:, None]
         if not self.partition.dim:
-            return Drawn(points, offsets, found.log_marginal[:, None], offsets)
-        values, gradients = self.target(points.reshape(-1, points.shape[2]))
-        return Drawn(points, offsets, values.reshape(z.shape[:2]), gradients.reshape(points.shape))
+            return points, found.log_marginal[:, None]
+        return points, self.target(points.reshape(-1, points.shape[2]))[0].reshape(z.shape[:2])
+
+    def centres(self, hyper: Array, found: Conditionals) -> Array:
+        """Return the conditionals' means as points."""
+        return self.partition.origin(hyper) + self.partition.lift(found.modes)
 
     def variances(self, found: Conditionals) -> Array:
         """Return each parameter's variance under each conditional."""

@@ -57,7 +57,9 @@ class Partition:
         self.scale = np.linalg.norm(normals, axis=1)
         normals = normals / self.scale[:, None]
         self.correlation = normals @ normals.T
-        self._slope = gaussian.push(np.linalg.pinv(normals).T) if sheared else directions * gaussian.sd
+        self._slope = (
+            gaussian.push(np.linalg.pinv(normals).T) if sheared else directions * gaussian.sd
+        )
         self._basis: Array | None = None
         self._base, self.centre = gaussian.mean, np.zeros(self.dim)
         is_round = gaussian.is_diagonal or (

@@ -1,1 +1,1 @@
-"""Better estimates than a Gaussian: rungs propose them, and one judge decides."""
+"""Exact draws through a map, and the judgement of what they settle."""

@@ -7,14 +7,13 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.limits import max_draws
-from pymc_vbdiag.refine.covariance import covariance_of
-from pymc_vbdiag.refine.derived import Standing
-from pymc_vbdiag.refine.estimate import Evidence, Judgement
-from pymc_vbdiag.refine.moments import Moments, Sample, column_slices, resample
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.refine.judge import Judgement
+from pymc_vbdiag.refine.sample import Moments, Sample, column_slices
 
-DRAWS_PER_CALIBRATION = 40
-SMOOTHED_DRAWS = 1500
+# The returned draws may differ from the whole sample by this much in a log sd, or by so many of
+# the errors that as few normal draws would have.
+MAX_DRAWN_GAP, DRAWN_ERRORS = 0.17, 5.0
 
 
 @dataclass(frozen=True)
@@ -24,15 +23,11 @@ class Correction:
     Attributes
     ----------
     source : str
-        The rung that made it.
-    pool : Sample or Gaussian
-        What draws come from, with the effective size `ess`.
-    tilted : array, optional
-        Other weights for the pool, under which its parameters have the `moments`.
-    standing : Standing
-        What the pool's scatter hides: all the errors, if it was made to have the `moments`.
-    evidence : Evidence
-        What its rung saw.
+        The method that made it.
+    draws : array
+        Equally weighted rows of the sample, as they were drawn.
+    ess, draws_ess : float
+        The effective size of the whole sample, and that of the `draws`.
     khat : float
         The Pareto k of its importance weights; NaN if it has none.
     doubt : str
@@ -41,88 +36,65 @@ class Correction:
 
     source: str
     moments: Moments
-    reliable: Array
+    is_precise: Array
     cov: Array | LowRank
     mcse_corr: Array | None
-    pool: Sample | Gaussian
+    draws: Array
     ess: float
-    tilted: Array | None
-    standing: Standing
-    evidence: Evidence
+    draws_ess: float
     khat: float
     doubt: str
 
+    @property
+    def reliable(self) -> Array:
+        """Whether each parameter's mean and standard deviation can be trusted."""
+        return self.is_precise & (not self.doubt)
+
     @classmethod
-    def of(cls, judgement: Judgement, draws: int, rng: np.random.Generator) -> "Correction":
-        """Complete a judged estimate, from which about this many `draws` will be taken."""
-        estimate, moments, doubt = judgement.estimate, judgement.moments, judgement.doubt
-        sample, shape, ess = estimate.sample, estimate.gaussian, estimate.evidence.ess
-        pool: Sample | Gaussian
-        tilt = None
-        if shape is not None:
-            stretch = moments.sd / shape.sd
-            pool, ess = Gaussian(moments.mean, (shape.factor.T * stretch).T), np.inf
-        elif estimate.pool is not None:
-            pool = estimate.pool(
-                moments, max(draws, min(max_draws(len(moments.sd)), SMOOTHED_DRAWS)), rng
-            )
-            ess = min(len(pool.points), np.quantile((moments.sd / moments.mcse_mean) ** 2, 0.1))
-        else:
-            assert sample is not None
-            pool = Sample(sample.points, sample.weights, sample.groups, balance=sample.balance)
-            tilt = None if doubt else _calibrate(sample, moments)
-        evidence, standing = estimate.evidence, judgement.standing
-        if shape is not None or estimate.pool is not None:
-            standing = standing._replace(bias=moments.errors / moments.sd)
-        reliable = judgement.reliable
+    def of(cls, judgement: Judgement, count: int, rng: np.random.Generator) -> "Correction":
+        """Complete a judged estimate, and take so many draws from it."""
+        estimate, moments = judgement.estimate, judgement.params.moments
+        sample = estimate.sample
+        rows = sample.resample(count, rng)
+        ess = min(np.quantile(np.nan_to_num(moments.sd / moments.mcse_mean), 0.1) ** 2, len(sample))
         return cls(
             estimate.source,
             moments,
-            reliable,
-            *covariance_of(judgement),
-            pool,
+            judgement.params.is_precise,
+            *estimate.covariance(moments),
+            sample.points[rows],
             ess,
-            tilt,
-            standing,
-            evidence,
-            evidence.khat,
-            doubt,
+            _effective_size(sample, rows, ess),
+            estimate.khat,
+            judgement.doubt,
         )
 
-    def weighted(self, count: int, rng: np.random.Generator) -> Sample:
-        """Return the pool as it is, or `count` draws if it is a Gaussian."""
-        if isinstance(self.pool, Gaussian):
-            return Sample.independent(self.pool.draw(count, rng))
-        return self.pool
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, float]:
-        """Return equally weighted draws, and their effective size given any repeats."""
-        if isinstance(self.pool, Gaussian):
-            return self.pool.draw(count, rng), float(count)
-        indices = resample(self.pool.weights if self.tilted is None else self.tilted, count, rng)
-        distinct = count**2 / (np.bincount(indices) ** 2).sum()
-        # Dependence within the pool costs what its weights alone do not account for.
-        dependence = max(1 / self.ess - (self.pool.weights**2).sum(), 0.0)
-        return self.pool.points[indices], float(1 / (1 / distinct + dependence))
+    @classmethod
+    def untested(
+        cls, gaussian: Gaussian, doubt: str, count: int, rng: np.random.Generator
+    ) -> "Correction":
+        """Wrap a Gaussian whose error is unknown."""
+        moments = Moments(gaussian.mean, gaussian.sd, *np.full((4, gaussian.dim), np.nan))
+        cov = LowRank.with_sd(gaussian.sd) if gaussian.dim > MAX_DENSE_DIM else gaussian.cov
+        none, draws = np.zeros(gaussian.dim, dtype=bool), gaussian.draw(count, rng)
+        return cls("affine", moments, none, cov, None, draws, 0.0, float(count), np.nan, doubt)
 
 
-def _calibrate(sample: Sample, moments: Moments) -> Array:
-    """Return weights under which the draws share the control variates' gain.
+def is_shown_by(drawn: Array, moments: Moments) -> Array:
+    """Return whether the returned draws of each element have the sd of the whole sample.
 
-    They are the nearest ones that reproduce the corrected means and variances, for as many of the
-    most corrected parameters as the sample can afford.
+    They need not, where rare values own the variance.
     """
-    weights = sample.weights
+    sd = np.concatenate([drawn[:, own].std(axis=0, dtype=float) for own in column_slices(drawn)])
+    limit = max(MAX_DRAWN_GAP, DRAWN_ERRORS / np.sqrt(2 * len(drawn)))
+    return (
+        (moments.sd == 0)
+        | (len(drawn) < 2 * DRAWN_ERRORS**2)
+        | (np.abs(np.log(sd / moments.sd)) < limit)
+    )
 
-    def standardised(columns: slice | Array) -> Array:
-        x = (sample.points[:, columns] - moments.mean[columns]) / moments.sd[columns]
-        return np.where(weights[:, None] > 0, x, 0.0)
 
-    parts = map(standardised, column_slices(sample.points))
-    gaps = np.concatenate([np.abs(weights @ x) + np.abs(weights @ x**2 - 1) for x in parts])
-    x = standardised(np.argsort(-gaps)[: int(1 / (weights**2).sum() / DRAWS_PER_CALIBRATION)])
-    powers = np.hstack([x, x**2 - 1])
-    centred = powers - (excess := weights @ powers)
-    tilt = np.linalg.lstsq((centred.T * weights) @ centred, -excess, rcond=1e-4)[0]
-    weights = weights * np.clip(1 + centred @ tilt, 0.25, 4)
-    return weights / weights.sum()
+def _effective_size(sample: Sample, rows: Array, ess: float) -> float:
+    """Count repeats among the rows, and the dependence that the weights alone do not show."""
+    repeats = (np.bincount(rows) ** 2).sum() / len(rows) ** 2
+    return float(1 / (repeats + max(1 / max(ess, 1.0) - sample.weights @ sample.weights, 0.0)))

@@ -1,106 +1,130 @@
-"""Complete an estimate's standard deviations to a covariance."""
+"""Complete a sample's standard deviations to a covariance.
+
+A sample measures many correlations only roughly, and the map knows most of them. So the sample's
+are shrunk towards the map's, as far as the two agree.
+"""
 
 import numpy as np
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Covariance, Dependence, LowRank
-from pymc_vbdiag.core.gaussian import Gaussian, correlation
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.refine.correlations import Products, controlled, shrunk, without_thin_directions
-from pymc_vbdiag.refine.estimate import Estimate, Judgement
-from pymc_vbdiag.refine.moments import Moments, Sample
+from pymc_vbdiag.core.gaussian import correlation
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
+from pymc_vbdiag.refine.maps.interface import Map
+from pymc_vbdiag.refine.sample import Moments, Sample
 
-MAX_FACTOR_DRAWS = 1000
+BATCHES = 32
+MIN_ERROR = 3e-3
+# How often some gap among all the pairs may pass for real by chance.
+CHANCE = 0.2
+# Directions with less variance than this, in correlation units, would drown in entrywise errors.
+THIN = 0.03
 DRAWS_PER_DIMENSION = 10
-MAX_ENTRYWISE_DIM = 300
+FEWEST_CONDITIONALS, MOST_CONDITIONALS = 4, 64
+MAX_FACTOR_DRAWS = 1000
+MAX_DIM_WITH_ERRORS = 300
 
 
-def covariance_of(judgement: Judgement) -> Covariance:
-    """Return the covariance that has a judged estimate's standard deviations."""
-    estimate, moments = judgement.estimate, judgement.moments
-    if estimate.covariance is not None:
-        return estimate.covariance(moments)
-    if estimate.gaussian is not None:
-        return Covariance(_of_gaussian(estimate.gaussian, moments))
-    assert estimate.sample is not None
-    factor = _factor(estimate.sample, moments)
-    if len(factor) > MAX_DENSE_DIM:
-        return Covariance(LowRank.with_sd(moments.sd, Dependence(factor)))
-    return Covariance(factor @ factor.T)
-
-
-def sample_covariance(estimate: Estimate, gaussian: Gaussian, moments: Moments) -> Covariance:
-    """Return the covariance of draws whose control variates all rest on one `gaussian`."""
-    assert estimate.sample is not None
-    if len(moments.sd) > MAX_DENSE_DIM:
-        factor = _factor(estimate.sample, moments)
-        return Covariance(LowRank.with_sd(moments.sd, Dependence(factor)))
-    return dense_covariance(estimate, moments, gaussian.cov)
-
-
-def _of_gaussian(gaussian: Gaussian, moments: Moments) -> Array | LowRank:
-    """Return a Gaussian's correlations with the given standard deviations."""
-    if gaussian.dim > MAX_DENSE_DIM:
-        return LowRank.with_sd(moments.sd)
-    return gaussian.cov * np.outer(moments.sd / gaussian.sd, moments.sd / gaussian.sd)
-
-
-def dense_covariance(
-    estimate: Estimate,
-    moments: Moments,
-    coupling: Array,
-    residual: Array | float = 0.0,
-    between: Array | float = 0.0,
+def mixture_covariance(
+    sample: Sample, map_: Map, positions: Array, centres: Array, moments: Moments
 ) -> Covariance:
-    """Return the draws' covariance, less its noise by Stein's identity.
+    """Return that of a weighted sample, with a cluster at each of some `positions` of a map."""
+    dim, shares = len(moments.sd), sample.weights.reshape(len(positions), -1).sum(axis=1)
+    between = np.empty((0, dim))
+    if positions.shape[1]:
+        between = np.where(shares[:, None] > 0, centres, 0.0)
+        between = np.sqrt(shares)[:, None] * (between - shares @ between)
+    if dim > MAX_DENSE_DIM:
+        # The part that is linear in the hyperparameters, which keeps the rank low.
+        axes = np.linalg.qr(np.sqrt(shares)[:, None] * (positions - shares @ positions))[0]
+        shared, precision = map_.conditional_dependence()
+        factor = np.hstack([between.T @ axes[: len(between)], shared])
+        return Covariance(LowRank.with_sd(moments.sd, Dependence(factor, precision)))
+    count = int(np.clip(VALUES_AT_ONCE // dim**2, FEWEST_CONDITIONALS, MOST_CONDITIONALS))
+    order = np.argsort(positions.sum(axis=1))
+    typical = order[np.cumsum(shares[order]).searchsorted((np.arange(count) + 0.5) / count)]
+    within, guide = map_.conditional_covariance(positions[typical]), between.T @ between
+    if positions.shape[1]:
+        # The sample's variances say how much the conditionals add, where they are not most of it.
+        left = np.maximum(moments.sd**2 - np.diag(guide), np.diag(within) / 2)
+        stretch = np.sqrt(left / np.where(np.diag(within) > 0, np.diag(within), np.inf))
+        within = within * np.outer(stretch, stretch)
+    return _shrunk_covariance(sample, moments, correlation(guide + within), is_trusted=True)
 
-    `coupling` is the mean of the matrices behind the control variates, `residual` the mean
-    covariance that was integrated out of the draws, and `between` that of their centres.
+
+def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
+    """Return that of some chains."""
+    if len(moments.sd) > MAX_DENSE_DIM:
+        factor = sample.thinned(MAX_FACTOR_DRAWS).points - moments.mean
+        factor *= moments.sd / np.linalg.norm(factor, axis=0)
+        return Covariance(LowRank.with_sd(moments.sd, Dependence(factor.T)))
+    within = map_.conditional_covariance(np.zeros((1, len(map_.profiles))))
+    guide = correlation(within + np.diag(np.diag(within) == 0))
+    return _shrunk_covariance(sample, moments, guide, is_trusted=False)
+
+
+def _shrunk_covariance(
+    sample: Sample, moments: Moments, guide: Array, *, is_trusted: bool
+) -> Covariance:
+    dim, (corr, errors) = len(guide), _correlations(sample)
+    if not np.isfinite(corr + guide).all():
+        return Covariance(np.diag(moments.sd**2))
+    sharp, errors = _shrunk(corr, errors, guide, is_trusted=is_trusted)
+    # With few draws for their dimension, the sample's own matrix is nearly singular.
+    if len(sample) >= DRAWS_PER_DIMENSION * dim:
+        safe = corr
+    else:
+        safe = guide if is_trusted else (corr + guide) / 2
+    variances, axes = np.linalg.eigh(safe)
+    damping = (axes * variances**2 / (variances**2 + THIN**2)) @ axes.T
+    change = damping @ (sharp - safe) @ damping
+    blend = next(filter(_is_definite, (safe + share * change for share in (1, 0.5, 0.25))), safe)
+    corr = correlation((blend + blend.T) / 2)
+    errors = np.hypot(errors, corr - sharp) * (1 - np.eye(dim))
+    return Covariance(
+        corr * np.outer(moments.sd, moments.sd), errors if dim <= MAX_DIM_WITH_ERRORS else None
+    )
+
+
+def _correlations(sample: Sample) -> tuple[Array, Array]:
+    """Return the sample's correlations, and their errors from independent batches."""
+    x = sample.standardised(sample.points)[0] * np.sqrt(sample.weights)[:, None]
+    corr = x.T @ x
+    if sample.clusters is None:
+        batches = np.arange(len(x)) * BATCHES // len(x)
+    else:
+        batches = sample.clusters % BATCHES
+    variances = np.zeros_like(corr)
+    for batch in range(BATCHES):
+        own = x[batches == batch]
+        products = own.T @ own
+        squares = np.diag(products) / 2
+        variances += (products - corr * (squares + squares[:, None])) ** 2
+    return corr, np.sqrt(variances * BATCHES / (BATCHES - 1) + MIN_ERROR**2)
+
+
+def _shrunk(corr: Array, errors: Array, guide: Array, *, is_trusted: bool) -> tuple[Array, Array]:
+    """Shrink noisy correlations towards the `guide`; return their errors too.
+
+    The factor is James and Stein's, but a gap beyond the largest to be expected by chance is kept.
+    A guide that `is_trusted` counts in full, and any other by the multiple that fits best.
     """
-    sample, units = estimate.sample, np.outer(moments.sd, moments.sd)
-    assert sample is not None and sample.controls is not None
-    rows, controls = sample.weights > 0, sample.controls
-    scaled = (sample.points[rows] - moments.mean) / moments.sd
-    weighted = scaled.T * sample.weights[rows]
-    plain, gaussian = weighted @ scaled + residual / units, (coupling + residual + between) / units
-    drift, gain = np.nan_to_num(controls.drift[rows] / moments.sd), 1.0
-    if controls.ratio is not None:
-        drift *= controls.ratio[rows, None]
-    elif coupling.any():
-        # One coefficient for all entries, so that the thinnest directions keep their width.
-        gains = 1 - (moments.mcse_sd / estimate.moments.mcse_sd) ** 2
-        gain = float(np.clip(np.nan_to_num(np.quantile(gains[np.diag(coupling) > 0], 0.7)), 0, 1))
-    # A drift times its conditional's centre averages to zero too, and cancels the cross terms.
-    centres = np.broadcast_to(controls.centre, sample.points.shape)[rows]
-    levers = scaled + (centres - moments.mean) / moments.sd
-    stein = (levers.T * sample.weights[rows]) @ drift + coupling / units
-    # With few draws for their dimension, the Gaussians behind them are the safer answer.
-    safe = gaussian if len(scaled) < DRAWS_PER_DIMENSION * len(plain) else plain
-    corr, errors = _towards(safe, plain + gain * (stein + stein.T) / 2), None
-    if len(corr) <= MAX_ENTRYWISE_DIM and np.isfinite(corr).all():
-        pairs = (scaled, scaled), (levers, drift)
-        if products := Products.of(*pairs, sample.weights[rows], sample.groups[rows]):
-            usable = (moments.values != estimate.moments.values).any(axis=0)
-            # Where `coupling` varies from draw to draw, a fitted slope would take that for noise.
-            common = gain if (is_nested := np.ndim(between) > 0) else None
-            found = controlled(products, corr, plain, stein, usable | bool(common), common)
-            sharp, errors = shrunk(
-                *found, correlation(gaussian), len(products.weights), is_measured=is_nested
-            )
-            if is_nested:
-                # The guide shares the noise of the hyperparameters, so it removes none of that.
-                held = estimate.evidence.held
-                errors[held], errors[:, held] = found[1][held], found[1][:, held]
-            corr = _towards(corr, corr + without_thin_directions(sharp - corr, corr))
-            errors = np.hypot(errors, corr - sharp) * (1 - np.eye(len(corr)))
-    return Covariance(corr * units, errors)
-
-
-def _towards(safe: Array, better: Array) -> Array:
-    """Return the correlations of the blend nearest to `better` that is positive definite."""
-    blends = (safe + share * (better - safe) for share in (1.0, 0.5, 0.25))
-    blend = next(filter(_is_definite, blends), safe)
-    return correlation((blend + blend.T) / 2)
+    apart = ~np.eye(len(corr), dtype=bool)
+    if (pairs := apart.sum() / 2) < 3:
+        return corr, errors
+    own, other = (corr / errors)[apart], (guide / errors)[apart]
+    multiple = 1.0 if is_trusted else np.clip(own @ other / (other @ other + 1e-16), 0, 1)
+    gaps = corr - multiple * guide
+    squares = np.maximum((gaps / errors) ** 2, 1e-16)
+    # Errors from a few batches make the standardised gaps Student t.
+    dof = BATCHES - 3
+    common = max(1 - (1 - 3 / pairs) * dof / (dof - 2) / squares[apart].mean(), 0)
+    limit = special.stdtrit(dof, CHANCE / pairs / 2) ** 2
+    kept = common + (1 - common) * np.maximum(1 - limit / squares, 0)
+    # The sd of the true gaps is itself known only to about sqrt(2 / pairs).
+    remaining = np.sqrt(np.minimum(kept + np.sqrt(2 / pairs), 1))
+    return np.where(apart, corr - (1 - kept) * gaps, 1.0), np.maximum(errors * remaining, MIN_ERROR)
 
 
 def _is_definite(matrix: Array) -> bool:
@@ -108,23 +132,3 @@ def _is_definite(matrix: Array) -> bool:
         return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
     except np.linalg.LinAlgError:
         return False
-
-
-def _factor(sample: Sample, moments: Moments) -> Array:
-    """Return evenly spaced draws as a root of the covariance, scaled to the corrected sds."""
-    rows = np.flatnonzero(sample.weights)
-    rows = rows[:: -(-len(rows) // MAX_FACTOR_DRAWS)]
-    factor = sample.points[rows] - sample.weights @ sample.points
-    factor *= np.sqrt(sample.weights[rows])[:, None]
-    factor *= moments.sd / np.sqrt(np.einsum("np,np->p", factor, factor))
-    return factor.T
-
-
-def regression_factor(values: Array, drivers: Array, weights: Array) -> Array:
-    """Return a root of the covariance that `values` owe to a few `drivers`, by regression."""
-    roots, centred = np.sqrt(weights)[:, None], drivers - weights @ drivers
-    basis, sizes, _ = np.linalg.svd(
-        roots * centred / np.sqrt(weights @ centred**2), full_matrices=False
-    )
-    basis = roots * basis[:, sizes > 1e-8]
-    return values.T @ basis - np.outer(weights @ values, basis.sum(axis=0))

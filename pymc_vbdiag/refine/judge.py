@@ -4,261 +4,217 @@ Evidence against single parameters widens their errors, without any cap. Evidenc
 sample is a doubt.
 """
 
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
-from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.refine.context import Context
-from pymc_vbdiag.refine.derived import (
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.numerics.pareto import MAX_PARETO_K
+from pymc_vbdiag.refine.assessment import (
     GROSS_ERROR,
-    MAX_RHAT,
-    Standing,
-    mixing_errors,
+    MAX_NOISE,
+    Assessment,
+    assess,
+    inherited,
+    moved_elements,
+    with_rare_events,
 )
-from pymc_vbdiag.refine.estimate import ACCEPTABLE_NOISE, MAX_NOISE, Estimate, Judgement
-from pymc_vbdiag.refine.goals import asked_for
-from pymc_vbdiag.refine.moments import Moments, Sample
-from pymc_vbdiag.refine.witnesses.symmetries import Symmetry
+from pymc_vbdiag.refine.estimate import Estimate
+from pymc_vbdiag.refine.probes.findings import Findings
+from pymc_vbdiag.refine.probes.symmetries import Symmetry, moved_by
+from pymc_vbdiag.refine.sample import Moments, Sample
 
-INTERRUPTED = "the check was interrupted"
 OUT_OF_BUDGET = "the budget ended first"
 UNEVEN = "its importance weights are too uneven"
 HEAVY = "its importance weights have too heavy a tail"
+LOST = "too many of its conditionals could not be fitted"
+BLIND = "the least normal parameters could not be followed into their tails"
 CONTRADICTED = "it misses mass that a parameter's own density shows"
-MISWEIGHTED = "the data may count too often"
 UNMIXED = "its chains disagree"
+DIVERGED = "its chains diverged"
+
 MIN_DRAWS = 96
 # Pareto k alone passes a Gaussian that is twice too narrow, but its weights are uneven. Draws of
 # hyperparameters are uneven by design, since they favour the tails.
 MIN_EFFICIENCY = 0.5
-MIN_HELD_EFFICIENCY = 0.15
+MIN_HIERARCHY_EFFICIENCY = 0.1
 # Weights below this multiple of their mean, or of a thousandth, have no tail that matters.
 EVEN_WEIGHT = 6.0
-# Chains may disagree on this share of the parameters, and still vouch for the others.
+MAX_LOST = 0.02
+# Chains that disagree this much on a scale, or on this share of the parameters, vouch for nothing.
+UNMIXED_RHAT = 1.05
 MAX_UNMIXED = 0.25
 STALLED_RHAT = 1.2
-MAX_LOST = 0.02
-# Rarer divergences count only against a parameter in whose tail they gather, this many sds out.
 MAX_DIVERGENT = 0.005
+# Each divergence in a tail may stand for this many draws that the chains failed to make there.
+MISSED_PER_DIVERGENCE = 5.0
 DIVERGENT_TAIL = 1.5
-# The chance of seeing a disagreement where there is none, over all parameters.
 FALSE_ALARM_RATE = 2e-3
-# A marginal disagrees from this many errors on.
-DISAGREEMENT = 3.0
-# A marginal with a larger error of its own has no telling shape, and counts only if it is wider
-# by this many of those errors.
-MAX_WITNESS_ERROR = 0.15
-ROUGH_DISAGREEMENT = 5.0
-# Early evidence is rough, so a rung is given up only if it falls short by this factor.
-BENEFIT_OF_DOUBT = 3.0
+# A marginal disagrees from this many errors on. One with a larger error of its own than the
+# second has no telling shape, and counts only if it is wider by the third.
+DISAGREEMENT, ROUGH_ERROR, ROUGH_DISAGREEMENT = 3.0, 0.15, 5.0
 
 
-def judge(estimate: Estimate, context: Context) -> Judgement:
-    """Return an estimate's errors and doubts, in the light of every witness and other estimate."""
-    evidence, sample = estimate.evidence, estimate.sample
-    if sample is not None and evidence.rhat is not None and not evidence.rhat.max() < MAX_RHAT:
-        context.blame_symmetries(partial(_stalls, evidence.rhat, estimate.moments))
-    guards = (GUARDS | PASSING_GUARDS).items()
-    doubt = next((reason for reason, fails in guards if fails(estimate, context)), "")
-    if sample is None:
-        # An untested Gaussian is returned only if the rungs failed, and the last one says why.
-        if doubt == OUT_OF_BUDGET and context.judgements:
-            doubt = context.judgements[-1].doubt or doubt
-        moments, standing = (
-            estimate.moments,
-            Standing(estimate.moments.errors, 0, context.symmetries),
-        )
-        return Judgement(estimate, moments, np.inf, moments.noise, doubt, no_indices(), standing)
-    moments, identified = _against_values(estimate, is_sound=not doubt), ~context.unidentified
-    own = np.fmax(_against_tails(estimate, moments, context), _against_divergences(estimate))
-    own *= identified
-    disputed = np.fmax(_spread(own, sample, moments), _against_others(estimate, moments, context))
-    for direction in context.directions:
-        missed = direction.missed(sample) / (2 * moments.sd**2) * identified
-        # Holding the parameter that moves most is enough to lead the others there.
-        own[:, missed > np.maximum(own[0] / 2, own[1]) / 2] = 0.0
-        own[1, missed.argmax()] = max(own[1, missed.argmax()], missed.max())
-        disputed[1] = np.fmax(disputed[1], missed)
-    moments = moments.widened(disputed).widened(evidence.quadrature)
+@dataclass(frozen=True)
+class Judgement:
+    """What the judge made of an estimate.
 
-    exists, severity = ~context.without_variance, np.maximum(own[0] / 2, own[1])
-    if doubt not in (*GUARDS, UNMIXED) and severity.max() > GROSS_ERROR:
-        doubt = CONTRADICTED
-    contradicted = np.argsort(-severity)[: (severity > ACCEPTABLE_NOISE).sum()]
-    if doubt in (UNEVEN, HEAVY) and not len(contradicted):
-        contradicted = _behind_weights(estimate)
-    # No further draws would reduce these.
-    lasting = np.hypot(evidence.cut_off, np.where(exists & (doubt != MISWEIGHTED), 0.0, np.inf))
-    if context.modes is not None:
-        lasting = np.hypot(lasting, context.modes.errors(evidence.span) * identified)
-    beyond = np.sqrt(np.maximum(moments.errors**2 - estimate.moments.errors**2, 0.0)) / moments.sd
-    standing = Standing(np.hypot(beyond, lasting) * identified, evidence.chains, context.symmetries)
-    if evidence.rhat is not None:
-        moments = moments.widened(mixing_errors(evidence.rhat, np.zeros(1)))
-        lasting = np.hypot(lasting, mixing_errors(np.ones(1), moments.kurtosis))
-    final = moments.widened(lasting).widened(GROSS_ERROR * ~identified)
-    noises = asked_for(estimate, np.array([moments.noise * exists, final.noise]), standing, context)
-    noise = float(np.nan_to_num(noises[0]).max(initial=0.0))
-    return Judgement(estimate, final, noise, noises[1], doubt, contradicted, standing)
+    Attributes
+    ----------
+    params : Assessment
+        That of the flat vector.
+    doubt : str
+        Why nothing can be trusted; empty if there is no such reason.
+    contradicted : array
+        The parameters whose own density was seen to differ, the worst first.
+    symmetries : list
+        Those that keep the chains from mixing.
+    passed_on, lasting : array of shape (2, d)
+        The parameters' errors, in sds, that count against any function of them; and the part that
+        more draws would not reduce.
+    """
+
+    problem: Problem
+    estimate: Estimate
+    params: Assessment
+    doubt: str
+    contradicted: Array
+    symmetries: list[Symmetry]
+    passed_on: Array
+    lasting: Array
+
+    @cached_property
+    def variables(self) -> dict[str, Assessment]:
+        """The assessment of each of the user's variables."""
+        return {name: self._assess(name) for name in self.problem.variables}
+
+    def sample_for(self, name: str) -> Sample:
+        """Return as much of the sample as memory allows for one variable."""
+        size, sample = self.problem.variables[name].size, self.estimate.sample
+        return sample if size <= self.problem.fit.dim else sample.thinned(max_draws(size))
+
+    def _assess(self, name: str) -> Assessment:
+        variable, sample = self.problem.variables[name], self.sample_for(name)
+        if variable.is_identity:
+            assert variable.own is not None
+            return self.params.take(variable.own)
+        expand = partial(self.problem.values_of, name)
+        found = assess(sample, values := expand(sample.points))
+        for bias, is_lasting in ((self.passed_on, False), (self.lasting, True)):
+            if variable.is_aligned:
+                own = bias[:, variable.own]
+            else:
+                own = inherited(sample, values, variable.sources, np.minimum(bias, 1.0))
+            found = found.disputed(own, is_lasting=is_lasting)
+        found = found.unidentified(moved_elements(sample, found, self.symmetries, expand))
+        return with_rare_events(sample, found, expand)
 
 
-def _stalls(rhat: Array, moments: Moments, symmetry: Symmetry) -> bool:
+def judge(problem: Problem, estimate: Estimate, findings: Findings) -> Judgement:
+    """Return an estimate's errors and doubts, in the light of what the probes found."""
+    sample, dim = estimate.sample, problem.fit.dim
+    params = assess(sample, sample.points)
+    symmetries = [one for one in findings.symmetries or [] if _stalls(one, params)]
+    moved, moments = moved_by(symmetries, dim), params.moments
+    own = np.fmax(
+        _against_tails(problem, estimate, moments, findings),
+        _against_divergences(estimate, moments),
+    )
+    own[:, moved] = 0.0
+    passed_on = np.fmax(own, inherited(sample, sample.points, np.arange(dim), own, least=0.0))
+    for direction in findings.directions:
+        passed_on[1] = np.fmax(passed_on[1], direction.missed(sample) / (2 * moments.sd**2))
+    lasting = np.where(findings.without_variance, np.inf, np.zeros((2, dim)))
+    if findings.modes is not None:
+        lasting = np.hypot(lasting, findings.modes.errors(sample.span))
+    passed_on[:, moved] = lasting[:, moved] = 0.0
+    params = params.disputed(passed_on).disputed(lasting, is_lasting=True).unidentified(moved)
+
+    severity = np.maximum(own[0] / 2, own[1])
+    contradicted = np.argsort(-severity)[: np.count_nonzero(severity > MAX_NOISE / 2)]
+    doubt = _doubt(problem, estimate, params, findings, severity.max())
+    return Judgement(problem, estimate, params, doubt, contradicted, symmetries, passed_on, lasting)
+
+
+def _doubt(
+    problem: Problem, estimate: Estimate, params: Assessment, findings: Findings, severity: float
+) -> str:
+    count = len(estimate.sample)
+    closed = [tail.param for tail in findings.tails if tail.is_marginal and tail.profile.closed]
+    unmixed = (params.rhat > UNMIXED_RHAT) & params.is_identified
+    least_efficiency = (
+        MIN_HIERARCHY_EFFICIENCY if estimate.source == "nested_laplace" else MIN_EFFICIENCY
+    )
+    is_even = estimate.sample.weights.max() < EVEN_WEIGHT / min(count, 1000)
+    # The limit on Pareto k suits the number of draws (Vehtari et al., 2024).
+    is_heavy = estimate.khat > min(1 - 1 / np.log10(count), MAX_PARETO_K) and not is_even
+    guards = {
+        OUT_OF_BUDGET: count < MIN_DRAWS,
+        UNEVEN: estimate.efficiency < least_efficiency,
+        LOST: estimate.lost > MAX_LOST,
+        BLIND: not np.isin(estimate.blind, closed).all(),
+        DIVERGED: estimate.divergent > MAX_DIVERGENT,
+        UNMIXED: unmixed[problem.hints.governing].any() or unmixed.mean() > MAX_UNMIXED,
+        CONTRADICTED: severity > GROSS_ERROR,
+        HEAVY: is_heavy,
+    }
+    return next((reason for reason, fails in guards.items() if fails), "")
+
+
+def _stalls(symmetry: Symmetry, params: Assessment) -> bool:
     """Return whether chains disagree along a symmetry by more than a slow start explains."""
-    worst = rhat[symmetry.moved].max()
-    return not worst < (MAX_RHAT if symmetry.is_broken_by(moments) else STALLED_RHAT)
+    limit = UNMIXED_RHAT if symmetry.is_broken_by(params.moments) else STALLED_RHAT
+    return bool((params.rhat[symmetry.moved] > limit).any())
 
 
-def _unmixed(estimate: Estimate, context: Context) -> bool:
-    """Return whether chains disagree on a scale, or on many parameters, without a symmetry."""
-    if (rhat := estimate.evidence.rhat) is None:
-        return False
-    unmixed = ~(rhat < MAX_RHAT) & ~context.unidentified
-    scales = np.r_[context.problem.hints.governing, estimate.evidence.held]
-    return bool(unmixed[scales].any() or unmixed.mean() > MAX_UNMIXED)
+def _against_tails(
+    problem: Problem, estimate: Estimate, moments: Moments, findings: Findings
+) -> Array:
+    """Return the errors of means and sds, in sds, that each parameter's own densities show.
 
-
-def _heavy(estimate: Estimate, context: Context) -> bool:
-    """Apply the limit on Pareto k that suits the number of draws (Vehtari et al., 2024)."""
-    limit, sample = min(1 - 1 / np.log10(estimate.draws), 0.7), estimate.sample
-    is_even = sample is not None and sample.weights.max() < EVEN_WEIGHT / min(estimate.draws, 1000)
-    return estimate.evidence.khat > limit and not is_even
-
-
-def _unexplored(estimate: Estimate, context: Context) -> bool:
-    """Return whether nothing has been to the end of a tail that the sample could miss."""
-    closed = [tail.param for tail in context.tails if tail.is_marginal and tail.profile.closed]
-    return not np.isin(estimate.evidence.blind, closed).all()
-
-
-GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
-    INTERRUPTED: lambda _, context: context.interrupted,
-    "the gradient fails in places": lambda _, context: context.defects.no_gradient is not None,
-    MISWEIGHTED: lambda _, context: context.problem.is_misweighted,
-    "rounding errors are too large": lambda _, context: context.defects.rounding > 1,
-    "the posterior is improper": lambda _, context: bool(context.survey.affine.unbounded.any()),
-    OUT_OF_BUDGET: lambda estimate, _: estimate.draws < MIN_DRAWS,
-    UNEVEN: lambda e, _: (
-        e.evidence.efficiency < (MIN_HELD_EFFICIENCY if len(e.evidence.held) else MIN_EFFICIENCY)
-    ),
-    "too many of its conditionals could not be fitted": lambda e, _: e.evidence.lost > MAX_LOST,
-    "the least normal parameters could not be followed into their tails": _unexplored,
-}
-# More draws may lift these.
-PASSING_GUARDS: dict[str, Callable[[Estimate, Context], bool]] = {
-    HEAVY: _heavy,
-    UNMIXED: _unmixed,
-    "its chains diverged": lambda e, _: e.evidence.divergent > MAX_DIVERGENT,
-}
-
-
-def is_within_reach(judgement: Judgement, growth: float) -> bool:
-    """Return whether `growth` times the draws might make any further quantity reliable."""
-    evidence, noises = judgement.estimate.evidence, judgement.noises
-    if evidence.divergent > BENEFIT_OF_DOUBT * MAX_DIVERGENT:
-        return False
-    waiting = noises if judgement.doubt else noises[noises >= MAX_NOISE]
-    # The square of an error falls as one over the draws.
-    return not len(waiting) or bool(waiting.min() ** 2 < BENEFIT_OF_DOUBT * growth * MAX_NOISE**2)
-
-
-def _limit(dim: int) -> float:
-    """Return how many errors apart two estimates may be by chance; errors have heavy tails."""
-    return -special.stdtrit(15, FALSE_ALARM_RATE / (4 * dim))
-
-
-def _against_values(estimate: Estimate, *, is_sound: bool) -> Moments:
-    """Use the gradients' help where it lowers the error, as far as values can vouch for them."""
-    plain, assisted, chords = estimate.moments, estimate.assisted, estimate.chords
-    if assisted is None:
-        return plain
-    # The check costs evaluations, which an estimate in doubt is not worth.
-    bias = chords.error if chords and is_sound else 0.0
-    # Among many parameters, some plain errors come out far too small by chance.
-    benefit = np.where(assisted.errors < plain.errors / 2, 2.0, 1.0)
-    assisted, gap = assisted.widened(bias), np.abs(assisted.values - plain.values)
-    agree = gap < _limit(len(plain.sd)) * np.hypot(plain.errors, bias * plain.sd)
-    better = agree & (assisted.errors < benefit * plain.errors)
-    # Where a smooth density breaks Stein's identity, the sample has missed a region.
-    errors = np.where(better, assisted.errors, np.hypot(plain.errors, gap * ~agree))
-    return plain.replaced(np.where(better, assisted.values, plain.values), errors)
-
-
-def _against_tails(estimate: Estimate, moments: Moments, context: Context) -> Array:
-    """Return the errors of means and sds, in sds, that each parameter's own densities show."""
-    errors, (low, high) = np.zeros((2, len(moments.sd))), estimate.evidence.span
-    exists, is_weighted = ~context.without_variance, estimate.evidence.rhat is None
-    # Exact weights on draws from a parameter's own marginal outrank any reading of it.
-    outranked = estimate.evidence.held if is_weighted else no_indices()
-    for tail in context.tails:
-        if not exists[i := tail.param]:
-            continue
-        mean, sd = moments.mean[i], moments.sd[i]
-        is_rough = tail.is_marginal and tail.error > MAX_WITNESS_ERROR
-        if is_rough and not np.log(tail.sd / sd) > ROUGH_DISAGREEMENT * tail.error:
+    These are approximations, so mass beyond the sample always counts, but a mere difference only
+    where the sample could be wrong without a sign: in a Gaussian's weights, and along a funnel.
+    """
+    errors, (low, high) = np.zeros((2, len(moments.sd))), estimate.sample.span
+    if estimate.sample.chains:
+        is_compared = np.isin(np.arange(len(low)), problem.hints.governing)
+    else:
+        is_compared = ~np.isin(np.arange(len(low)), estimate.hyper)
+    exists = ~findings.without_variance
+    for tail in findings.tails:
+        mean, sd = moments.values[:, i := tail.param]
+        is_rough = tail.is_marginal and tail.error > ROUGH_ERROR
+        if not exists[i] or (
+            is_rough and not np.log(tail.sd / sd) > ROUGH_DISAGREEMENT * tail.error
+        ):
             continue
         found = np.array([0.0, tail.missed(mean, sd, low[i], high[i]) / 2])
-        if tail.is_marginal and tail.profile.closed and i not in outranked:
+        if tail.is_marginal and tail.profile.closed and is_compared[i]:
             gap = np.array([abs(tail.mean - mean) / sd, max(np.log(tail.sd / sd), 0.0)])
-            chance = np.hypot(moments.errors[:, i] / sd, tail.error * np.array([2, 1]))
-            # A reading that missed mass which exact weights found has the wrong mean too.
-            if not (is_weighted and np.log(sd / tail.sd) > DISAGREEMENT * chance[1]):
-                found = np.maximum(found, gap * (gap > DISAGREEMENT * chance))
+            chance = DISAGREEMENT * np.hypot(
+                moments.errors[:, i] / sd, tail.error * np.array([2, 1])
+            )
+            # A reading that missed mass which the sample found has the wrong mean too.
+            if not np.log(sd / tail.sd) > chance[1]:
+                found = np.maximum(found, np.where(gap > chance, gap, 0.0))
         errors[:, i] = np.maximum(errors[:, i], found)
     return errors
 
 
-def _against_divergences(estimate: Estimate) -> Array:
-    """Return an error for the sd of each parameter in one of whose tails chains diverged."""
-    moments, points = estimate.moments, estimate.evidence.divergent_at
-    errors = np.zeros((2, len(moments.sd)))
-    if points is not None and len(points):
-        chance = -special.ndtri(FALSE_ALARM_RATE / len(moments.sd)) / np.sqrt(len(points))
-        side = np.abs(points.mean(axis=0) - moments.mean) / moments.sd
-        errors[1] = GROSS_ERROR / 2 * (side > max(DIVERGENT_TAIL, chance))
-    return errors
-
-
-def _behind_weights(estimate: Estimate) -> Array:
-    """Return the one parameter, if there is one, that lies far out in all the heaviest draws."""
-    sample = estimate.sample
-    if sample is None or sample.controls is None:
-        return no_indices()
-    shares = sample.weights**2 / (sample.weights**2).sum()
-    rows, count = shares > 1e-4, 1 / (shares**2).sum()
-    offsets = np.nan_to_num(sample.points - sample.controls.centre)
-    squares = np.nan_to_num(
-        shares[rows] @ offsets[rows] ** 2 / np.median(offsets**2, axis=0) * special.chdtri(1, 0.5),
-        posinf=0.0,
-    )
-    unusual = np.flatnonzero(
-        squares > special.chdtri(count, FALSE_ALARM_RATE / len(squares)) / count
-    )
-    return unusual if len(unusual) == 1 else no_indices()
-
-
-def _spread(errors: Array, sample: Sample, moments: Moments) -> Array:
-    """Pass the worst errors on to the parameters that grow or move with them in the sample."""
-    spread = errors.copy()
-    for index in np.argsort(-errors.sum(axis=0))[:4]:
-        if errors[:, index].max() > ACCEPTABLE_NOISE / 4:
-            slopes = np.minimum(np.abs(sample.slopes(index, moments)), 1.0)
-            spread = np.fmax(spread, slopes * errors[:, index, None])
-    return spread
-
-
-def _against_others(estimate: Estimate, moments: Moments, context: Context) -> Array:
-    """Return the distance, in sds, to any sound estimate that disagrees and is not the narrower.
-
-    A sample can miss mass, but cannot invent it.
-    """
-    errors, limit = np.zeros((2, len(moments.sd))), _limit(len(moments.sd))
-    for other in context.judgements:
-        if other.estimate is not estimate and not other.doubt:
-            gap = other.moments.values - moments.values
-            chance = limit * np.hypot(other.moments.errors, moments.errors)
-            disagree = (np.abs(gap) > chance) & (gap[1] > -chance[1])
-            errors = np.fmax(errors, np.abs(gap) * disagree / moments.sd)
+def _against_divergences(estimate: Estimate, moments: Moments) -> Array:
+    """Return an error for the sd of each parameter in one of whose tails the divergences gather."""
+    errors, points = np.zeros((2, len(moments.sd))), estimate.divergent_at
+    if points is None or not len(points):
+        return errors
+    chance = -special.ndtri(FALSE_ALARM_RATE / len(moments.sd)) / np.sqrt(len(points))
+    side = np.abs(points.mean(axis=0) - moments.mean) / moments.sd
+    gathered = side > max(DIVERGENT_TAIL, chance)
+    errors[1, gathered] = MISSED_PER_DIVERGENCE * estimate.divergent * side[gathered] ** 2
+    # The mouth of a funnel can hide any amount of mass.
+    funnels = np.intersect1d(np.flatnonzero(gathered), np.setdiff1d(estimate.blind, estimate.hyper))
+    errors[1, funnels] = np.maximum(errors[1, funnels], GROSS_ERROR / 2)
     return errors

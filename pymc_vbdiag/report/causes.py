@@ -173,7 +173,7 @@ def _correlation(diagnosis: Diagnosis, names: Array, narrow: Array) -> Cause | N
     missed[(left > HIDDEN_SHARE) & (missed.max(axis=1) < 2 * MIN_CORRELATION)] = 0.0
     row, other = np.unravel_index(np.argmax(missed), missed.shape)
     # Only chains count their correlations from draws, unaided by Gaussians.
-    noise = _chance(diagnosis, missed.size) * bool(diagnosis.correction.evidence.chains)
+    noise = _chance(diagnosis, missed.size) if diagnosis.correction.source == "chains" else 0.0
     if missed[row, other] < max(MIN_CORRELATION, noise) or names[narrow[row]] == names[other]:
         return None
     pair = f"of {corr[narrow[row], other]:.2f} between {names[narrow[row]]} and {names[other]}"
@@ -199,5 +199,5 @@ def _skew(diagnosis: Diagnosis, names: Array, faulty: Array) -> Cause | None:
 
 def _chance(diagnosis: Diagnosis, count: int) -> float:
     """Return how large the largest of this many means of standard normal draws can be by chance."""
-    ess = max(diagnosis.correction.evidence.ess, 1.0)
+    ess = max(diagnosis.correction.ess, 1.0)
     return -special.ndtri(FALSE_ALARM_RATE / (2 * max(count, 1))) / np.sqrt(ess)

@@ -39,15 +39,17 @@ def build_result(
     flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
     flags = assign_flags(flat, tolerances)
 
-    points, ess = correction.draw(draws, rng)
+    points, ess = correction.draws, correction.draws_ess
     posterior = as_chain(_expand_all(problem, points), description, ess=ess)
     pointwise = log_likelihood and as_chain(log_likelihood(points), description)
     unconstrained = evidence.unconstrained_group(points, description)
-    del points
     approximation = as_chain(_expand_all(problem, fit.draw(draws, rng)), description)
     own_flags, statistics = _per_element(diagnosis, description, tolerances)
     identified = [quantity.is_identified for quantity in diagnosis.quantities.values()]
-    table = tabulate(own_flags, statistics).assign(is_identified=np.concatenate(identified))
+    hopeless = [quantity.is_hopeless for quantity in diagnosis.quantities.values()]
+    table = tabulate(own_flags, statistics).assign(
+        is_identified=np.concatenate(identified), is_hopeless=np.concatenate(hopeless)
+    )
     table = worst_first(table, tolerances)
     causes = find_causes(diagnosis, description, provenance, flat, tolerances, table)
     verdict, advice = write_verdict(table, causes)

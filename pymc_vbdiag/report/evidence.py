@@ -13,7 +13,6 @@ from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
 
-MAX_KEPT_VALUES = 8_000_000
 MAX_UNCONSTRAINED = 200
 
 
@@ -101,8 +100,8 @@ def _modes(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
 
 
 def chains_group(progress: Progress | None, labels: list[str]) -> dict[str, xr.Dataset]:
-    """Label the draws of any chains that are small enough to keep."""
-    if progress is None or progress.chains is None or progress.chains.size > MAX_KEPT_VALUES:
+    """Label the draws of any chains."""
+    if progress is None or progress.chains is None:
         return {}
     variables = {"point": (CHAINS, progress.chains[0]), "gradient": (CHAINS, progress.chains[1])}
     return {"chains": flat_dataset(variables, labels, divergences=progress.divergences)}

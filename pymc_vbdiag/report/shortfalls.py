@@ -38,7 +38,7 @@ def other_modes(diagnosis: Diagnosis, names: Array) -> Cause | None:
 
 def symmetry(diagnosis: Diagnosis, owners: Array, table: pd.DataFrame) -> Cause | None:
     """Name the symmetries that kept parameters from settling; `owners` are the variables' names."""
-    if not (found := diagnosis.correction.standing.symmetries):
+    if not (found := diagnosis.symmetries):
         return None
     kinds = [kind for kind in SYMMETRIES if any(one.kind == kind for one in found)]
     kinds = kinds[:1] if "rotation" in kinds else kinds
@@ -74,11 +74,10 @@ def no_estimate(diagnosis: Diagnosis, names: Array, table: pd.DataFrame) -> Caus
         return None
     if not diagnosis.settings.refine:
         return Cause(f"no Gaussian was confirmed for {lacking}", 'use refine="auto", or run NUTS')
-    if not left.any():
-        can_draw = diagnosis.settings.wanted is None and bool(np.isfinite(correction.ess))
+    if not correction.doubt and unreliable["is_hopeless"].all():
         return Cause(
-            f"the draws are too few, or the tails too long, for the moments of {lacking}",
-            "go by the quantiles" + ", or ask for more draws by var_names" * can_draw,
+            f"rare values or long tails leave the moments of {lacking} open",
+            "go by the quantiles",
         )
     if not diagnosis.out_of_budget:
         suspects = some(names[survey.suspects])

@@ -15,10 +15,10 @@ from pymc_vbdiag.refine import ladder
 from pymc_vbdiag.refine.context import Context
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
 from pymc_vbdiag.refine.judge import is_within_reach, judge
-from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments
-from pymc_vbdiag.refine.witnesses.directions import Direction
-from pymc_vbdiag.refine.witnesses.gradients import Chords, chord_ends
-from pymc_vbdiag.refine.witnesses.tails import Tail
+from pymc_vbdiag.refine.sample import Controls, Sample, estimate_moments
+from pymc_vbdiag.refine.probes.directions import Direction
+from pymc_vbdiag.refine.probes.gradients import Chords, chord_ends
+from pymc_vbdiag.refine.probes.tails import Tail
 from tests.refine.problems import beside, funnel, log_gamma, normal, run
 
 POINTS = np.random.default_rng(0).standard_normal((4000, 3))

@@ -12,10 +12,10 @@ from pymc_vbdiag.methods import Fit, Target
 from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.refine import ladder
 from pymc_vbdiag.refine.estimate import Estimate, Evidence
-from pymc_vbdiag.refine.hyperparameters.exploration import explore
-from pymc_vbdiag.refine.hyperparameters.mode import choose_axes
-from pymc_vbdiag.refine.hyperparameters.transport import Straightening
-from pymc_vbdiag.refine.moments import Sample, estimate_moments
+from pymc_vbdiag.refine.maps.exploration import explore
+from pymc_vbdiag.refine.maps.mode import choose_axes
+from pymc_vbdiag.refine.maps.transport import Straightening
+from pymc_vbdiag.refine.sample import Sample, estimate_moments
 from pymc_vbdiag.refine.rungs.chains.runner import Record
 from tests.refine.problems import funnel, log_gamma, normal, run
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_vbdiag.refine.moments import Controls, Sample, estimate_moments, resample
+from pymc_vbdiag.refine.sample import Controls, Sample, estimate_moments, resample
 from pymc_vbdiag.refine.weights import smooth
 
 

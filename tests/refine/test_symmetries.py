@@ -6,8 +6,8 @@ from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.refine.derived import Standing, derive
-from pymc_vbdiag.refine.moments import Sample
-from pymc_vbdiag.refine.witnesses.symmetries import find_symmetries
+from pymc_vbdiag.refine.sample import Sample
+from pymc_vbdiag.refine.probes.symmetries import find_symmetries
 
 
 def kinds(density, shapes, **hints):

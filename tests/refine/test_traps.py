@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.refine.witnesses.gradients import Chords, chord_ends
+from pymc_vbdiag.refine.probes.gradients import Chords, chord_ends
 from tests.refine.problems import (
     assert_honest,
     beside,

@@ -39,7 +39,11 @@ def find_structure(
         for structure in _by_terms(target, gaussian, variables, rng):
             if _pays(structure) and holds(structure, target, gaussian, rng):
                 return structure
-        if by_gradients and (found := find_gradient_pattern(target, gaussian, rng)) and _pays(found):
+        if (
+            by_gradients
+            and (found := find_gradient_pattern(target, gaussian, rng))
+            and _pays(found)
+        ):
             return found
     return None
 
@@ -61,7 +65,9 @@ def _pays(structure: Structure) -> bool:
     return fits and structure.cost <= (1 - MIN_SAVING) * structure.dim
 
 
-def holds(structure: Structure, target: Target, gaussian: Gaussian, rng: np.random.Generator) -> bool:
+def holds(
+    structure: Structure, target: Target, gaussian: Gaussian, rng: np.random.Generator
+) -> bool:
     """Return whether the measured Hessian predicts the gradient along random directions.
 
     The point is a new one, since a switch or a zero can hide a dependence at any single point.

@@ -14,7 +14,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.refine.moments import Moments
+from pymc_vbdiag.refine.sample import Moments
 
 MAX_COMPONENTS = 256
 MAX_TRIALS = 400

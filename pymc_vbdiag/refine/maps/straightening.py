@@ -6,18 +6,18 @@ affine map. Splines through those maps, applied one after another, straighten ev
 
 import bisect
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.numerics.conditional import Conditionals
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
+from pymc_vbdiag.numerics.nuts import Evaluation
+from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.spline import Spline
-from pymc_vbdiag.refine.hyperparameters.exploration import Exploration
-from pymc_vbdiag.refine.hyperparameters.proposal import Histogram
+from pymc_vbdiag.numerics.tabulated import Tabulated
 
 NORMAL_KNOTS = np.arange(-3.0, 4.0)
 MAP_KNOTS = np.linspace(-3.6, 3.6, 7)
@@ -29,45 +29,34 @@ KNOT_TOLERANCE = 0.01
 MAX_MATRIX_DIM = 400
 
 
-class Visit(NamedTuple):
-    """A position with its density and slope; then its point and gradient in old coordinates."""
-
-    position: Array
-    value: float
-    slope: Array
-    point: Array
-    gradient: Array
-
-
-class Whitening:
-    """The target in the coordinates that whiten a Gaussian."""
-
-    def __init__(self, target: Target, gaussian: Gaussian) -> None:
-        self._target, self._gaussian, self.dim = target, gaussian, gaussian.dim
-
-    def __call__(self, z: Array) -> Visit:
-        """Evaluate the target."""
-        value, gradient = self._target.at(point := self._gaussian.colour(z))
-        return Visit(z, value, self._gaussian.pull(gradient), point, gradient)
-
-
 class Straightening:
     """The target in straightened coordinates: one per hyperparameter, then the rest."""
 
-    def __init__(self, exploration: Exploration) -> None:
-        partition, centre = exploration.solver.partition, exploration.centre
-        self._target, self._partition = exploration.solver.target, partition
+    def __init__(
+        self,
+        solver: ConditionalSolver,
+        through: Array,
+        axes: Array,
+        profiles: list[Profile],
+        centre: Conditionals,
+    ) -> None:
+        self._target, self._partition = solver.target, (partition := solver.partition)
         self._root, self._hubs = centre.roots, centre.roots.hubs
-        self._origin = partition.origin(exploration.through) + partition.lift(centre.modes[0])
-        self._across, self.dim = partition.shift(exploration.axes), partition.gaussian.dim
-        self._axes = [_Axis(exploration, axis) for axis in range(len(exploration.held))]
+        self._origin = solver.centres(through, centre)[0]
+        self._across, self.dim = partition.shift(axes), partition.gaussian.dim
+
+        def along(axis: Array, t: float) -> Conditionals:
+            return solver.at(through + t * axis, KNOT_TOLERANCE)
+
+        pairs = zip(axes, profiles, strict=True)
+        self._axes = [_Axis(partial(along, axis), profile, centre) for axis, profile in pairs]
         # A later map distorts the earlier ones, so the deepest funnel comes last.
         self._order = np.argsort([axis.depth for axis in self._axes]).tolist()
         self._matrix: Array | None = None
         if self.dim <= MAX_MATRIX_DIM:
             self._matrix = partition.lift(centre.roots.push(np.eye(partition.dim)[None])[0])
 
-    def __call__(self, coordinates: Array) -> Visit:
+    def __call__(self, coordinates: Array) -> Evaluation:
         """Evaluate the target, with the Jacobian."""
         count, hubs = len(self._axes), self._hubs
         z, own = coordinates[count:], coordinates[:count].tolist()
@@ -81,7 +70,7 @@ class Straightening:
         point = self._origin + positions @ self._across + self._push(z)
         value, gradient = self._target.at(point)
         if not math.isfinite(value := value + np.log(pivots).sum() + np.log(rates).sum()):
-            return Visit(coordinates, -np.inf, np.zeros(self.dim), point, gradient)
+            return Evaluation(coordinates, -np.inf, np.zeros(self.dim), point, gradient)
 
         along = self._across @ gradient + (pivot_rates / pivots).sum(axis=1)
         within = self._pull(gradient)
@@ -90,7 +79,7 @@ class Straightening:
             carried, within = maps[j, 0, :-2] @ within, pivots[j] * within
             within[hubs] += carried
         slope = np.concatenate([rates * along + bends / rates, within])
-        return Visit(coordinates, value, slope, point, gradient)
+        return Evaluation(coordinates, value, slope, point, gradient)
 
     def _push(self, z: Array) -> Array:
         if self._matrix is not None:
@@ -106,10 +95,11 @@ class Straightening:
 class _Axis:
     """The map along one axis, and the stretch that makes the axis's own density normal."""
 
-    def __init__(self, exploration: Exploration, axis: int) -> None:
-        profile, centre = exploration.profiles[axis], exploration.centre
-        histogram = Histogram(profile, 0.0)
-        quantiles = histogram.ppf(special.ndtr(NORMAL_KNOTS))
+    def __init__(
+        self, solve: Callable[[float], Conditionals], profile: Profile, centre: Conditionals
+    ) -> None:
+        table = Tabulated.of(profile)
+        quantiles = table.ppf(special.ndtr(NORMAL_KNOTS))
         stretch = Spline(NORMAL_KNOTS, quantiles)
         fine = np.linspace(NORMAL_KNOTS[0], NORMAL_KNOTS[-1], 61)
         if (rates := np.diff(stretch(fine))).min() < 0.1 * rates.mean():
@@ -118,7 +108,7 @@ class _Axis:
         self._stretch_knots, self._stretch = NORMAL_KNOTS.tolist(), stretch.coefficients.tolist()
 
         hubs = centre.roots.hubs
-        knots, found = _knots(exploration, axis, histogram.ppf(special.ndtr(MAP_KNOTS)))
+        knots, found = _knots(solve, centre, table.ppf(special.ndtr(MAP_KNOTS)))
         moves = [np.vstack([one.roots.columns[0], one.modes - centre.modes]) for one in found]
         dense = np.array([centre.roots.solve(own[None])[0] for own in moves])
         dense[:, np.arange(len(hubs)), hubs] = 0.0
@@ -157,14 +147,16 @@ def _locate(knots: list[float], x: float) -> tuple[float, int, float]:
     return inside, piece, inside - knots[piece]
 
 
-def _knots(exploration: Exploration, axis: int, wanted: Array) -> tuple[Array, list[Conditionals]]:
+def _knots(
+    solve: Callable[[float], Conditionals], centre: Conditionals, wanted: Array
+) -> tuple[Array, list[Conditionals]]:
     """Return knots along an axis, close enough for a spline through their conditionals."""
-    known = {0.0: exploration.centre}
-    gap, direction = np.ptp(np.r_[wanted, 0.0]) / (4 * len(wanted)), exploration.axes[axis]
+    known = {0.0: centre}
+    gap = np.ptp(np.r_[wanted, 0.0]) / (4 * len(wanted))
     for _ in range(5):
         for t in wanted.tolist():
             if min(abs(t - knot) for knot in known) > gap:
-                found = exploration.solver.at(exploration.through + t * direction, KNOT_TOLERANCE)
+                found = solve(t)
                 known |= {t: found} if np.isfinite(found.log_marginal[0]) else {}
         knots = np.array(sorted(known))
         log_pivots = np.log([known[t].roots.pivots[0] for t in knots])
@@ -173,5 +165,5 @@ def _knots(exploration: Exploration, axis: int, wanted: Array) -> tuple[Array, l
         if not len(wanted) or len(knots) + len(wanted) > MAX_MAP_KNOTS:
             break
     if len(knots) < 2:
-        return np.array([0.0, 1.0]), [exploration.centre] * 2
+        return np.array([0.0, 1.0]), [centre] * 2
     return knots, [known[t] for t in knots]

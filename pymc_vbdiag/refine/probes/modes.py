@@ -97,7 +97,9 @@ def find_modes(
                     random_seed=rng,
                 )
             converged += found.converged
-            if found.converged and all(_distinct(target, found.gaussian, known) for known in gaussians):
+            if found.converged and all(
+                _distinct(target, found.gaussian, known) for known in gaussians
+            ):
                 log_masses.append(_log_mass(target, found.gaussian, rng) - own_mass)
                 gaussians.append(found.gaussian)
     own = np.array([[gaussian.mean, gaussian.sd] for gaussian in gaussians])

@@ -11,7 +11,6 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import Survey
-from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.numerics.lines import values_along
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
 
@@ -24,8 +23,6 @@ SCREENING_PROBES = (8.0, -8.0, 20.0, -20.0)
 # A line has found something if this share of its second moment lies beyond this many sds.
 NOTABLE_SHARE = 0.05
 BULK = 4.0
-# Lines this much wider than a conditional Gaussian are traced again, the widest first.
-WIDER, MAX_RESCANNED = 1.15, 4
 # A coordinate that keeps this share of its sd given the others is scanned along its own axis.
 INDEPENDENT = 0.8
 # The error of a marginal reading, in sds: at least; per unit of the others' departure; and per
@@ -128,12 +125,21 @@ def scan_lines(
         if gaussian.dim <= min(MAX_SCANS * count, target.remaining / (4 * EVALS_PER_LINE)):
             count = gaussian.dim
         if gaussian.dim > count:
-            order = np.argsort(_pull_from_afar(target, gaussian, conditional_sd, anchor, first, rng))
+            order = np.argsort(
+                _pull_from_afar(target, gaussian, conditional_sd, anchor, first, rng)
+            )
         for indices in np.split(order, np.arange(count, gaussian.dim, count))[:MAX_SCANS]:
             profiles = _trace_lines(target, gaussian, conditional_sd, anchor, indices)
             # Without remote mass only a line's shape tells anything: its place depends on the draw.
             found = [
-                Tail(i, gaussian.mean[i], gaussian.sd[i], p, 0.0 if has_remote_mass(p) else np.inf, False)
+                Tail(
+                    i,
+                    gaussian.mean[i],
+                    gaussian.sd[i],
+                    p,
+                    0.0 if has_remote_mass(p) else np.inf,
+                    False,
+                )
                 for i, p in zip(indices.tolist(), profiles, strict=True)
                 if p.usable
             ]
@@ -141,34 +147,6 @@ def scan_lines(
             if not any(tail.is_remote and tail.param not in first for tail in found):
                 break
     return tails
-
-
-def rescan_lines(
-    solver: ConditionalSolver, held: Array, centre: Conditionals, lines: list[Tail]
-) -> list[Tail]:
-    """Trace the `lines` that are wider than a conditional Gaussian again, from its own mode.
-
-    A Gaussian that spans two components finds neither remote, but a conditional sits in one of them.
-    """
-    partition, sd = solver.partition, np.sqrt(solver.variances(centre)[0])
-    widths = {
-        line.param: line.sd / sd[line.param]
-        for line in lines
-        if not (line.is_marginal or line.is_remote or line.param in partition.hyper)
-    }
-    widest = sorted(widths, key=widths.__getitem__, reverse=True)[:MAX_RESCANNED]
-    if not (params := [i for i in widest if widths[i] > WIDER]):
-        return []
-    pulls = np.zeros((1, len(params), len(sd)))
-    pulls[0, np.arange(len(params)), params] = 1 / sd[params]
-    steps = partition.lift(centre.roots.newton_step(partition.restrict(pulls)))[0]
-    start = partition.origin(held) + partition.lift(centre.modes[0])
-    logp = partial(values_along, solver.target, start, steps)
-    return [
-        Tail(i, start[i], sd[i], profile, 0.0, False)
-        for i, profile in zip(params, trace_profiles(logp, [PROBES] * len(params)), strict=True)
-        if profile.usable and has_remote_mass(profile)
-    ]
 
 
 def _trace_lines(

@@ -12,10 +12,9 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.numerics.lines import values_along
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
-from pymc_vbdiag.refine.moments import Sample
-from pymc_vbdiag.refine.weights import NEGLIGIBLE_WEIGHT
-from pymc_vbdiag.refine.witnesses.modes import relabelled
-from pymc_vbdiag.refine.witnesses.tails import BULK, PROBES, Tail, has_remote_mass
+from pymc_vbdiag.refine.probes.modes import relabelled
+from pymc_vbdiag.refine.probes.tails import BULK, PROBES, Tail, has_remote_mass
+from pymc_vbdiag.refine.sample import NEGLIGIBLE_WEIGHT, Sample
 
 # Each gives a mirrored pair of starts, with this spread in every whitened coordinate.
 START_SCALES = np.geomspace(3.0, 12.0, 20)
@@ -45,6 +44,16 @@ class Direction(NamedTuple):
         """How far each parameter moves with one unit along the axis."""
         return self.gaussian.push(self.axis)
 
+    @property
+    def projection(self) -> Array:
+        """The weights on the parameters whose sum is the position along the axis."""
+        return -self.gaussian.score(self.gaussian.colour(self.axis))
+
+    @property
+    def summit(self) -> Array:
+        """The positions of the three highest nodes."""
+        return self.profile.nodes[np.argsort(self.profile.values)[-3:]]
+
     def leads_to_relabelling(self, target: Target, simplexes: tuple[Array, ...]) -> bool:
         """Return whether the remote mass is the Gaussian's own, with components swapped."""
         grid, gaussian = self.profile.grid, self.gaussian
@@ -58,8 +67,10 @@ class Direction(NamedTuple):
     def missed(self, sample: Sample) -> Array:
         """Return what the mass beyond a sample would add to each parameter's variance."""
         rows = sample.weights > NEGLIGIBLE_WEIGHT
-        projection = -self.gaussian.score(self.gaussian.colour(self.axis))
-        t, weights = (sample.points[rows] - self.gaussian.mean) @ projection, sample.weights[rows]
+        t, weights = (
+            (sample.points[rows] - self.gaussian.mean) @ self.projection,
+            sample.weights[rows],
+        )
         variance = weights @ (t - (mean := weights @ t)) ** 2
         beyond = Tail(0, 0.0, 1.0, self.profile).missed(mean, variance**0.5, t.min(), t.max())
         return self.step**2 * variance * beyond

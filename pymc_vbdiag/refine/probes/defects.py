@@ -1,6 +1,5 @@
 """Tests of the log density itself, without which no estimate from it can be trusted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -72,7 +71,7 @@ def inspect_density(
     mean: Array,
     sd: Array,
     cov: Array | LowRank,
-    draw: Callable[[int], Array],
+    draws: Array,
     failures: Failures | None,
 ) -> Defects:
     """Look for failed evaluations near an estimate, and measure the rounding error there."""
@@ -86,7 +85,7 @@ def inspect_density(
         no_gradient = failures.missing_gradient(remoteness)
         # In many dimensions, a point can be near an estimate and yet far from all its mass.
         if no_gradient and target.remaining > LEVEL_DRAWS:
-            levels = target(draw(LEVEL_DRAWS))[0]
+            levels = target(draws[:LEVEL_DRAWS])[0]
             if np.isfinite(levels).all():
                 floor = levels.mean() - LEVEL_SDS * levels.std() - LEVEL_MARGIN
                 no_gradient = failures.missing_gradient(remoteness, floor)

@@ -1,0 +1,171 @@
+"""Importance sampling through a map, with weights that are calibrated on the map's own moments."""
+
+from contextlib import suppress
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.numerics.pareto import MIN_TAIL_DRAWS, pareto_k
+from pymc_vbdiag.refine.covariance import mixture_covariance
+from pymc_vbdiag.refine.estimate import Estimate
+from pymc_vbdiag.refine.maps.interface import Conditional, Map
+from pymc_vbdiag.refine.maps.marginal import Marginal
+from pymc_vbdiag.refine.sample import Sample
+
+FIRST_DRAWS = 128
+FIRST_POSITIONS, POSITIONS_PER_AXIS = 32, 16
+# A control variate takes this many independent values.
+POSITIONS_PER_CONTROL = 5
+DRAWS_PER_CONTROL = 12
+MAX_CONTROLS = 240
+# The marginal is refitted while the positions' weights differ from its own by more than this.
+REFIT_DISTANCE = 0.15
+
+
+class ImportanceSampler:
+    """Draws the hyperparameters from their marginal, and the rest from its conditional.
+
+    The marginal is refitted between batches. A draw is weighted as if it came from the mixture of
+    all the proposals so far (Cornuet, Marin, Mira and Robert, 2012), so none is wasted.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        target: Target,
+        map_: Map,
+        dim: int,
+        blind: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        self._source, self._target, self._map, self._blind, self._rng = (
+            source,
+            target,
+            map_,
+            blind,
+            rng,
+        )
+        self._marginal, self._proposals = Marginal.of(map_.profiles), list[tuple[Marginal, int]]()
+        self._sobol = stats.qmc.Sobol(len(map_.profiles), rng=rng)
+        self._positions, self._parts = np.empty((0, len(map_.profiles))), list[Conditional]()
+        # Memory is taken only as the rows are filled.
+        rows = int(np.prod(map_.batch_shape))
+        self._points = np.empty((max(max_draws(dim) // rows, 1), rows, dim))
+        self._spent = 0
+
+    @property
+    def capacity(self) -> float:
+        """The factor by which the budget and the memory let the sample grow."""
+        by_memory = len(self._points) / len(self._positions)
+        return min(by_memory, 1 + self._target.remaining / max(self._spent, 1))
+
+    def extend(self, growth: float) -> Estimate | None:
+        """Make a first sample, or one `growth` times as large; None if nothing could be added."""
+        done, axes = self._positions.shape
+        if done:
+            count = int((min(growth, self.capacity) - 1) * done)
+            self._refit()
+        else:
+            count = max(
+                FIRST_DRAWS // self._map.batch_shape[0], FIRST_POSITIONS + POSITIONS_PER_AXIS * axes
+            )
+            count = int(min(count, len(self._points), self._target.remaining))
+        if count > 0:
+            self._draw(count)
+        if len(self._positions) == done or len(self._positions) < MIN_TAIL_DRAWS:
+            return None
+        return self._estimate()
+
+    def _draw(self, count: int) -> None:
+        # Sobol's points are evenly spread however many are taken, although SciPy warns of that.
+        levels = self._sobol.random(1), self._sobol.random(count - 1)
+        positions, start = self._marginal.propose(np.vstack(levels)), self._target.evals
+        filled = done = len(self._positions)
+        with suppress(BudgetExhausted):
+            for part in self._map.draw(positions, self._rng):
+                self._points[filled : (filled := filled + len(part.points))] = part.points
+                centres = part.centres if positions.shape[1] else part.centres[:, :0]
+                self._parts.append(part._replace(points=np.empty(0), centres=centres))
+        self._positions = np.vstack([self._positions, positions[: filled - done]])
+        self._proposals.append((self._marginal, filled - done))
+        self._spent += self._target.evals - start
+
+    def _joined(self) -> Conditional:
+        self._parts = [Conditional(*map(np.concatenate, zip(*self._parts, strict=True)))]
+        return self._parts[0]
+
+    def _log_proposal(self) -> Array:
+        densities = [marginal.evaluate(self._positions)[1] for marginal, _ in self._proposals]
+        shares = np.array([[count] for _, count in self._proposals]) / len(self._positions)
+        return special.logsumexp(densities, axis=0, b=shares)
+
+    def _refit(self) -> None:
+        if not self._map.profiles:
+            return
+        measured = special.logsumexp(_possible(self._joined().log_ratios), axis=1)
+        both = np.array([measured, self._marginal.evaluate(self._positions)[0]])
+        exact, modelled = special.softmax(both - self._log_proposal(), axis=1)
+        if np.abs(exact - modelled).sum() > REFIT_DISTANCE:
+            self._marginal = self._marginal.refitted(self._positions, measured)
+
+    def _estimate(self) -> Estimate | None:
+        found, (draws, copies), count = self._joined(), self._map.batch_shape, len(self._positions)
+        log_proposal = self._log_proposal()[:, None]
+        log_weights = _possible(found.log_ratios - log_proposal).ravel()
+        if not np.isfinite(log_weights).any():
+            return None
+        weights = special.softmax(log_weights)
+        log_marginal, _, scores = self._marginal.evaluate(self._positions)
+        ratios = np.exp(log_marginal[:, None] - log_proposal + found.log_normal_ratios)
+        points = self._points[:count].reshape(count * draws * copies, -1)
+        clusters = np.arange(count).repeat(draws * copies)
+        sample = Sample(points, weights.repeat(copies) / copies, clusters)
+        sample = sample.calibrated(_controls(ratios, scores, found.z).repeat(copies, axis=0))
+        failed = np.isnan(found.log_ratios).any(axis=1)
+        return Estimate(
+            self._source,
+            sample,
+            partial(mixture_covariance, sample, self._map, self._positions, found.centres),
+            hyper=self._map.params,
+            blind=self._blind,
+            khat=pareto_k(log_weights),
+            efficiency=1 / (weights @ weights * len(weights)),
+            lost=float(np.average(failed, weights=ratios.sum(axis=1))),
+        )
+
+
+def _possible(log_weights: Array) -> Array:
+    return np.where(np.isfinite(log_weights), log_weights, -np.inf)
+
+
+def _controls(ratios: Array, scores: Array, z: Array) -> Array:
+    """Return functions of the draws that average zero under the proposal, a column each.
+
+    They are Hermite polynomials in the map's standard coordinates, times the `ratios` of the map's
+    own law to the proposal. Where the map is exact, they cancel all the noise of its moments.
+    """
+    (count, draws), z = ratios.shape, z.reshape(ratios.size, -1)
+    of_hyper = _polynomials(scores, 4, count // POSITIONS_PER_CONTROL).repeat(draws, axis=0)
+    room = min(ratios.size // DRAWS_PER_CONTROL, MAX_CONTROLS) - of_hyper.shape[1]
+    columns = np.column_stack([np.ones(ratios.size), of_hyper, _polynomials(z, 2, room)])
+    columns *= ratios.reshape(-1, 1)
+    columns[:, 0] -= 1
+    return columns
+
+
+def _polynomials(z: Array, degree: int, most: int) -> Array:
+    """Return each coordinate's first two powers, then products of pairs, then higher powers."""
+    if not 0 < 2 * z.shape[1] <= most:
+        return z[:, :0]
+    powers = [
+        special.eval_hermitenorm(n, z) / np.sqrt(special.factorial(n)) for n in range(1, degree + 1)
+    ]
+    pairs = np.array(list(combinations(range(z.shape[1]), 2)), dtype=int).reshape(-1, 2)
+    # Some of the products alone would sharpen nothing.
+    products = z[:, pairs if 2 * z.shape[1] + len(pairs) <= most else pairs[:0]].prod(axis=2)
+    return np.hstack([*powers[:2], products, *powers[2:]])[:, :most]

@@ -1,0 +1,137 @@
+"""The map of a hierarchical posterior: a few hyperparameters, and a Gaussian given them.
+
+Each value of the hyperparameters has its own Gaussian, so that a funnel is fitted as closely at its
+narrow end as at its wide one. Groups that are far from normal are integrated out instead.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.covariance import Dependence, Precision
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.numerics.collapsed import CollapsedSolver
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
+from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.numerics.sparse.hessian import Hessians
+from pymc_vbdiag.numerics.student import student_draws
+from pymc_vbdiag.refine.maps.interface import Conditional, Pullback
+from pymc_vbdiag.refine.maps.linear import MAX_CONTROLLED, log_standard_normal
+from pymc_vbdiag.refine.maps.straightening import Straightening
+
+# The Newton decrement within which a Gaussian is as good a proposal as that at the mode.
+DRAW_TOLERANCE = 0.1
+# One hyperparameter needs few positions, so each gets this many draws; several share them.
+DRAWS_PER_POSITION = 16
+FEWEST_DRAWS = 4
+COPIES = 4
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The hyperparameters' log marginal along each of their axes, through one centre.
+
+    Positions ``t`` stand for the values ``through + t @ axes``.
+
+    Attributes
+    ----------
+    centre : Conditionals
+        The conditional Gaussian at ``t = 0``.
+    hessians : Hessians, optional
+        Its precision, for a large model.
+    misfit : float
+        The sd of the log weights of a typical conditional.
+    funnels : array
+        The hyperparameters over whose bulk another parameter's sd changes severalfold.
+    """
+
+    solver: ConditionalSolver
+    through: Array
+    axes: Array
+    profiles: list[Profile]
+    centre: Conditionals
+    hessians: Hessians | None
+    misfit: float
+    funnels: Array
+
+    @property
+    def params(self) -> Array:
+        """The hyperparameters' indices; none if they are directions."""
+        hyper = self.solver.partition.hyper
+        return hyper if hyper.ndim == 1 else no_indices()
+
+    @cached_property
+    def batch_shape(self) -> tuple[int, int]:
+        """The draws at each position, which cost about as much as its Gaussian, and their copies."""
+        solver = self.solver
+        copies = COPIES if solver.draw_cost > 1 else 1
+        if not (self.profiles and solver.partition.dim):
+            return 1, copies
+        wanted = max(
+            DRAWS_PER_POSITION / np.sqrt(len(self.axes)), solver.partition.structure.cost / 2
+        )
+        return int(np.clip(wanted / copies, FEWEST_DRAWS, 2 * DRAWS_PER_POSITION / copies)), copies
+
+    @property
+    def conditional_gaussian(self) -> Gaussian:
+        """The centre, with each parameter's sd given all others; for a large model only."""
+        assert self.hessians is not None
+        partition = self.solver.partition
+        sd = partition.lift(np.abs(self.hessians.curvatures(self.centre.roots.hubs)) ** -0.5)
+        sd[self.params] = 0.1 * partition.scale * np.linalg.norm(self.axes, axis=0)
+        return Gaussian(self.solver.centres(self.through, self.centre)[0], sd)
+
+    def draw(self, positions: Array, rng: np.random.Generator) -> Iterator[Conditional]:
+        """Find the Gaussian at each position, and draw from it with slightly heavier tails."""
+        solver, (draws, copies) = self.solver, self.batch_shape
+        leading, drawn = self.centre.roots.hubs[:MAX_CONTROLLED], np.flatnonzero(solver.drawn)
+        for rows in solver.batches(len(positions), draws * copies):
+            hyper = self.through + positions[rows] @ self.axes
+            found = self._conditionals(hyper)
+            own, log_proposal = student_draws(len(rows) * draws, len(drawn), rng)
+            z = np.zeros((len(rows), draws, solver.partition.dim))
+            z[..., drawn] = own.reshape(len(rows), draws, -1)
+            points, values = solver.draw(hyper, found, z, rng, copies)
+            log_ratios = values - log_proposal.reshape(values.shape)
+            log_ratios += solver.log_det(found.roots)[:, None]
+            if solver.partition.dim:
+                log_ratios[np.isneginf(found.log_marginal)] = np.nan
+            log_normal_ratios = (log_standard_normal(own) - log_proposal).reshape(values.shape)
+            yield Conditional(
+                points, log_ratios, z[..., leading], log_normal_ratios, solver.centres(hyper, found)
+            )
+
+    def pullback(self) -> Pullback:
+        """Return the target under splines through the conditionals along each axis."""
+        return Straightening(self.solver, self.through, self.axes, self.profiles, self.centre)
+
+    def conditional_covariance(self, positions: Array) -> Array:
+        """Return the mean covariance of the Gaussians already found nearest to some positions."""
+        partition, cov = self.solver.partition, 0.0
+        for root in self.solver.known_roots(self.through + positions @ self.axes):
+            columns = np.nan_to_num(partition.lift(root.push(np.eye(partition.dim)[None])[0]))
+            cov += columns.T @ columns / len(positions)
+        return np.asarray(cov)
+
+    def conditional_dependence(self) -> Dependence:
+        """Return what the hubs explain at the centre, and the precision of the rest."""
+        partition, hessians = self.solver.partition, self.hessians
+        factor, structure = partition.lift(self.centre.roots.columns[0]).T, partition.structure
+        if hessians is None or not (structure.edges.size or len(structure.dense_terms)):
+            return Dependence(factor)
+        # Only its correlations are used, so it is scaled to a unit diagonal.
+        diagonal = np.abs(hessians.diagonal[0])
+        diagonal[structure.hubs] = 1.0
+        values = hessians.entries[0] / np.sqrt(diagonal[structure.edges].prod(axis=0))
+        low_rank = np.zeros((partition.gaussian.dim, len(structure.dense_terms)))
+        low_rank[partition.latent] = (hessians.low_rank[0] / np.sqrt(diagonal)).T
+        return Dependence(factor, Precision(partition.latent[structure.edges].T, values, low_rank))
+
+    def _conditionals(self, hyper: Array) -> Conditionals:
+        if not self.profiles:
+            return self.solver.centred(hyper[:1], self.centre).take([0] * len(hyper))
+        tolerance = DRAW_TOLERANCE * (5 if isinstance(self.solver, CollapsedSolver) else 1)
+        return self.solver.centred(hyper, self.solver.solve_and_remember(hyper, tolerance))

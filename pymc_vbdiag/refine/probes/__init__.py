@@ -1,0 +1,1 @@
+"""Measurements of the density itself, far beyond where any sample would reach."""

@@ -1,1 +1,0 @@
-"""Ways to estimate the posterior, each a `Rung`."""

@@ -1,0 +1,214 @@
+"""Draws, weighted or in chains, and the moments of any function of them with their errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.numerics.mixing import effective_size
+
+# No error is claimed below this share of a standard deviation: remote tails are never seen.
+MIN_ERROR = 1e-3
+# Where one draw looms large, others as large have probably been missed. So it counts this often.
+LARGEST_COUNTS = 4
+# Values that differ by no more than this many roundings are constant.
+ROUNDINGS = 16
+# Draws of less weight say nothing about the region around them.
+NEGLIGIBLE_WEIGHT = 1e-12
+# Calibration may lower a weight to this share of itself.
+MIN_CALIBRATION = 0.05
+CACHED_VALUES = 100_000
+
+
+class Moments(NamedTuple):
+    """Means and standard deviations with their Monte Carlo errors."""
+
+    mean: Array
+    sd: Array
+    mcse_mean: Array
+    mcse_sd: Array
+    skewness: Array
+    kurtosis: Array
+
+    @property
+    def values(self) -> Array:
+        """The means and the standard deviations, as two rows."""
+        return np.array(self[:2])
+
+    @property
+    def errors(self) -> Array:
+        """Their errors."""
+        return np.array(self[2:4])
+
+    @property
+    def noise(self) -> Array:
+        """The larger relative error: that of the sd, or half that of the mean, in sds."""
+        error = np.maximum(self.mcse_sd, self.mcse_mean / 2)
+        return np.where(error == 0, 0.0, np.nan_to_num(error / self.sd, nan=np.inf, posinf=np.inf))
+
+    def replaced(self, values: Array, errors: Array) -> "Moments":
+        """Return other `values` and `errors`, with the same shape."""
+        return Moments(values[0], values[1], errors[0], errors[1], self.skewness, self.kurtosis)
+
+    def widened(self, errors: Array | float) -> "Moments":
+        """Add errors that are given in standard deviations: one row for each, or one for both."""
+        added = np.where(self.sd == 0, 0.0, errors * self.sd)
+        return self.replaced(self.values, np.hypot(self.errors, added))
+
+
+class Calibration(NamedTuple):
+    """The weights before they were calibrated, and an orthonormal basis of the control variates."""
+
+    weights: Array
+    basis: Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Draws with weights that sum to one.
+
+    Attributes
+    ----------
+    clusters : array, optional
+        Ascending labels of sets of draws that are independent of each other.
+    chains : int
+        How many equally long chains the rows are, one after another; 0 if none.
+    """
+
+    points: Array
+    weights: Array
+    clusters: Array | None = None
+    calibration: Calibration | None = None
+    chains: int = 0
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @classmethod
+    def unweighted(cls, points: Array, chains: int = 0) -> "Sample":
+        """Wrap independent draws, or those of some chains."""
+        return cls(points, np.full(len(points), 1 / len(points)), chains=chains)
+
+    def calibrated(self, controls: Array) -> "Sample":
+        """Adjust the weights by columns that are known to average zero, the most useful first.
+
+        Every mean then equals its regression estimate with these control variates. Since only the
+        weights change, the gain reaches all functions of the draws, and the draws stay exact.
+        """
+        while controls.shape[1]:
+            excess = controls.mean(axis=0)
+            basis, sizes, axes = np.linalg.svd(controls - excess, full_matrices=False)
+            kept = sizes > 1e-6 * np.sqrt(len(self))
+            factors = 1 - len(self) * basis[:, kept] @ (axes[kept] @ excess / sizes[kept])
+            if self.weights @ np.maximum(MIN_CALIBRATION - factors, 0) < MIN_ERROR:
+                weights = self.weights * np.maximum(factors, MIN_CALIBRATION)
+                calibration = Calibration(self.weights, basis[:, kept])
+                return replace(self, weights=weights / weights.sum(), calibration=calibration)
+            controls = controls[:, : 2 * controls.shape[1] // 3]
+        return self
+
+    def thinned(self, most: int) -> "Sample":
+        """Return at `most` so many draws, evenly spaced."""
+        if len(self) <= most:
+            return self
+        rows = np.arange(len(self)).reshape(max(self.chains, 1), -1)
+        rows = rows[:, :: -(-len(self) // most)].ravel()
+        weights, clusters = (
+            self.weights[rows],
+            None if self.clusters is None else self.clusters[rows],
+        )
+        return Sample(self.points[rows], weights / weights.sum(), clusters, chains=self.chains)
+
+    @cached_property
+    def span(self) -> Array:
+        """Each parameter's lowest and highest value."""
+        counts = (self.weights > NEGLIGIBLE_WEIGHT)[:, None]
+        low = self.points.min(axis=0, initial=np.inf, where=counts)
+        return np.array([low, self.points.max(axis=0, initial=-np.inf, where=counts)])
+
+    def resample(self, count: int, rng: np.random.Generator) -> Array:
+        """Return shuffled rows by systematic resampling, which repeats as few as it can."""
+        edges = np.cumsum(self.weights)
+        positions = (np.arange(count) + rng.random()) / count * edges[-1]
+        return rng.permutation(np.searchsorted(edges, positions))
+
+    def quantiles(self, values: Array, levels: Sequence[float]) -> Array:
+        """Return the quantiles of each column of `values`, one row per level below 1."""
+        # NumPy's weighted quantiles loop over the columns in Python.
+        parts, is_equal = [], not np.ptp(self.weights)
+        for columns in column_slices(values):
+            part = np.ascontiguousarray(values[:, columns].T)
+            if is_equal:
+                ranks = np.searchsorted(np.cumsum(self.weights), levels)
+                parts.append(np.sort(part, axis=1)[:, ranks])
+                continue
+            order = np.argsort(part, axis=1)
+            below = np.cumsum(self.weights[order], axis=1)
+            ranks = np.transpose([(below < level).sum(axis=1) for level in levels])
+            parts.append(np.take_along_axis(part, np.take_along_axis(order, ranks, 1), 1))
+        return np.concatenate(parts).T
+
+    def moments(self, values: Array) -> Moments:
+        """Return the moments of each column of `values`, which have a row for each draw."""
+        return Moments(*np.hstack([self._moments(values[:, own]) for own in column_slices(values)]))
+
+    def standardised(self, values: Array) -> tuple[Array, Array, Array]:
+        """Return `values` in standard units, with their means and sds; zeros for a constant."""
+        # Offsets from one draw keep a constant's mean exact and its sd zero.
+        anchor = values[np.argmax(self.weights)].astype(float)
+        x = values - anchor
+        # A draw without weight may be too remote to square.
+        x[self.weights == 0] = 0.0
+        x -= (middle := self.weights @ x)
+        sd = np.sqrt(self.weights @ x**2)
+        precision = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
+        sd[sd <= ROUNDINGS * precision * np.abs(anchor)] = 0.0
+        x /= np.where(sd == 0, np.inf, sd)
+        return x, anchor + middle, sd
+
+    def _moments(self, values: Array) -> Array:
+        x, mean, sd = self.standardised(values)
+        squares = x * x
+        errors = np.hypot([self._error(x), self._error(squares - 1) / 2], MIN_ERROR) * sd
+        return np.array(
+            [mean, sd, *errors, self.weights @ (squares * x), self.weights @ squares**2]
+        )
+
+    def _error(self, centred: Array) -> Array:
+        """Return the standard error of each column's weighted mean."""
+        if self.calibration is None:
+            parts = self.weights[:, None] * centred
+        else:
+            weights, basis = self.calibration
+            parts = weights[:, None] * centred
+            parts -= parts.mean(axis=0) + basis @ (basis.T @ parts)
+        if self.clusters is not None:
+            parts = self._jackknife @ parts
+        parts *= parts
+        variance = parts.sum(axis=0) + (LARGEST_COUNTS - 1) * parts.max(axis=0)
+        if self.chains:
+            variance *= len(self) / effective_size(centred.reshape(self.chains, -1, len(variance)))
+        return np.sqrt(variance)
+
+    @cached_property
+    def _jackknife(self) -> sparse.csr_array:
+        """The matrix from the draws' residuals to the change of a mean without each cluster."""
+        clusters = np.unique(self.clusters, return_inverse=True)[1]
+        summing = sparse.csr_array((np.ones(len(self)), (clusters, np.arange(len(self)))))
+        leverage = summing @ self.weights
+        if self.calibration is not None:
+            leverage += ((summing @ self.calibration.basis) ** 2).sum(axis=1) / np.bincount(
+                clusters
+            )
+        return sparse.diags_array(1 / np.maximum(1 - leverage, 0.1)) @ summing
+
+
+def column_slices(values: Array) -> list[slice]:
+    """Cut the columns into parts whose temporary arrays stay in the processor's cache."""
+    count, size = values.shape
+    width = max(CACHED_VALUES // count, 16)
+    return [slice(first, first + width) for first in range(0, max(size, 1), width)]
