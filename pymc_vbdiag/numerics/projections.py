@@ -43,7 +43,7 @@ class _Stacked(Target):
             [p.lift(np.ones(dim) if structure else np.eye(dim)) for p in partitions]
         )
         self.centres = np.array(
-            [np.insert(p.centre, p.held, 0.0) if structure else p.centre for p in partitions]
+            [np.insert(p.centre, p.hyper, 0.0) if structure else p.centre for p in partitions]
         )
         # The stand-in counts as part of a term that is not set apart as dense.
         ordinary = np.delete(np.arange(self.term_count), structure.dense_terms if structure else [])
