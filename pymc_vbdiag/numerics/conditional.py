@@ -18,6 +18,7 @@ MAX_HESSIANS = 12
 MAX_BACKTRACKS = 12
 MAX_REUSES = 50
 MAX_BATCH = 32
+MAX_STARTS = 400
 # After so many steps in a row that fail to rise, a point within this decrement stands for the mode.
 STALLED_STEPS, STALLED_DECREMENT = 2, 1.0
 # A Newton step that shrinks the decrement this much shows that the Hessian is the same there.
@@ -143,6 +144,11 @@ class ConditionalSolver:
             self._log_marginals.append(found.log_marginal[row])
         self._places = np.vstack([self._places, hyper[rows]])
         return found
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether so many starts are known that more would only slow the search among them."""
+        return len(self._states) >= MAX_STARTS
 
     def known_roots(self, hyper: Array) -> list[Root]:
         """Return the remembered root that is nearest to each row."""

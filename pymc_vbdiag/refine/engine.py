@@ -207,7 +207,7 @@ class Engine:
             )
             # Without the budget for chains, there is no other way.
             if target.remaining > 5 * MIN_EVALS or judgement.doubt:
-                expected = 4 * spent if judgement.doubt else spent * min(growth, MAX_GROWTH)
+                expected = 4 * spent if judgement.doubt else spent * (min(growth, MAX_GROWTH**2) - 1)
                 if expected > allowance:
                     return
             if growth <= 1:

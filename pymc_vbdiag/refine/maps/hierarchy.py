@@ -13,7 +13,6 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.covariance import Dependence, Precision
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
@@ -133,5 +132,6 @@ class Hierarchy:
     def _conditionals(self, hyper: Array) -> Conditionals:
         if not self.profiles:
             return self.solver.centred(hyper[:1], self.centre).take([0] * len(hyper))
-        tolerance = DRAW_TOLERANCE * (5 if isinstance(self.solver, CollapsedSolver) else 1)
-        return self.solver.centred(hyper, self.solver.solve_and_remember(hyper, tolerance))
+        solver = self.solver
+        solve = solver.solve if solver.is_crowded else solver.solve_and_remember
+        return solver.centred(hyper, solve(hyper, max(DRAW_TOLERANCE, 10 * solver.tolerance)))
