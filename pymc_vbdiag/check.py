@@ -10,7 +10,7 @@ from pymc_vbdiag import options
 from pymc_vbdiag.bridge.problem import compile_model
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.names import require_known
-from pymc_vbdiag.core.problem import METHODS, Settings
+from pymc_vbdiag.core.problem import METHODS, USUAL_BUDGET, Settings
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods.readings import COORDINATES
 from pymc_vbdiag.parallel.workers import open_workers
@@ -165,7 +165,16 @@ def check(
             show_progress(target, progressbar and not quiet) as on_stage,
         ):
             target.run = workers
-            settings = Settings(methods, refine, wanted, coordinates, draws, restarts, on_stage)
+            settings = Settings(
+                methods,
+                refine,
+                wanted,
+                coordinates,
+                draws,
+                restarts,
+                on_stage,
+                max_evals or USUAL_BUDGET,
+            )
             diagnosis = diagnose(problem, settings, rng)
         result = build_result(
             diagnosis,

@@ -33,8 +33,6 @@ from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
 
 STAGES = (*METHODS, "restarts", *engine.STAGES)
 INTERRUPTED = "the check was interrupted"
-# The methods and the probes take shares of the budget, which is meant for draws beyond this.
-MAX_SURVEY_BUDGET = 50_000
 # Weights worth fewer draws than this are further from the posterior than the affine Gaussian.
 USABLE_ESS = 30
 KHAT_DRAWS = 400
@@ -100,12 +98,12 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     """
     require_repeatable(problem.target, problem.fit)
     settings.on_stage("affine")
-    problem, start = _locate(problem, rng)
+    problem, start = _locate(problem, settings, rng)
     target, khat_vi, found, readings = problem.target, np.nan, None, {}
     state, interrupted = engine.State(Findings(start.affine.unbounded)), False
     try:
         with target.limit(target.remaining - reserved_evals(target.remaining)):
-            with target.limit(MAX_SURVEY_BUDGET - target.evals):
+            with target.limit(settings.survey_budget - target.evals):
                 found = survey(problem, settings, start, rng)
             khat_vi = _fit_khat(problem, found, rng)
             hierarchy = build_hierarchy(problem, found, rng) if found.is_large else None
@@ -177,12 +175,14 @@ def _blamed_symmetries(judgement: Judgement | None, findings: Findings) -> list[
     return [symmetry for symmetry in findings.symmetries or [] if len(symmetry.blocks) > 1]
 
 
-def _locate(problem: Problem, rng: np.random.Generator) -> tuple[Problem, Start]:
+def _locate(
+    problem: Problem, settings: Settings, rng: np.random.Generator
+) -> tuple[Problem, Start]:
     """Run the affine method, on one period of any angles."""
     fit, angles = problem.fit, problem.hints.circular
 
     def run(problem: Problem) -> Start:
-        with problem.target.limit(MAX_SURVEY_BUDGET):
+        with problem.target.limit(settings.survey_budget):
             return locate(problem, rng)
 
     if not len(angles):

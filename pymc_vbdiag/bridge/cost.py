@@ -3,17 +3,25 @@
 No clock is read, so that a seed gives one result on any machine.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 
-# Seconds for a call, for each parameter or observation, and for each other number in the data.
-CALL_COST, ROW_COST, DATA_COST = 60e-6, 30e-9, 0.5e-9
-# The default budget is what fits into this many seconds, within a range.
+from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.problem import USUAL_BUDGET
+
+# Rough seconds: for a call; for each parameter or observation; for each number in the data; for
+# each step of a loop; and for a matrix of n rows that is factored or solved, over n cubed.
+CALL_COST, ROW_COST, DATA_COST, STEP_COST, MATRIX_COST = 1e-4, 5e-8, 1e-9, 5e-6, 1e-9
+# The default budget is what fits into this many seconds, from the usual one up to a limit.
 BUDGET_SECONDS = 300.0
-MIN_BUDGET, MAX_BUDGET = 50_000, 2_000_000
+MAX_BUDGET = 2_000_000
 
 
 def data_size(model: pm.Model) -> int:
@@ -21,11 +29,30 @@ def data_size(model: pm.Model) -> int:
     return _count([*model.observed_RVs, *_observations(model), *model.potentials])
 
 
-def default_budget(model: pm.Model, dim: int) -> int:
+def default_budget(model: pm.Model, layout: Layout, terms: Iterable[Any], point: Array) -> int:
     """Return the evaluations that a check may spend unless it is told otherwise."""
-    rows = dim + _count(_observations(model) + model.potentials)
-    cost = CALL_COST + ROW_COST * rows + DATA_COST * _count([*model.basic_RVs, *model.potentials])
-    return int(np.clip(round(BUDGET_SECONDS / cost, -4), MIN_BUDGET, MAX_BUDGET))
+    nodes = {variable.owner for variable in ancestors(terms := list(terms)) if variable.owner}
+    homes = {node: type(getattr(node.op, "core_op", node.op)).__module__ for node in nodes}
+    # Nothing is known of an Op that calls other code, such as a solver of differential equations.
+    if any(_is_opaque(node.op, home) for node, home in homes.items()):
+        return USUAL_BUDGET
+    steps = [node.inputs[0] for node in nodes if isinstance(node.op, Scan)]
+    matrices = [node.inputs[0] for node, home in homes.items() if "linalg" in home]
+    try:
+        sizes = steps + [one.size * one.shape[-1] for one in matrices if one.ndim > 1]
+        found = np.array(evaluate_once(model, layout, sizes, point) if sizes else [], dtype=float)
+    except Exception as error:
+        raise_unless_local(error)
+        return USUAL_BUDGET
+    rows = layout.dim + _count(_observations(model) + model.potentials)
+    cost = CALL_COST + ROW_COST * rows + DATA_COST * _count(terms)
+    cost += STEP_COST * found[: len(steps)].sum() + MATRIX_COST * found[len(steps) :].sum()
+    return int(np.clip(round(BUDGET_SECONDS / cost, -4), USUAL_BUDGET, MAX_BUDGET))
+
+
+def _is_opaque(op: Any, home: str) -> bool:
+    is_wrapper = type(op).__name__ in ("FromFunctionOp", "JAXOp", "DifferentialEquation")
+    return is_wrapper or home.partition(".")[0] not in ("pytensor", "pymc", "pymc_vbdiag")
 
 
 def _observations(model: pm.Model) -> list[Any]:
@@ -33,7 +60,5 @@ def _observations(model: pm.Model) -> list[Any]:
 
 
 def _count(outputs: list[Any]) -> int:
-    stored = (
-        getattr(getattr(leaf, "container", leaf), "data", None) for leaf in ancestors(outputs)
-    )
+    stored = (getattr(getattr(one, "container", one), "data", None) for one in ancestors(outputs))
     return sum(data.size for data in stored if isinstance(data, np.ndarray))

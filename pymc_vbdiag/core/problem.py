@@ -14,6 +14,8 @@ from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 
 METHODS = ("affine", "marginal", "stepwise")
+# The default budget of a costly model. What a cheap one gets beyond that is meant for draws.
+USUAL_BUDGET = 50_000
 
 
 class Progress(NamedTuple):
@@ -83,6 +85,8 @@ class Settings:
         The parameters that the user asked about, if not all.
     on_stage : callable
         Is told the name of each stage as it begins.
+    survey_budget : int
+        The budget of which the three methods take their shares.
     """
 
     methods: Collection[str] = METHODS
@@ -92,3 +96,4 @@ class Settings:
     draws: int = 1000
     restarts: int = 0
     on_stage: Callable[[str], None] = lambda name: None
+    survey_budget: int = USUAL_BUDGET

@@ -10,7 +10,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.problem import USUAL_BUDGET, Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.marginal import MarginalResult, Projector
@@ -21,7 +21,6 @@ from pymc_vbdiag.numerics.sparse.discovery import find_structure, holds
 from pymc_vbdiag.numerics.sparse.structure import Structure
 
 # Each method's share of a small budget, and its evaluations out of the usual one.
-USUAL_BUDGET = 50_000
 MARGINAL_ALLOWANCE = (0.28, 4000)
 STEPWISE_ALLOWANCE = (0.08, 3200)
 SPARSITY_SHARE = 0.25

@@ -16,7 +16,7 @@ from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.sparse.root import Root, inverse_root
 
 # The sd of an integral's logarithm, summed over all groups, that the rule must stay below.
-MAX_NOISE = 0.1
+MAX_NOISE = 0.2
 MAX_CORRECTED_HUBS = 10
 
 

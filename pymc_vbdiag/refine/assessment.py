@@ -20,11 +20,11 @@ MAX_NOISE = 0.045
 MAX_RHAT = 1.01
 # The error, in sds, of what is known to be in doubt but not by how much.
 GROSS_ERROR = 0.15
-# A variance is tested for a heavy tail if one draw owns this share of it.
-DOMINANT_SHARE = 0.01
+# A variance's tail is fitted if one draw owns the first share of it. From the second on, and with
+# enough draws, a tail that is too heavy is not expected to come to an end.
+DOMINANT_SHARE, CONCLUSIVE_SHARE = 0.02, 0.15
+CONCLUSIVE_DRAWS = 1000
 HEAVY_KURTOSIS = 8.0
-# With fewer draws, a tail that seems too heavy may yet come to an end.
-CONCLUSIVE_DRAWS = 2000
 # The most disputed parameters are regressed on. The next one's error counts in full for the rest.
 REGRESSED = 8
 MIN_SLOPE = 0.1
@@ -100,13 +100,17 @@ class Assessment:
 def assess(sample: Sample, values: Array) -> Assessment:
     """Judge each column of `values` by its scatter, its tail and any chains' agreement."""
     moments, size = sample.moments(values), values.shape[1]
-    rhat, is_heavy = np.full(size, np.nan), np.zeros(size, dtype=bool)
+    rhat, (largest, khat) = np.full(size, np.nan), np.zeros((2, size))
     if sample.chains and size:
         rhat = np.where(moments.sd > 0, rank_rhat(values.reshape(sample.chains, -1, size)), np.nan)
     for i in np.flatnonzero(moments.kurtosis > HEAVY_KURTOSIS):
         shares = sample.weights * ((values[:, i] - moments.mean[i]) / moments.sd[i]) ** 2
-        is_heavy[i] = np.nanmax(shares) > DOMINANT_SHARE and pareto_k(np.log(shares)) > MAX_PARETO_K
-    is_hopeless = ~np.isfinite(moments.sd) | (is_heavy & (len(sample) >= CONCLUSIVE_DRAWS))
+        if (share := np.nanmax(shares)) > DOMINANT_SHARE:
+            largest[i], khat[i] = share, pareto_k(np.log(shares))
+    is_heavy = khat > MAX_PARETO_K
+    # The error of k falls slowly with the draws.
+    is_sure = (khat > MAX_PARETO_K + 15 / np.sqrt(len(sample))) & (len(sample) >= CONCLUSIVE_DRAWS)
+    is_hopeless = ~np.isfinite(moments.sd) | (is_sure & (largest > CONCLUSIVE_SHARE))
     return Assessment(
         moments, np.zeros((2, size)), rhat, np.ones(size, bool), is_heavy, is_hopeless
     )

@@ -33,6 +33,8 @@ MIN_GAIN = 1.6
 # Each divergence beyond this share of the draws leads to the next of these acceptance rates.
 TOLERATED_DIVERGENCES = 0.002
 TARGET_ACCEPTS = (0.8, 0.92, 0.99)
+# With the smallest steps, so many divergences are not worth more draws.
+HOPELESS_DIVERGENCES = 0.01
 FIRST_DRAWS = 250
 FEWEST_DRAWS = 24
 # The chains take turns in steps of this share, so that the budget's end finds them equally long.
@@ -159,7 +161,14 @@ class ChainSampler:
 
     @property
     def capacity(self) -> float:
-        """The factor by which the budget lets the chains grow."""
+        """The factor by which the budget lets the chains grow, unless they keep diverging."""
+        run, retained = self._run, CHAINS * self._handed
+        if (
+            run
+            and run.tuning.target_accept == TARGET_ACCEPTS[-1]
+            and self._diverged > HOPELESS_DIVERGENCES * retained
+        ):
+            return 1.0
         more = min(self._problem.target.remaining / self._draw_cost, MAX_DRAWS - self._trace.length)
         return 1 + max(more, 0) / self._trace.length
 

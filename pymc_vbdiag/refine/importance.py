@@ -9,7 +9,8 @@ from scipy import special, stats
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import max_draws
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.numerics.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.refine.covariance import mixture_covariance
 from pymc_vbdiag.refine.estimate import Estimate
@@ -35,21 +36,10 @@ class ImportanceSampler:
     """
 
     def __init__(
-        self,
-        source: str,
-        target: Target,
-        map_: Map,
-        dim: int,
-        blind: Array,
-        rng: np.random.Generator,
+        self, source: str, problem: Problem, map_: Map, blind: Array, rng: np.random.Generator
     ) -> None:
-        self._source, self._target, self._map, self._blind, self._rng = (
-            source,
-            target,
-            map_,
-            blind,
-            rng,
-        )
+        self._source, self._target, self._map = source, problem.target, map_
+        self._blind, self._rng, dim = blind, rng, problem.fit.dim
         self._marginal, self._proposals = Marginal.of(map_.profiles), list[tuple[Marginal, int]]()
         self._sobol = stats.qmc.Sobol(len(map_.profiles), rng=rng)
         self._positions, self._parts = np.empty((0, len(map_.profiles))), list[Conditional]()

@@ -80,6 +80,7 @@ class Judgement:
 
     problem: Problem
     estimate: Estimate
+    findings: Findings
     params: Assessment
     doubt: str
     contradicted: Array
@@ -137,7 +138,9 @@ def judge(problem: Problem, estimate: Estimate, findings: Findings) -> Judgement
     severity = np.maximum(own[0] / 2, own[1])
     contradicted = np.argsort(-severity)[: np.count_nonzero(severity > MAX_NOISE / 2)]
     doubt = _doubt(problem, estimate, params, findings, severity.max())
-    return Judgement(problem, estimate, params, doubt, contradicted, symmetries, passed_on, lasting)
+    return Judgement(
+        problem, estimate, findings, params, doubt, contradicted, symmetries, passed_on, lasting
+    )
 
 
 def _doubt(

@@ -26,7 +26,7 @@ DRAW_TOLERANCE = 0.1
 # One hyperparameter needs few positions, so each gets this many draws; several share them.
 DRAWS_PER_POSITION = 16
 FEWEST_DRAWS = 4
-COPIES = 4
+COPIES, MAX_SHARED = 4, 16
 
 
 @dataclass(frozen=True)
@@ -66,13 +66,14 @@ class Hierarchy:
     def batch_shape(self) -> tuple[int, int]:
         """The draws at each position, which cost about as much as its Gaussian, and their copies."""
         solver = self.solver
-        copies = COPIES if solver.draw_cost > 1 else 1
+        # Copies share all but the groups, so the rest must be few enough for control variates.
+        copies = COPIES if solver.draw_cost > 1 and solver.drawn.sum() <= MAX_SHARED else 1
         if not (self.profiles and solver.partition.dim):
             return 1, copies
-        wanted = max(
-            DRAWS_PER_POSITION / np.sqrt(len(self.axes)), solver.partition.structure.cost / 2
-        )
-        return int(np.clip(wanted / copies, FEWEST_DRAWS, 2 * DRAWS_PER_POSITION / copies)), copies
+        if solver.draw_cost > 1:
+            return DRAWS_PER_POSITION // copies, copies
+        wanted = max(DRAWS_PER_POSITION / len(self.axes), solver.partition.structure.cost / 2)
+        return int(np.clip(wanted, FEWEST_DRAWS, 2 * DRAWS_PER_POSITION)), 1
 
     @property
     def conditional_gaussian(self) -> Gaussian:

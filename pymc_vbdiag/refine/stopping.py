@@ -1,0 +1,80 @@
+"""When a sample is large enough, and how much larger it would have to be."""
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.refine.assessment import MAX_NOISE, Assessment
+from pymc_vbdiag.refine.judge import BLIND, LOST, UNEVEN, Judgement
+
+# A sample that falls short is extended to this worst noise. Nine in ten must be below the second.
+AIMED_NOISE, USUAL_NOISE = 0.04, 0.03
+# Weights go on until they are worth this many draws, and as many as were asked for.
+MIN_POOL = 1000
+# Early errors are rough, so a goal is given up only if it is out of reach by this factor.
+BENEFIT_OF_DOUBT = 3.0
+GROWTH_IN_DOUBT = 2.0
+
+
+def goals(judgement: Judgement) -> list[Assessment]:
+    """Return what must be settled: the user's variables, or else the flat vector."""
+    return list(judgement.variables.values()) or [judgement.params]
+
+
+def is_settled(judgement: Judgement) -> bool:
+    """Return whether all is settled that any sample could settle."""
+    if judgement.doubt:
+        return False
+    return all((one.is_precise | one.is_hopeless).all() for one in goals(judgement))
+
+
+def wanted_growth(judgement: Judgement, draws: int, capacity: float, flat_capacity: float) -> float:
+    """Return the factor on a sample's size that would settle whatever is within reach.
+
+    The sample may grow by `capacity` for the goals, and by `flat_capacity` for the flat vector.
+    """
+    if judgement.doubt:
+        return GROWTH_IN_DOUBT if _may_pass(judgement, capacity) else 0.0
+    sample = judgement.estimate.sample
+    pool = draws if sample.chains else max(draws, MIN_POOL)
+    return max(
+        pool * (sample.weights @ sample.weights),
+        _needed(goals(judgement), capacity),
+        min(_needed([judgement.params], flat_capacity), flat_capacity),
+    )
+
+
+def effective_draws(judgement: Judgement) -> float:
+    """Return how many independent draws would settle the worst goal as well as this sample does."""
+    least = float(len(judgement.estimate.sample))
+    for one in goals(judgement):
+        # The variance of a log sd is (kurtosis - 1) / 4n.
+        draws = np.maximum(one.moments.kurtosis - 1, 1) / (4 * one.noise**2)
+        least = draws.min(initial=least, where=~(one.is_precise | one.is_hopeless))
+    return least
+
+
+def _needed(assessments: list[Assessment], capacity: float) -> float:
+    noise = np.concatenate([one.noise[~one.is_hopeless] for one in assessments])
+    if not len(noise := noise[_is_in_reach(noise, capacity)]):
+        return 0.0
+    worst = noise.max() / AIMED_NOISE if noise.max() >= MAX_NOISE else 0.0
+    return max(worst, np.quantile(noise, 0.9) / USUAL_NOISE) ** 2
+
+
+def _is_in_reach(noise: Array, capacity: float) -> Array:
+    # The square of an error falls as one over the draws.
+    return noise**2 < BENEFIT_OF_DOUBT * capacity * MAX_NOISE**2
+
+
+def _may_pass(judgement: Judgement, capacity: float) -> bool:
+    """Return whether more draws could lift a doubt."""
+    estimate, params = judgement.estimate, judgement.params
+    if judgement.doubt in (LOST, BLIND):
+        return False
+    if estimate.sample.chains:
+        waiting = params.is_identified & ~params.is_hopeless
+        waiting[judgement.problem.hints.governing] = True
+        return bool(waiting.any() and _is_in_reach(params.noise[waiting], capacity).mean() > 0.75)
+    # Only a marginal can be refitted, and what a probe contradicts is better made part of one.
+    is_stuck = judgement.doubt == UNEVEN and estimate.source != "nested_laplace"
+    return not is_stuck and bool(np.isin(judgement.contradicted, estimate.hyper).all())
