@@ -3,7 +3,6 @@
 No clock is read, so that a seed gives one result on any machine.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -29,9 +28,9 @@ def data_size(model: pm.Model) -> int:
     return _count([*model.observed_RVs, *_observations(model), *model.potentials])
 
 
-def default_budget(model: pm.Model, layout: Layout, terms: Iterable[Any], point: Array) -> int:
+def default_budget(model: pm.Model, layout: Layout, terms: list[Any], point: Array) -> int:
     """Return the evaluations that a check may spend unless it is told otherwise."""
-    nodes = {variable.owner for variable in ancestors(terms := list(terms)) if variable.owner}
+    nodes = {variable.owner for variable in ancestors(terms) if variable.owner}
     homes = {node: type(getattr(node.op, "core_op", node.op)).__module__ for node in nodes}
     # Nothing is known of an Op that calls other code, such as a solver of differential equations.
     if any(_is_opaque(node.op, home) for node, home in homes.items()):

@@ -137,7 +137,7 @@ def compile_model(
             target,
             description,
             Provenance(data, changed, batching),
-            default_budget(full, layout, terms.values(), probe) if is_final else 0,
+            default_budget(full, layout, [*terms.values()], probe) if is_final else 0,
             pointwise,
         )
 
