@@ -30,6 +30,13 @@ def get_group(container: Any, name: str) -> xr.Dataset | None:
     return container[name] if callable(groups) and name in groups() else None
 
 
+def get_groups(container: Any) -> dict[str, xr.Dataset]:
+    """Return all groups of either container."""
+    if isinstance(container, xr.DataTree):
+        return {name: child.to_dataset() for name, child in container.children.items()}
+    return {name: container[name] for name in container.groups()}
+
+
 def psislw(log_weights: Array) -> tuple[Array, float]:
     """Pareto-smooth finite weights ``log p - log q``; return them normalised, with Pareto k."""
     with warnings.catch_warnings():

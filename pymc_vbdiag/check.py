@@ -18,7 +18,7 @@ from pymc_vbdiag.report.container import build_result
 from pymc_vbdiag.report.progress import show_progress
 from pymc_vbdiag.report.verdict import print_verdict
 from pymc_vbdiag.result.flags import Tolerances
-from pymc_vbdiag.result.progress import finished_readings, read_progress
+from pymc_vbdiag.result.progress import better_of, finished_readings, fresh_generator, read_progress
 
 
 def check(
@@ -101,7 +101,8 @@ def check(
         a gradient and outside `max_evals`.
     resume : InferenceData or DataTree, optional
         An earlier result for this model and data. Its affine map and its chains are kept, and
-        `max_evals` counts only the new evaluations.
+        `max_evals` counts only the new evaluations. If those settle less than it did, it is
+        returned again.
 
     Returns
     -------
@@ -154,8 +155,10 @@ def check(
         target, description = compiled.target, compiled.description
         problem, readings = compiled.problem, {}
         if resume is not None:
-            progress = read_progress(resume, description.labels, compiled.provenance.fingerprint)
-            problem = replace(problem, progress=progress)
+            progress = read_progress(
+                resume, problem, description.labels, compiled.provenance.fingerprint
+            )
+            problem, rng = replace(problem, progress=progress), fresh_generator(resume, rng)
             readings = {k: v for k, v in finished_readings(resume).items() if k in methods}
             methods = [method for method in methods if method not in readings]
         wanted = None if var_names is None else description.reported
@@ -185,6 +188,8 @@ def check(
             compiled.log_likelihood,
             readings,
         )
+    if resume is not None:
+        result = better_of(resume, result)
     if workers.failure:
         warnings.warn(
             f"The workers failed ({workers.failure}), so the check was finished without them. "

@@ -11,7 +11,6 @@ from pymc_vbdiag.core.problem import METHODS, Problem, Progress, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.structured import WholeReading, read_conditionals, read_marginals
 from pymc_vbdiag.methods.survey import Start, Survey, locate, survey
-from pymc_vbdiag.numerics.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.numerics.periodic import OnePeriod
 from pymc_vbdiag.refine import engine
 from pymc_vbdiag.refine.assessment import MAX_NOISE, MAX_RHAT
@@ -20,6 +19,7 @@ from pymc_vbdiag.refine.correction import Correction
 from pymc_vbdiag.refine.judge import OUT_OF_BUDGET, UNMIXED, Judgement
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.maps.tracing import build_hierarchy
+from pymc_vbdiag.refine.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.refine.probes.defects import (
     Defects,
     inspect_density,
@@ -98,6 +98,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     """
     require_repeatable(problem.target, problem.fit)
     settings.on_stage("affine")
+    model_target = problem.target
     problem, start = _locate(problem, settings, rng)
     target, khat_vi, found, readings = problem.target, np.nan, None, {}
     state, interrupted = engine.State(Findings(start.affine.unbounded)), False
@@ -132,7 +133,11 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     defects = Defects()
     if not interrupted:
         defects = inspect_density(
-            target, *correction.moments[:2], correction.cov, correction.draws, problem.failures
+            model_target,
+            *correction.moments[:2],
+            correction.cov,
+            correction.draws,
+            problem.failures,
         )
     overriding = {
         INTERRUPTED: interrupted,
@@ -156,7 +161,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         state.hierarchy.funnels if state.hierarchy else no_indices(),
         state.findings.without_variance,
         khat_vi,
-        target.evals,
+        model_target.evals,
         interrupted,
         doubt in ("", OUT_OF_BUDGET, UNMIXED) or target.remaining < MIN_EVALS,
         state.judgements[-1].estimate.progress if state.judgements else None,

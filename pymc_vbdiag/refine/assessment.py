@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.numerics.mixing import rank_rhat
-from pymc_vbdiag.numerics.pareto import MAX_PARETO_K, pareto_k
+from pymc_vbdiag.refine.pareto import MAX_PARETO_K, pareto_k
 from pymc_vbdiag.refine.probes.symmetries import Symmetry
 from pymc_vbdiag.refine.sample import Moments, Sample, column_slices
 

@@ -155,7 +155,7 @@ class ChainSampler:
         self._problem, self._map, self._pullback, self._rng = problem, map_, pullback, rng
         self._trace = Trace(problem.fit.dim, problem.progress)
         self._run: Run | None = None
-        self._funnels = problem.hints.governing
+        self._has_begun, self._funnels = False, problem.hints.governing
         # Of the current run: the draws handed on, those that diverged, and the evaluations of each.
         self._handed, self._diverged, self._draw_cost = 0, 0, np.inf
 
@@ -174,16 +174,16 @@ class ChainSampler:
 
     def extend(self, growth: float) -> Estimate | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
-        before = self._trace.length
+        before, is_first = self._trace.length, not self._has_begun
+        self._has_begun = True
         with suppress(SamplerFailed, BudgetExhausted):
-            if self._run is None:
+            if is_first:
                 self._warm_up()
                 self._sample(FIRST_DRAWS)
             else:
-                count = int((min(growth, self.capacity) - 1) * before)
                 self._shorten_steps()
-                self._sample(count)
-        if self._trace.length == before or self._trace.length < FEWEST_DRAWS:
+                self._sample(int((min(growth, self.capacity) - 1) * before))
+        if (self._trace.length == before and not is_first) or self._trace.length < FEWEST_DRAWS:
             return None
         trace, sample = self._trace, self._trace.points()
         pooled = Sample.unweighted(sample.reshape(-1, sample.shape[2]), CHAINS)

@@ -166,9 +166,9 @@ class Engine:
         problem, target, hierarchy = self.problem, self.problem.target, state.hierarchy
         # Where memory holds few draws, chains cannot improve on sound weights.
         has_sound = any(not one.doubt for one in state.judgements)
-        if target.remaining < MIN_EVALS or (
-            has_sound and max_draws(problem.fit.dim) < 4 * MIN_POOL
-        ):
+        if has_sound and max_draws(problem.fit.dim) < 4 * MIN_POOL:
+            return
+        if target.remaining < MIN_EVALS and problem.progress.chains is None:
             return
         self.settings.on_stage(CHAINS)
         findings = state.findings.with_symmetries(problem, self.survey, self.rng)

@@ -11,11 +11,11 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import BudgetExhausted
-from pymc_vbdiag.numerics.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.refine.covariance import mixture_covariance
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.maps.interface import Conditional, Map
 from pymc_vbdiag.refine.maps.marginal import Marginal
+from pymc_vbdiag.refine.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.refine.sample import Sample
 
 FIRST_DRAWS = 128

@@ -13,7 +13,6 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem
-from pymc_vbdiag.numerics.pareto import MAX_PARETO_K
 from pymc_vbdiag.refine.assessment import (
     GROSS_ERROR,
     MAX_NOISE,
@@ -24,6 +23,7 @@ from pymc_vbdiag.refine.assessment import (
     with_rare_events,
 )
 from pymc_vbdiag.refine.estimate import Estimate
+from pymc_vbdiag.refine.pareto import MAX_PARETO_K
 from pymc_vbdiag.refine.probes.findings import Findings
 from pymc_vbdiag.refine.probes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.refine.sample import Moments, Sample

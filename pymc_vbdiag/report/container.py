@@ -79,6 +79,7 @@ def build_result(
             mean_tolerance=tolerances.mean,
             sd_tolerance=tolerances.sd,
             data_fingerprint=provenance.fingerprint,
+            log_density=diagnosis.defects.log_density,
             omitted=", ".join(description.too_large + description.failing),
             format_version=FORMAT_VERSION,
             pymc_vbdiag_version=__version__,

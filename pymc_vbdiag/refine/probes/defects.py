@@ -41,11 +41,14 @@ class Defects:
         Variables without a gradient at possible points, which the estimate wrongly left out.
     rounding : float
         The rounding error over the most that an estimate can bear.
+    log_density : float
+        That at the estimate's mean.
     """
 
     wall: Obstacle | None = None
     no_gradient: Obstacle | None = None
     rounding: float = 0.0
+    log_density: float = np.nan
 
 
 def reserved_evals(budget: float) -> int:
@@ -76,9 +79,9 @@ def inspect_density(
 ) -> Defects:
     """Look for failed evaluations near an estimate, and measure the rounding error there."""
     rounding = target.precision * float(np.max(np.abs(mean) / sd))
-    if target.precision > np.finfo(float).eps and target.remaining >= 1:
-        level = target.at(mean)[0]
-        rounding = max(rounding, target.precision * abs(level) if np.isfinite(level) else 0.0)
+    level = target.at(mean)[0] if target.remaining >= 1 else np.nan
+    if target.precision > np.finfo(float).eps and np.isfinite(level):
+        rounding = max(rounding, target.precision * abs(level))
     wall = no_gradient = None
     remoteness = partial(_remoteness, mean, sd, cov)
     if failures is not None:
@@ -92,7 +95,7 @@ def inspect_density(
         if target.remaining >= 1:
             wall = failures.missing_value(remoteness)
             target.evals += wall is not None
-    return Defects(wall, no_gradient, rounding / MAX_ROUNDING)
+    return Defects(wall, no_gradient, rounding / MAX_ROUNDING, level)
 
 
 def _remoteness(mean: Array, sd: Array, cov: Array | LowRank, points: Array) -> Array:
