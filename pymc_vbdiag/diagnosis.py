@@ -104,7 +104,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     state, interrupted = engine.State(Findings(start.affine.unbounded)), False
     try:
         with target.limit(target.remaining - reserved_evals(target.remaining)):
-            with target.limit(settings.survey_budget - target.evals):
+            with target.limit(settings.usual_budget - target.evals):
                 found = survey(problem, settings, start, rng)
             khat_vi = _fit_khat(problem, found, rng)
             hierarchy = build_hierarchy(problem, found, rng) if found.is_large else None
@@ -187,7 +187,7 @@ def _locate(
     fit, angles = problem.fit, problem.hints.circular
 
     def run(problem: Problem) -> Start:
-        with problem.target.limit(settings.survey_budget):
+        with problem.target.limit(settings.usual_budget):
             return locate(problem, rng)
 
     if not len(angles):

@@ -85,8 +85,8 @@ class Settings:
         The parameters that the user asked about, if not all.
     on_stage : callable
         Is told the name of each stage as it begins.
-    survey_budget : int
-        The budget of which the three methods take their shares.
+    usual_budget : int
+        The part of the budget that is open to all work. The rest is for what users read first.
     """
 
     methods: Collection[str] = METHODS
@@ -96,4 +96,4 @@ class Settings:
     draws: int = 1000
     restarts: int = 0
     on_stage: Callable[[str], None] = lambda name: None
-    survey_budget: int = USUAL_BUDGET
+    usual_budget: int = USUAL_BUDGET

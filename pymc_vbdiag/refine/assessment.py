@@ -24,7 +24,7 @@ GROSS_ERROR = 0.15
 # enough draws, a tail that is too heavy is not expected to come to an end.
 DOMINANT_SHARE, CONCLUSIVE_SHARE = 0.02, 0.15
 CONCLUSIVE_DRAWS = 1000
-HEAVY_KURTOSIS = 8.0
+HEAVY_KURTOSIS, LONG_KURTOSIS = 8.0, 80.0
 # The most disputed parameters are regressed on. The next one's error counts in full for the rest.
 REGRESSED = 8
 MIN_SLOPE = 0.1
@@ -73,6 +73,11 @@ class Assessment:
     def is_precise(self) -> Array:
         """Whether its mean and sd can be trusted, if the sample as a whole can."""
         return self.noise < MAX_NOISE
+
+    @property
+    def has_long_tails(self) -> Array:
+        """Whether even independent draws would settle it only in their tens of thousands."""
+        return self.moments.kurtosis > LONG_KURTOSIS
 
     def disputed(self, bias: Array, *, is_lasting: bool = False) -> "Assessment":
         """Add errors in sds; more draws will not reduce those that are lasting."""

@@ -31,8 +31,8 @@ MIN_AFFORDED_DRAWS = 1500
 SHORT_TRAJECTORY = 12
 MIN_GAIN = 1.6
 # Each divergence beyond this share of the draws leads to the next of these acceptance rates.
-TOLERATED_DIVERGENCES = 0.002
-TARGET_ACCEPTS = (0.8, 0.92, 0.99)
+TOLERATED_DIVERGENCES = 0.003
+TARGET_ACCEPTS = (0.8, 0.9, 0.96, 0.99)
 # With the smallest steps, so many divergences are not worth more draws.
 HOPELESS_DIVERGENCES = 0.01
 FIRST_DRAWS = 250

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import no_indices
 from pymc_vbdiag.core.limits import max_draws
-from pymc_vbdiag.core.problem import USUAL_BUDGET, Problem, Settings
+from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
 from pymc_vbdiag.refine.chains import MIN_EVALS, ChainSampler
@@ -25,7 +25,7 @@ from pymc_vbdiag.refine.probes.findings import Findings
 from pymc_vbdiag.refine.stopping import MIN_POOL, effective_draws, goals, is_settled, wanted_growth
 
 STAGES = GAUSSIAN, NESTED, CHAINS = ("importance sampling", "nested Laplace", "chains")
-MIN_GROWTH, MAX_GROWTH = 1.25, 3.0
+MIN_GROWTH, MAX_GROWTH = 1.15, 3.0
 # Beyond this misfit of the conditionals, weights are no match for chains.
 MAX_MISFIT = 1.5
 MAX_RETRIES = 2
@@ -82,7 +82,9 @@ class Engine:
         for step in steps:
             for state in step(state):  # noqa: B020
                 yield state
-            if state.judgements and is_settled(state.judgements[-1]):
+            # A hierarchy's draws favour the tails, and chains' do not.
+            is_first = step == self._weigh_gaussian
+            if state.judgements and is_settled(state.judgements[-1], with_long_tails=is_first):
                 return
 
     def best(self, state: State) -> Judgement | None:
@@ -195,10 +197,8 @@ class Engine:
             judgement = judge(self.problem, estimate, state.findings)
             yield replace(state, judgements=(*state.judgements, judgement))
             spent = max(target.evals - start, 1)
-            # The flat vector is not what users read, so it does not draw on a large budget.
-            spare = USUAL_BUDGET - target.evals if self.settings.wanted is None else 0
-            flat_capacity = min(1 + spare / spent, sampler.capacity)
-            growth = wanted_growth(judgement, self.settings.draws, sampler.capacity, flat_capacity)
+            spare = min(1 + (self.settings.usual_budget - target.evals) / spent, sampler.capacity)
+            growth = wanted_growth(judgement, self.settings, sampler.capacity, spare)
             logger.debug(
                 "%s with hyperparameters %s: %d draws, %d evaluations in all, efficiency %.2f, "
                 "divergent %.4f, wants %.1f times as many. %s",
@@ -215,7 +215,7 @@ class Engine:
         """Return whether to start afresh in the `other` way would cost less than to go on."""
         if judgement.doubt:
             return 3 * spent > other.start
-        if is_settled(judgement) or not self.settings.refine:
+        if 2 * spent < other.start or is_settled(judgement) or not self.settings.refine:
             return False
         # A small sample overstates what is still needed.
         growth = min(growth, MAX_GROWTH**2)

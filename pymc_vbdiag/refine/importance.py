@@ -19,7 +19,7 @@ from pymc_vbdiag.refine.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.refine.sample import Sample
 
 FIRST_DRAWS = 128
-FIRST_POSITIONS, POSITIONS_PER_AXIS = 32, 16
+FIRST_POSITIONS, POSITIONS_PER_AXIS = 32, 8
 # A control variate takes this many independent values.
 POSITIONS_PER_CONTROL = 5
 DRAWS_PER_CONTROL = 12

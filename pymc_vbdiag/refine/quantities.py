@@ -155,7 +155,7 @@ def _measure(
         np.vstack([own_quantiles, sample.quantiles(values, levels)]),
         assessment.rhat,
         assessment.is_identified,
-        assessment.is_hopeless | (assessment.is_precise & ~reliable),
+        assessment.is_hopeless | assessment.has_long_tails | (assessment.is_precise & ~reliable),
     )
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.problem import Settings
 from pymc_vbdiag.refine.assessment import MAX_NOISE, Assessment
 from pymc_vbdiag.refine.judge import BLIND, LOST, UNEVEN, Judgement
 
 # A sample that falls short is extended to this worst noise. Nine in ten must be below the second.
-AIMED_NOISE, USUAL_NOISE = 0.04, 0.03
+AIMED_NOISE, USUAL_NOISE = 0.04, 0.033
 # Weights go on until they are worth this many draws, and as many as were asked for.
 MIN_POOL = 1000
 # Early errors are rough, so a goal is given up only if it is out of reach by this factor.
@@ -20,26 +21,28 @@ def goals(judgement: Judgement) -> list[Assessment]:
     return list(judgement.variables.values()) or [judgement.params]
 
 
-def is_settled(judgement: Judgement) -> bool:
+def is_settled(judgement: Judgement, *, with_long_tails: bool = False) -> bool:
     """Return whether all is settled that any sample could settle."""
     if judgement.doubt:
         return False
-    return all((one.is_precise | one.is_hopeless).all() for one in goals(judgement))
+    return all(one.is_precise[_pursued(one, with_long_tails)].all() for one in goals(judgement))
 
 
-def wanted_growth(judgement: Judgement, draws: int, capacity: float, flat_capacity: float) -> float:
+def wanted_growth(judgement: Judgement, settings: Settings, capacity: float, spare: float) -> float:
     """Return the factor on a sample's size that would settle whatever is within reach.
 
-    The sample may grow by `capacity` for the goals, and by `flat_capacity` for the flat vector.
+    It may grow by `capacity` for the goals, but only by `spare` for those with long tails and for
+    the flat vector.
     """
     if judgement.doubt:
         return GROWTH_IN_DOUBT if _may_pass(judgement, capacity) else 0.0
-    sample = judgement.estimate.sample
-    pool = draws if sample.chains else max(draws, MIN_POOL)
+    sample, asked = judgement.estimate.sample, goals(judgement)
+    pool = settings.draws if sample.chains else max(settings.draws, MIN_POOL)
+    extras = [judgement.params, *asked] if settings.wanted is None else asked
     return max(
         pool * (sample.weights @ sample.weights),
-        _needed(goals(judgement), capacity),
-        min(_needed([judgement.params], flat_capacity), flat_capacity),
+        _needed(asked, capacity, with_long_tails=False),
+        min(_needed(extras, spare, with_long_tails=True), spare),
     )
 
 
@@ -53,8 +56,12 @@ def effective_draws(judgement: Judgement) -> float:
     return least
 
 
-def _needed(assessments: list[Assessment], capacity: float) -> float:
-    noise = np.concatenate([one.noise[~one.is_hopeless] for one in assessments])
+def _pursued(assessment: Assessment, with_long_tails: bool) -> Array:
+    return ~assessment.is_hopeless & (with_long_tails | ~assessment.has_long_tails)
+
+
+def _needed(assessments: list[Assessment], capacity: float, *, with_long_tails: bool) -> float:
+    noise = np.concatenate([one.noise[_pursued(one, with_long_tails)] for one in assessments])
     if not len(noise := noise[_is_in_reach(noise, capacity)]):
         return 0.0
     worst = noise.max() / AIMED_NOISE if noise.max() >= MAX_NOISE else 0.0

@@ -15,8 +15,8 @@ from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.tabulated import Tabulated
 
 # Draws come from the density to the power 1 / (1 + WIDENING / sqrt(k)), for k hyperparameters.
-# That reaches into the tails, and costs about a quarter of the draws whatever k is.
-WIDENING = 1.0
+# That reaches into the tails, and costs about a sixth of the draws whatever k is.
+WIDENING = 0.8
 # The log density's slope may change at these many sds from its mean, on either side.
 HINGES = np.array([0.0, 1.0, 2.0])
 MAX_SCORE = 3.0
