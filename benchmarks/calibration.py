@@ -1,173 +1,132 @@
-"""Score the diagnosis on random posteriors with exact moments: python -m benchmarks.calibration."""
+"""Score `check` on random PyMC models with exact moments: python -m benchmarks.calibration.
 
-import argparse
-import itertools
-import logging
+Every free variable and Deterministic is scored on the user's scale, in the table and in the draws.
+To repeat one case: --first SEED --count 1 --families FAMILY --verbose.
+"""
+
 import sys
 import time
-import traceback
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.generated.cases import FAMILIES, generate
-from benchmarks.scoring import score, worst_factor
-from pymc_vbdiag.bridge.nuts import Nuts
+import pymc_vbdiag
+from benchmarks.modelled.cases import FAMILIES, generate
+from benchmarks.runs import Row, effort, parse, print_faults, run_cases, tabulate
+from benchmarks.scoring import false_in_draws, score, worst_factor
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.comparison import Comparison
-from pymc_vbdiag.core.covariance import LowRank
-from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.diagnosis import diagnose
-from pymc_vbdiag.refine.correction import Correction
-from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
-MAX_EVALS = 50_000
 # Thresholds are set on seeds below this one, and figures are published from it on.
-FIRST_UNSEEN = 200_000
-MAX_FALSE_SHARE = 0.001
-CLOSE_CORRELATION = 0.03
-FALSE_TERMS = ("false_reliable", "false_ok", "false_alarm")
+FIRST_UNSEEN = 300_000
+# Of posteriors, since the elements of one tend to fail together.
+MAX_FALSE_SHARE = 1 / 200
+FALSE_TERMS = ("false_reliable", "false_draw", "false_ok")
+SAMPLE = ("chain", "draw")
 
 
-def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, Any]:
-    """Diagnose one case. Scores count parameters; `worst_z` looks at reliable ones only."""
-    case = generate(family, seed)
-    truth, fit = case.posterior, case.fit
-    target = truth.target(max_evals)
+def run_case(family: str, seed: int, max_evals: int | None = None) -> Row:
+    """Fit and check one case. Its seconds include compilation, if it is its template's first."""
     start = time.perf_counter()
-    problem, rng = Problem(target, fit, truth.hints, Nuts), np.random.default_rng([seed, 1])
-    estimate = diagnose(problem, Settings(), rng).correction
-    seconds = time.perf_counter() - start
-
-    mean, sd, mcse_mean, mcse_sd = estimate.moments[:4]
-    reliable = estimate.reliable
-    comparison = Comparison(fit.mean, fit.sd, mean, sd, mcse_mean, mcse_sd, reliable)
-    with np.errstate(all="ignore"):
-        flags = assign_flags(comparison, Tolerances())
-        scores = score((mean, sd), (fit.mean, fit.sd), (truth.mean, truth.sd), reliable, flags)
-        z = np.abs([(mean - truth.mean) / mcse_mean, (sd - truth.sd) / mcse_sd])[:, reliable]
+    case = generate(family, seed)
+    fitted = time.perf_counter()
+    result = pymc_vbdiag.check(
+        case.approx, case.model, max_evals=max_evals, quiet=True, cores=1, random_seed=seed
+    )
+    checked = time.perf_counter()
+    attrs = result["diagnostics"].attrs
     return {
         "family": family,
         "seed": seed,
-        "description": truth.description,
+        "description": case.posterior.description,
         "fit": case.fit_kind,
-        "params": len(mean),
-        "source": estimate.source,
-        "evals": target.evals,
-        "seconds": seconds,
-        "sd_off": worst_factor(sd, truth.sd),
-        "mean_off": float(np.abs((mean - truth.mean) / truth.sd).max()),
-        **_score_correlations(estimate, truth.corr),
-        "worst_z": float(z.max()) if z.size else np.nan,
-        **{term: int(values.sum()) for term, values in scores._asdict().items()},
-        "mean_covered": int((z[0] <= 2).sum()),
-        "sd_covered": int((z[1] <= 2).sum()),
-        "khat": estimate.khat,
-        "doubt": estimate.doubt,
+        "source": attrs["source"],
+        "evals": int(attrs["evals"]),
+        "setup_seconds": fitted - start,
+        "seconds": checked - fitted,
+        **score_result(result, case.posterior.truth),
     }
 
 
-def _score_correlations(estimate: Correction, corr: Array | None) -> dict[str, float]:
-    """Return the worst error among the true correlations, and the share within two errors."""
-    scores = {"corr_off": np.nan, "corr_covered": np.nan}
-    if corr is not None and not isinstance(estimate.cov, LowRank):
-        pairs = np.triu_indices(len(corr), 1)
-        gaps = np.abs(correlation(estimate.cov)[pairs] - corr[pairs])
-        scores["corr_off"] = gaps.max()
-        if estimate.mcse_corr is not None and estimate.reliable.all():
-            scores["corr_covered"] = np.mean(gaps < 2 * estimate.mcse_corr[pairs])
-    return scores
+@np.errstate(all="ignore")
+def score_result(result: Any, moments: dict[str, tuple[Array, Array]]) -> Row:
+    """Count the elements under each score; `worst_z` looks at reliable ones only."""
+
+    def flat(variables: Any) -> Array:
+        return np.concatenate([np.ravel(variables[name]) for name in moments])
+
+    def stated(statistic: str) -> Array:
+        return flat(result["statistics"].sel(statistic__=statistic))
+
+    true_mean, true_sd = (flat({name: one[i] for name, one in moments.items()}) for i in (0, 1))
+    owners = flat({name: np.full(np.size(one[0]), name) for name, one in moments.items()})
+    mean, sd, reliable = stated("mean"), stated("sd"), stated("reliable") > 0
+    fit, truth = (stated("vi_mean"), stated("vi_sd")), (true_mean, true_sd)
+    drawn = flat(result["posterior"].mean(SAMPLE)), flat(result["posterior"].std(SAMPLE))
+    scores = score((mean, sd), fit, truth, reliable, flat(result["flags"]))._asdict()
+    scores["false_draw"] = false_in_draws(drawn, truth, reliable)
+    gaps = np.abs([mean - true_mean, sd - true_sd])
+    z = (gaps / [stated("mcse_mean"), stated("mcse_sd")])[:, reliable]
+    is_false = np.any([scores[term] for term in FALSE_TERMS], axis=0)
+    return {
+        "elements": len(mean),
+        **{term: int(values.sum()) for term, values in scores.items()},
+        "mean_covered": int((z[0] <= 2).sum()),
+        "sd_covered": int((z[1] <= 2).sum()),
+        "sd_off": worst_factor(sd, true_sd),
+        "mean_off": float((gaps[0] / true_sd).max()),
+        "worst_z": float(z.max()) if z.size else np.nan,
+        "false_in": " ".join(np.unique(owners[is_false])),
+    }
 
 
-def select(first: int, count: int, families: Sequence[str]) -> list[tuple[str, int]]:
-    """Return `count` cases of each family. The families take turns at the seeds from `first` on."""
-    seeds = zip(
-        itertools.cycle(FAMILIES), range(first, first + count * len(FAMILIES)), strict=False
-    )
-    return [(family, seed) for family, seed in seeds if family in families]
-
-
-def describe(row: dict[str, Any]) -> str:
+def describe(row: Row) -> str:
     """Return one case's line."""
     return (
-        "{seed:4d} {family:10s} [{description}; fit: {fit}] d={params} {source} evals={evals} "
-        "{seconds:.1f}s sd_off={sd_off:.3f} mean_off={mean_off:.3f} z={worst_z:.1f} "
-        "reliable={share:.2f} false reliable/ok/alarm={false_reliable}/{false_ok}/{false_alarm} "
-        "{doubt}"
-    ).format(**row, share=row["reliable"] / row["params"])
+        "{seed:4d} {family:10s} [{description}; fit: {fit}] {source} evals={evals} "
+        "{setup_seconds:.1f}+{seconds:.1f}s sd_off={sd_off:.3f} mean_off={mean_off:.3f} "
+        "z={worst_z:.1f} right={right}/{elements} reliable={reliable}/{elements} "
+        "false reliable/draw/ok={false_reliable}/{false_draw}/{false_ok} {false_in}"
+    ).format(**row)
 
 
-def tabulate(runs: pd.DataFrame) -> pd.DataFrame:
-    """Return one row per family, and one for them all."""
-    groups = [*runs.groupby("family", sort=False), ("all", runs)]
-    return pd.DataFrame.from_dict({name: _totals(group) for name, group in groups}, orient="index")
-
-
-def _totals(runs: pd.DataFrame) -> dict[str, Any]:
-    params, reliable = runs["params"].sum(), runs["reliable"].sum()
+def _per_element(runs: pd.DataFrame) -> Row:
+    elements, reliable = runs["elements"].sum(), runs["reliable"].sum()
     return {
-        "cases": len(runs),
-        "params": params,
-        "right": runs["right"].sum() / params,
-        "reliable": reliable / params,
+        "elements": elements,
+        "right": runs["right"].sum() / elements,
+        "reliable": reliable / elements,
         **{term: runs[term].sum() for term in FALSE_TERMS},
         "mean_in_2mcse": runs["mean_covered"].sum() / (reliable or np.nan),
         "sd_in_2mcse": runs["sd_covered"].sum() / (reliable or np.nan),
-        "corr_in_2mcse": runs["corr_covered"].mean(),
-        "corr_close": (runs["corr_off"].dropna() < CLOSE_CORRELATION).mean(),
-        "median_evals": int(runs["evals"].median()),
-        "max_evals": runs["evals"].max(),
-        "sources": ", ".join(f"{name} {n}" for name, n in runs["source"].value_counts().items()),
     }
 
 
-def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=40, help="how many cases of each family")
-    parser.add_argument("--first", type=int, default=FIRST_UNSEEN, help="the first seed")
-    parser.add_argument("--families", nargs="+", choices=list(FAMILIES), default=list(FAMILIES))
-    parser.add_argument("--max-evals", type=int, default=MAX_EVALS)
-    parser.add_argument("--csv", type=Path, help="also write every case to this file")
-    parser.add_argument("--verbose", action="store_true", help="print each case as it finishes")
-    arguments = parser.parse_args(argv)
-    if arguments.first < 0 or min(arguments.count, arguments.max_evals) < 1:
-        parser.error("--count and --max-evals must be positive, and --first not negative")
-    return arguments
+def _per_posterior(runs: pd.DataFrame) -> Row:
+    # A posterior with nothing reliable has no coverage (0 / 0), and is left out of that average.
+    return {
+        "posteriors": len(runs),
+        "right": (runs["right"] / runs["elements"]).mean(),
+        "reliable": (runs["reliable"] / runs["elements"]).mean(),
+        **{term: (runs[term] > 0).sum() for term in FALSE_TERMS},
+        "mean_in_2mcse": (runs["mean_covered"] / runs["reliable"]).mean(),
+        "sd_in_2mcse": (runs["sd_covered"] / runs["reliable"]).mean(),
+        **effort(runs),
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Print the table and the faulty cases; fail if one raised, or too much was falsely trusted."""
-    arguments = _parse(argv)
-    logging.getLogger("pymc").setLevel(logging.ERROR)
-    rows, crashed = [], []
-    for family, seed in select(arguments.first, arguments.count, arguments.families):
-        try:
-            rows.append(run_case(family, seed, arguments.max_evals))
-        except Exception:
-            crashed.append(seed)
-            print(f"Case {seed} raised:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
-            continue
-        if arguments.verbose:
-            print(describe(rows[-1]), flush=True)
+    """Print the tables and the faulty cases; fail if one raised or too many were trusted amiss."""
+    arguments = parse(argv, __doc__, FAMILIES, 50, FIRST_UNSEEN, None)
+    rows, crashed = run_cases(arguments, run_case, describe)
     if rows:
-        runs = pd.DataFrame(rows)
-        print(tabulate(runs).round(3).to_string())
-        if arguments.csv:
-            runs.to_csv(arguments.csv, index=False)
-    failures = {
-        "raised": crashed,
-        "had a false reliable": [row["seed"] for row in rows if row["false_reliable"]],
-        "had a false ok": [row["seed"] for row in rows if row["false_ok"]],
-    }
-    for fault, indices in failures.items():
-        if indices:
-            print(f"Cases that {fault}: {indices}")
-    false = sum(row["false_reliable"] + row["false_ok"] for row in rows)
-    return int(bool(crashed) or false > MAX_FALSE_SHARE * sum(row["params"] for row in rows))
+        print(f"Pooled over elements\n{tabulate(rows, _per_element)}\n")
+        print("Per posterior: mean shares, and counts of posteriors with any false element")
+        print(tabulate(rows, _per_posterior))
+    print_faults(rows, crashed, FALSE_TERMS)
+    false = sum(bool(row["false_reliable"] or row["false_draw"]) for row in rows)
+    return int(bool(crashed) or false > MAX_FALSE_SHARE * len(rows))
 
 
 if __name__ == "__main__":

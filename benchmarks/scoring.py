@@ -48,6 +48,13 @@ def score(
     )
 
 
+def false_in_draws(
+    drawn: tuple[Array, Array], truth: tuple[Array, Array], reliable: Array
+) -> Array:
+    """Return where reliable draws are wrong; the limits allow for the noise of their moments."""
+    return reliable & ~within(*drawn, *truth, 1.3, 0.35)
+
+
 def flagged_share(fit: tuple[Array, Array], truth: tuple[Array, Array], flags: Array) -> float:
     """Return the share that has a fault flagged, of what is off by a factor 1.5 or by one sd."""
     is_off = ~within(*fit, *truth, 1.5, 1.0)

@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from benchmarks.calibration import FIRST_UNSEEN, MAX_EVALS, MAX_FALSE_SHARE
+from benchmarks.densities import FIRST_UNSEEN, MAX_EVALS, MAX_FALSE_SHARE
 from benchmarks.generated.posterior import Density, log_integer, log_uniform
 from benchmarks.scoring import score, within
-from pymc_vbdiag.bridge.nuts import Nuts
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.fit import Fit
@@ -102,7 +101,6 @@ def diagnose_case(case: Symmetric, rng: np.random.Generator, max_evals: int) -> 
         Target(case.density, grad=True, max_evals=max_evals),
         Fit.normal(case.start + rng.normal(0, 0.1, dim), np.full(dim, log_uniform(rng, 0.1, 0.5))),
         Hints(variables=tuple(np.split(np.arange(dim), np.cumsum(sizes)[:-1])), shapes=case.shapes),
-        Nuts,
         variables={"quantity": Variable(np.arange(dim), size=len(case.mean))},
         expand=lambda points, _: {"quantity": case.quantity(points)},
     )

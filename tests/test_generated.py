@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import interpolate, optimize, special, stats
 
-from benchmarks import calibration, large
+from benchmarks import densities, large
 from benchmarks.generated import multiscale, traps
 from benchmarks.generated.cases import FAMILIES, generate
 from benchmarks.generated.fits import mean_field_optimum
@@ -300,9 +300,9 @@ def test_a_crash_fails_the_run_without_stopping_it(monkeypatch, capsys):
             raise ZeroDivisionError
         return generate(family, seed)
 
-    monkeypatch.setattr(calibration, "generate", fragile)
+    monkeypatch.setattr(densities, "generate", fragile)
     arguments = "--first 0 --count 2 --families normal --max-evals 2000 --verbose"
-    status = calibration.main(arguments.split())
+    status = densities.main(arguments.split())
     printed = capsys.readouterr()
     assert status == 1
     assert "ZeroDivisionError" in printed.err

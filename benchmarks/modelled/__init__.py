@@ -1,0 +1,1 @@
+"""Random PyMC models with exactly known means and sds, each with a real ADVI fit."""

@@ -1,0 +1,62 @@
+"""What every family generates, and the Deterministics that every model has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_vbdiag.core.arrays import Array
+
+# This many leading elements get an indicator each.
+INDICATORS = 3
+# The sd of 1,000 independent draws of a rarer event is too often off by a factor 1.3.
+RAREST = 0.04
+
+Moments = tuple[Array, Array]
+
+
+class Form(NamedTuple):
+    """All that fixes a model's graph. ``define(data, *options)`` fills an open model."""
+
+    define: Callable[..., None]
+    options: tuple[Any, ...]
+
+    def build(self, data: dict[str, Any]) -> pm.Model:
+        """Return a model in which each entry of `data` is a ``pm.Data``."""
+        with pm.Model() as model:
+            self.define({name: pm.Data(name, one) for name, one in data.items()}, *self.options)
+        return model
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A model's form, its data and prior settings, and each variable's true mean and sd."""
+
+    description: str
+    form: Form
+    data: dict[str, Any]
+    truth: dict[str, Moments]
+
+
+def add_summaries(effects: Any, cuts: Any, tested: Any = None) -> None:
+    """Add the effects' total and differences, and whether the first, or `tested`, exceed `cuts`."""
+    pm.Deterministic("total", effects.sum())
+    pm.Deterministic("steps", effects[1:] - effects[:-1])
+    pm.Deterministic("above", (effects[:INDICATORS] if tested is None else tested) > cuts)
+
+
+def draw_chances(rng: np.random.Generator, count: int = INDICATORS) -> Array:
+    """Draw the probabilities of some indicators."""
+    return np.exp(rng.uniform(np.log(RAREST), np.log(0.5), count))
+
+
+def indicator(chances: Array) -> Moments:
+    """Return the moments of indicators."""
+    return chances, np.sqrt(chances * (1 - chances))
+
+
+def pick(rng: np.random.Generator, *choices: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return one of a family's sets of options."""
+    return choices[rng.integers(len(choices))]
