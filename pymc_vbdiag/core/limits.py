@@ -5,7 +5,7 @@ MAX_DENSE_DIM = 2000
 # The most numbers that a cache or a temporary array holds.
 MAX_STORED_VALUES = 16_000_000
 # The most numbers, and the range of the draws, that a sample holds.
-MAX_SAMPLE_VALUES = 128_000_000
+MAX_SAMPLE_VALUES = 160_000_000
 MIN_SAMPLE_DRAWS, MAX_SAMPLE_DRAWS = 128, 100_000
 # A result keeps its chains only if they have at most this many numbers.
 MAX_KEPT_VALUES = 8_000_000

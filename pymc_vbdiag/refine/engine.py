@@ -44,7 +44,7 @@ class Alternative(NamedTuple):
 
 NESTED_COST, CHAIN_COST, NO_ALTERNATIVE = (
     Alternative(3000, 4),
-    Alternative(20_000, 25),
+    Alternative(40_000, 40),
     Alternative(np.inf, np.inf),
 )
 
@@ -214,7 +214,7 @@ class Engine:
     ) -> bool:
         """Return whether to start afresh in the `other` way would cost less than to go on."""
         if judgement.doubt:
-            return 3 * spent > other.start
+            return 4 * spent > other.start
         if 2 * spent < other.start or is_settled(judgement) or not self.settings.refine:
             return False
         # A small sample overstates what is still needed.

@@ -14,7 +14,7 @@ from pymc_vbdiag.numerics.mixing import effective_size
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
 # Where one draw looms large, others as large have probably been missed. So it counts this often.
-LARGEST_COUNTS = 4
+LARGEST_COUNTS = 2
 # Values that differ by no more than this many roundings are constant.
 ROUNDINGS = 16
 # Draws of less weight say nothing about the region around them.

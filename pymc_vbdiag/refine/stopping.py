@@ -64,8 +64,9 @@ def _needed(assessments: list[Assessment], capacity: float, *, with_long_tails: 
     noise = np.concatenate([one.noise[_pursued(one, with_long_tails)] for one in assessments])
     if not len(noise := noise[_is_in_reach(noise, capacity)]):
         return 0.0
-    worst = noise.max() / AIMED_NOISE if noise.max() >= MAX_NOISE else 0.0
-    return max(worst, np.quantile(noise, 0.9) / USUAL_NOISE) ** 2
+    usual = (np.quantile(noise, 0.9) / USUAL_NOISE) ** 2
+    # The worst of many errors is partly chance, so it falls faster than the others.
+    return max(usual, (noise.max() / AIMED_NOISE) ** 1.3) if noise.max() >= MAX_NOISE else usual
 
 
 def _is_in_reach(noise: Array, capacity: float) -> Array:
