@@ -14,7 +14,7 @@ from pymc_vbdiag.methods.survey import Start, Survey, locate, survey
 from pymc_vbdiag.numerics.periodic import OnePeriod
 from pymc_vbdiag.refine import engine
 from pymc_vbdiag.refine.assessment import MAX_NOISE, MAX_RHAT
-from pymc_vbdiag.refine.chains import MIN_EVALS
+from pymc_vbdiag.refine.chains.sampler import MIN_EVALS
 from pymc_vbdiag.refine.correction import Correction
 from pymc_vbdiag.refine.judge import OUT_OF_BUDGET, UNMIXED, Judgement
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy

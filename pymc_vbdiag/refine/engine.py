@@ -13,7 +13,7 @@ from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
-from pymc_vbdiag.refine.chains import MIN_EVALS, ChainSampler
+from pymc_vbdiag.refine.chains.sampler import MIN_EVALS, ChainSampler
 from pymc_vbdiag.refine.estimate import Sampler
 from pymc_vbdiag.refine.importance import ImportanceSampler
 from pymc_vbdiag.refine.judge import LOST, UNEVEN, Judgement, judge

@@ -1,0 +1,1 @@
+"""nutpie's chains through a map, which their warm-up refits."""

@@ -1,0 +1,59 @@
+"""The draws that chains have retained."""
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.limits import MAX_KEPT_VALUES, max_draws
+from pymc_vbdiag.core.problem import Progress
+
+CHAINS = 4
+
+
+class Trace:
+    """The retained draws of all chains. Where memory is short, only every so many are stored."""
+
+    def __init__(self, dim: int, earlier: Progress) -> None:
+        self._points = np.empty((CHAINS, max(max_draws(dim) // (2 * CHAINS), 1) * 2, dim))
+        self._gradients = np.empty((CHAINS, MAX_KEPT_VALUES // (2 * CHAINS * dim), dim))
+        self.counts, self._stride = np.zeros(CHAINS, dtype=int), 1
+        self.divergences, self.divergent_at = earlier.divergences, np.empty((0, dim))
+        if earlier.chains is not None:
+            for chain, (points, gradients) in enumerate(earlier.chains.swapaxes(0, 1)):
+                for point, gradient in zip(points, gradients, strict=True):
+                    self.add(chain, point, gradient)
+
+    @property
+    def length(self) -> int:
+        """The number of draws that every chain has made."""
+        return int(self.counts.min())
+
+    def add(self, chain: int, point: Array, gradient: Array) -> None:
+        """Append a draw."""
+        count = self.counts[chain]
+        if count == self._stride * self._points.shape[1]:
+            for own in self._points:
+                own[: len(own) // 2] = own[::2]
+            self._stride *= 2
+        if count % self._stride == 0:
+            self._points[chain, count // self._stride] = point
+        if count < self._gradients.shape[1]:
+            self._gradients[chain, count] = gradient
+        self.counts[chain] += 1
+
+    def note_divergences(self, chain: int, draws: Array) -> None:
+        """Count the divergences at these draws of a chain."""
+        self.divergences += len(draws)
+        self.divergent_at = np.vstack(
+            [self.divergent_at, self._points[chain, draws // self._stride]]
+        )
+
+    def points(self) -> Array:
+        """Return the stored draws, of shape (chain, draw, d)."""
+        return self._points[:, : -(-self.length // self._stride)].copy()
+
+    def progress(self) -> Progress | None:
+        """Return the draws with their gradients, if they are few enough to save."""
+        if self.length > self._gradients.shape[1] or self._stride > 1:
+            return None
+        both = np.array([self._points[:, : self.length], self._gradients[:, : self.length]])
+        return Progress(chains=both, divergences=self.divergences)
