@@ -98,7 +98,7 @@ def test_draws_stay_in_the_support(bounded, mean, sd):
         estimate = diagnose(
             Problem(bounded.target, fit, bounded.hints), Settings(methods=[]), rng
         ).correction
-    draws = bounded.expand(estimate.draw(200, rng)[0], None)
+    draws = bounded.expand(estimate.draws, None)
     assert ((draws["part"] > 0) & (draws["part"] < draws["whole"])).all()
     assert (draws["shares"] > 0).all()
     np.testing.assert_allclose(draws["shares"].sum(axis=1), 1)

@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.arviz_compat import get_groups, make_container
 from tests.checks import check, verdict
 from tests.fits import mean_field
 
@@ -43,3 +44,50 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
         pm.Normal("a", shape=2)
     with pytest.raises(ValueError, match="same model and data for `resume`"):
         check(mean_field(other, 0.0, 1.0), resume=first)
+
+
+def skewed(shape=0.7):
+    with pm.Model() as model:
+        pm.Gamma("x", shape, 1.0, shape=40)
+    return mean_field(model, -1.0, 1.0)
+
+
+@pytest.fixture(scope="module")
+def short():
+    result = check(approx := skewed(), max_evals=12_000, compile_kwargs=None)
+    assert "chains" in get_groups(result)
+    return approx, result
+
+
+def test_the_same_seed_does_not_replay_the_draws(short):
+    (approx, result), lengths = short, []
+    for _ in range(2):
+        lengths.append(result["chains"].sizes["draw"])
+        result = check(approx, max_evals=7000, resume=result, compile_kwargs=None)
+    _, second, third = np.split(result["chains"]["point"].values, lengths, axis=1)
+    count = min(second.shape[1], third.shape[1])
+    assert count > 20
+    assert abs(np.corrcoef(second[:, :count].ravel(), third[:, :count].ravel())[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize("has_log_density", [True, False], ids=["density", "gradient"])
+def test_another_prior_is_refused(short, has_log_density):
+    groups = get_groups(short[1])
+    if not has_log_density:
+        groups["diagnostics"] = groups["diagnostics"].copy()
+        del groups["diagnostics"].attrs["log_density"]
+    check(short[0], max_evals=10, resume=make_container(groups), compile_kwargs=None)
+    with pytest.raises(ValueError, match="same model and data for `resume`"):
+        check(skewed(shape=0.8), resume=make_container(groups))
+
+
+def test_too_small_a_budget_loses_nothing(short):
+    with pm.Model() as model:
+        pm.Normal("x", shape=3)
+    settled = mean_field(model, 0.0, 1.0)
+    for approx, first in (short, (settled, check(settled))):
+        second = check(approx, max_evals=50, resume=first)
+        before, after = (pm_vbdiag.summary(one)["reliable"].sum() for one in (first, second))
+        assert after >= before
+        assert second["diagnostics"].attrs["evals"] <= 50
+    assert after == 3

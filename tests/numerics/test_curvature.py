@@ -25,7 +25,9 @@ def block_precision(hubs, sizes):
 
 
 def find(target, dim, variables=(), **options):
-    return find_structure(target, unit_gaussian(dim), variables, np.random.default_rng(0), **options)
+    return find_structure(
+        target, unit_gaussian(dim), variables, np.random.default_rng(0), **options
+    )
 
 
 def measure_root(target, structure, point, gradient):

@@ -1,11 +1,13 @@
 """Small posteriors in NumPy, and a shorthand to diagnose them."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special, stats
 
-from pymc_vbdiag.bridge.nuts import Nuts
+from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.hints import Hints
-from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.problem import Problem, Progress, Settings
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods import Fit, Target
 
@@ -19,7 +21,8 @@ def run(
     mean=0.0,
     max_evals=50_000,
     seed=0,
-    kernel=Nuts,
+    quantities=None,
+    progress=None,
     sd=0.7,
     hints=None,
     **options,
@@ -27,8 +30,23 @@ def run(
     target = Target(density, grad=True, max_evals=max_evals)
     hints = hints or Hints(np.array(governing, dtype=int), np.array(bounded, dtype=int))
     fit = Fit.normal(np.broadcast_to(mean, dim), np.full(dim, sd))
-    return diagnose(
-        Problem(target, fit, hints, kernel), Settings(**options), np.random.default_rng(seed)
+    problem = with_quantities(
+        Problem(target, fit, hints, progress=progress or Progress()), quantities
+    )
+    return diagnose(problem, Settings(**options), np.random.default_rng(seed))
+
+
+def with_quantities(problem, quantities):
+    """Add Deterministics, given as functions of rows of points."""
+    sources = np.arange(problem.fit.dim)
+    variables = {
+        name: Variable(sources, size=function(problem.fit.mean[None]).size)
+        for name, function in (quantities or {}).items()
+    }
+    return replace(
+        problem,
+        variables=variables,
+        expand=lambda points, names: {name: quantities[name](points) for name in names},
     )
 
 

@@ -2,11 +2,8 @@ import numpy as np
 import pytest
 
 from benchmarks.symmetric import KINDS, diagnose_case, product
-from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.refine.derived import Standing, derive
-from pymc_vbdiag.refine.sample import Sample
 from pymc_vbdiag.refine.probes.symmetries import find_symmetries
 
 
@@ -44,22 +41,3 @@ def test_a_quantity_is_settled_although_its_parameters_are_not():
     assert comparison.reliable.mean() > 0.8
     np.testing.assert_allclose(comparison.sd, case.sd, rtol=0.12)
     assert np.abs((comparison.mean - case.mean) / case.sd).max() < 0.2
-
-
-def test_a_quantity_inherits_a_bias_as_far_as_it_moves_with_it():
-    points = np.random.default_rng(0).standard_normal((4000, 2))
-    standing = Standing(np.array([[0, 0], [0.2, 0]]), 0, [])
-    found = derive(
-        Variable(np.arange(2), size=2), 2 * points, Sample.independent(points), standing, None
-    )
-    np.testing.assert_allclose(found.bias[1], [0.2, 0.02])
-
-
-def test_a_quantity_has_its_own_rhat():
-    points = np.random.default_rng(0).standard_normal((4000, 2))
-    points[:1000, 0] += 1
-    standing = Standing(np.zeros((2, 2)), 4, [])
-    found = derive(
-        Variable(np.arange(2), size=2), points, Sample.independent(points), standing, None
-    )
-    assert list(found.rhat < 1.05) == list(found.moments.noise < 0.045) == [False, True]

@@ -5,13 +5,10 @@ import pytest
 from scipy import special, stats
 
 from pymc_vbdiag.core.hints import Hints
-from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.refine.probes.gradients import Chords, chord_ends
 from tests.refine.problems import (
     assert_honest,
     beside,
     funnel,
-    log_gamma,
     normal,
     run,
     scale_mixture,
@@ -28,7 +25,7 @@ def on_grid(grid, logp):
 @pytest.mark.parametrize(
     ("rest", "dim", "governing"), [(normal, 3, ()), (funnel, 7, (1,)), (normal, 150, ())]
 )
-def test_a_second_component_is_found_and_held(shape, rest, dim, governing):
+def test_a_second_component_is_found_and_sampled(shape, rest, dim, governing):
     density, mean, sd = scale_mixture(*shape)
     found = run(beside(density, 1, rest), dim, governing=governing, methods=()).correction
     assert found.source == "nested_laplace"
@@ -51,7 +48,7 @@ def test_a_second_component_on_no_parameters_line_is_found_and_sampled(shape):
 
 def test_a_spike_within_a_fit_that_covers_its_slab_is_not_taken_for_the_whole():
     spike, mean, sd = scale_mixture(0.4, 0, 15)
-    options = {"governing": (1,), "sd": np.r_[15, np.full(6, 0.7)], "methods": (), "kernel": None}
+    options = {"governing": (1,), "sd": np.r_[15, np.full(6, 0.7)], "methods": ()}
     runs = [run(beside(spike, 1, funnel), 7, seed=seed, **options).correction for seed in range(3)]
     assert sum(found.reliable[0] for found in runs) >= 2
     for found in runs:
@@ -89,23 +86,6 @@ def test_a_step_is_not_erased_by_the_gradients(threshold, jump):
 def test_a_wrong_gradient_does_not_bias_the_moments():
     found = run(lambda x: (-x @ x / 2, 0.1 - x), 2).correction
     assert_honest(found, 0, 0.0, 1.0)
-
-
-@pytest.mark.parametrize(
-    ("density", "low", "high"),
-    [
-        (normal, 0, 0.003),
-        (log_gamma(2.0), 0, 0.015),
-        (lambda x: (-np.abs(x).sum(), -np.sign(x)), 0, 0.03),
-        # Half of the chords cross this step.
-        (lambda x: (0.4 * (x[0] > 0) - x @ x / 2, -x), 0.12, 0.28),
-    ],
-    ids=["normal", "skewed", "kinks", "step"],
-)
-def test_chords_measure_what_gradients_miss(density, low, high):
-    target, points = Target(density, grad=True), np.random.default_rng(0).normal(size=(400, 3))
-    assert low < Chords(target, points, chord_ends(points, *target(points)), 400).error < high
-    assert target.evals <= 400 + (density is not normal) * 900
 
 
 @pytest.mark.parametrize(("mode", "concentration"), [(0.0, 0.7), (2.8, 3.0), (-3.0, 40.0)])

@@ -1,0 +1,58 @@
+import threading
+
+import numpy as np
+import pytest
+
+from pymc_vbdiag.numerics.nuts import Chain, Evaluation, Tuning
+
+TUNING = Tuning(tune=60, min_depth=0, max_depth=8, target_accept=0.8)
+
+
+def start_chain(logp=lambda x: -x @ x / 2, seed=1):
+    asked, kept = [], []
+
+    def density(x):
+        asked.append(x)
+        return Evaluation(x, logp(x), -x, 2 * x, -x / 2)
+
+    return Chain(density, np.ones(3), TUNING, seed, kept.append), asked, kept
+
+
+def test_a_chain_stops_at_the_very_evaluation_and_goes_on_as_if_it_had_not():
+    (whole, _, expected), (paused, asked, kept) = start_chain(), start_chain()
+    whole.run(500, np.inf)
+    for count in range(1, 6):
+        paused.run(500, 111)
+        assert len(asked) == 111 * count
+    paused.run(500, np.inf)
+    points = np.array([one.point for one in kept])
+    np.testing.assert_array_equal(points, [one.point for one in expected])
+    np.testing.assert_allclose(points.std(axis=0), 2, rtol=0.2)
+    whole.close()
+    paused.close()
+
+
+def test_each_trajectory_that_meets_a_wall_counts_as_divergent():
+    chain, asked, kept = start_chain(lambda x: -x @ x / 2 if x[0] > -1 else -np.inf)
+    chain.run(0, np.inf)
+    asked.clear()
+    chain.run(300, np.inf)
+    diverged, _ = chain.statistics()
+    chain.close()
+    assert len(diverged) == len(kept) == 300
+    assert diverged.sum() == sum(x[0] <= -1 for x in asked) > 0
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+def test_an_error_in_the_density_reaches_the_caller(error, capfd):
+    def logp(x):
+        assert threading.current_thread() is not threading.main_thread()
+        if x[0] < 0:
+            raise error
+        return -x @ x / 2
+
+    chain, _, _ = start_chain(logp)
+    with pytest.raises(error):
+        chain.run(100, np.inf)
+    chain.close()
+    assert "panic" not in capfd.readouterr().err

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymc_vbdiag.core.hints import Hints
+from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.methods.survey import locate, survey
+from pymc_vbdiag.numerics.profile import trace_profile
+from pymc_vbdiag.refine.importance import ImportanceSampler
+from pymc_vbdiag.refine.maps.linear import Refit
+from pymc_vbdiag.refine.maps.marginal import Marginal
+from pymc_vbdiag.refine.maps.mode import choose_axes
+from pymc_vbdiag.refine.maps.tracing import build_hierarchy
+from tests.refine.problems import beside, funnel, log_gamma
+
+
+def hierarchy_of(density, dim, hints):
+    rng, target = np.random.default_rng(0), Target(density, grad=True, max_evals=50_000)
+    problem = Problem(target, Fit.normal(np.zeros(dim), np.ones(dim)), hints)
+    found = survey(problem, Settings(methods=()), locate(problem, rng), rng)
+    return problem, build_hierarchy(problem, found, rng), rng
+
+
+def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
+    _, hierarchy, rng = hierarchy_of(beside(funnel, 7, funnel), 14, Hints(np.array([0, 7])))
+    density, points = hierarchy.pullback(), rng.normal(size=(50, 14))
+    rises = [density(points[0] + h).value - density(points[0] - h).value for h in 1e-5 * np.eye(14)]
+    np.testing.assert_allclose(density(points[0]).slope, np.array(rises) / 2e-5, atol=1e-5)
+    slopes = np.array([density(point).slope for point in points])
+    np.testing.assert_allclose(slopes[:, 2:], -points[:, 2:], atol=0.1)
+
+
+def test_weights_report_conditionals_that_could_not_be_fitted():
+    def with_a_hole(x):
+        value, gradient = beside(log_gamma(2.0), 1)(x)
+        return (np.nan if 0.4 < x[0] < 0.55 and abs(x[1]) < 0.5 else value), gradient
+
+    problem, hierarchy, rng = hierarchy_of(with_a_hole, 3, Hints(bounded=np.array([0])))
+    sampler = ImportanceSampler("nested_laplace", problem, hierarchy, hierarchy.params, rng)
+    sampler.extend(1.0)
+    assert sampler.extend(8.0).lost == pytest.approx(
+        np.diff(stats.loggamma(2).cdf([0.4, 0.55]))[0], abs=0.02
+    )
+
+
+def test_a_refit_bends_the_marginal_into_a_banana_and_stays_normalised():
+    def banana(t):
+        scale = np.exp(0.3 * t[:, 0])
+        return stats.norm.logpdf(t[:, 0]) + stats.norm.logpdf(t[:, 1], 0.4 * t[:, 0] ** 2, scale)
+
+    rng, first = np.random.default_rng(0), Marginal.of([trace_profile(lambda t: -(t**2) / 2)] * 2)
+    seen = first.propose(rng.random((100, 2)))
+    second = first.refitted(seen, banana(seen) + 7)
+    positions = second.propose(rng.random((20_000, 2)))
+    own, proposed, scores = second.evaluate(positions)
+    assert np.exp(banana(positions) - proposed).mean() == pytest.approx(1, abs=0.02)
+    weights = special.softmax(own - proposed)
+    assert weights @ np.abs(own - banana(positions)) < 0.05
+    np.testing.assert_allclose(np.cov(scores.T, aweights=weights), np.eye(2), atol=0.04)
+
+
+@pytest.mark.parametrize("dim", [20, 400])
+def test_a_linear_refit_finds_a_few_long_directions_and_invents_none(dim):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(dim, 2)))[0].T
+    truth = Refit(np.ones(dim), rng.uniform(0.5, 2, dim), axes, np.array([8.0, 5.0]))
+    z = rng.standard_normal((4, 200, dim))
+    refit = Refit.of_chains(truth.push(z), truth.unpull(-z))
+    whitened = refit.invert(truth.push(np.eye(dim))) - refit.invert(truth.mean)
+    assert np.linalg.cond(whitened) < 3
+    np.testing.assert_allclose(refit.invert(refit.push(z)), z, atol=1e-9)
+    assert not len(Refit.of_chains(z, -z).stretches)
+
+
+@pytest.mark.parametrize(
+    ("corr", "sd", "is_turned"), [(0.6, 0.3, False), (0.9, 0.3, True), (0.6, 0.02, True)]
+)
+def test_only_a_strong_correlation_turns_the_axes_of_loose_scales(corr, sd, is_turned):
+    cov = sd**2 * np.array([[1, corr], [corr, 1]])
+    axes = choose_axes(cov, np.ones(2), tolerated=0.25)
+    np.testing.assert_allclose(axes.T @ axes, cov if is_turned else sd**2 * np.eye(2))
