@@ -32,10 +32,9 @@ class Evaluation(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """The draws of warm-up, the range of a trajectory's doublings, and the target acceptance."""
+    """The draws of warm-up, the most doublings of a trajectory, and the target acceptance rate."""
 
     tune: int
-    min_depth: int
     max_depth: int
     target_accept: float
 
@@ -86,7 +85,6 @@ class Chain:
             save_warmup=False,
             progress_bar=False,
             blocking=False,
-            mindepth=tuning.min_depth,
             maxdepth=tuning.max_depth,
             target_accept=tuning.target_accept,
         )

@@ -24,6 +24,7 @@ DRAWS_PER_DIMENSION = 10
 FEWEST_CONDITIONALS, MOST_CONDITIONALS = 4, 64
 MAX_FACTOR_DRAWS = 1000
 MAX_DIM_WITH_ERRORS = 300
+MAX_CALIBRATED_WORK = 300_000_000
 
 
 def mixture_covariance(
@@ -89,16 +90,21 @@ def _shrunk_covariance(
 
 def _correlations(sample: Sample) -> tuple[Array, Array]:
     """Return the sample's correlations, and their errors from independent batches."""
-    x = sample.standardised(sample.points)[0] * np.sqrt(sample.weights)[:, None]
-    corr = x.T @ x
+    x, calibration = sample.standardised(sample.points)[0], sample.calibration
+    corr = (x.T * sample.weights) @ x
     if sample.clusters is None:
         batches = np.arange(len(x)) * BATCHES // len(x)
     else:
         batches = sample.clusters % BATCHES
     variances = np.zeros_like(corr)
     for batch in range(BATCHES):
-        own = x[batches == batch]
-        products = own.T @ own
+        rows = batches == batch
+        if calibration is not None and x.size * len(corr) <= MAX_CALIBRATED_WORK:
+            # Take out what the control variates explain of this batch.
+            parts = rows - calibration.basis @ (rows @ calibration.basis)
+            products = (x.T * (parts * calibration.weights)) @ x
+        else:
+            products = (x[rows].T * sample.weights[rows]) @ x[rows]
         squares = np.diag(products) / 2
         variances += (products - corr * (squares + squares[:, None])) ** 2
     return corr, np.sqrt(variances * BATCHES / (BATCHES - 1) + MIN_ERROR**2)

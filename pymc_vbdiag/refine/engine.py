@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import no_indices
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
@@ -29,6 +29,7 @@ MIN_GROWTH, MAX_GROWTH = 1.15, 3.0
 # Beyond this misfit of the conditionals, weights are no match for chains.
 MAX_MISFIT = 1.5
 MAX_RETRIES = 2
+MAX_REQUIRED = 8
 # Each hyperparameter adds a spline to every step of a chain.
 MAX_STRAIGHTENED = 10
 
@@ -126,43 +127,48 @@ class Engine:
         is_tried = any(one.estimate.source == "nested_laplace" for one in state.judgements)
         if hierarchy is None or hierarchy.misfit > MAX_MISFIT or (hierarchy is before and is_tried):
             return
-        # With no hyperparameter and nothing integrated out, this would only repeat the Gaussian.
-        is_new = hierarchy.solver.draw_cost > 1 or self.survey.affine.gaussian.is_diagonal
-        if hierarchy.profiles or is_new:
+        # With no hyperparameter and nothing integrated out, this would only repeat a full Gaussian.
+        is_new = self.survey.is_large or self.survey.affine.gaussian.is_diagonal
+        if hierarchy.profiles or hierarchy.solver.draw_cost > 1 or is_new:
             self.settings.on_stage(NESTED)
             blind = np.r_[problem.hints.governing, hierarchy.params]
             sampler = ImportanceSampler("nested_laplace", problem, hierarchy, blind, self.rng)
             yield from self._follow(sampler, state, CHAIN_COST)
 
     def _choose_hierarchy(self, state: State) -> Iterator[State]:
-        """Build a first hierarchy, or another with the parameters that the last sample got wrong."""
-        findings, hints, known = state.findings, self.problem.hints, state.hierarchy
-        gaussian = self.survey.affine.gaussian
+        """Build a first hierarchy, or another for what the last one has missed."""
+        findings, known = state.findings, state.hierarchy
         # Variables that can be rotated together have no mode given anything.
         if any(one.kind == "rotation" and len(one.blocks) > 1 for one in findings.symmetries or []):
             return
-        required = state.judgements[-1].contradicted if state.judgements else no_indices()
-        remote = {
-            tail.param: (tail.summit - gaussian.mean[tail.param]) / gaussian.sd[tail.param]
-            for tail in findings.tails
-            if tail.is_remote
-        }
-        if state.is_explored:
+        required, remote = (
+            self._required(state),
+            findings.remote_values(self.survey.affine.gaussian),
+        )
+        if state.is_explored and findings.directions and not (known and known.has_directions):
+            required = np.array([one.projection for one in findings.directions])
+            remote = {row: one.summit for row, one in enumerate(findings.directions)}
+        elif state.is_explored:
             # Where much else is far from normal too, a few more would not be enough.
             if not known or known.misfit > MAX_MISFIT / 2 or np.isin(required, known.params).all():
                 return
             required = np.r_[known.params, required[~np.isin(required, known.params)]]
-        elif findings.directions:
-            required = np.array([one.projection for one in findings.directions])
-            remote = {row: one.summit for row, one in enumerate(findings.directions)}
-        elif len(hints.scales):
-            # A probe may differ just because the scales were not yet hyperparameters.
-            required = no_indices()
         state = replace(state, is_explored=True)
-        if found := build_hierarchy(self.problem, self.survey, self.rng, required, remote):
-            findings = findings.with_marginals(found, hints.scales)
+        found = build_hierarchy(self.problem, self.survey, self.rng, required, remote)
+        if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
+            findings = findings.with_marginals(found, self.problem.hints.scales)
             state = replace(state, findings=findings, hierarchy=found)
         yield state
+
+    def _required(self, state: State) -> Array:
+        """Return the few parameters that a probe has shown to need a marginal of their own."""
+        remote = np.unique([tail.param for tail in state.findings.tails if tail.is_remote])
+        wrong = state.judgements[-1].contradicted if state.judgements else no_indices()
+        # A probe may differ just because the scales were not yet hyperparameters.
+        if len(self.problem.hints.scales) and not state.is_explored:
+            wrong = no_indices()
+        few = [one for one in (remote, wrong) if len(one) <= MAX_REQUIRED]
+        return np.unique(np.concatenate([no_indices(), *few])).astype(int)
 
     def _run_chains(self, state: State) -> Iterator[State]:
         problem, target, hierarchy = self.problem, self.problem.target, state.hierarchy

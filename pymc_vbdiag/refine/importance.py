@@ -142,7 +142,11 @@ def _controls(ratios: Array, scores: Array, z: Array) -> Array:
     (count, draws), z = ratios.shape, z.reshape(ratios.size, -1)
     of_hyper = _polynomials(scores, 4, count // POSITIONS_PER_CONTROL).repeat(draws, axis=0)
     room = min(ratios.size // DRAWS_PER_CONTROL, MAX_CONTROLS) - of_hyper.shape[1]
-    columns = np.column_stack([np.ones(ratios.size), of_hyper, _polynomials(z, 2, room)])
+    of_rest = _polynomials(z, 2, room)
+    mixed = np.einsum("na,nb->nab", scores.repeat(draws, axis=0), z).reshape(len(z), -1)
+    if not 0 < of_rest.shape[1] <= room - mixed.shape[1]:
+        mixed = mixed[:, :0]
+    columns = np.column_stack([np.ones(ratios.size), of_hyper, of_rest, mixed])
     columns *= ratios.reshape(-1, 1)
     columns[:, 0] -= 1
     return columns

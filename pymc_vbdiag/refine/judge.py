@@ -138,6 +138,8 @@ def judge(problem: Problem, estimate: Estimate, findings: Findings) -> Judgement
     severity = np.maximum(own[0] / 2, own[1])
     contradicted = np.argsort(-severity)[: np.count_nonzero(severity > MAX_NOISE / 2)]
     doubt = _doubt(problem, estimate, params, findings, severity.max())
+    if doubt in (UNEVEN, HEAVY) and not len(contradicted):
+        contradicted = _behind_weights(sample)
     return Judgement(
         problem, estimate, findings, params, doubt, contradicted, symmetries, passed_on, lasting
     )
@@ -166,6 +168,16 @@ def _doubt(
         HEAVY: is_heavy,
     }
     return next((reason for reason, fails in guards.items() if fails), "")
+
+
+def _behind_weights(sample: Sample) -> Array:
+    """Return the one parameter, if there is one, that lies far out in all the heaviest draws."""
+    shares = sample.weights**2 / (sample.weights @ sample.weights)
+    mean, sd = sample.points[:MIN_DRAWS].mean(axis=0), sample.points[:MIN_DRAWS].std(axis=0)
+    heaviest, count = shares > 1e-4, 1 / (shares @ shares)
+    squares = shares[heaviest] @ ((sample.points[heaviest] - mean) / sd) ** 2
+    unusual = np.flatnonzero(squares > special.chdtri(count, FALSE_ALARM_RATE / len(sd)) / count)
+    return unusual if len(unusual) == 1 else unusual[:0]
 
 
 def _stalls(symmetry: Symmetry, params: Assessment) -> bool:

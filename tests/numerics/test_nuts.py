@@ -5,7 +5,7 @@ import pytest
 
 from pymc_vbdiag.numerics.nuts import Chain, Evaluation, Tuning
 
-TUNING = Tuning(tune=60, min_depth=0, max_depth=8, target_accept=0.8)
+TUNING = Tuning(tune=60, max_depth=8, target_accept=0.8)
 
 
 def start_chain(logp=lambda x: -x @ x / 2, seed=1):

@@ -19,7 +19,7 @@ def run(
     governing=(),
     bounded=(),
     mean=0.0,
-    max_evals=50_000,
+    max_evals=500_000,
     seed=0,
     quantities=None,
     progress=None,

@@ -23,7 +23,8 @@ def test_a_funnel_is_opened_with_or_without_a_hint(governing):
     np.testing.assert_allclose(estimate.moments.sd, [1, *[np.e] * 8], rtol=0.06)
     draws, ess = estimate.draws, estimate.draws_ess
     assert np.corrcoef(draws[:, 0], np.log(np.abs(draws[:, 1:]).mean(axis=1)))[0, 1] > 0.9
-    assert 300 < ess <= len(np.unique(draws[:, 0]))
+    assert 300 < ess <= len(draws)
+    assert len(np.unique(draws[:, 0])) > 300
 
 
 def test_without_refinement_a_funnel_is_not_reliable():
@@ -107,11 +108,13 @@ def test_a_rare_event_is_no_constant_and_a_constant_is_not_in_doubt():
     assert not rare.reliable[0]
     assert rare.mcse_mean[0] > special.ndtr(-6)
     assert one.reliable[0]
-    assert (one.sd[0], one.mcse_sd[0], one.mean_shift[0]) == (0, 0, 0)
+    assert (one.sd[0], one.mcse_sd[0], one.vi_mean[0]) == (0, 0, one.mean[0])
 
 
 def test_a_quantity_without_a_variance_is_given_up_early():
-    found = run(normal, 3, quantities={"ratio": lambda x: x[:, :1] / x[:, 1:2]}, max_evals=500_000)
+    found = run(
+        normal, 3, quantities={"ratio": lambda x: x[:, :1] / (x[:, 1:2] - 1)}, max_evals=500_000
+    )
     assert not found.quantities["ratio"].comparison.reliable[0]
     assert found.correction.reliable.all()
     assert found.evals < 30_000

@@ -34,13 +34,13 @@ def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
 def test_weights_report_conditionals_that_could_not_be_fitted():
     def with_a_hole(x):
         value, gradient = beside(log_gamma(2.0), 1)(x)
-        return (np.nan if 0.4 < x[0] < 0.55 and abs(x[1]) < 0.5 else value), gradient
+        return (np.nan if 0.8 < x[0] < 0.95 and abs(x[1]) < 0.5 else value), gradient
 
     problem, hierarchy, rng = hierarchy_of(with_a_hole, 3, Hints(bounded=np.array([0])))
     sampler = ImportanceSampler("nested_laplace", problem, hierarchy, hierarchy.params, rng)
     sampler.extend(1.0)
     assert sampler.extend(8.0).lost == pytest.approx(
-        np.diff(stats.loggamma(2).cdf([0.4, 0.55]))[0], abs=0.02
+        np.diff(stats.loggamma(2).cdf([0.8, 0.95]))[0], abs=0.02
     )
 
 

@@ -15,9 +15,7 @@ from pymc_vbdiag.refine.maps.linear import Refit
 SHORT_TRAJECTORY, MIN_GAIN = 12, 1.6
 MAX_CUT_SHARE = 0.1
 # Below this effective share of the draws, a parameter diffuses.
-DIFFUSIVE_SHARE = 0.08
-# From this many parameters on, the quick ones end a trajectory before a slow one has moved.
-MANY_PARAMETERS = 30
+DIFFUSIVE_SHARE = 0.06
 # Divergences beyond this share of the draws lead to the next of these acceptance rates.
 TOLERATED_DIVERGENCES = 0.003
 TARGET_ACCEPTS = (0.8, 0.9, 0.96, 0.99)
@@ -52,14 +50,11 @@ class Pilot(NamedTuple):
         is_ill_fitted = self.steps > SHORT_TRAJECTORY and gain > MIN_GAIN
         is_diffusive = np.nanmin(effective_size(self.points)) < DIFFUSIVE_SHARE * diverged.size
         can_lengthen = is_cut.mean() > MAX_CUT_SHARE and planned.max_depth > tuning.max_depth
-        accept, min_depth = tuning.target_accept, tuning.min_depth
+        accept = tuning.target_accept
         if diverged.mean() > TOLERATED_DIVERGENCES:
             accept = higher_accept(accept)
-        if is_diffusive and self.points.shape[2] >= MANY_PARAMETERS and not is_ill_fitted:
-            # Twice the length takes a diffusing parameter as far as four trajectories would.
-            min_depth = min(round(np.log2(self.steps)) + 1, planned.max_depth - 1)
         if is_ill_fitted or is_diffusive or can_lengthen or accept > tuning.target_accept:
-            return planned._replace(min_depth=min_depth, target_accept=accept)
+            return planned._replace(target_accept=accept)
         return None
 
     def funnels(self, scales: Array) -> Array:

@@ -30,7 +30,7 @@ MIN_EVALS = 1500
 START_SCALE = 2.0
 START_TRIALS = 20
 # Each stage of warm-up: the draws that tune, those that then test the map, and the most doublings.
-STAGES = ((70, 60, 7), (100, 100, 9), (150, 100, 10))
+STAGES = ((70, 60, 7), (100, 100, 9), (150, 150, 10), (250, 100, 10))
 # Trajectories are cut so that the budget buys at least this many draws.
 MIN_AFFORDED_DRAWS = 1500
 # With the smallest steps, so large a share of divergences is not worth more draws.
@@ -110,7 +110,7 @@ class ChainSampler:
         # All points of a trajectory are stored until its draw is known.
         longest = np.log2(min(budget / MIN_AFFORDED_DRAWS, MAX_SAMPLE_VALUES / (8 * dim))) + 1
         plans = [
-            Tuning(tune, 0, int(np.clip(longest, 4, depth)), TARGET_ACCEPTS[0])
+            Tuning(tune, int(np.clip(longest, 4, depth)), TARGET_ACCEPTS[0])
             for tune, _, depth in STAGES
         ]
         run, pilots = self._restart(Refit.identity(dim), self._starts(), plans[0]), []

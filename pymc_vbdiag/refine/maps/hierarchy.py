@@ -57,10 +57,14 @@ class Hierarchy:
     funnels: Array
 
     @property
+    def has_directions(self) -> bool:
+        """Whether the hyperparameters are directions, and not parameters of the model."""
+        return self.solver.partition.hyper.ndim > 1
+
+    @property
     def params(self) -> Array:
         """The hyperparameters' indices; none if they are directions."""
-        hyper = self.solver.partition.hyper
-        return hyper if hyper.ndim == 1 else no_indices()
+        return no_indices() if self.has_directions else self.solver.partition.hyper
 
     @cached_property
     def batch_shape(self) -> tuple[int, int]:

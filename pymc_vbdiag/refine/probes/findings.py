@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
@@ -51,6 +52,11 @@ class Findings:
         found = self.unbounded.copy()
         found[[tail.param for tail in self.tails if tail.profile.heavy_tailed]] = True
         return found
+
+    def remote_values(self, gaussian: Gaussian) -> dict[int, Array]:
+        """Return where each parameter's line found remote mass, in a Gaussian's sds."""
+        lines = {tail.param: tail.summit for tail in self.tails if tail.is_remote}
+        return {i: (summit - gaussian.mean[i]) / gaussian.sd[i] for i, summit in lines.items()}
 
     def with_symmetries(
         self, problem: Problem, survey: Survey, rng: np.random.Generator
