@@ -69,8 +69,11 @@ def test_an_exact_fit_is_ok_throughout(exact_fit, capsys):
     assert result["diagnostics"].attrs["khat_vi"] < 0.5
     assert capsys.readouterr().out.startswith("The fit is ok for all 6 parameters")
     lognormal = pm_vbdiag.summary(result).loc["s"]
-    assert lognormal["reliable"]
-    assert lognormal["sd"] == pytest.approx(stats.lognorm(1.5, scale=np.exp(0.3)).std(), rel=0.01)
+    # The fit's sd has a closed form, but no thousand draws would show it.
+    assert not lognormal["reliable"]
+    assert "long tails leave the moments of s open" in verdict(result)
+    sd = stats.lognorm(1.5, scale=np.exp(0.3)).std()
+    assert lognormal["vi_sd"] == pytest.approx(sd, rel=0.01)
 
 
 def test_each_fault_gets_its_flag(independent_model):

@@ -58,7 +58,8 @@ def test_tall_data_takes_few_evaluations():
     case = tall(50_000, np.random.default_rng(0))
     result = pm_vbdiag.check(mean_field(case.model, 0.0, 0.1), random_seed=0, quiet=True)
     assert_right(result["diagnostics"], case)
-    assert result["diagnostics"].attrs["evals"] < 1500
+    # Each of the 1,000 returned draws takes one evaluation.
+    assert result["diagnostics"].attrs["evals"] < 1500 + 1000
 
 
 def test_the_covariance_of_chosen_variables(regression, regression_result):

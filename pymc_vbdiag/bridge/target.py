@@ -1,5 +1,6 @@
 """The target of a compiled model, which hands on whole batches and remembers failures."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,8 @@ from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations, chunk_edges
 from pymc_vbdiag.core.target import Target
+
+ONE_ROW = np.array([0, 1])
 
 
 class CompiledTarget(Target):
@@ -32,6 +35,18 @@ class CompiledTarget(Target):
         self.is_bitwise_repeatable = evaluator.chunk_size == 1
         self.run: Callable[[Array, Array], Evaluations] = evaluator
         self.term_count = evaluator.term_count
+
+    def at(self, point: Array) -> tuple[float, Array]:
+        """Return the log density and gradient at one point, by the shortest way: chains live here."""
+        if point.shape != (self._dim,) or self.remaining < 1 or not math.isfinite(point @ point):
+            return super().at(point)
+        self.evals += 1
+        found = self.evaluator(points := np.ascontiguousarray(point[None], dtype=float), ONE_ROW)
+        value, gradient = found.values[0], found.gradients[0]
+        if not math.isfinite(value + gradient.sum()):
+            self._impossible.note(points, found)
+            self._mark_impossible(found.values, found.gradients)
+        return found.values[0], gradient
 
     def _evaluate_terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
         return self.evaluator.terms(point, weights)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, scattered_signs
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn, scattered_signs
 from pymc_vbdiag.numerics.quadrature import RULES, Integral, Quadrature
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.sparse.root import Root, inverse_root
@@ -65,20 +65,23 @@ class CollapsedSolver(ConditionalSolver):
 
     def draw(
         self, hyper: Array, found: Conditionals, z: Array, rng: np.random.Generator, copies: int = 1
-    ) -> tuple[Array, Array]:
+    ) -> Drawn:
         """Integrate the groups out at each draw of the rest, and complete that `copies` times."""
         quadrature, origins = self.quadrature, self.partition.origin(hyper)
         latents = found.modes[:, None] + found.roots.push(z)
         points, values = np.empty((*z.shape[:2], copies, origins.shape[1])), np.empty(z.shape[:2])
+        moments, units = np.empty((*z.shape[:2], 2, *quadrature.params.shape)), quadrature.units
         for i, (origin, state) in enumerate(zip(origins, found.states, strict=True)):
             roots = self.unpack(state)[1]
             for j, latent in enumerate(latents[i]):
                 integral = quadrature.sample(origin, latent, roots, rng)
                 points[i, j], implied = quadrature.complete(origin, latent, integral, copies, rng)
                 values[i, j] = integral.value
+                moments[i, j, 0] = origin[quadrature.params] + integral.means * units
+                moments[i, j, 1] = (integral.roots**2).sum(axis=2) * units**2
             if np.isfinite(implied[0]) and not quadrature.confirms(points[i, -1, 0], implied[0]):
                 values[i] = np.nan
-        return points.reshape(len(z), -1, origins.shape[1]), values
+        return Drawn(points, values, moments.reshape(*z.shape[:2], 2, -1))
 
     def unpack(self, state: Array) -> tuple[Array, Array]:
         """Return the latent coordinates of a state, and the roots of the groups' covariances."""

@@ -54,6 +54,24 @@ class Conditionals(NamedTuple):
         return Conditionals(self.states[rows], self.roots[rows], self.log_marginal[rows])
 
 
+class Drawn(NamedTuple):
+    """Draws from conditionals, with the leading axes (conditional, draw).
+
+    Attributes
+    ----------
+    points : array of shape (conditional, draw, copy, d)
+        Copies differ in the effects that were integrated out.
+    values : array
+        The log densities; NaN for one that is in doubt.
+    moments : array of shape (conditional, draw, 2, effect), optional
+        The means and variances of those effects.
+    """
+
+    points: Array
+    values: Array
+    moments: Array | None = None
+
+
 class ConditionalSolver:
     """Finds conditional Gaussians by Newton steps, starting from those that it remembers.
 
@@ -240,16 +258,13 @@ class ConditionalSolver:
 
     def draw(
         self, hyper: Array, found: Conditionals, z: Array, rng: np.random.Generator, copies: int = 1
-    ) -> tuple[Array, Array]:
-        """Return the points at standardised draws `z` of each conditional, and their log densities.
-
-        The leading axes are (conditional, draw). A solver that integrates groups out returns so
-        many `copies` of each point, with their own effects, and NaN for a value that it doubts.
-        """
+    ) -> Drawn:
+        """Evaluate the target at standardised draws `z` of each conditional."""
         points = self.partition.lift(found.roots.push(z)) + self.centres(hyper, found)[:, None]
         if not self.partition.dim:
-            return points, found.log_marginal[:, None]
-        return points, self.target(points.reshape(-1, points.shape[2]))[0].reshape(z.shape[:2])
+            return Drawn(points[:, :, None], found.log_marginal[:, None])
+        values = self.target(points.reshape(-1, points.shape[2]))[0]
+        return Drawn(points[:, :, None], values.reshape(z.shape[:2]))
 
     def centres(self, hyper: Array, found: Conditionals) -> Array:
         """Return the conditionals' means as points."""

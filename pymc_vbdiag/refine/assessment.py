@@ -24,7 +24,9 @@ GROSS_ERROR = 0.15
 # enough draws, a tail that is too heavy is not expected to come to an end.
 DOMINANT_SHARE, CONCLUSIVE_SHARE = 0.02, 0.15
 CONCLUSIVE_DRAWS = 1000
-HEAVY_KURTOSIS, LONG_KURTOSIS = 8.0, 80.0
+HEAVY_KURTOSIS = 8.0
+# Tails are long from this kurtosis on, or from a quarter of it once chains have made so many draws.
+LONG_KURTOSIS, LONG_RUN = 80.0, 15_000
 # The most disputed parameters are regressed on. The next one's error counts in full for the rest.
 REGRESSED = 8
 MIN_SLOPE = 0.1
@@ -50,6 +52,8 @@ class Assessment:
         Whether it ignores the symmetries that keep chains from mixing.
     is_heavy : boolean array
         Whether a few extreme draws own its variance, so that its errors cannot be measured.
+    has_long_tails : boolean array
+        Whether it would take tens of thousands of draws, which are not worth a large budget.
     is_hopeless : boolean array
         Whether it is clear that more draws will not settle it.
     """
@@ -59,6 +63,7 @@ class Assessment:
     rhat: Array
     is_identified: Array
     is_heavy: Array
+    has_long_tails: Array
     is_hopeless: Array
 
     @property
@@ -73,11 +78,6 @@ class Assessment:
     def is_precise(self) -> Array:
         """Whether its mean and sd can be trusted, if the sample as a whole can."""
         return self.noise < MAX_NOISE
-
-    @property
-    def has_long_tails(self) -> Array:
-        """Whether even independent draws would settle it only in their tens of thousands."""
-        return self.moments.kurtosis > LONG_KURTOSIS
 
     def disputed(self, bias: Array, *, is_lasting: bool = False) -> "Assessment":
         """Add errors in sds; more draws will not reduce those that are lasting."""
@@ -115,9 +115,17 @@ def assess(sample: Sample, values: Array) -> Assessment:
     is_heavy = khat > MAX_PARETO_K
     # The error of k falls slowly with the draws.
     is_sure = (khat > MAX_PARETO_K + 15 / np.sqrt(len(sample))) & (len(sample) >= CONCLUSIVE_DRAWS)
+    is_long_run = sample.chains and len(sample) >= LONG_RUN
+    has_long_tails = moments.kurtosis > (LONG_KURTOSIS / 4 if is_long_run else LONG_KURTOSIS)
     is_hopeless = ~np.isfinite(moments.sd) | (is_sure & (largest > CONCLUSIVE_SHARE))
     return Assessment(
-        moments, np.zeros((2, size)), rhat, np.ones(size, bool), is_heavy, is_hopeless
+        moments,
+        np.zeros((2, size)),
+        rhat,
+        np.ones(size, bool),
+        is_heavy,
+        has_long_tails,
+        is_hopeless,
     )
 
 

@@ -213,7 +213,9 @@ class Engine:
             )
             if growth <= 1 or self._is_outbid(judgement, spent, growth, other):
                 return
-            growth = float(np.clip(1.05 * growth, MIN_GROWTH, MAX_GROWTH))
+            # A large sample's forecast often rests on one unlucky draw.
+            most = MAX_GROWTH if len(estimate.sample) < 4 * MIN_POOL else MAX_GROWTH / 2
+            growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 
     def _is_outbid(
         self, judgement: Judgement, spent: int, growth: float, other: Alternative

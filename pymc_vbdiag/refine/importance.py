@@ -1,6 +1,7 @@
 """Importance sampling through a map, with weights that are calibrated on the map's own moments."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
@@ -16,7 +17,7 @@ from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.maps.interface import Conditional, Map
 from pymc_vbdiag.refine.maps.marginal import Marginal
 from pymc_vbdiag.refine.pareto import MIN_TAIL_DRAWS, pareto_k
-from pymc_vbdiag.refine.sample import Sample
+from pymc_vbdiag.refine.sample import Conditioning, Sample
 
 FIRST_DRAWS = 128
 FIRST_POSITIONS, POSITIONS_PER_AXIS = 32, 8
@@ -79,8 +80,7 @@ class ImportanceSampler:
         with suppress(BudgetExhausted):
             for part in self._map.draw(positions, self._rng):
                 self._points[filled : (filled := filled + len(part.points))] = part.points
-                centres = part.centres if positions.shape[1] else part.centres[:, :0]
-                self._parts.append(part._replace(points=np.empty(0), centres=centres))
+                self._parts.append(part._replace(points=np.empty(0)))
         self._positions = np.vstack([self._positions, positions[: filled - done]])
         self._proposals.append((self._marginal, filled - done))
         self._spent += self._target.evals - start
@@ -116,6 +116,9 @@ class ImportanceSampler:
         clusters = np.arange(count).repeat(draws * copies)
         sample = Sample(points, weights.repeat(copies) / copies, clusters)
         sample = sample.calibrated(_controls(ratios, scores, found.z).repeat(copies, axis=0))
+        if found.centres.size:
+            shares = np.exp(log_marginal - log_proposal[:, 0]) / count
+            sample = replace(sample, conditioning=Conditioning(shares, found.centres, found.excess))
         failed = np.isnan(found.log_ratios).any(axis=1)
         return Estimate(
             self._source,

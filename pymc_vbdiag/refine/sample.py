@@ -21,6 +21,7 @@ ROUNDINGS = 16
 NEGLIGIBLE_WEIGHT = 1e-12
 # Calibration may lower a weight to this share of itself.
 MIN_CALIBRATION = 0.05
+MAX_LEFT = 0.7
 CACHED_VALUES = 100_000
 
 
@@ -67,6 +68,14 @@ class Calibration(NamedTuple):
     basis: Array
 
 
+class Conditioning(NamedTuple):
+    """For each cluster: its share under the map, and its parameters' `Conditional` centres and excess."""
+
+    shares: Array
+    centres: Array
+    excess: Array
+
+
 @dataclass(frozen=True)
 class Sample:
     """Draws with weights that sum to one.
@@ -77,6 +86,8 @@ class Sample:
         Ascending labels of sets of draws that are independent of each other.
     chains : int
         How many equally long chains the rows are, one after another; 0 if none.
+    conditioning : Conditioning, optional
+        Gives each parameter control variates of its own, which sharpen its moments.
     """
 
     points: Array
@@ -84,6 +95,7 @@ class Sample:
     clusters: Array | None = None
     calibration: Calibration | None = None
     chains: int = 0
+    conditioning: Conditioning | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -154,7 +166,7 @@ class Sample:
 
     def moments(self, values: Array) -> Moments:
         """Return the moments of each column of `values`, which have a row for each draw."""
-        return Moments(*np.hstack([self._moments(values[:, own]) for own in column_slices(values)]))
+        return Moments(*np.hstack([self._moments(values, own) for own in column_slices(values)]))
 
     def standardised(self, values: Array) -> tuple[Array, Array, Array]:
         """Return `values` in standard units, with their means and sds; zeros for a constant."""
@@ -170,29 +182,35 @@ class Sample:
         x /= np.where(sd == 0, np.inf, sd)
         return x, anchor + middle, sd
 
-    def _moments(self, values: Array) -> Array:
-        x, mean, sd = self.standardised(values)
+    def _moments(self, values: Array, columns: slice) -> Array:
+        x, mean, sd = self.standardised(values[:, columns])
         squares = x * x
-        errors = np.hypot([self._error(x), self._error(squares - 1) / 2], MIN_ERROR) * sd
-        return np.array(
-            [mean, sd, *errors, self.weights @ (squares * x), self.weights @ squares**2]
-        )
+        powers = x, squares - 1
+        parts = np.array([self._influences(power) for power in powers])
+        if self.conditioning is not None and values is self.points:
+            shares, centres, excess = self.conditioning
+            first, second = shares[:, None] * excess[..., columns].swapaxes(0, 1)
+            second += 2 * (centres[:, columns] - mean) * first
+            (shift, growth), parts = _controlled(parts, np.nan_to_num([first / sd, second / sd**2]))
+            mean, sd = mean + sd * shift, sd * np.sqrt(np.maximum(1 + growth - shift**2, 0.25))
+        parts *= parts
+        variances = parts.sum(axis=1) + (LARGEST_COUNTS - 1) * parts.max(axis=1)
+        if self.chains and len(sd):
+            sizes = [effective_size(one.reshape(self.chains, -1, len(sd))) for one in powers]
+            variances *= len(self) / np.array(sizes)
+        errors = np.sqrt(variances * [[1], [1 / 4]] + MIN_ERROR**2) * sd
+        shape = self.weights @ (squares * x), self.weights @ squares**2
+        return np.array([mean, sd, *errors, *shape])
 
-    def _error(self, centred: Array) -> Array:
-        """Return the standard error of each column's weighted mean."""
+    def _influences(self, centred: Array) -> Array:
+        """Return how much each cluster, or else each draw, moves each column's weighted mean."""
         if self.calibration is None:
             parts = self.weights[:, None] * centred
         else:
             weights, basis = self.calibration
             parts = weights[:, None] * centred
             parts -= parts.mean(axis=0) + basis @ (basis.T @ parts)
-        if self.clusters is not None:
-            parts = self._jackknife @ parts
-        parts *= parts
-        variance = parts.sum(axis=0) + (LARGEST_COUNTS - 1) * parts.max(axis=0)
-        if self.chains:
-            variance *= len(self) / effective_size(centred.reshape(self.chains, -1, len(variance)))
-        return np.sqrt(variance)
+        return parts if self.clusters is None else self._jackknife @ parts
 
     @cached_property
     def _jackknife(self) -> sparse.csr_array:
@@ -205,6 +223,21 @@ class Sample:
                 clusters
             )
         return sparse.diags_array(1 / np.maximum(1 - leverage, 0.1)) @ summing
+
+
+def _controlled(parts: Array, controls: Array) -> tuple[Array, Array]:
+    """Regress each column on a control that sums to zero on average; the axes are (power, cluster).
+
+    Return the correction of each sum, and the parts that are left.
+    """
+    centred = controls - controls.mean(axis=1, keepdims=True)
+    slopes = np.nan_to_num((parts * centred).sum(axis=1) / (centred**2).sum(axis=1))
+    left = parts - (slopes := slopes.clip(0, 1))[:, None] * centred
+    # A control that explains little may be one that the calibration has used already.
+    is_useful = (left**2).sum(axis=1) < MAX_LEFT * (parts**2).sum(axis=1)
+    return np.where(is_useful, -slopes * controls.sum(axis=1), 0.0), np.where(
+        is_useful[:, None], left, parts
+    )
 
 
 def column_slices(values: Array) -> list[slice]:

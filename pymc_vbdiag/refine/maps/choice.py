@@ -108,7 +108,7 @@ def measure(solver: ConditionalSolver, hyper: Array, rng: np.random.Generator) -
         return Choice(solver, 0.0)
     count = int(np.clip(TRIAL_EVALS // solver.draw_cost, 8, TRIAL_DRAWS))
     z = rng.standard_normal((1, count, solver.partition.dim)) * solver.drawn
-    values = solver.draw(hyper[None], solver.centred(hyper[None], found), z, rng)[1]
+    values = solver.draw(hyper[None], solver.centred(hyper[None], found), z, rng).values
     log_weights = (values + np.vecdot(z, z) / 2)[0]
     if np.isnan(log_weights).any() or not np.isfinite(log_weights).any():
         return Choice(solver, np.inf)

@@ -13,7 +13,8 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.covariance import Dependence, Precision
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
+from pymc_vbdiag.numerics.collapsed import CollapsedSolver
+from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.student import student_draws
@@ -72,11 +73,13 @@ class Hierarchy:
         solver = self.solver
         # Copies share all but the groups, so the rest must be few enough for control variates.
         copies = COPIES if solver.draw_cost > 1 and solver.drawn.sum() <= MAX_SHARED else 1
-        if not (self.profiles and solver.partition.dim):
+        if not solver.partition.dim:
             return 1, copies
         if solver.draw_cost > 1:
             return DRAWS_PER_POSITION // copies, copies
-        wanted = max(DRAWS_PER_POSITION / len(self.axes), solver.partition.structure.cost / 2)
+        wanted = max(
+            DRAWS_PER_POSITION / max(len(self.axes), 1), solver.partition.structure.cost / 2
+        )
         return int(np.clip(wanted, FEWEST_DRAWS, 2 * DRAWS_PER_POSITION)), 1
 
     @property
@@ -98,14 +101,19 @@ class Hierarchy:
             own, log_proposal = student_draws(len(rows) * draws, len(drawn), rng)
             z = np.zeros((len(rows), draws, solver.partition.dim))
             z[..., drawn] = own.reshape(len(rows), draws, -1)
-            points, values = solver.draw(hyper, found, z, rng, copies)
-            log_ratios = values - log_proposal.reshape(values.shape)
+            made, centres = solver.draw(hyper, found, z, rng, copies), solver.centres(hyper, found)
+            log_ratios = made.values - log_proposal.reshape(made.values.shape)
             log_ratios += solver.log_det(found.roots)[:, None]
             if solver.partition.dim:
                 log_ratios[np.isneginf(found.log_marginal)] = np.nan
-            log_normal_ratios = (log_standard_normal(own) - log_proposal).reshape(values.shape)
+            log_normal_ratios = (log_standard_normal(own) - log_proposal).reshape(log_ratios.shape)
             yield Conditional(
-                points, log_ratios, z[..., leading], log_normal_ratios, solver.centres(hyper, found)
+                made.points.reshape(len(rows), draws * copies, -1),
+                log_ratios,
+                z[..., leading],
+                log_normal_ratios,
+                centres,
+                self._excess(found, made, centres, np.exp(log_normal_ratios)),
             )
 
     def pullback(self) -> Pullback:
@@ -133,6 +141,19 @@ class Hierarchy:
         low_rank = np.zeros((partition.gaussian.dim, len(structure.dense_terms)))
         low_rank[partition.latent] = (hessians.low_rank[0] / np.sqrt(diagonal)).T
         return Dependence(factor, Precision(partition.latent[structure.edges].T, values, low_rank))
+
+    def _excess(self, found: Conditionals, made: Drawn, centres: Array, ratios: Array) -> Array:
+        """Compare the draws' moments with their Gaussian's, or with their groups' integrals."""
+        offsets = made.points - centres[:, None, None]
+        first, second = offsets.mean(axis=2), (offsets**2).mean(axis=2)
+        variances = self.solver.partition.variances(found.roots)[:, None]
+        if isinstance(self.solver, CollapsedSolver) and made.moments is not None:
+            params = self.solver.quadrature.params.ravel()
+            means, variances[..., params] = made.moments[:, :, 0] - centres[:, None, params], 0.0
+            first[..., params] -= means
+            second[..., params] -= means**2 + made.moments[:, :, 1]
+        both = [np.einsum("cj,cjp->cp", ratios, one) for one in (first, second - variances)]
+        return np.nan_to_num(np.stack(both, axis=1), posinf=0.0, neginf=0.0) / ratios.shape[1]
 
     def _conditionals(self, hyper: Array) -> Conditionals:
         if not self.profiles:

@@ -27,6 +27,9 @@ class Conditional(NamedTuple):
         The draws' leading standardised coordinates, and the log ratio of a standard normal to
         the proposal. Together they make control variates.
     centres : array of shape (position, d)
+    excess : array of shape (position, 2, d)
+        By how much the draws' offsets from the centre, and their squares, exceed what is expected
+        of them. It averages zero. This and `centres` have no columns if they are not worth storing.
     """
 
     points: Array
@@ -34,6 +37,7 @@ class Conditional(NamedTuple):
     z: Array
     log_normal_ratios: Array
     centres: Array
+    excess: Array
 
 
 class Map(Protocol):

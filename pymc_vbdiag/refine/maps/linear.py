@@ -44,7 +44,8 @@ class GaussianMap:
                 (values - log_proposal)[:, None],
                 z[:, None, :MAX_CONTROLLED].copy(),
                 (log_standard_normal(z) - log_proposal)[:, None],
-                np.broadcast_to(self.gaussian.mean, points.shape),
+                np.empty((len(part), 0)),
+                np.empty((len(part), 2, 0)),
             )
 
     def pullback(self) -> Pullback:

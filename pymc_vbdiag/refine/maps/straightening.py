@@ -26,7 +26,7 @@ MAX_MAP_KNOTS = 30
 MAX_LOG_STEP = 0.6
 KNOT_TOLERANCE = 0.01
 # Up to this size one product with a dense root is quicker than the calls of a sparse one.
-MAX_MATRIX_DIM = 400
+MAX_MATRIX_DIM = 200
 
 
 class Straightening:
@@ -53,7 +53,7 @@ class Straightening:
         # A later map distorts the earlier ones, so the deepest funnel comes last.
         self._order = np.argsort([axis.depth for axis in self._axes]).tolist()
         self._matrix: Array | None = None
-        if self.dim <= MAX_MATRIX_DIM:
+        if self.dim <= MAX_MATRIX_DIM or len(self._hubs) == partition.dim:
             self._matrix = partition.lift(centre.roots.push(np.eye(partition.dim)[None])[0])
 
     def __call__(self, coordinates: Array) -> Evaluation:
