@@ -4,19 +4,20 @@ The Newton steps are the usual ones, with the quadrature's value and gradient. T
 their conditional means, and the Hessian's regression moves them along with the rest.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn, scattered_signs
-from pymc_vbdiag.numerics.quadrature import RULES, Integral, Quadrature
+from pymc_vbdiag.numerics.quadrature import LATTICES, ORDERS, Integral, Quadrature
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.sparse.root import Root, inverse_root
 
 # The sd of an integral's logarithm, summed over all groups, that the rule must stay below.
 MAX_NOISE = 0.2
+# The smooth rule's bias moves a mode by a few times this many sds, per root of the groups' number.
+MAX_BIAS = 0.005
 MAX_CORRECTED_HUBS = 10
 
 
@@ -29,15 +30,16 @@ class CollapsedSolver(ConditionalSolver):
         self, plain: ConditionalSolver, hyper: Array, groups: Array, rng: np.random.Generator
     ) -> None:
         super().__init__(plain.target, plain.partition, groups)
-        self._rules, self._stretch = RULES[groups.shape[1] - 1], None
-        self.quadrature = Quadrature(self.target, self.partition, groups, self._rules[2])
+        self._orders, self._lattices = (rules[groups.shape[1] - 1] for rules in (ORDERS, LATTICES))
+        self.quadrature = Quadrature(self.target, self.partition, groups, self._orders[1])
+        self._stretch: Array | None = None
         self.drawn[groups] = False
         origin, modes = self.partition.origin(hyper), plain.at(hyper).modes
         roots = self.curvature.factor(plain.hessians(origin[None], modes))
         upper = self.own_roots(roots)[0]
         found = self.quadrature.integrate(origin, modes[0], np.linalg.cholesky(upper @ upper.mT))
         self._first = self._state(modes[0], found), roots
-        self._choose_rule(origin, self._first[0], self._rules, rng)
+        self._choose_rules(origin, self._first[0], rng)
 
     @property
     def draw_cost(self) -> int:  # type: ignore[override]
@@ -134,13 +136,12 @@ class CollapsedSolver(ConditionalSolver):
         return states, states.copy(), Root.join([self._first[1]] * len(hyper))
 
     def sharpen(self, hyper: Array, rng: np.random.Generator) -> None:
-        """Fit the rule to these hyperparameters, and put the Hessian of a few hubs right there.
+        """Fit the rules to these hyperparameters, and put the Hessian of a few hubs right there.
 
         The latter is done by differences of the integral's own gradient.
         """
         found, origin = self.at(hyper), self.partition.origin(hyper)
-        finer = self._rules[self._rules.index(self.quadrature.nodes) :]
-        self._choose_rule(origin, found.states[0], finer, rng)
+        self._choose_rules(origin, found.states[0], rng)
         self._outdate()
         columns = found.roots.columns[0]
         if 0 < len(columns) <= MAX_CORRECTED_HUBS:
@@ -151,13 +152,17 @@ class CollapsedSolver(ConditionalSolver):
             stretch, definite = inverse_root((falls + falls.T)[None] / 2)
             self._stretch = stretch[0].T if definite[0] and np.isfinite(values).all() else None
 
-    def _choose_rule(
-        self, origin: Array, state: Array, rules: Sequence[int], rng: np.random.Generator
-    ) -> None:
-        for nodes in rules:
-            self.quadrature = Quadrature(self.target, self.partition, self.quadrature.groups, nodes)
-            if self.quadrature.noise(origin, *self.unpack(state), rng) < MAX_NOISE:
-                return
+    def _choose_rules(self, origin: Array, state: Array, rng: np.random.Generator) -> None:
+        """Take the smallest lattice with little noise, and the lowest order that agrees with it."""
+        quadrature, place = self.quadrature, (origin, *self.unpack(state))
+        for quadrature.nodes in self._lattices:
+            if quadrature.noise(*place, rng) < MAX_NOISE:
+                break
+        unbiased = quadrature.sample(*place, rng).value
+        tolerance = 2 * MAX_NOISE + MAX_BIAS * np.sqrt(len(quadrature.groups))
+        for quadrature.order in self._orders:
+            if abs(quadrature.integrate(*place).value - unbiased) < tolerance:
+                break
 
     def _roots_at(
         self, origins: Array, states: Array, gradients: Array | None

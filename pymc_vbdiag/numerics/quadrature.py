@@ -1,26 +1,32 @@
 """Integrate independent groups of one or two effects out, all at once.
 
 Given the other parameters, each group's terms involve no other group. One evaluation of the terms
-is therefore one node of a rule in every group. The rule is a lattice in the unit cube, stretched
-over the line by a logit. With a uniform shift it is an importance sampler: its integral is
-unbiased, and a node that is picked by its share is an exact draw under that weight.
+is therefore one node of a rule in every group. Modes are sought with Gauss and Hermite's rule, which
+is smooth but slightly biased. Draws use a lattice with a random shift, stretched over the line by a
+logit: its integral is unbiased, and a node picked by its share is an exact draw under that weight.
 """
 
-from functools import cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.sparse.structure import adder
 
-# The numbers of nodes on offer, for groups of one effect and of two. The latter are Fibonacci's.
-RULES = ((4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 48), (13, 21, 34, 55, 89, 144))
+# The rules on offer, for groups of one effect and of two: Gauss and Hermite's nodes per effect, and
+# a lattice's nodes in all, which for two are Fibonacci's numbers.
+ORDERS = ((7, 9, 12, 16, 20, 25, 32, 40, 50, 64), (4, 5, 7, 9, 12, 15))
+LATTICES = ((4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 48), (13, 21, 34, 55, 89, 144))
+# A rule of more nodes than this is drawn in, by this power of the excess.
+TIGHT_FROM, TIGHTENING = 8, 0.3
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Nodes are placed again while a group's mean or log sd moves by more than this, in its sds.
-MAX_MOVE = 0.5
+MAX_MOVE = 0.7
+MAX_PLACING_ERROR = 0.02
 MAX_PLACINGS = 6
 NEGLIGIBLE_SHARE = 1e-8
 # Terms that should be equal may differ by this many roundings of the log density.
@@ -53,12 +59,15 @@ class Integral(NamedTuple):
 
 
 class Quadrature:
-    """A rule with so many `nodes` for the `groups`, which are rows of latent coordinates."""
+    """Rules of an `order` and of so many `nodes` for the `groups`, rows of latent coordinates."""
 
-    def __init__(self, target: Target, partition: Partition, groups: Array, nodes: int) -> None:
+    def __init__(
+        self, target: Target, partition: Partition, groups: Array, order: int, nodes: int = 0
+    ) -> None:
         structure = partition.structure
         assert structure.owners is not None
-        self._target, self._partition, self.groups, self.nodes = target, partition, groups, nodes
+        self._target, self._partition, self.groups = target, partition, groups
+        self.order, self.nodes = order, nodes
         self.params = partition.latent[groups]
         self.units = partition.lift(np.ones(partition.dim))[self.params]
         group_of = np.full(partition.dim + 1, -1)
@@ -67,13 +76,18 @@ class Quadrature:
         self._by_group, self._others = adder(self._owners, len(groups)), self._owners < 0
 
     def integrate(self, origin: Array, latent: Array, roots: Array) -> Integral:
-        """Integrate by a fixed rule, which starts around the effects in `latent` and adapts."""
+        """Integrate by the smooth rule, which starts around the effects in `latent` and adapts."""
         centres = latent[self.groups]
         for _ in range(MAX_PLACINGS):
-            found = self._integrate(origin, latent, centres, roots, self._fixed_rule)
+            found = self._integrate(
+                origin, latent, centres, roots, _gauss_hermite(self.order, centres.shape[1])
+            )
             sds, known = (np.diagonal(root, axis1=1, axis2=2) for root in (found.roots, roots))
-            move = np.abs([(found.means - centres) / known, np.log(sds / known)]).max()
-            if not (np.isfinite(found.value) and move > MAX_MOVE):
+            stretches = np.abs(np.log(sds / known))
+            move = max(np.abs((found.means - centres) / known).max(), stretches.max())
+            # A rule of n nodes misses s^n of a normal whose log sd it has wrong by s.
+            is_misplaced = move > MAX_MOVE or (stretches**self.order).sum() > MAX_PLACING_ERROR
+            if not (np.isfinite(found.value) and is_misplaced):
                 break
             # A rule that saw only a flank of the mass knows little about its width.
             centres, roots = found.means, found.roots * np.maximum(known / sds / 2, 1)[:, None]
@@ -109,17 +123,12 @@ class Quadrature:
         """Return the latent gradient of an integral's value: the terms', weighted by the shares."""
         # Overflow at a node without weight must not spoil the sum.
         effects = np.where(found.shares[..., None] > NEGLIGIBLE_SHARE, found.effects, found.means)
-        shares = np.column_stack([found.shares, np.full(self.nodes, 1 / self.nodes)])
+        shares = np.column_stack([found.shares, np.full(len(effects), 1 / len(effects))])
         points = self._points(origin, latent, effects)
         gradients = self._target.terms(points, shares.take(self._owners, axis=1))[1]
         gradient = self._partition.restrict(gradients.sum(axis=0))
         gradient[self.groups] = 0.0
         return gradient
-
-    @cached_property
-    def _fixed_rule(self) -> tuple[Array, Array]:
-        # The shifts differ between groups, so that the groups' errors cancel.
-        return _lattice(self.nodes, np.random.default_rng(0).random(self.groups.shape))
 
     def _points(self, origin: Array, latent: Array, effects: Array) -> Array:
         points = np.tile(origin + self._partition.lift(latent), (len(effects), 1))
@@ -129,7 +138,7 @@ class Quadrature:
     def _integrate(
         self, origin: Array, latent: Array, centres: Array, roots: Array, rule: tuple[Array, Array]
     ) -> Integral:
-        z, log_weights = rule
+        z, log_weights = np.broadcast_to(rule[0], (len(rule[0]), *centres.shape)), rule[1]
         effects = centres + np.einsum("gab,kgb->kga", roots, z)
         every_term, _ = self._target.terms(self._points(origin, latent, effects))
         terms = np.array([self._by_group @ row for row in every_term])
@@ -149,6 +158,16 @@ class Quadrature:
         means = centres + np.einsum("gab,gb->ga", roots, shift)
         roots = roots * np.sqrt(cov) if z.shape[2] == 1 else roots @ np.linalg.cholesky(cov)
         return Integral(value, log_masses, means, roots, effects, shares, terms)
+
+
+@cache
+def _gauss_hermite(order: int, size: int) -> tuple[Array, Array]:
+    """Return a product rule's nodes, and log weights for an integrand with no normal factor."""
+    z, weights = special.roots_hermitenorm(order)
+    # A long rule reaches further than it needs to, and is more exact with its nodes drawn in.
+    tightness = min((TIGHT_FROM / order) ** TIGHTENING, 1.0)
+    grid = np.indices([order] * size).reshape(size, -1).T[:, None]
+    return tightness * z[grid], (np.log(weights * tightness) + z**2 / 2)[grid].sum(axis=2)
 
 
 def _lattice(nodes: int, shifts: Array) -> tuple[Array, Array]:

@@ -20,6 +20,8 @@ MIN_ERROR = 3e-3
 CHANCE = 0.2
 # Directions with less variance than this, in correlation units, would drown in entrywise errors.
 THIN = 0.03
+GAP_PER_MISFIT = 0.3
+# With fewer draws than this for each parameter, the sample's own matrix is nearly singular.
 DRAWS_PER_DIMENSION = 10
 FEWEST_CONDITIONALS, MOST_CONDITIONALS = 4, 64
 MAX_FACTOR_DRAWS = 1000
@@ -28,7 +30,7 @@ MAX_CALIBRATED_WORK = 300_000_000
 
 
 def mixture_covariance(
-    sample: Sample, map_: Map, positions: Array, centres: Array, moments: Moments
+    sample: Sample, map_: Map, positions: Array, centres: Array, misfit: float, moments: Moments
 ) -> Covariance:
     """Return that of a weighted sample, with a cluster at each of some `positions` of a map."""
     dim, shares = len(moments.sd), sample.weights.reshape(len(positions), -1).sum(axis=1)
@@ -51,7 +53,13 @@ def mixture_covariance(
         left = np.maximum(moments.sd**2 - np.diag(guide), np.diag(within) / 2)
         stretch = np.sqrt(left / np.where(np.diag(within) > 0, np.diag(within), np.inf))
         within = within * np.outer(stretch, stretch)
-    return _shrunk_covariance(sample, moments, correlation(guide + within), is_trusted=True)
+    guide, (corr, errors) = correlation(guide + within), _correlations(sample)
+    # A map whose conditionals fit well cannot be far off, whatever the sample's noise suggests.
+    sharp = _shrunk(corr, errors, guide, largest_gap=2 * MIN_ERROR + GAP_PER_MISFIT * misfit)
+    # The skews of many effects add up in the hubs, so their few correlations are judged apart.
+    block = np.ix_(map_.hubs, map_.hubs)
+    sharp[:, *block] = _shrunk(corr[block], errors[block], guide[block])
+    return _definite(moments, corr if len(sample) >= DRAWS_PER_DIMENSION * dim else guide, *sharp)
 
 
 def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
@@ -62,21 +70,21 @@ def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
         return Covariance(LowRank.with_sd(moments.sd, Dependence(factor.T)))
     within = map_.conditional_covariance(np.zeros((1, len(map_.profiles))))
     guide = correlation(within + np.diag(np.diag(within) == 0))
-    return _shrunk_covariance(sample, moments, guide, is_trusted=False)
+    corr, errors = _correlations(sample)
+    # The guide counts by the multiple that fits best.
+    own, other = (np.triu(one / errors, 1).ravel() for one in (corr, guide))
+    guide = np.eye(len(corr)) + (guide - np.eye(len(corr))) * np.clip(
+        own @ other / (other @ other + 1e-16), 0, 1
+    )
+    safe = corr if len(sample) >= DRAWS_PER_DIMENSION * len(corr) else (corr + guide) / 2
+    return _definite(moments, safe, *_shrunk(corr, errors, guide))
 
 
-def _shrunk_covariance(
-    sample: Sample, moments: Moments, guide: Array, *, is_trusted: bool
-) -> Covariance:
-    dim, (corr, errors) = len(guide), _correlations(sample)
-    if not np.isfinite(corr + guide).all():
+def _definite(moments: Moments, safe: Array, sharp: Array, errors: Array) -> Covariance:
+    """Move `safe` correlations towards `sharp` ones, but keep their thin directions as they are."""
+    dim = len(safe)
+    if not np.isfinite(safe + sharp).all():
         return Covariance(np.diag(moments.sd**2))
-    sharp, errors = _shrunk(corr, errors, guide, is_trusted=is_trusted)
-    # With few draws for their dimension, the sample's own matrix is nearly singular.
-    if len(sample) >= DRAWS_PER_DIMENSION * dim:
-        safe = corr
-    else:
-        safe = guide if is_trusted else (corr + guide) / 2
     variances, axes = np.linalg.eigh(safe)
     damping = (axes * variances**2 / (variances**2 + THIN**2)) @ axes.T
     change = damping @ (sharp - safe) @ damping
@@ -110,27 +118,26 @@ def _correlations(sample: Sample) -> tuple[Array, Array]:
     return corr, np.sqrt(variances * BATCHES / (BATCHES - 1) + MIN_ERROR**2)
 
 
-def _shrunk(corr: Array, errors: Array, guide: Array, *, is_trusted: bool) -> tuple[Array, Array]:
-    """Shrink noisy correlations towards the `guide`; return their errors too.
+def _shrunk(corr: Array, errors: Array, guide: Array, largest_gap: float = 1.0) -> Array:
+    """Shrink noisy correlations towards the `guide`; return them, and their errors.
 
-    The factor is James and Stein's, but a gap beyond the largest to be expected by chance is kept.
-    A guide that `is_trusted` counts in full, and any other by the multiple that fits best.
+    The factor is James and Stein's, for true gaps whose sd is at most `largest_gap`. Within that,
+    a gap beyond the largest to be expected by chance is kept.
     """
-    apart = ~np.eye(len(corr), dtype=bool)
+    apart, gaps = ~np.eye(len(corr), dtype=bool), corr - guide
     if (pairs := apart.sum() / 2) < 3:
-        return corr, errors
-    own, other = (corr / errors)[apart], (guide / errors)[apart]
-    multiple = 1.0 if is_trusted else np.clip(own @ other / (other @ other + 1e-16), 0, 1)
-    gaps = corr - multiple * guide
+        return np.array([corr, errors])
     squares = np.maximum((gaps / errors) ** 2, 1e-16)
     # Errors from a few batches make the standardised gaps Student t.
     dof = BATCHES - 3
     common = max(1 - (1 - 3 / pairs) * dof / (dof - 2) / squares[apart].mean(), 0)
     limit = special.stdtrit(dof, CHANCE / pairs / 2) ** 2
     kept = common + (1 - common) * np.maximum(1 - limit / squares, 0)
+    kept = np.minimum(kept, largest_gap**2 / (largest_gap**2 + errors**2))
     # The sd of the true gaps is itself known only to about sqrt(2 / pairs).
     remaining = np.sqrt(np.minimum(kept + np.sqrt(2 / pairs), 1))
-    return np.where(apart, corr - (1 - kept) * gaps, 1.0), np.maximum(errors * remaining, MIN_ERROR)
+    sharp = np.where(apart, corr - (1 - kept) * gaps, 1.0)
+    return np.array([sharp, np.maximum(errors * remaining, MIN_ERROR)])
 
 
 def _is_definite(matrix: Array) -> bool:

@@ -123,13 +123,27 @@ class ImportanceSampler:
         return Estimate(
             self._source,
             sample,
-            partial(mixture_covariance, sample, self._map, self._positions, found.centres),
+            partial(
+                mixture_covariance,
+                sample,
+                self._map,
+                self._positions,
+                found.centres,
+                _misfit(found),
+            ),
             hyper=self._map.params,
             blind=self._blind,
             khat=pareto_k(log_weights),
             efficiency=1 / (weights @ weights * len(weights)),
             lost=float(np.average(failed, weights=ratios.sum(axis=1))),
         )
+
+
+def _misfit(found: Conditional) -> float:
+    """Return the typical sd of the log weights that the conditional Gaussians alone cause."""
+    excess = found.log_ratios - found.log_normal_ratios
+    spreads = excess.std(axis=1) if excess.shape[1] > 1 else excess.std(keepdims=True)
+    return float(np.mean(np.nan_to_num(spreads, nan=1.0, posinf=1.0).clip(max=1.0)))
 
 
 def _possible(log_weights: Array) -> Array:

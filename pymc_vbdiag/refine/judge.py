@@ -182,7 +182,8 @@ def _behind_weights(sample: Sample) -> Array:
 
 def _stalls(symmetry: Symmetry, params: Assessment) -> bool:
     """Return whether chains disagree along a symmetry by more than a slow start explains."""
-    limit = UNMIXED_RHAT if symmetry.is_broken_by(params.moments) else STALLED_RHAT
+    is_telling = len(symmetry.blocks) > 1 or symmetry.is_broken_by(params.moments)
+    limit = UNMIXED_RHAT if is_telling else STALLED_RHAT
     return bool((params.rhat[symmetry.moved] > limit).any())
 
 

@@ -29,7 +29,7 @@ def binary_groups(size, scale, nodes):
     variables = np.split(np.arange(1, gaussian.dim), size)
     structure = find_structure(target, gaussian, variables, np.random.default_rng(0))
     quadrature = Quadrature(
-        target, Partition(gaussian, no_indices(), structure), structure.groups, nodes
+        target, Partition(gaussian, no_indices(), structure), structure.groups, 12, nodes
     )
     place = (
         np.zeros(gaussian.dim),
@@ -48,12 +48,12 @@ def on_grid(size, scale, intercept):
     return value.sum(), shares @ grid, np.sqrt(shares @ grid**2 - (shares @ grid) ** 2)
 
 
-@pytest.mark.parametrize(("size", "nodes"), [(1, 16), (2, 144)])
-def test_all_groups_are_integrated_at_the_cost_of_one(size, nodes):
-    target, quadrature, place = binary_groups(size, 1.2, nodes)
+@pytest.mark.parametrize("size", [1, 2])
+def test_all_groups_are_integrated_at_the_cost_of_one(size):
+    target, quadrature, place = binary_groups(size, 1.2, 0)
     before = target.evals
     found, (value, means, sds) = quadrature.integrate(*place), on_grid(size, 1.2, 0.4)
-    assert target.evals - before <= 2 * nodes
+    assert target.evals - before <= 2 * 12**size
     assert found.value == pytest.approx(value, abs=0.02)
     np.testing.assert_allclose(found.means, means, atol=2e-3)
     np.testing.assert_allclose(np.linalg.norm(found.roots, axis=2), sds, atol=2e-3)

@@ -67,6 +67,16 @@ class Hierarchy:
         """The hyperparameters' indices; none if they are directions."""
         return no_indices() if self.has_directions else self.solver.partition.hyper
 
+    @property
+    def hubs(self) -> Array:
+        """The parameters that all others depend on; none if the Hessian is dense."""
+        partition, hubs = self.solver.partition, self.centre.roots.hubs
+        return (
+            np.r_[self.params, partition.latent[hubs]]
+            if len(hubs) < partition.dim
+            else no_indices()
+        )
+
     @cached_property
     def batch_shape(self) -> tuple[int, int]:
         """The draws at each position, which cost about as much as its Gaussian, and their copies."""

@@ -48,6 +48,10 @@ class Map(Protocol):
         """The hyperparameters that are parameters of the model, and not directions."""
 
     @property
+    def hubs(self) -> Array:
+        """The few parameters that all others depend on, these included; none without sparsity."""
+
+    @property
     def profiles(self) -> list[Profile]:
         """The hyperparameters' densities along their axes."""
 

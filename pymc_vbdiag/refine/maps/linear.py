@@ -30,6 +30,7 @@ class GaussianMap:
     target: Target
     gaussian: Gaussian
     params: Array = field(default_factory=no_indices)
+    hubs: Array = field(default_factory=no_indices)
     profiles: list[Profile] = field(default_factory=list)
     batch_shape: tuple[int, int] = (1, 1)
 

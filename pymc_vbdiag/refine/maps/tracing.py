@@ -86,9 +86,14 @@ def _build(
         choice = measure(choice.solver, through, rng)
     solver, misfit = mend_skew(choice, through, rng)
     if isinstance(solver, CollapsedSolver):
-        if must_search:
-            through, axes = find_mode(solver.log_marginal, through, axes, longest)
-        solver.sharpen(through, rng)
+        # A rule that suits the start may be too coarse where the search leads.
+        for _ in range(MAX_SWEEPS):
+            order = solver.quadrature.order
+            if must_search:
+                through, axes = find_mode(solver.log_marginal, through, axes, longest)
+            solver.sharpen(through, rng)
+            if not must_search or solver.quadrature.order <= order:
+                break
 
     far = [remote.get(key, np.empty(0) if key in required else None) for key in keys.tolist()]
     centre, profiles = _trace(solver, through, axes, far, 1 if must_search else MAX_SWEEPS)
