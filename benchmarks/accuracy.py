@@ -92,7 +92,9 @@ def run(
             approx = pm.fit(FIT_STEPS, model=model, random_seed=seed, progressbar=False)
             for budget in budgets:
                 start = time.perf_counter()
-                result = pm_vbdiag.check(approx, max_evals=budget, random_seed=seed, quiet=True)
+                result = pm_vbdiag.check(
+                    approx, max_evals=budget or None, random_seed=seed, quiet=True
+                )
                 seconds = time.perf_counter() - start
                 key = {"max_evals": budget, "posterior": name, "seed": seed, "seconds": seconds}
                 rows.append(key | score_result(result, reference))
@@ -112,7 +114,7 @@ def main() -> int:
     parser.add_argument("names", nargs="*", help="posteriors to run; all by default")
     parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--max-evals", type=int, nargs="+", default=[50_000])
+    parser.add_argument("--max-evals", type=int, nargs="+", default=[0], help="0 for the default")
     parser.add_argument("--csv", type=Path, help="also write every run to this file")
     arguments = parser.parse_args()
     posteriors = from_command_line(parser, arguments.folder, arguments.names)
@@ -123,7 +125,7 @@ def main() -> int:
         runs.to_csv(arguments.csv, index=False)
     table = runs.groupby(["max_evals", "posterior"], sort=False).agg(OVER_SEEDS)
     print(table.sort_index(level=0, sort_remaining=False).round(3).to_string())
-    overspent = (runs["evals"] > runs["max_evals"]).any()
+    overspent = ((runs["evals"] > runs["max_evals"]) & (runs["max_evals"] > 0)).any()
     return int(overspent or runs[["false_reliable", "false_ok"]].to_numpy().any())
 
 

@@ -32,7 +32,7 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
 
     first.to_netcdf(path := str(tmp_path / "first.nc"))
     options = {"resume": az.from_netcdf(path), "compile_kwargs": None}
-    second = check(approx, max_evals=20_000, random_seed=1, **options)
+    second = check(approx, max_evals=60_000, random_seed=1, **options)
     assert second["affine"].attrs["evals"] == 0
     assert second["chains"].sizes["draw"] > first["chains"].sizes["draw"]
     line = pm_vbdiag.summary(second, "line", kind="errors")
@@ -48,13 +48,15 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
 
 def skewed(shape=0.7):
     with pm.Model() as model:
-        pm.Gamma("x", shape, 1.0, shape=40)
+        x = pm.Gamma("x", shape, 1.0, shape=40)
+        # A term that ties them all together rules out quadrature, which leaves chains.
+        pm.Normal("y", pm.math.sum(x**2) ** 0.5 + x[:-1] @ x[1:], 30.0, observed=25.0)
     return mean_field(model, -1.0, 1.0)
 
 
 @pytest.fixture(scope="module")
 def short():
-    result = check(approx := skewed(), max_evals=12_000, compile_kwargs=None)
+    result = check(approx := skewed(), max_evals=20_000, compile_kwargs=None)
     assert "chains" in get_groups(result)
     return approx, result
 
@@ -63,7 +65,7 @@ def test_the_same_seed_does_not_replay_the_draws(short):
     (approx, result), lengths = short, []
     for _ in range(2):
         lengths.append(result["chains"].sizes["draw"])
-        result = check(approx, max_evals=7000, resume=result, compile_kwargs=None)
+        result = check(approx, max_evals=12_000, resume=result, compile_kwargs=None)
     _, second, third = np.split(result["chains"]["point"].values, lengths, axis=1)
     count = min(second.shape[1], third.shape[1])
     assert count > 20

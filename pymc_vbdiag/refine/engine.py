@@ -26,6 +26,7 @@ from pymc_vbdiag.refine.stopping import MIN_POOL, effective_draws, goals, is_set
 
 STAGES = GAUSSIAN, NESTED, CHAINS = ("importance sampling", "nested Laplace", "chains")
 MIN_GROWTH, MAX_GROWTH = 1.15, 3.0
+CHEAP_SAMPLE = 10_000
 # Beyond this misfit of the conditionals, weights are no match for chains.
 MAX_MISFIT = 1.5
 MAX_RETRIES = 2
@@ -213,8 +214,8 @@ class Engine:
             )
             if growth <= 1 or self._is_outbid(judgement, spent, growth, other):
                 return
-            # A large sample's forecast often rests on one unlucky draw.
-            most = MAX_GROWTH if len(estimate.sample) < 4 * MIN_POOL else MAX_GROWTH / 2
+            # A forecast often rests on one unlucky draw, so a costly sample grows in small steps.
+            most = MAX_GROWTH if spent < CHEAP_SAMPLE else MAX_GROWTH / 2
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 
     def _is_outbid(

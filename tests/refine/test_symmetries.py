@@ -35,7 +35,7 @@ def test_labels_are_swapped_together_with_their_shares():
 
 def test_a_quantity_is_settled_although_its_parameters_are_not():
     case = product(rng := np.random.default_rng(1), 3, noise=0.2)
-    found = diagnose_case(case, rng, 100_000)
+    found = diagnose_case(case, rng, 60_000)
     comparison = found.quantities["quantity"].comparison
     assert not found.correction.reliable.any()
     assert comparison.reliable.mean() > 0.8

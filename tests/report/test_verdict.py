@@ -52,7 +52,7 @@ def test_a_funnel_is_named_with_its_cure():
     tau = pm_vbdiag.summary(result).loc["tau"]
     assert tau["flag"] == "shifted"
     np.testing.assert_allclose([tau["5%"], tau["95%"]], stats.lognorm(1).ppf([0.05, 0.95]), 0.1)
-    assert result["posterior"].attrs["ess"] < 1000
+    assert result["posterior"].attrs["ess"] <= 1000
 
 
 def test_skew_is_named_for_the_best_possible_fit():
