@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE, max_draws
 from pymc_vbdiag.core.problem import METHODS, Problem, Progress, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.structured import WholeReading, read_conditionals, read_marginals
@@ -61,6 +61,8 @@ class Diagnosis:
         The parameters that are improper, or whose tails are too heavy.
     out_of_budget : bool
         Whether more evaluations are what the correction lacks.
+    is_sample_full : bool
+        Whether the sample has as many draws as memory allows.
     progress : Progress, optional
         Any chains, for a later check to go on from.
     """
@@ -80,6 +82,7 @@ class Diagnosis:
     evals: int
     interrupted: bool
     out_of_budget: bool
+    is_sample_full: bool
     progress: Progress | None
 
     def evals_needed(self, noise: Array, rhat: Array) -> int | None:
@@ -164,6 +167,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         model_target.evals,
         interrupted,
         doubt in ("", OUT_OF_BUDGET, UNMIXED) or target.remaining < MIN_EVALS,
+        judgement is not None and _is_full(judgement),
         state.judgements[-1].estimate.progress if state.judgements else None,
     )
 
@@ -171,6 +175,11 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
 def _is_usable(judgement: Judgement) -> bool:
     weights = judgement.estimate.sample.weights
     return not judgement.doubt or 1 / (weights @ weights) > USABLE_ESS
+
+
+def _is_full(judgement: Judgement) -> bool:
+    size = len(judgement.estimate.sample)
+    return engine.MIN_GROWTH * size > max_draws(judgement.problem.fit.dim)
 
 
 def _blamed_symmetries(judgement: Judgement | None, findings: Findings) -> list[Symmetry]:

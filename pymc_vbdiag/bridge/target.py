@@ -37,7 +37,7 @@ class CompiledTarget(Target):
         self.term_count = evaluator.term_count
 
     def at(self, point: Array) -> tuple[float, Array]:
-        """Return the log density and gradient at one point, by the shortest way: chains live here."""
+        """Return the log density and gradient at one point, with the least overhead."""
         if point.shape != (self._dim,) or self.remaining < 1 or not math.isfinite(point @ point):
             return super().at(point)
         self.evals += 1

@@ -122,7 +122,7 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
     before, allowance = target.evals, _allowance(budget, *MARGINAL_ALLOWANCE)
     # A large model's readings come from its structure instead, for all parameters at once.
     if _has_hessians(structure, fit.dim) and not _is_large(structure):
-        # A projection would maximise over a funnel's scale. The nested rung's conditionals
+        # A projection would maximise over a funnel's scale. A hierarchy's conditionals
         # integrate over it, and are read instead.
         can_leave = fit.dim >= CHEAP_DIM and settings.refine and settings.coordinates != "fit"
         is_leading = np.isin(suspects, hints.scales) | (departure.max() < FAR_FROM_NORMAL)
@@ -170,7 +170,7 @@ def _has_hessians(structure: Structure | None, dim: int) -> bool:
 
 
 def _departure(target: Target, gaussian: Gaussian, rng: np.random.Generator) -> Array:
-    """Compare each parameter's gradient with the Gaussian's; infinite if the budget forbids that."""
+    """Compare each parameter's gradient with the Gaussian's; infinite without the budget."""
     if target.remaining < 4 * DEPARTURE_DRAWS:
         return np.full(gaussian.dim, np.inf)
     points = gaussian.draw(DEPARTURE_DRAWS, rng)

@@ -1,1 +1,1 @@
-"""Numerical tools that know nothing of the methods or the rungs."""
+"""Numerical tools that know nothing of the methods or the engine."""

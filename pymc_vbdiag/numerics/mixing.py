@@ -25,7 +25,7 @@ def rank_rhat(chains: Array) -> Array:
 
 
 def effective_size(chains: Array) -> Array:
-    """Return the effective number of draws for a mean, given draws of shape (chain, draw, param)."""
+    """Return the effective sample size for a mean, given draws of shape (chain, draw, param)."""
     half = chains.shape[1] // 2
     split = np.concatenate([chains[:, :half], chains[:, -half:]]).transpose(2, 0, 1).copy()
     means, length = split.mean(axis=2), fft.next_fast_len(2 * half, real=True)

@@ -30,8 +30,8 @@ class Partition:
     structure : Structure, optional
         The shape of the target's Hessian. It applies only when `hyper` holds indices.
     sheared : bool
-        Whether the origin moves as the Gaussian's conditional mean does. If not, origins differ only
-        in the hyperparameters.
+        Whether the origin moves as the Gaussian's conditional mean does. If not, origins differ
+        only in the hyperparameters.
 
     Attributes
     ----------

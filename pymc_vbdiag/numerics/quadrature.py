@@ -1,7 +1,7 @@
 """Integrate independent groups of one or two effects out, all at once.
 
 Given the other parameters, each group's terms involve no other group. One evaluation of the terms
-is therefore one node of a rule in every group. Modes are sought with Gauss and Hermite's rule, which
+is therefore one node of a rule in every group. Modes are sought with the Gauss-Hermite rule, which
 is smooth but slightly biased. Draws use a lattice with a random shift, stretched over the line by a
 logit: its integral is unbiased, and a node picked by its share is an exact draw under that weight.
 """

@@ -132,7 +132,7 @@ def assess(sample: Sample, values: Array) -> Assessment:
 def inherited(
     sample: Sample, values: Array, sources: Array, bias: Array, least: float = MIN_SLOPE
 ) -> Array:
-    """Pass on the `bias` of some parameters, by the correlations of the values and of their squares.
+    """Pass on the `bias` of some parameters, by the correlations of the values and their squares.
 
     No correlation counts as less than `least`.
     """

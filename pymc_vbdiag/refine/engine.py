@@ -113,10 +113,8 @@ class Engine:
         if is_poor or (survey.is_large and refines):
             return
         self.settings.on_stage(GAUSSIAN)
-        map_, source = (
-            GaussianMap(problem.target, survey.affine.gaussian),
-            "psis" if refines else "affine",
-        )
+        map_ = GaussianMap(problem.target, survey.affine.gaussian)
+        source = "psis" if refines else "affine"
         sampler = ImportanceSampler(source, problem, map_, survey.suspects, self.rng)
         yield from self._follow(sampler, state, NESTED_COST)
 
@@ -142,10 +140,8 @@ class Engine:
         # Variables that can be rotated together have no mode given anything.
         if any(one.kind == "rotation" and len(one.blocks) > 1 for one in findings.symmetries or []):
             return
-        required, remote = (
-            self._required(state),
-            findings.remote_values(self.survey.affine.gaussian),
-        )
+        required = self._required(state)
+        remote = findings.remote_values(self.survey.affine.gaussian)
         if state.is_explored and findings.directions and not (known and known.has_directions):
             required = np.array([one.projection for one in findings.directions])
             remote = {row: one.summit for row, one in enumerate(findings.directions)}

@@ -61,7 +61,7 @@ class Quantity:
 def measure_quantities(
     problem: Problem, correction: Correction, judgement: Judgement | None, rng: np.random.Generator
 ) -> dict[str, Quantity]:
-    """Compare the fit with the correction for each variable; without a `judgement`, by its draws."""
+    """Compare each variable's fit with the correction, by its draws if there is no `judgement`."""
     if not problem.variables:
         return {}
     count = np.clip(MAX_FIT_VALUES // problem.fit.dim, FEWEST_FIT_DRAWS, JUDGING_DRAWS)
@@ -124,7 +124,7 @@ def _measure(
     elif (
         variable.is_aligned
         and fit.is_normal
-        and not np.isin(problem.hints.circular, variable.own).any()
+        and not np.isin(problem.hints.circular, variable.sources).any()
     ):
         own = own.replaced(_under_normal(expand, fit.mean, fit.sd), 0 * own.errors)
     # A constant may differ by rounding between the two sets of draws.

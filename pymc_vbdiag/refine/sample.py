@@ -1,5 +1,6 @@
 """Draws, weighted or in chains, and the moments of any function of them with their errors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -69,7 +70,7 @@ class Calibration(NamedTuple):
 
 
 class Conditioning(NamedTuple):
-    """For each cluster: its share under the map, and its parameters' `Conditional` centres and excess."""
+    """Each cluster's share under the map, with the `centres` and `excess` of its `Conditional`."""
 
     shares: Array
     centres: Array
@@ -127,12 +128,10 @@ class Sample:
         """Return at `most` so many draws, evenly spaced."""
         if len(self) <= most:
             return self
-        rows = np.arange(len(self)).reshape(max(self.chains, 1), -1)
-        rows = rows[:, :: -(-len(self) // most)].ravel()
-        weights, clusters = (
-            self.weights[rows],
-            None if self.clusters is None else self.clusters[rows],
-        )
+        by_chain = np.arange(len(self)).reshape(max(self.chains, 1), -1)
+        rows = by_chain[:, :: math.ceil(len(self) / most)].ravel()
+        weights = self.weights[rows]
+        clusters = None if self.clusters is None else self.clusters[rows]
         return Sample(self.points[rows], weights / weights.sum(), clusters, chains=self.chains)
 
     @cached_property
@@ -215,6 +214,7 @@ class Sample:
     @cached_property
     def _jackknife(self) -> sparse.csr_array:
         """The matrix from the draws' residuals to the change of a mean without each cluster."""
+        assert self.clusters is not None
         clusters = np.unique(self.clusters, return_inverse=True)[1]
         summing = sparse.csr_array((np.ones(len(self)), (clusters, np.arange(len(self)))))
         leverage = summing @ self.weights
@@ -235,9 +235,8 @@ def _controlled(parts: Array, controls: Array) -> tuple[Array, Array]:
     left = parts - (slopes := slopes.clip(0, 1))[:, None] * centred
     # A control that explains little may be one that the calibration has used already.
     is_useful = (left**2).sum(axis=1) < MAX_LEFT * (parts**2).sum(axis=1)
-    return np.where(is_useful, -slopes * controls.sum(axis=1), 0.0), np.where(
-        is_useful[:, None], left, parts
-    )
+    corrections = np.where(is_useful, -slopes * controls.sum(axis=1), 0.0)
+    return corrections, np.where(is_useful[:, None], left, parts)
 
 
 def column_slices(values: Array) -> list[slice]:

@@ -83,6 +83,8 @@ def no_estimate(diagnosis: Diagnosis, names: Array, table: pd.DataFrame) -> Caus
         suspects = some(names[survey.suspects])
         what = f"the estimate is in doubt because {correction.doubt} (look at {suspects})"
         return Cause(what, "run NUTS")
+    if diagnosis.is_sample_full:
+        return Cause(f"the most draws that are kept in memory do not settle {lacking}", "run NUTS")
     cure = "raise max_evals, or run NUTS"
     noise = np.maximum(unreliable["mcse_sd"], unreliable["mcse_mean"] / 2) / unreliable["sd"]
     if more := diagnosis.evals_needed(noise.to_numpy(), unreliable["r_hat"].to_numpy()):

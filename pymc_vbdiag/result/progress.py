@@ -71,7 +71,7 @@ def fresh_generator(result: Any, rng: np.random.Generator) -> np.random.Generato
     """Return a generator that does not replay a result's draws, even if the seed is the same."""
     chains = get_group(result, "chains")
     state = read_group(result, "diagnostics")["mean"] if chains is None else chains["point"]
-    return np.random.default_rng([rng.integers(2**63), zlib.crc32(state.values.tobytes())])
+    return np.random.default_rng([int(rng.integers(2**63)), zlib.crc32(state.values.tobytes())])
 
 
 def better_of(earlier: Any, later: Any) -> Any:

@@ -79,7 +79,7 @@ class Hierarchy:
 
     @cached_property
     def batch_shape(self) -> tuple[int, int]:
-        """The draws at each position, which cost about as much as its Gaussian, and their copies."""
+        """The draws at each position, which cost about what its Gaussian does, and their copies."""
         solver = self.solver
         # Copies share all but the groups, so the rest must be few enough for control variates.
         copies = COPIES if solver.draw_cost > 1 and solver.drawn.sum() <= MAX_SHARED else 1

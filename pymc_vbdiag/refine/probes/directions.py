@@ -20,7 +20,7 @@ from pymc_vbdiag.refine.sample import NEGLIGIBLE_WEIGHT, Sample
 START_SCALES = np.geomspace(3.0, 12.0, 20)
 ASCENT_STEPS = 5
 MAX_STEP_LENGTH = 2.0
-# A place is remarkable if its log density has fallen by less than this share of the Gaussian's fall.
+# A place is remarkable if its log density has fallen by less than this share of the Gaussian's.
 MAX_FALL = 0.7
 MAX_DIRECTIONS = 4
 CANDIDATES, ANCHORS = 40, 3
