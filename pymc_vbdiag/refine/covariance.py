@@ -4,6 +4,8 @@ A sample measures many correlations only roughly, and the map knows most of them
 are shrunk towards the map's, as far as the two agree.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -43,6 +45,7 @@ def mixture_covariance(
         axes = np.linalg.qr(np.sqrt(shares)[:, None] * (positions - shares @ positions))[0]
         shared, precision = map_.conditional_dependence()
         factor = np.hstack([between.T @ axes[: len(between)], shared])
+        factor = _with_measured_hubs(factor, sample, map_.hubs, moments)
         return Covariance(LowRank.with_sd(moments.sd, Dependence(factor, precision)))
     count = int(np.clip(VALUES_AT_ONCE // dim**2, FEWEST_CONDITIONALS, MOST_CONDITIONALS))
     order = np.argsort(positions.sum(axis=1))
@@ -78,6 +81,17 @@ def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
     )
     safe = corr if len(sample) >= DRAWS_PER_DIMENSION * len(corr) else (corr + guide) / 2
     return _definite(moments, safe, *_shrunk(corr, errors, guide))
+
+
+def _with_measured_hubs(factor: Array, sample: Sample, hubs: Array, moments: Moments) -> Array:
+    """Give the hubs the covariance of the sample, and keep the rest's regression on them."""
+    own = Moments(*(field[hubs] for field in moments))
+    rows = factor[hubs] / own.sd[:, None]
+    if not (len(hubs) and _is_definite(guide := correlation(rows @ rows.T))):
+        return factor
+    corr, errors = _correlations(replace(sample, points=sample.points[:, hubs], conditioning=None))
+    measured = correlation(np.asarray(_definite(own, guide, *_shrunk(corr, errors, guide)).matrix))
+    return factor @ np.linalg.pinv(rows) @ np.linalg.cholesky(measured)
 
 
 def _definite(moments: Moments, safe: Array, sharp: Array, errors: Array) -> Covariance:
