@@ -71,7 +71,8 @@ def test_an_exact_fit_is_ok_throughout(exact_fit, capsys):
     lognormal = pm_vbdiag.summary(result).loc["s"]
     # The fit's sd has a closed form, but no thousand draws would show it.
     assert not lognormal["reliable"]
-    assert "long tails leave the moments of s open" in result["diagnostics"].attrs["verdict"]
+    verdict = result["diagnostics"].attrs["verdict"]
+    assert "long tails leave the moments of s, product open" in verdict
     sd = stats.lognorm(1.5, scale=np.exp(0.3)).std()
     assert lognormal["vi_sd"] == pytest.approx(sd, rel=0.01)
 

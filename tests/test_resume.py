@@ -32,7 +32,7 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
 
     first.to_netcdf(path := str(tmp_path / "first.nc"))
     options = {"resume": az.from_netcdf(path), "compile_kwargs": None}
-    second = check(approx, max_evals=60_000, random_seed=1, **options)
+    second = check(approx, random_seed=1, **options)
     assert second["affine"].attrs["evals"] == 0
     assert second["chains"].sizes["draw"] > first["chains"].sizes["draw"]
     line = pm_vbdiag.summary(second, "line", kind="errors")

@@ -58,7 +58,9 @@ def mixture_covariance(
         within = within * np.outer(stretch, stretch)
     guide, (corr, errors) = correlation(guide + within), _correlations(sample)
     # A map whose conditionals fit well cannot be far off, whatever the sample's noise suggests.
-    sharp = _shrunk(corr, errors, guide, largest_gap=2 * MIN_ERROR + GAP_PER_MISFIT * misfit)
+    largest_gap = 2 * MIN_ERROR + GAP_PER_MISFIT * misfit
+    rescaled = _rescaled(guide, corr, errors, map_.params, largest_gap)
+    sharp = _shrunk(corr, errors, rescaled, largest_gap)
     # The skews of many effects add up in the hubs, so their few correlations are judged apart.
     block = np.ix_(map_.hubs, map_.hubs)
     sharp[:, *block] = _shrunk(corr[block], errors[block], guide[block])
@@ -76,9 +78,8 @@ def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
     corr, errors = _correlations(sample)
     # The guide counts by the multiple that fits best.
     own, other = (np.triu(one / errors, 1).ravel() for one in (corr, guide))
-    guide = np.eye(len(corr)) + (guide - np.eye(len(corr))) * np.clip(
-        own @ other / (other @ other + 1e-16), 0, 1
-    )
+    multiple = np.clip(own @ other / (other @ other + 1e-16), 0, 1)
+    guide = multiple * guide + (1 - multiple) * np.eye(len(corr))
     safe = corr if len(sample) >= DRAWS_PER_DIMENSION * len(corr) else (corr + guide) / 2
     return _definite(moments, safe, *_shrunk(corr, errors, guide))
 
@@ -130,6 +131,20 @@ def _correlations(sample: Sample) -> tuple[Array, Array]:
         squares = np.diag(products) / 2
         variances += (products - corr * (squares + squares[:, None])) ** 2
     return corr, np.sqrt(variances * BATCHES / (BATCHES - 1) + MIN_ERROR**2)
+
+
+def _rescaled(guide: Array, corr: Array, errors: Array, hyper: Array, prior_sd: float) -> Array:
+    """Multiply each hyperparameter's correlations in the `guide` by the factor that fits best.
+
+    Skewed effects' means move with a hyperparameter faster or slower than their modes, all alike.
+    """
+    rest = np.setdiff1d(np.arange(len(guide)), hyper)
+    block, rescaled = np.ix_(hyper, rest), guide.copy()
+    expected, gaps = guide[block] / errors[block], (corr - guide)[block] / errors[block]
+    excess = np.vecdot(expected, gaps) / (np.vecdot(expected, expected) + prior_sd**-2)
+    rescaled[block] *= 1 + excess[:, None]
+    rescaled.T[block] = rescaled[block]
+    return rescaled
 
 
 def _shrunk(corr: Array, errors: Array, guide: Array, largest_gap: float = 1.0) -> Array:

@@ -182,7 +182,8 @@ class Engine:
         if hierarchy and self._helps_chains(hierarchy, findings):
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
                 pullback, map_ = hierarchy.pullback(), hierarchy
-        with closing(ChainSampler(problem, map_, pullback, self.rng)) as sampler:
+        sampler = ChainSampler(problem, map_, pullback, self.rng, findings.symmetries or [])
+        with closing(sampler):
             yield from self._follow(sampler, replace(state, findings=findings), NO_ALTERNATIVE)
 
     def _helps_chains(self, hierarchy: Hierarchy, findings: Findings) -> bool:

@@ -80,9 +80,9 @@ def _may_pass(judgement: Judgement, capacity: float) -> bool:
     if judgement.doubt in (LOST, BLIND):
         return False
     if estimate.sample.chains:
-        waiting = params.is_identified & ~params.is_hopeless
-        waiting[judgement.problem.hints.governing] = True
-        return bool(waiting.any() and _is_in_reach(params.noise[waiting], capacity).mean() > 0.75)
+        waiting = [one.noise[~one.is_hopeless] for one in (params, *judgement.variables.values())]
+        noise = np.concatenate([params.noise[judgement.problem.hints.governing], *waiting])
+        return bool(len(noise) and _is_in_reach(noise, capacity).mean() > 0.75)
     # Only a marginal can be refitted, and what a probe contradicts is better made part of one.
     is_stuck = judgement.doubt == UNEVEN and estimate.source != "nested_laplace"
     return not is_stuck and bool(np.isin(judgement.contradicted, estimate.hyper).all())

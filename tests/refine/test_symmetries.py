@@ -35,9 +35,11 @@ def test_labels_are_swapped_together_with_their_shares():
 
 def test_a_quantity_is_settled_although_its_parameters_are_not():
     case = product(rng := np.random.default_rng(1), 3, noise=0.2)
-    found = diagnose_case(case, rng, 60_000)
+    found = diagnose_case(case, rng, 500_000)
     comparison = found.quantities["quantity"].comparison
     assert not found.correction.reliable.any()
-    assert comparison.reliable.mean() > 0.8
+    assert comparison.reliable.all()
+    # Parameters that only drift along the symmetry do not prolong the warm-up.
+    assert found.evals < 200_000
     np.testing.assert_allclose(comparison.sd, case.sd, rtol=0.12)
     assert np.abs((comparison.mean - case.mean) / case.sd).max() < 0.2

@@ -43,12 +43,18 @@ class Pilot(NamedTuple):
         steps = evals / np.prod(points.shape[:2])
         return cls(run.refit.push(positions), run.refit.unpull(slopes), points, gradients, steps)
 
-    def next_tuning(self, run: Run, refit: Refit, planned: Tuning) -> Tuning | None:
-        """Adapt the `planned` tuning of a next stage with `refit`; None if it would gain little."""
+    def next_tuning(
+        self, run: Run, refit: Refit, planned: Tuning, drifting: Array
+    ) -> Tuning | None:
+        """Adapt the `planned` tuning of a next stage with `refit`; None if it would gain little.
+
+        The `drifting` parameters move along a symmetry, which no tuning mends.
+        """
         (diverged, is_cut), tuning = run.statistics(), run.tuning
         gain = self._path_length(run.refit) / self._path_length(refit)
         is_ill_fitted = self.steps > SHORT_TRAJECTORY and gain > MIN_GAIN
-        is_diffusive = np.nanmin(effective_size(self.points)) < DIFFUSIVE_SHARE * diverged.size
+        sizes = effective_size(self.points)[~drifting]
+        is_diffusive = (sizes < DIFFUSIVE_SHARE * diverged.size).any()
         can_lengthen = is_cut.mean() > MAX_CUT_SHARE and planned.max_depth > tuning.max_depth
         accept = tuning.target_accept
         if diverged.mean() > TOLERATED_DIVERGENCES:

@@ -1,5 +1,6 @@
 """Warm chains up in stages, and extend them for as long as the engine asks."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -22,6 +23,7 @@ from pymc_vbdiag.refine.covariance import chain_covariance
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.maps.interface import Map, Pullback
 from pymc_vbdiag.refine.maps.linear import Refit
+from pymc_vbdiag.refine.probes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.refine.sample import Sample
 
 # With fewer evaluations than this, chains would not even finish their warm-up.
@@ -48,10 +50,18 @@ class ChainSampler:
     """
 
     def __init__(
-        self, problem: Problem, map_: Map, pullback: Pullback, rng: np.random.Generator
+        self,
+        problem: Problem,
+        map_: Map,
+        pullback: Pullback,
+        rng: np.random.Generator,
+        symmetries: Sequence[Symmetry] = (),
     ) -> None:
         self._problem, self._target = problem, problem.target
         self._map, self._pullback, self._rng = map_, pullback, rng
+        # One variable's symmetry may be no more than that of its prior.
+        shared = [one for one in symmetries if len(one.blocks) > 1]
+        self._drifting = moved_by(shared, problem.fit.dim)
         self._trace = Trace(problem.fit.dim, problem.progress)
         self._run: Run | None = None
         self._has_begun, self._funnels = False, problem.hints.governing
@@ -128,7 +138,7 @@ class ChainSampler:
             ):
                 return
             refit = Refit.of_chains(*np.concatenate([one[:2] for one in pilots], axis=2))
-            if (tuning := pilot.next_tuning(run, refit, planned)) is None:
+            if (tuning := pilot.next_tuning(run, refit, planned, self._drifting)) is None:
                 return
             run = self._restart(refit, run.ends, tuning)
 
