@@ -22,6 +22,7 @@ from pymc_vbdiag.refine.assessment import (
     moved_elements,
     with_rare_events,
 )
+from pymc_vbdiag.refine.chains.divergences import FALSE_ALARM_RATE, tail_depths
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.pareto import MAX_PARETO_K
 from pymc_vbdiag.refine.probes.findings import Findings
@@ -52,8 +53,6 @@ STALLED_RHAT = 1.2
 MAX_DIVERGENT = 0.005
 # Each divergence in a tail may stand for this many draws that the chains failed to make there.
 MISSED_PER_DIVERGENCE = 5.0
-DIVERGENT_TAIL = 1.5
-FALSE_ALARM_RATE = 2e-3
 # A marginal disagrees from this many errors on. One with a larger error of its own than the
 # second has no telling shape, and counts only if it is wider by the third.
 DISAGREEMENT, ROUGH_ERROR, ROUGH_DISAGREEMENT = 3.0, 0.15, 5.0
@@ -224,13 +223,11 @@ def _against_tails(
 def _against_divergences(estimate: Estimate, moments: Moments) -> Array:
     """Return an error for the sd of each parameter in one of whose tails the divergences gather."""
     errors, points = np.zeros((2, len(moments.sd))), estimate.divergent_at
-    if points is None or not len(points):
+    if points is None:
         return errors
-    chance = -special.ndtri(FALSE_ALARM_RATE / len(moments.sd)) / np.sqrt(len(points))
-    side = np.abs(points.mean(axis=0) - moments.mean) / moments.sd
-    gathered = side > max(DIVERGENT_TAIL, chance)
-    errors[1, gathered] = MISSED_PER_DIVERGENCE * estimate.divergent * side[gathered] ** 2
+    depths = tail_depths(points, moments.mean, moments.sd)
+    errors[1] = MISSED_PER_DIVERGENCE * estimate.divergent * depths**2
     # The mouth of a funnel can hide any amount of mass.
-    funnels = np.intersect1d(np.flatnonzero(gathered), np.setdiff1d(estimate.blind, estimate.hyper))
+    funnels = np.intersect1d(np.flatnonzero(depths), np.setdiff1d(estimate.blind, estimate.hyper))
     errors[1, funnels] = np.maximum(errors[1, funnels], GROSS_ERROR / 2)
     return errors

@@ -43,6 +43,15 @@ def test_smaller_steps_drop_no_draw_and_no_divergence():
     assert third.divergent * len(third.sample) == pytest.approx(len(third.divergent_at))
 
 
+@pytest.mark.parametrize(("place", "rate"), [(0.5, 0.8), (-4.0, 0.9)])
+def test_a_few_divergences_shorten_the_steps_only_if_they_gather_in_a_tail(place, rate):
+    with sampler_of(normal, 3)[0] as sampler:
+        sampler.extend(1.0)
+        sampler._diverged, sampler._trace.divergent_at = 2, np.array([[place, 0.0, 0.0]] * 2)
+        sampler.extend(1.2)
+        assert sampler._run.tuning.target_accept == rate
+
+
 def test_extending_never_retunes_chains_that_do_not_diverge():
     with sampler_of(normal, 3)[0] as once, sampler_of(normal, 3)[0] as twice:
         for sampler, growths in ((once, (1.0, 4.0)), (twice, (1.0, 2.0, 2.0))):

@@ -11,6 +11,7 @@ from pymc_vbdiag.core.limits import MAX_SAMPLE_VALUES, MAX_STORED_VALUES
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.numerics.nuts import MAX_DRAWS, SamplerFailed, Tuning
+from pymc_vbdiag.refine.chains.divergences import tail_depths
 from pymc_vbdiag.refine.chains.pilot import (
     TARGET_ACCEPTS,
     TOLERATED_DIVERGENCES,
@@ -155,8 +156,14 @@ class ChainSampler:
 
     def _shorten_steps(self) -> None:
         """Go on with a higher acceptance rate, if the current run has diverged too often."""
-        run = self._run
-        if run is None or self._diverged <= TOLERATED_DIVERGENCES * CHAINS * self._retained:
+        run, trace = self._run, self._trace
+        if run is None or not self._diverged:
+            return
+        points = trace.points()
+        moments = points.mean(axis=(0, 1)), points.std(axis=(0, 1))
+        # Far out in a tail, a divergence costs a variance more than its share.
+        depth = tail_depths(trace.divergent_at[-self._diverged :], *moments).max(initial=1.0)
+        if self._diverged * depth**2 <= TOLERATED_DIVERGENCES * CHAINS * self._retained:
             return
         tuning = run.tuning._replace(target_accept=higher_accept(run.tuning.target_accept))
         if tuning != run.tuning and self._target.remaining > 8 * CHAINS * tuning.tune * self._steps:

@@ -19,7 +19,6 @@ from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.spline import Spline
 from pymc_vbdiag.numerics.tabulated import Tabulated
 
-NORMAL_KNOTS = np.arange(-3.0, 4.0)
 MAP_KNOTS = np.linspace(-3.6, 3.6, 7)
 MAX_MAP_KNOTS = 30
 # Splines follow a scale well while its logarithm moves less than this between knots.
@@ -50,6 +49,7 @@ class Straightening:
 
         pairs = zip(axes, profiles, strict=True)
         self._axes = [_Axis(partial(along, axis), profile, centre) for axis, profile in pairs]
+        self._middles, self._widths = np.reshape([one.span for one in self._axes], (-1, 2)).T
         # A later map distorts the earlier ones, so the deepest funnel comes last.
         self._order = np.argsort([axis.depth for axis in self._axes]).tolist()
         self._matrix: Array | None = None
@@ -59,17 +59,15 @@ class Straightening:
     def __call__(self, coordinates: Array) -> Evaluation:
         """Evaluate the target, with the Jacobian."""
         count, hubs = len(self._axes), self._hubs
-        z, own = coordinates[count:], coordinates[:count].tolist()
-        stretches = [axis.stretch(u) for axis, u in zip(self._axes, own, strict=True)]
-        positions, rates, bends = np.reshape(stretches, (count, 3)).T
+        z, positions = coordinates[count:], self._middles + self._widths * coordinates[:count]
         maps, moves = np.empty((count, 2, len(hubs) + 2, len(z))), np.empty((count, len(z)))
         for j in self._order:
-            self._axes[j].fill(stretches[j][0], both := maps[j])
+            self._axes[j].fill(float(positions[j]), both := maps[j])
             z, moves[j] = z[hubs] @ both[:, :-2] + both[:, -2] + both[:, -1] * z
         pivots, pivot_rates = maps[:, 0, -1], maps[:, 1, -1]
         point = self._origin + positions @ self._across + self._push(z)
         value, gradient = self._target.at(point)
-        if not math.isfinite(value := value + np.log(pivots).sum() + np.log(rates).sum()):
+        if not math.isfinite(value := value + np.log(pivots).sum()):
             return Evaluation(coordinates, -np.inf, np.zeros(self.dim), point, gradient)
 
         along = self._across @ gradient + (pivot_rates / pivots).sum(axis=1)
@@ -78,7 +76,7 @@ class Straightening:
             along[j] += within @ moves[j]
             carried, within = maps[j, 0, :-2] @ within, pivots[j] * within
             within[hubs] += carried
-        slope = np.concatenate([rates * along + bends / rates, within])
+        slope = np.concatenate([self._widths * along, within])
         return Evaluation(coordinates, value, slope, point, gradient)
 
     def _push(self, z: Array) -> Array:
@@ -93,20 +91,18 @@ class Straightening:
 
 
 class _Axis:
-    """The map along one axis, and the stretch that makes the axis's own density normal."""
+    """The map along one axis.
+
+    The axis itself is only shifted and scaled. A profile's tails are often too long, and a stretch
+    that followed them would be too steep there for the chains' steps.
+    """
 
     def __init__(
         self, solve: Callable[[float], Conditionals], profile: Profile, centre: Conditionals
     ) -> None:
         table = Tabulated.of(profile)
-        quantiles = table.ppf(special.ndtr(NORMAL_KNOTS))
-        stretch = Spline(NORMAL_KNOTS, quantiles)
-        fine = np.linspace(NORMAL_KNOTS[0], NORMAL_KNOTS[-1], 61)
-        if (rates := np.diff(stretch(fine))).min() < 0.1 * rates.mean():
-            stretch = Spline(NORMAL_KNOTS, profile.mean + profile.variance**0.5 * NORMAL_KNOTS)
-        # Plain floats, since NumPy takes longer to call than these small sums do.
-        self._stretch_knots, self._stretch = NORMAL_KNOTS.tolist(), stretch.coefficients.tolist()
-
+        low, middle, high = table.ppf(special.ndtr(np.array([-1.0, 0.0, 1.0])))
+        self.span = middle, (high - low) / 2
         hubs = centre.roots.hubs
         knots, found = _knots(solve, centre, table.ppf(special.ndtr(MAP_KNOTS)))
         moves = [np.vstack([one.roots.columns[0], one.modes - centre.modes]) for one in found]
@@ -117,17 +113,6 @@ class _Axis:
         coefficients = Spline(knots, np.hstack([dense, entries[:, None]])).coefficients
         self._pieces = coefficients.reshape(len(coefficients), 4, -1).copy()
         self.depth = -np.log(entries).min(initial=0.0)
-
-    def stretch(self, u: float) -> tuple[float, float, float]:
-        """Return the position and its first two derivatives; linear beyond the knots."""
-        inside, piece, h = _locate(self._stretch_knots, u)
-        d, c, b, a = self._stretch[piece]
-        rate = (3 * a * h + 2 * b) * h + c
-        return (
-            ((a * h + b) * h + c) * h + d + rate * (u - inside),
-            rate,
-            (6 * a * h + 2 * b) * (u == inside),
-        )
 
     def fill(self, position: float, out: Array) -> None:
         """Write the map at a position, and its rate; it is constant beyond the knots.
