@@ -25,8 +25,7 @@ GROSS_ERROR = 0.15
 DOMINANT_SHARE, CONCLUSIVE_SHARE = 0.02, 0.15
 CONCLUSIVE_DRAWS = 1000
 HEAVY_KURTOSIS = 8.0
-# Tails are long from this kurtosis on, or from a quarter of it once chains have made so many draws.
-LONG_KURTOSIS, LONG_RUN = 80.0, 15_000
+LONG_KURTOSIS = 80.0
 # The most disputed parameters are regressed on. The next one's error counts in full for the rest.
 REGRESSED = 8
 MIN_SLOPE = 0.1
@@ -115,8 +114,6 @@ def assess(sample: Sample, values: Array) -> Assessment:
     is_heavy = khat > MAX_PARETO_K
     # The error of k falls slowly with the draws.
     is_sure = (khat > MAX_PARETO_K + 15 / np.sqrt(len(sample))) & (len(sample) >= CONCLUSIVE_DRAWS)
-    is_long_run = sample.chains and len(sample) >= LONG_RUN
-    has_long_tails = moments.kurtosis > (LONG_KURTOSIS / 4 if is_long_run else LONG_KURTOSIS)
     is_hopeless = ~np.isfinite(moments.sd) | (is_sure & (largest > CONCLUSIVE_SHARE))
     return Assessment(
         moments,
@@ -124,7 +121,7 @@ def assess(sample: Sample, values: Array) -> Assessment:
         rhat,
         np.ones(size, bool),
         is_heavy,
-        has_long_tails,
+        moments.kurtosis > LONG_KURTOSIS,
         is_hopeless,
     )
 

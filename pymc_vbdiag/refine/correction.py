@@ -8,12 +8,14 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.refine.assessment import HEAVY_KURTOSIS
 from pymc_vbdiag.refine.judge import Judgement
 from pymc_vbdiag.refine.sample import Moments, Sample, column_slices
 
 # The returned draws may differ from the whole sample by this much in a log sd, or by so many of
 # the errors that as few normal draws would have.
 MAX_DRAWN_GAP, DRAWN_ERRORS = 0.17, 5.0
+EXTREME_SDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Correction:
         """Complete a judged estimate, and take so many draws from it."""
         estimate, moments = judgement.estimate, judgement.params.moments
         sample = estimate.sample
-        rows = sample.resample(count, rng)
+        rows = sample.resample(count, rng, _order_by_extremes(judgement))
         ess = min(np.quantile(np.nan_to_num(moments.sd / moments.mcse_mean), 0.1) ** 2, len(sample))
         return cls(
             estimate.source,
@@ -92,6 +94,26 @@ def is_shown_by(drawn: Array, moments: Moments) -> Array:
         | (len(drawn) < 2 * DRAWN_ERRORS**2)
         | (np.abs(np.log(sd / moments.sd)) < limit)
     )
+
+
+def _order_by_extremes(judgement: Judgement) -> Array:
+    """Sort the draws by the heavy-tailed element in which each is most extreme, and by how far.
+
+    Resampling in this order gives each tail its share, so that few draws still show its variance.
+    The ordinary draws come first, as they were, which keeps those of a chain far apart.
+    """
+    sample, columns = judgement.estimate.sample, 0
+    largest, owner = np.full(len(sample), EXTREME_SDS), np.zeros(len(sample), dtype=int)
+    for name, found in judgement.variables.items():
+        is_heavy = found.is_precise & (found.moments.kurtosis > HEAVY_KURTOSIS)
+        if is_heavy.any() and judgement.sample_for(name) is sample:
+            mean, sd = found.moments.values[:, is_heavy]
+            sizes = (
+                np.abs(judgement.problem.values_of(name, sample.points)[:, is_heavy] - mean) / sd
+            )
+            owner = np.where(sizes.max(axis=1) > largest, columns + 1 + sizes.argmax(axis=1), owner)
+            largest, columns = np.fmax(largest, sizes.max(axis=1)), columns + len(sd)
+    return np.lexsort([largest, owner])
 
 
 def _effective_size(sample: Sample, rows: Array, ess: float) -> float:

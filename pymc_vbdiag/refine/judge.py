@@ -14,6 +14,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.refine.assessment import (
+    DOMINANT_SHARE,
     GROSS_ERROR,
     MAX_NOISE,
     Assessment,
@@ -45,6 +46,7 @@ MIN_EFFICIENCY = 0.5
 MIN_HIERARCHY_EFFICIENCY = 0.1
 # Weights below this multiple of their mean, or of a thousandth, have no tail that matters.
 EVEN_WEIGHT = 6.0
+TAIL_SDS = 2.5
 MAX_LOST = 0.02
 # Chains that disagree this much on a scale, or on this share of the parameters, vouch for nothing.
 UNMIXED_RHAT = 1.05
@@ -164,9 +166,22 @@ def _doubt(
         DIVERGED: estimate.divergent > MAX_DIVERGENT,
         UNMIXED: unmixed[problem.hints.governing].any() or unmixed.mean() > MAX_UNMIXED,
         CONTRADICTED: severity > GROSS_ERROR,
-        HEAVY: is_heavy,
+        HEAVY: is_heavy or _outweighs_a_tail(estimate, params.moments),
     }
     return next((reason for reason, fails in guards.items() if fails), "")
+
+
+def _outweighs_a_tail(estimate: Estimate, moments: Moments) -> bool:
+    """Return whether a draw owns much of a hyperparameter's variance by its large weight.
+
+    Their proposal is meant to be wider than the posterior, so its remote draws should be light. A
+    heavy one shows a region, such as a curved ridge, of which the rest was not drawn at all.
+    """
+    sample, hyper = estimate.sample, estimate.hyper
+    is_heavy = sample.weights * len(sample) > EVEN_WEIGHT
+    z = (sample.points[np.ix_(is_heavy, hyper)] - moments.mean[hyper]) / moments.sd[hyper]
+    shares = sample.weights[is_heavy, None] * z**2
+    return bool(((shares > DOMINANT_SHARE) & (np.abs(z) > TAIL_SDS)).any())
 
 
 def _behind_weights(sample: Sample) -> Array:

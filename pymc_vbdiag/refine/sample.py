@@ -141,11 +141,15 @@ class Sample:
         low = self.points.min(axis=0, initial=np.inf, where=counts)
         return np.array([low, self.points.max(axis=0, initial=-np.inf, where=counts)])
 
-    def resample(self, count: int, rng: np.random.Generator) -> Array:
-        """Return shuffled rows by systematic resampling, which repeats as few as it can."""
-        edges = np.cumsum(self.weights)
+    def resample(self, count: int, rng: np.random.Generator, order: Array | None = None) -> Array:
+        """Return shuffled rows by systematic resampling, which repeats as few as it can.
+
+        Each row's chance is its weight, and every stretch of rows in `order` gets its exact share.
+        """
+        order = np.arange(len(self)) if order is None else order
+        edges = np.cumsum(self.weights[order])
         positions = (np.arange(count) + rng.random()) / count * edges[-1]
-        return rng.permutation(np.searchsorted(edges, positions))
+        return rng.permutation(order[np.searchsorted(edges, positions)])
 
     def quantiles(self, values: Array, levels: Sequence[float]) -> Array:
         """Return the quantiles of each column of `values`, one row per level below 1."""

@@ -177,6 +177,6 @@ def test_skewed_effects_move_the_intercepts_correlation_with_their_scale():
 @pytest.mark.sweep
 def test_two_scales_that_trade_off_are_each_followed_towards_zero():
     # Along whitened axes one of the two tails is lost, and that sd comes out 28% too small.
-    found = run_case("factors", 2138, max_evals=200_000)
+    found = run_case("factors", 2138)
     assert found["sd_off"] < 1.1
     assert found["reliable"] == found["params"]

@@ -19,6 +19,8 @@ from pymc_vbdiag.numerics.tabulated import Tabulated
 WIDENING = 0.8
 # The log density's slope may change at these many sds from its mean, on either side.
 HINGES = np.array([0.0, 1.0, 2.0])
+# A bend undoes at most this share of a tail's fall, or it could rise beyond the farthest draw.
+MAX_LIFT = 0.7
 MAX_SCORE = 3.0
 # The prior sd of each coefficient, over the error of a log density.
 PRIOR_SD = 1.5
@@ -41,7 +43,8 @@ class _Axis:
     @cached_property
     def table(self) -> Tabulated:
         bends = self._hinges(self.base.knots) @ self.coefficients[-2 * len(HINGES) :]
-        return Tabulated(self.base.knots, self.base.heights + bends)
+        falls = self.base.heights.max() - self.base.heights
+        return Tabulated(self.base.knots, self.base.heights + bends.clip(max=1 + MAX_LIFT * falls))
 
     def place(self, x: Array, features: Array) -> Array:
         shift, log_scale = self._placement(features)
