@@ -8,7 +8,7 @@ from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.methods import Fit, Target
 from pymc_vbdiag.numerics.profile import trace_profile
-from pymc_vbdiag.refine.correction import is_shown_by
+from pymc_vbdiag.refine.correction import Correction, is_shown_by
 from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.judge import judge
 from pymc_vbdiag.refine.probes.directions import Direction
@@ -40,7 +40,10 @@ def judged(
     hints = Hints(np.array(governing, dtype=int))
     problem = Problem(Target(normal, grad=True), Fit.normal([0] * dim, [1] * dim), hints)
     estimate = Estimate(
-        source, Sample(points, weights / weights.sum(), chains=chains), None, **evidence
+        source,
+        Sample(points, weights / weights.sum(), chains=chains),
+        lambda _: (None, None),
+        **evidence,
     )
     findings = Findings(np.zeros(dim, dtype=bool), tails, directions)
     with np.errstate(all="ignore"):
@@ -60,6 +63,10 @@ def wide_tail(t):
     return np.logaddexp(-(t**2) / 2, -6 - (t / 10) ** 2 / 2)
 
 
+def with_first_at(value):
+    return np.vstack([[value, 0.0, 0.0], POINTS[1:]])
+
+
 def with_one_chain_apart(shift, scale=1.0, points=POINTS):
     points = points.copy()
     points[:1000] = points[:1000] * scale + shift
@@ -77,6 +84,11 @@ def with_one_chain_apart(shift, scale=1.0, points=POINTS):
             {"khat": 0.65, "weights": ONE_LARGE[:300], "points": POINTS[:300]},
             "too heavy a tail",
         ),
+        (
+            {"weights": ONE_LARGE, "points": with_first_at(1.0), "hyper": FIRST, **NESTED},
+            {"weights": ONE_LARGE, "points": with_first_at(3.5), "hyper": FIRST, **NESTED},
+            "too heavy a tail",
+        ),
         ({"lost": 0.01}, {"lost": 0.03}, "could not be fitted"),
         ({"divergent": 0.001}, {"divergent": 0.01}, "diverged"),
         ({"chains": 4}, {"chains": 4, "points": with_one_chain_apart(1.0)}, "disagree"),
@@ -88,6 +100,15 @@ def with_one_chain_apart(shift, scale=1.0, points=POINTS):
 def test_a_samples_own_evidence(passes, fails, doubt):
     assert all(reliable(**passes))
     assert doubt in judged(**fails).doubt
+
+
+def test_the_returned_draws_show_the_variance_of_rare_events():
+    points = np.random.default_rng(1).standard_normal((60_000, 20))
+    found = judged(points, quantities={"rare": lambda x: 1.0 * (x > 2.4)})
+    moments = found.variables["rare"].moments
+    drawn = Correction.of(found, 1000, np.random.default_rng(0)).draws
+    # Counting eight events by chance would leave a log sd an error of 0.18.
+    assert np.log((drawn > 2.4).std(axis=0) / moments.sd).std() < 0.1
 
 
 def test_rhat_counts_from_the_usual_threshold_and_only_against_its_own_element():

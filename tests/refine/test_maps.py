@@ -60,6 +60,18 @@ def test_a_refit_bends_the_marginal_into_a_banana_and_stays_normalised():
     np.testing.assert_allclose(np.cov(scores.T, aweights=weights), np.eye(2), atol=0.04)
 
 
+def test_a_refit_puts_no_mass_far_beyond_the_draws():
+    # A shoulder makes the tail rise at the last draws, and a straight line would go on rising.
+    def shoulder(t):
+        return np.logaddexp(-np.abs(t), 0.5 - (t - 5) ** 2 / 2)
+
+    first = Marginal.of([trace_profile(lambda t: -np.abs(t))])
+    seen = np.linspace(-4, 4.5, 200)[:, None]
+    grid = np.linspace(-80, 80, 4001)
+    mass = special.softmax(first.refitted(seen, shoulder(seen[:, 0])).evaluate(grid[:, None])[0])
+    assert mass[np.abs(grid) > 25].sum() < 0.01
+
+
 @pytest.mark.parametrize("dim", [20, 400])
 def test_a_linear_refit_finds_a_few_long_directions_and_invents_none(dim):
     rng = np.random.default_rng(0)
