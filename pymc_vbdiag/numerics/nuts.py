@@ -60,7 +60,7 @@ class Chain:
         seed: int,
         keep: Callable[[Evaluation], None],
     ) -> None:
-        self._density, self._keep, self._tune = density, keep, tuning.tune
+        self._density, self._keep = density, keep
         self.draws, self._wanted, self._evals_left = -tuning.tune, 0, 0.0
         self._chain_turn, self._caller_turn = threading.Semaphore(0), threading.Semaphore(0)
         self._is_closed, self._error = False, list[BaseException]()
