@@ -2,7 +2,7 @@
 
 from pymc_vbdiag import methods
 from pymc_vbdiag.bridge.problem import flatten, full_data_model
-from pymc_vbdiag.check import check
+from pymc_vbdiag.check import check, fit
 from pymc_vbdiag.next_steps import corrected_approx, nuts_kwargs
 from pymc_vbdiag.plots import (
     plot_acceptance,
@@ -23,6 +23,7 @@ __all__ = [
     "check",
     "corrected_approx",
     "covariance",
+    "fit",
     "flatten",
     "full_data_model",
     "methods",

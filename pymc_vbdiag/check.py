@@ -1,4 +1,4 @@
-"""The one call that most users need."""
+"""The one call that most users need, and the same without a fit."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from pymc_vbdiag import options
-from pymc_vbdiag.bridge.problem import compile_model
+from pymc_vbdiag.bridge.problem import NO_FIT, compile_model
 from pymc_vbdiag.core.arrays import Seed
+from pymc_vbdiag.core.deadline import Deadline
 from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.core.problem import METHODS, USUAL_BUDGET, Settings
 from pymc_vbdiag.diagnosis import diagnose
@@ -29,6 +30,7 @@ def check(
     methods: str | Sequence[str] = METHODS,
     refine: Literal["auto"] | bool = "auto",
     max_evals: int | None = None,
+    max_time: float | None = None,
     draws: int = 1000,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -70,6 +72,9 @@ def check(
         A hard cap on evaluations of the log density with its gradient. By default it is between
         50,000 for a costly model and 2,000,000 for a cheap one, and a check stops well before it
         once every quantity is settled.
+    max_time : float, optional
+        Seconds for the whole call. The work is planned to fit, and what is settled by then is
+        returned. Compiling cannot be cut short, and with a limit a seed no longer fixes the result.
     draws : int
         The number of corrected draws, and of the fit's own.
     random_seed : int or Generator, optional
@@ -114,6 +119,7 @@ def check(
     See Also
     --------
     summary : The result as a table.
+    fit : The same posterior, without a variational fit to judge.
 
     Examples
     --------
@@ -124,10 +130,15 @@ def check(
         result = pm_vbdiag.check(approx)
         pm_vbdiag.summary(result)
     """
+    deadline = None
+    if max_time is not None:
+        deadline = Deadline(options.as_tolerance("max_time", max_time, above=0))
     var_names = None if var_names is None else options.as_names("var_names", var_names)
     methods = options.as_names("methods", methods)
     require_known("methods", methods, METHODS)
     require_known("coordinates", [coordinates], COORDINATES)
+    if approx is NO_FIT and coordinates == "fit":
+        raise ValueError('Expected coordinates="whitened", since there is no fit, got "fit".')
     refine = options.as_refine(refine)
     max_evals = None if max_evals is None else options.as_count("max_evals", max_evals, 1)
     draws = options.as_count("draws", draws, 1)
@@ -165,9 +176,9 @@ def check(
         with (
             target.limit((max_evals or compiled.default_budget) - target.evals),
             open_workers(target.evaluator, cores, executor) as workers,
-            show_progress(target, progressbar and not quiet) as on_stage,
+            show_progress(target, progressbar and not quiet) as observer,
         ):
-            target.run = workers
+            target.run, target.deadline = workers, deadline
             settings = Settings(
                 methods,
                 refine,
@@ -175,7 +186,7 @@ def check(
                 coordinates,
                 draws,
                 restarts,
-                on_stage,
+                observer,
                 max_evals or USUAL_BUDGET,
             )
             diagnosis = diagnose(problem, settings, rng)
@@ -200,3 +211,32 @@ def check(
     if not quiet:
         print_verdict(result)
     return result
+
+
+def fit(model: Any = None, **options: Any) -> Any:
+    """Estimate a model's posterior as `check` does, from the model's initial point.
+
+    No ADVI run is needed, since the affine method is itself a deterministic variational fit.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default the open one. Minibatches are replaced by their full data.
+    **options
+        Any keyword argument of `check`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What `check` returns, less all that describes a fit: there are no flags, and no group
+        ``approximation``. `summary` says which parameters are reliable.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        with model:
+            result = pm_vbdiag.fit()
+        pm_vbdiag.summary(result)
+    """
+    return check(NO_FIT, model, **options)

@@ -6,9 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.deadline import OutOfTime
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE, max_draws
-from pymc_vbdiag.core.problem import METHODS, Problem, Progress, Settings
+from pymc_vbdiag.core.problem import Problem, Progress, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.methods.affine import AffineResult
+from pymc_vbdiag.methods.start import find_start
 from pymc_vbdiag.methods.structured import WholeReading, read_conditionals, read_marginals
 from pymc_vbdiag.methods.survey import Start, Survey, locate, survey
 from pymc_vbdiag.numerics.periodic import OnePeriod
@@ -16,9 +19,11 @@ from pymc_vbdiag.refine import engine
 from pymc_vbdiag.refine.assessment import MAX_NOISE, MAX_RHAT
 from pymc_vbdiag.refine.chains.sampler import MIN_EVALS
 from pymc_vbdiag.refine.correction import Correction
+from pymc_vbdiag.refine.estimate import LogEvidence
 from pymc_vbdiag.refine.judge import OUT_OF_BUDGET, UNMIXED, Judgement
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.maps.tracing import build_hierarchy
+from pymc_vbdiag.refine.marginal_likelihood import log_evidence
 from pymc_vbdiag.refine.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.refine.probes.defects import (
     Defects,
@@ -31,7 +36,6 @@ from pymc_vbdiag.refine.probes.modes import Modes
 from pymc_vbdiag.refine.probes.symmetries import Symmetry
 from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
 
-STAGES = (*METHODS, "restarts", *engine.STAGES)
 INTERRUPTED = "the check was interrupted"
 # Weights worth fewer draws than this are further from the posterior than the affine Gaussian.
 USABLE_ESS = 30
@@ -59,6 +63,8 @@ class Diagnosis:
         The parameters along which the sd of others was seen to change severalfold.
     without_variance : boolean array
         The parameters that are improper, or whose tails are too heavy.
+    is_short_of_time : bool
+        Whether the time left allowed fewer evaluations than the budget did.
     out_of_budget : bool
         Whether more evaluations are what the correction lacks.
     is_sample_full : bool
@@ -81,9 +87,11 @@ class Diagnosis:
     khat_vi: float
     evals: int
     interrupted: bool
+    is_short_of_time: bool
     out_of_budget: bool
     is_sample_full: bool
     progress: Progress | None
+    log_evidence: LogEvidence
 
     def evals_needed(self, noise: Array, rhat: Array) -> int | None:
         """Return a round `max_evals` with which a resumed check would settle most of these."""
@@ -99,14 +107,20 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
 
     A Ctrl-C after the affine method returns what is known by then, in doubt.
     """
-    require_repeatable(problem.target, problem.fit)
-    settings.on_stage("affine")
-    model_target = problem.target
-    problem, start = _locate(problem, settings, rng)
+    settings.observer.begins("affine")
+    model_target, late, start = problem.target, False, _unmoved(problem)
+    try:
+        require_repeatable(problem.target, problem.fit)
+        problem, start = _locate(problem, settings, rng)
+    except OutOfTime:
+        late = True
+    if problem.has_fit and start.affine.converged:
+        settings.observer.located(problem.fit.moments, start.affine.gaussian)
     target, khat_vi, found, readings = problem.target, np.nan, None, {}
+    evidence = LogEvidence()
     state, interrupted = engine.State(Findings(start.affine.unbounded)), False
     try:
-        with target.limit(target.remaining - reserved_evals(target.remaining)):
+        with target.limit(0 if late else target.remaining - reserved_evals(target.remaining)):
             with target.limit(settings.usual_budget - target.evals):
                 found = survey(problem, settings, start, rng)
             khat_vi = _fit_khat(problem, found, rng)
@@ -119,8 +133,14 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
                 for state in states:  # noqa: B007
                     pass
             readings = readings or _read_hierarchy(problem, settings, found, state.hierarchy)
+            evidence = log_evidence(problem, found, state.judgements, state.findings, rng)
     except KeyboardInterrupt:
         interrupted = True
+    except OutOfTime:
+        late = True
+    # What is left takes a few evaluations, and no result can do without them.
+    timed, model_target.deadline, target.deadline = target.remaining, None, None
+    late = late or timed < target.remaining
     if found is None:
         # With no budget the methods return at once, having measured nothing.
         with target.limit(0):
@@ -166,10 +186,17 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         khat_vi,
         model_target.evals,
         interrupted,
+        late,
         doubt in ("", OUT_OF_BUDGET, UNMIXED) or target.remaining < MIN_EVALS,
         judgement is not None and _is_full(judgement),
         state.judgements[-1].estimate.progress if state.judgements else None,
+        LogEvidence() if any(overriding.values()) else evidence,
     )
+
+
+def _unmoved(problem: Problem) -> Start:
+    fit = problem.fit
+    return Start(AffineResult(fit.moments, fit, converged=False, diverged=False, evals=0), None)
 
 
 def _is_usable(judgement: Judgement) -> bool:
@@ -193,6 +220,8 @@ def _locate(
     problem: Problem, settings: Settings, rng: np.random.Generator
 ) -> tuple[Problem, Start]:
     """Run the affine method, on one period of any angles."""
+    if not problem.has_fit:
+        problem = replace(problem, fit=find_start(problem.target, problem.fit.mean, rng))
     fit, angles = problem.fit, problem.hints.circular
 
     def run(problem: Problem) -> Start:
@@ -215,7 +244,7 @@ def _fit_khat(problem: Problem, found: Survey, rng: np.random.Generator) -> floa
     target, fit = problem.target, problem.fit
     is_costly = found.is_expensive or found.is_large or fit.dim > MAX_DENSE_DIM
     count = int(min(FEWEST_KHAT_DRAWS if is_costly else KHAT_DRAWS, target.remaining / 15))
-    if fit.logpdf is None or count < MIN_TAIL_DRAWS:
+    if not problem.has_fit or fit.logpdf is None or count < MIN_TAIL_DRAWS:
         return np.nan
     parts = np.array_split(fit.draw(count, rng), 1 + count * fit.dim // VALUES_AT_ONCE)
     return pareto_k(np.concatenate([target(x)[0] - fit.logpdf(x) for x in parts if len(x)]))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 BYTES_PER_VALUE = 8
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+OLDER_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def total_memory() -> float:
@@ -14,9 +15,15 @@ def total_memory() -> float:
     limits = [math.inf]
     with suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(OSError, ValueError):
-        limits.append(int(CONTAINER_LIMIT.read_text()))
-    return min(limits)
+    for path in (CONTAINER_LIMIT, OLDER_CONTAINER_LIMIT):
+        with suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    with suppress(ImportError):
+        import resource  # Windows has none.
+
+        limits += [resource.getrlimit(one)[0] for one in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    # No limit is given as a negative one.
+    return min(limit for limit in limits if limit > 0)
 
 
 def require_room(values: int, what: str, advice: str) -> None:

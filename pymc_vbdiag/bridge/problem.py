@@ -25,6 +25,7 @@ from pymc_vbdiag.bridge.graph import find_hints
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.likelihood import Pointwise
 from pymc_vbdiag.bridge.minibatch import read_batching
+from pymc_vbdiag.bridge.priors import initial_point, is_normalised
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.core.arrays import Array
@@ -36,6 +37,8 @@ from pymc_vbdiag.memory import require_room
 
 # The corrected draws and the fit's, and the copies made while they are labelled.
 DRAW_COPIES = 5
+# Stands in for the fit where there is none to judge.
+NO_FIT = object()
 
 
 @dataclass(frozen=True)
@@ -68,15 +71,17 @@ def compile_model(
     """
     compile_kwargs = compile_kwargs or {}
     approximation, samples = find_approximation(approx), find_draws(approx)
-    if approximation is None and samples is None:
+    if (has_fit := approx is not NO_FIT) and approximation is None and samples is None:
         raise _not_a_fit(approx, model)
-    model = _choose_model(approximation, model)
+    model = _choose_model(approximation, model) if has_fit else _model_to_fit(model)
     # PyMC consults whichever model is open, and the user may be inside another one.
     with pm.Model(model=None):
         layout, full = read_layout(model), on_full_data(model)
         share_cache(model, full)
         data = fingerprint(full)
-        if approximation is None:
+        if not has_fit:
+            fit, differs = Fit.normal(initial_point(model, layout), np.ones(layout.dim)), False
+        elif approximation is None:
             fit = read_draws(approx, samples, full, layout)
             differs = observes_other_data(approx, find_observations(full))
         else:
@@ -131,6 +136,8 @@ def compile_model(
             description.variables,
             variables.expand,
             bool(batching.uncertain),
+            has_fit=has_fit,
+            is_normalised=is_normalised(full),
         )
         return CompiledModel(
             problem,
@@ -200,6 +207,8 @@ def full_data_model(model: pm.Model | None = None) -> pm.Model:
 
 def _not_a_fit(approx: Any, model: Any) -> TypeError:
     advice = "Fit the model first, approx = pm.fit(), or pass an ArviZ object with a posterior."
+    if _is_model(approx):
+        advice += " pymc_vbdiag.fit(model) needs no fit."
     if _is_model(approx) and (find_approximation(model) or find_draws(model)) is not None:
         advice = "The arguments are swapped: call check(approx, model)."
     return TypeError(f"Expected the result of pm.fit, got {type(approx).__name__}. {advice}")
@@ -215,6 +224,17 @@ def _choose_model(approximation: Any, model: Any) -> pm.Model:
             f"Expected `model` to be a PyMC model, got {type(model).__module__}."
             f"{type(model).__name__}. Leave it out to use the fit's own."
         )
+    return model
+
+
+def _model_to_fit(model: Any) -> pm.Model:
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None:
+        raise TypeError("Expected a model, got none. Call fit(model), or fit() inside the model.")
+    if not _is_model(model):
+        is_fit = find_approximation(model) is not None or find_draws(model) is not None
+        advice = " To judge a fit, call check." if is_fit else ""
+        raise TypeError(f"Expected `model` to be a PyMC model, got {type(model).__name__}.{advice}")
     return model
 
 

@@ -109,6 +109,10 @@ class Batching:
     uncertain: list[str] = field(default_factory=list)
     weights: dict[str, float] = field(default_factory=dict)
 
+    def lasting(self) -> "Batching":
+        """Return what concerns the density that is checked, and not only a fit to batches."""
+        return Batching(weighted=self.weighted, uncertain=self.uncertain)
+
     @property
     def has_misled(self) -> bool:
         """Whether the fit was made to another density than the one that is checked."""

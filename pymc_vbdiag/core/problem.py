@@ -59,6 +59,10 @@ class Problem:
         The user's variables to report on. ``expand(points, names)`` returns their values.
     is_misweighted : bool
         Whether the target may count its data too often.
+    has_fit : bool
+        Whether there is a fit to judge. If not, `fit` is only a place to start.
+    is_normalised : bool
+        Whether the priors are, so that the target's integral is the evidence.
     """
 
     target: Target
@@ -69,10 +73,25 @@ class Problem:
     expand: Callable[[Array, Sequence[str] | None], dict[str, Array]] = lambda points, names: {}
     is_misweighted: bool = False
     progress: Progress = field(default_factory=Progress)
+    has_fit: bool = True
+    is_normalised: bool = False
 
     def values_of(self, name: str, points: Array) -> Array:
         """Return one variable's elements, a row for each point."""
         return self.expand(points, [name])[name].reshape(len(points), -1)
+
+
+class Observer:
+    """Follows a check as it runs. This one does nothing with what it is told."""
+
+    def begins(self, stage: str) -> None:
+        """Note the name of a stage."""
+
+    def located(self, fit: Gaussian, best: Gaussian) -> None:
+        """Note the fit's moments, and the Gaussian on which the affine method converged."""
+
+    def judged(self, settled: float, evals_wanted: float) -> None:
+        """Note the share of the elements that are settled, and what the rest is likely to take."""
 
 
 @dataclass(frozen=True)
@@ -83,8 +102,8 @@ class Settings:
     ----------
     wanted : array, optional
         The parameters that the user asked about, if not all.
-    on_stage : callable
-        Is told the name of each stage as it begins.
+    observer : Observer
+        Is told how the work goes.
     usual_budget : int
         The part of the budget that is open to all work. The rest is for what users read first.
     """
@@ -95,5 +114,5 @@ class Settings:
     coordinates: str = "whitened"
     draws: int = 1000
     restarts: int = 0
-    on_stage: Callable[[str], None] = lambda name: None
+    observer: Observer = field(default_factory=Observer)
     usual_budget: int = USUAL_BUDGET

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.deadline import Deadline
 
 # Central differences of a plain log density step this many of the fit's standard deviations.
 DIFFERENCE_STEP = 1e-4
@@ -56,11 +57,14 @@ class Target:
         # Whether a point gives the same bits alone as in a batch.
         self.is_bitwise_repeatable = True
         self.term_count = 0
+        self.deadline: Deadline | None = None
 
     @property
     def remaining(self) -> float:
-        """The evaluations left in the budget."""
-        return self._ceiling - self.evals
+        """The evaluations left in the budget, or fewer if the time is short."""
+        if self.deadline is None:
+            return self._ceiling - self.evals
+        return min(self._ceiling - self.evals, self.deadline.affordable(self.evals))
 
     @contextmanager
     def limit(self, evals: float) -> Iterator[None]:
@@ -105,8 +109,11 @@ class Target:
         raise TypeError("Expected a target with terms, got one with only their total.")
 
     def _afford(self, count: int, dim: int) -> None:
-        if count * (1 if self._grad else 2 * dim + 1) > self.remaining:
+        # Not `remaining`, which a slow step could lower after a caller has planned by it.
+        if count * (1 if self._grad else 2 * dim + 1) > self._ceiling - self.evals:
             raise BudgetExhausted(f"The budget ran out after {self.evals} evaluations.")
+        if self.deadline is not None:
+            self.deadline.require(self.evals, count)
 
     def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
         values, gradients = np.empty(len(points)), np.empty(points.shape)

@@ -117,7 +117,7 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
     if is_expensive or fit.dim > MAX_DENSE_DIM or _is_large(structure):
         effort = LEAST_EFFORT
 
-    settings.on_stage("marginal")
+    settings.observer.begins("marginal")
     projector = Projector(target, fit, gaussian, rng, structure)
     before, allowance = target.evals, _allowance(budget, *MARGINAL_ALLOWANCE)
     # A large model's readings come from its structure instead, for all parameters at once.
@@ -142,7 +142,7 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
 
     lines = None
     if "stepwise" in methods:
-        settings.on_stage("stepwise")
+        settings.observer.begins("stepwise")
         allowance = effort * _allowance(budget, *STEPWISE_ALLOWANCE)
         affordable = int(np.sqrt(allowance / EVALS_PER_LINE))
         params = None

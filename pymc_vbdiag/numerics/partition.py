@@ -81,6 +81,14 @@ class Partition:
             structure.without(hyper) if structure and self.dim else Structure.dense(self.dim)
         )
 
+    @property
+    def log_volume(self) -> float:
+        """The log Jacobian from the hyperparameters and the latent values to the parameters."""
+        if self._basis is not None:
+            return float(np.linalg.slogdet(np.vstack([self._slope, self._basis])).logabsdet)
+        own = np.linalg.slogdet(self._slope[:, self.hyper]).logabsdet
+        return float(own + np.log(self._latent_sd).sum())
+
     def origin(self, hyper: Array) -> Array:
         """Return the point with these hyperparameters and latent values of zero."""
         return self._base + self.shift(hyper)

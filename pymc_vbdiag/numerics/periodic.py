@@ -25,7 +25,8 @@ class OnePeriod(Target):
     def __init__(self, periodic: Target, angles: Array, centres: Array) -> None:
         super().__init__(periodic, grad=True, max_evals=None)
         self._periodic, self._angles, self.centres = periodic, angles, centres
-        self.evals, self._ceiling = periodic.evals, periodic.evals + periodic.remaining
+        self.evals, self._ceiling = periodic.evals, periodic._ceiling
+        self.deadline = periodic.deadline
         self.precision, self.is_bitwise_repeatable = (
             periodic.precision,
             periodic.is_bitwise_repeatable,

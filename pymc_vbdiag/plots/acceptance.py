@@ -11,7 +11,7 @@ from pymc_vbdiag.core.gaussian import expected_acceptance_rate
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.naming import name_points
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, select
+from pymc_vbdiag.result.selection import Coords, Filter, VarNames, require_fit, select
 from pymc_vbdiag.result.tables import param_table
 
 # The curve spans at least this variance ratio each way, so that its shape shows.
@@ -56,6 +56,7 @@ def plot_acceptance(
         If the result holds neither the marginal nor the stepwise method.
     """
     max_labels = as_count("max_labels", max_labels, 0)
+    require_fit(result, "plot_acceptance")
     table = param_table(result, select(result, var_names, coords, filter_vars))
     if get_group(result, "marginal") is None and get_group(result, "stepwise") is None:
         raise ValueError(

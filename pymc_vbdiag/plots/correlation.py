@@ -10,7 +10,15 @@ from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.dependence import above_noise, correlation_of, effective_draws
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, own_params, read_group, select
+from pymc_vbdiag.result.selection import (
+    Coords,
+    Filter,
+    VarNames,
+    has_fit,
+    own_params,
+    read_group,
+    select,
+)
 from pymc_vbdiag.result.tables import element_table, param_table, read_draws
 
 MAX_CANDIDATES = 500
@@ -51,8 +59,10 @@ def plot_correlation(
         The correction's and the fit's.
     """
     max_params = as_count("max_params", max_params, 1)
-    if ax is not None and np.size(ax) != 2:
-        raise ValueError(f"Expected `ax` to be two Matplotlib Axes, got {np.size(ax)}.")
+    titles = ["corrected", "fit"] if has_fit(result) else ["posterior"]
+    if ax is not None and np.size(ax) != len(titles):
+        wanted = "two" if has_fit(result) else "one"
+        raise ValueError(f"Expected `ax` to be {wanted} Matplotlib Axes, got {np.size(ax)}.")
     chosen, own = select(result, var_names, coords, filter_vars), own_params(result)
     if var_names is None:
         chosen = {name: where for name, where in chosen.items() if name in own} or chosen
@@ -68,12 +78,13 @@ def plot_correlation(
     labels = [style.shorten(row.Index) + " *" * (not row.reliable) for row in shown.itertuples()]
 
     side, margin = np.clip(1.2 + 0.3 * len(shown), 2.2, 4.2), 0.07 * max(map(len, labels))
-    axes = canvas.get_panels(ax, 2, (side + 0.6 + margin / 2, side + 0.75 * margin))
-    for panel, matrix, title in zip(axes, matrices, ("corrected", "fit"), strict=True):
+    axes = canvas.get_panels(ax, len(titles), (side + 0.6 + margin / 2, side + 0.75 * margin))
+    for panel, matrix, title in zip(axes, matrices, titles, strict=False):
         image = _draw_matrix(panel, matrix[np.ix_(order, order)], labels)
         canvas.set_note(panel, title)
-    axes[1].tick_params(labelleft=False)
-    bar = axes[1].figure.colorbar(image, cax=axes[1].inset_axes((1.04, 0, 0.05, 1)))
+    for panel in axes[1:]:
+        panel.tick_params(labelleft=False)
+    bar = axes[-1].figure.colorbar(image, cax=axes[-1].inset_axes((1.04, 0, 0.05, 1)))
     bar.set_ticks([-1, -0.5, 0, 0.5, 1])
     bar.set_label("correlation" if exact else "rank correlation of draws", fontsize=style.font())
     bar.ax.tick_params(labelsize=style.font(style.SMALL))
@@ -98,8 +109,11 @@ def _from_covariance(result: Any, chosen: dict[str, Array]) -> tuple[pd.DataFram
 
 def _from_draws(result: Any, chosen: dict[str, Array]) -> tuple[pd.DataFrame, list[Array]]:
     table = element_table(result, chosen)
-    rows, groups = table.iloc[:MAX_CANDIDATES], ("posterior", "approximation")
-    return table, [correlation_of(read_draws(result, group, rows)) for group in groups]
+    rows = table.iloc[:MAX_CANDIDATES]
+    corrected = correlation_of(read_draws(result, "posterior", rows))
+    if not has_fit(result):
+        return table, [corrected, np.eye(len(rows))]
+    return table, [corrected, correlation_of(read_draws(result, "approximation", rows))]
 
 
 def _draw_matrix(ax: Any, matrix: Array, labels: list[str]) -> Any:

@@ -16,7 +16,7 @@ MIN_SURFACE_DRAWS = 10
 
 def finite(draws: Array) -> Array:
     """Keep the finite draws, which are rows, thinned to a number that smooths quickly."""
-    kept = draws[np.isfinite(draws).reshape(len(draws), -1).all(axis=1)]
+    kept = draws[np.isfinite(draws).all(axis=tuple(range(1, draws.ndim)))]
     return kept[:: max(len(kept) // MAX_DRAWS, 1)]
 
 

@@ -9,7 +9,14 @@ from pymc_vbdiag.options import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.naming import name_points
 from pymc_vbdiag.result.flags import FAULTS
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, read_tolerances, select
+from pymc_vbdiag.result.selection import (
+    Coords,
+    Filter,
+    VarNames,
+    read_tolerances,
+    require_fit,
+    select,
+)
 from pymc_vbdiag.result.tables import element_table
 
 # Beyond this many tolerances a linear axis would shrink the box to a line.
@@ -48,6 +55,7 @@ def plot_flags(
     from matplotlib.patches import Rectangle
 
     max_labels = as_count("max_labels", max_labels, 0)
+    require_fit(result, "plot_flags")
     table = element_table(result, select(result, var_names, coords, filter_vars))
     tolerances = read_tolerances(result)
     drawn = table[np.isfinite(table[["mean_shift", "sd_ratio"]]).all(axis=1) & (table.sd_ratio > 0)]

@@ -8,7 +8,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.options import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.densities import density_curve, finite
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, select
+from pymc_vbdiag.result.selection import Coords, Filter, VarNames, has_fit, select
 from pymc_vbdiag.result.tables import element_table, read_draws
 
 # A peak is cut off at this multiple of the other, which would otherwise look flat.
@@ -55,16 +55,18 @@ def plot_marginals(
     corrected, fitted = (read_draws(result, name, shown) for name in ("posterior", "approximation"))
     for column, (panel, row) in enumerate(zip(axes, shown.itertuples(), strict=True)):
         _draw_panel(panel, corrected[:, column], fitted[:, column], row.reliable)
-        state = row.flag if row.reliable else f"{row.flag}, unreliable"
+        state = ", ".join(filter(None, [row.flag, "" if row.reliable else "unreliable"]))
         name = style.shorten(row.Index)
-        title = (": " if len(name + state) <= MAX_TITLE else "\n").join([name, state])
+        title = (": " if len(name + state) <= MAX_TITLE else "\n").join(filter(None, [name, state]))
         panel.set_title(title, fontsize=style.font(style.SMALL), fontweight="normal", **style.PLAIN)
 
-    handles: list[Any] = [Line2D([], [], color=style.FIT, linestyle="--", label="fit")]
+    handles: list[Any] = []
+    if has_fit(result):
+        handles.append(Line2D([], [], color=style.FIT, linestyle="--", label="fit"))
     for reliable, label in ((True, "corrected"), (False, "corrected, unreliable")):
         if (shown["reliable"] == reliable).any():
             handles.append(Patch(label=label, **_shading(reliable)))
-    note = style.worst_of(len(shown), len(table))
+    note = style.worst_of(len(shown), len(table), is_ranked=has_fit(result))
     canvas.panel_legend(axes, handles, note, own_figure=ax is None)
     return axes
 

@@ -10,7 +10,7 @@ from pymc_vbdiag.options import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.densities import bulk, density_surface, finite
 from pymc_vbdiag.plots.dependence import distortion, effective_draws, worst_pairs
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, own_params, select
+from pymc_vbdiag.result.selection import Coords, Filter, VarNames, has_fit, own_params, select
 from pymc_vbdiag.result.tables import element_table, read_draws
 
 MASSES = (0.5, 0.9)
@@ -70,7 +70,9 @@ def plot_pairs(
     rows = table.iloc[:MAX_CANDIDATES]
     corrected, fitted = (read_draws(result, name, rows) for name in ("posterior", "approximation"))
     axes = canvas.get_panels(ax, min(max_pairs, _pair_count(len(rows))), (2.9, 2.5))
-    scores = distortion(corrected, fitted, effective_draws(result))
+    # Without a fit, the pairs that are furthest from independent come first.
+    other = fitted if has_fit(result) else np.random.default_rng(0).permuted(corrected, axis=0)
+    scores = distortion(corrected, other, effective_draws(result))
 
     clouds = {}
     for panel, pair in zip(axes, worst_pairs(scores, len(axes)), strict=True):
@@ -84,7 +86,7 @@ def plot_pairs(
         panel.tick_params(labelsize=style.font(style.SMALL))
 
     label = f"fit ({' and '.join(f'{mass:.0%}' for mass in MASSES)})"
-    handles = [Line2D([], [], color=style.FIT, label=label)]
+    handles = [Line2D([], [], color=style.FIT, label=label)] if has_fit(result) else []
     handles += [
         Line2D([], [], color=style.CORRECTED, linestyle="none", **options)
         for options in clouds.values()

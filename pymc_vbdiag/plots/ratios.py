@@ -17,6 +17,7 @@ from pymc_vbdiag.result.selection import (
     VarNames,
     read_group,
     read_tolerances,
+    require_fit,
     select,
 )
 from pymc_vbdiag.result.tables import param_table
@@ -60,6 +61,7 @@ def plot_ratios(
     matplotlib.axes.Axes
     """
     max_params = as_count("max_params", max_params, 1)
+    require_fit(result, "plot_ratios")
     table = param_table(result, select(result, var_names, coords, filter_vars))
     shown, tolerance = table.iloc[:max_params], read_tolerances(result).sd
     rows = np.arange(len(shown))

@@ -44,11 +44,12 @@ def shorten(label: str) -> str:
     return label if len(label) <= MAX_LABEL else f"{label[: half - 1]}…{label[-half:]}"
 
 
-def worst_of(shown: int, total: int, noun: str = "parameters") -> str:
+def worst_of(shown: int, total: int, noun: str = "parameters", *, is_ranked: bool = True) -> str:
     """Count what a plot leaves out; empty if it shows everything."""
     if shown >= total:
         return ""
-    return f"Worst {shown:,} of {total:,} {noun} ({total - shown:,} more not shown)"
+    which = "Worst" if is_ranked else "First"
+    return f"{which} {shown:,} of {total:,} {noun} ({total - shown:,} more not shown)"
 
 
 def scatter_by_flag(ax: Any, x: pd.Series, y: pd.Series, table: pd.DataFrame) -> list[Any]:

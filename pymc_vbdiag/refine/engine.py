@@ -22,9 +22,15 @@ from pymc_vbdiag.refine.maps.interface import Map
 from pymc_vbdiag.refine.maps.linear import GaussianMap
 from pymc_vbdiag.refine.maps.tracing import build_hierarchy
 from pymc_vbdiag.refine.probes.findings import Findings
-from pymc_vbdiag.refine.stopping import MIN_POOL, effective_draws, goals, is_settled, wanted_growth
+from pymc_vbdiag.refine.stopping import (
+    MIN_POOL,
+    effective_draws,
+    is_settled,
+    settled_share,
+    wanted_growth,
+)
 
-STAGES = GAUSSIAN, NESTED, CHAINS = ("importance sampling", "nested Laplace", "chains")
+GAUSSIAN, NESTED, CHAINS = "importance sampling", "nested Laplace", "chains"
 MIN_GROWTH, MAX_GROWTH = 1.15, 3.0
 CHEAP_SAMPLE = 10_000
 # Beyond this misfit of the conditionals, weights are no match for chains.
@@ -93,8 +99,7 @@ class Engine:
         """Judge each sample by all that is known now, and return the most useful."""
 
         def merit(one: Judgement) -> tuple[float, bool, float]:
-            precise = [0] if one.doubt else np.concatenate([goal.is_precise for goal in goals(one)])
-            return np.mean(precise), one.doubt not in (UNEVEN, LOST), -np.median(one.params.noise)
+            return settled_share(one), one.doubt not in (UNEVEN, LOST), -np.median(one.params.noise)
 
         current = (
             one
@@ -112,7 +117,7 @@ class Engine:
         is_poor = survey.departure.max() > FAR_FROM_NORMAL and not survey.has_hessians
         if is_poor or (survey.is_large and refines):
             return
-        self.settings.on_stage(GAUSSIAN)
+        self.settings.observer.begins(GAUSSIAN)
         map_ = GaussianMap(problem.target, survey.affine.gaussian)
         source = "psis" if refines else "affine"
         sampler = ImportanceSampler(source, problem, map_, survey.suspects, self.rng)
@@ -129,7 +134,7 @@ class Engine:
         # With no hyperparameter and nothing integrated out, this would only repeat a full Gaussian.
         is_new = self.survey.is_large or self.survey.affine.gaussian.is_diagonal
         if hierarchy.profiles or hierarchy.solver.draw_cost > 1 or is_new:
-            self.settings.on_stage(NESTED)
+            self.settings.observer.begins(NESTED)
             blind = np.r_[problem.hints.governing, hierarchy.params]
             sampler = ImportanceSampler("nested_laplace", problem, hierarchy, blind, self.rng)
             yield from self._follow(sampler, state, CHAIN_COST)
@@ -175,7 +180,7 @@ class Engine:
             return
         if target.remaining < MIN_EVALS and problem.progress.chains is None:
             return
-        self.settings.on_stage(CHAINS)
+        self.settings.observer.begins(CHAINS)
         findings = state.findings.with_symmetries(problem, self.survey, self.rng)
         map_: Map = GaussianMap(target, self.survey.affine.gaussian)
         pullback = map_.pullback()
@@ -209,6 +214,8 @@ class Engine:
                 *(estimate.source, estimate.hyper, len(estimate.sample), target.evals),
                 *(estimate.efficiency, estimate.divergent, growth, judgement.doubt),
             )
+            wanted = min(spent * max(growth - 1, 0), target.remaining)
+            self.settings.observer.judged(settled_share(judgement), wanted)
             if growth <= 1 or self._is_outbid(judgement, spent, growth, other):
                 return
             # A forecast often rests on one unlucky draw, so a costly sample grows in small steps.

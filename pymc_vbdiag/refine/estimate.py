@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +10,13 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.covariance import Covariance
 from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.refine.sample import Moments, Sample
+
+
+class LogEvidence(NamedTuple):
+    """The logarithm of the target's integral, and its Monte Carlo error."""
+
+    value: float = np.nan
+    error: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,7 @@ class Estimate:
     divergent: float = 0.0
     divergent_at: Array | None = None
     progress: Progress | None = None
+    log_evidence: LogEvidence = field(default_factory=LogEvidence)
 
 
 class Sampler(Protocol):

@@ -13,11 +13,11 @@ from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.refine.covariance import mixture_covariance
-from pymc_vbdiag.refine.estimate import Estimate
+from pymc_vbdiag.refine.estimate import Estimate, LogEvidence
 from pymc_vbdiag.refine.maps.interface import Conditional, Map
 from pymc_vbdiag.refine.maps.marginal import Marginal
 from pymc_vbdiag.refine.pareto import MIN_TAIL_DRAWS, pareto_k
-from pymc_vbdiag.refine.sample import Conditioning, Sample
+from pymc_vbdiag.refine.sample import LARGEST_COUNTS, MIN_ERROR, Conditioning, Sample
 
 FIRST_DRAWS = 128
 FIRST_POSITIONS, POSITIONS_PER_AXIS = 32, 8
@@ -120,6 +120,8 @@ class ImportanceSampler:
             shares = np.exp(log_marginal - log_proposal[:, 0]) / count
             sample = replace(sample, conditioning=Conditioning(shares, found.centres, found.excess))
         failed = np.isnan(found.log_ratios).any(axis=1)
+        lost = float(np.average(failed, weights=ratios.sum(axis=1)))
+        value, error = _log_integral(log_weights.reshape(ratios.shape), ratios)
         return Estimate(
             self._source,
             sample,
@@ -135,8 +137,20 @@ class ImportanceSampler:
             blind=self._blind,
             khat=pareto_k(log_weights),
             efficiency=1 / (weights @ weights * len(weights)),
-            lost=float(np.average(failed, weights=ratios.sum(axis=1))),
+            lost=lost,
+            log_evidence=LogEvidence(value + self._map.log_volume, error + lost),
         )
+
+
+def _log_integral(log_weights: Array, ratios: Array) -> tuple[float, float]:
+    """Return the log of the mean weight, and its error; each row is independent of the others.
+
+    The `ratios` of the map's own law to the proposal average one, and share much of the noise.
+    """
+    own, expected = special.logsumexp(log_weights, axis=1), ratios.sum(axis=1)
+    gaps = special.softmax(own) - expected / expected.sum()
+    error = np.sqrt(gaps @ gaps + (LARGEST_COUNTS - 1) * (gaps**2).max() + MIN_ERROR**2)
+    return float(special.logsumexp(own) - np.log(expected.sum())), float(error)
 
 
 def _misfit(found: Conditional) -> float:

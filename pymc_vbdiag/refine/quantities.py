@@ -65,7 +65,8 @@ def measure_quantities(
     if not problem.variables:
         return {}
     count = np.clip(MAX_FIT_VALUES // problem.fit.dim, FEWEST_FIT_DRAWS, JUDGING_DRAWS)
-    fit_points, found = _draw_fit(problem, min(count, _room(problem.fit.dim)), rng), {}
+    count, found = min(count, _room(problem.fit.dim)), {}
+    fit_points = _draw_fit(problem, count, rng) if problem.has_fit else None
     for name, variable in problem.variables.items():
         if judgement is not None:
             sample, assessment = judgement.sample_for(name), judgement.variables[name]
@@ -76,7 +77,9 @@ def measure_quantities(
             if variable.is_identity:
                 moments = Moments(*(field[variable.own] for field in correction.moments))
                 assessment = replace(assessment, moments=moments)
-        fitted = problem.expand(fit_points[: _room(variable.size)], [name])[name]
+        fitted = None
+        if fit_points is not None:
+            fitted = problem.values_of(name, fit_points[: _room(variable.size)])
         found[name] = _measure(problem, name, fitted, correction, sample, assessment)
     return found
 
@@ -102,31 +105,16 @@ def _draw_fit(problem: Problem, count: int, rng: np.random.Generator) -> Array:
 def _measure(
     problem: Problem,
     name: str,
-    fitted: Array,
+    fitted: Array | None,
     correction: Correction,
     sample: Sample,
     assessment: Assessment,
 ) -> Quantity:
-    """`fitted` holds the variable's values at the fit's draws."""
-    variable, fit, shape = problem.variables[name], problem.fit, fitted.shape[1:]
-    expand, levels, best = (
-        partial(problem.values_of, name),
-        list(QUANTILES.values()),
-        assessment.moments,
-    )
-    fitted, values = fitted.reshape(len(fitted), -1), expand(sample.points)
-    fit_sample = Sample.unweighted(fitted)
-    own, own_quantiles = fit_sample.moments(fitted), fit_sample.quantiles(fitted, levels)
-    if variable.is_identity:
-        own = own.replaced(np.array([fit.mean, fit.sd])[:, variable.own], 0 * own.errors)
-        if fit.is_normal:
-            own_quantiles = own.mean + np.outer(special.ndtri(levels), own.sd)
-    elif (
-        variable.is_aligned
-        and fit.is_normal
-        and not np.isin(problem.hints.circular, variable.sources).any()
-    ):
-        own = own.replaced(_under_normal(expand, fit.mean, fit.sd), 0 * own.errors)
+    """`fitted` holds the variable's values at the fit's draws, if there is a fit."""
+    best, levels = assessment.moments, list(QUANTILES.values())
+    values, drawn = problem.values_of(name, sample.points), problem.expand(correction.draws, [name])
+    own, own_quantiles = _of_fit(problem, name, fitted)
+    drawn_rows = drawn[name].reshape(len(correction.draws), -1)
     # A constant may differ by rounding between the two sets of draws.
     is_same = (own.sd == 0) & (best.sd == 0) & np.isclose(own.mean, best.mean, atol=0)
     own = own._replace(mean=np.where(is_same, best.mean, own.mean))
@@ -136,12 +124,13 @@ def _measure(
         not correction.doubt
     )
     trusted &= ~(assessment.rhat > UNMIXED_RHAT) & (len(sample) >= FEWEST_DRAWS)
-    reliable = trusted & assessment.is_precise & is_shown_by(expand(correction.draws), best)
+    reliable = trusted & assessment.is_precise & is_shown_by(drawn_rows, best)
     grounds = [_compare(own, best, trusted & ~assessment.is_heavy)]
     is_heavy = np.fmax(own.kurtosis, best.kurtosis) > HEAVY_KURTOSIS
-    if (columns := trusted & is_heavy & ~(grounds[0].mcse_sd < SMALL_NOISE * best.sd)).any():
+    columns = trusted & is_heavy & ~(grounds[0].mcse_sd < SMALL_NOISE * best.sd)
+    if fitted is not None and columns.any():
         clipped = _compare(
-            _clipped(fit_sample, fitted[:, columns]),
+            _clipped(Sample.unweighted(fitted), fitted[:, columns]),
             _clipped(sample, values[:, columns]).widened(assessment.bias[:, columns]),
             trusted[columns],
         )
@@ -149,7 +138,7 @@ def _measure(
         for whole, part in zip(grounds[-1], clipped, strict=True):
             whole[columns] = part
     return Quantity(
-        shape,
+        drawn[name].shape[1:],
         Comparison(own.mean, own.sd, *best[:4], reliable),
         grounds,
         np.vstack([own_quantiles, sample.quantiles(values, levels)]),
@@ -157,6 +146,25 @@ def _measure(
         assessment.is_identified,
         assessment.is_hopeless | assessment.has_long_tails | (assessment.is_precise & ~reliable),
     )
+
+
+def _of_fit(problem: Problem, name: str, fitted: Array | None) -> tuple[Moments, Array]:
+    """Return a variable's moments and quantiles under the fit; NaN without one."""
+    variable, fit, levels = problem.variables[name], problem.fit, list(QUANTILES.values())
+    if fitted is None:
+        unknown = np.full(variable.size, np.nan)
+        return Moments(*[unknown] * len(Moments._fields)), np.tile(unknown, (len(levels), 1))
+    sample = Sample.unweighted(fitted)
+    own, quantiles = sample.moments(fitted), sample.quantiles(fitted, levels)
+    is_angle = np.isin(problem.hints.circular, variable.sources).any()
+    if variable.is_identity:
+        own = own.replaced(np.array([fit.mean, fit.sd])[:, variable.own], 0 * own.errors)
+        if fit.is_normal:
+            quantiles = own.mean + np.outer(special.ndtri(levels), own.sd)
+    elif variable.is_aligned and fit.is_normal and not is_angle:
+        exact = _under_normal(partial(problem.values_of, name), fit.mean, fit.sd)
+        own = own.replaced(exact, 0 * own.errors)
+    return own, quantiles
 
 
 def _under_normal(expand: Callable[[Array], Array], mean: Array, sd: Array) -> Array:

@@ -21,6 +21,13 @@ def goals(judgement: Judgement) -> list[Assessment]:
     return list(judgement.variables.values()) or [judgement.params]
 
 
+def settled_share(judgement: Judgement) -> float:
+    """Return the share of the goals' elements that are reliable."""
+    if judgement.doubt:
+        return 0.0
+    return float(np.concatenate([one.is_precise for one in goals(judgement)]).mean())
+
+
 def is_settled(judgement: Judgement, *, with_long_tails: bool = False) -> bool:
     """Return whether all is settled that any sample could settle."""
     if judgement.doubt:

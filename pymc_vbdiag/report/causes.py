@@ -76,7 +76,7 @@ def find_causes(
             changed = changed_data(is_known=bool(provenance.has_changed), too_wide=too_wide)
     is_reliable = bool(table["reliable"].all())
     causes = [
-        *batching_causes(batching),
+        *batching_causes(batching if diagnosis.problem.has_fit else batching.lasting()),
         *density_causes(diagnosis, unreliable=not is_reliable),
         other_modes(diagnosis, names),
         symmetric,

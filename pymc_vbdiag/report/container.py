@@ -36,14 +36,14 @@ def build_result(
     """Label a diagnosis, beside any `readings` that an earlier one made."""
     problem, correction, draws = diagnosis.problem, diagnosis.correction, diagnosis.settings.draws
     fit = problem.fit
-    flat = Comparison(fit.mean, fit.sd, *correction.moments[:4], correction.reliable)
+    own = np.array([fit.mean, fit.sd]) if problem.has_fit else np.full((2, fit.dim), np.nan)
+    flat = Comparison(own[0], own[1], *correction.moments[:4], correction.reliable)
     flags = assign_flags(flat, tolerances)
 
     points, ess = correction.draws, correction.draws_ess
     posterior = as_chain(_expand_all(problem, points), description, ess=ess)
     pointwise = log_likelihood and as_chain(log_likelihood(points), description)
     unconstrained = evidence.unconstrained_group(points, description)
-    approximation = as_chain(_expand_all(problem, fit.draw(draws, rng)), description)
     own_flags, statistics = _per_element(diagnosis, description, tolerances)
     identified = [quantity.is_identified for quantity in diagnosis.quantities.values()]
     hopeless = [quantity.is_hopeless for quantity in diagnosis.quantities.values()]
@@ -52,20 +52,22 @@ def build_result(
     )
     table = worst_first(table, tolerances)
     causes = find_causes(diagnosis, description, provenance, flat, tolerances, table)
-    verdict, advice = write_verdict(table, causes)
+    verdict, advice = write_verdict(table, causes, has_fit=problem.has_fit)
     variables: dict[str, Any] = {name: ("param", values) for name, values in flat._asdict().items()}
     variables["sd_ratio"] = ("param", flat.sd_ratio)
     variables["mean_shift"] = ("param", flat.mean_shift)
-    variables["flag"] = ("param", flags)
+    if problem.has_fit:
+        variables["flag"] = ("param", flags)
     variables |= evidence.covariance_variables(correction.cov)
     if correction.mcse_corr is not None:
         variables["mcse_corr"] = (MATRIX, correction.mcse_corr)
     if "cov" in variables and not fit.moments.is_diagonal:
         variables["vi_cov"] = (MATRIX, fit.moments.cov)
-    groups = {
-        "posterior": posterior,
-        "approximation": approximation,
-        "flags": own_flags,
+    groups = {"posterior": posterior}
+    if problem.has_fit:
+        approximation = as_chain(_expand_all(problem, fit.draw(draws, rng)), description)
+        groups |= {"approximation": approximation, "flags": own_flags}
+    groups |= {
         "statistics": statistics,
         "diagnostics": evidence.flat_dataset(
             variables,
@@ -75,6 +77,8 @@ def build_result(
             advice="\n".join(advice),
             khat_vi=diagnosis.khat_vi,
             khat_corrected=correction.khat,
+            log_evidence=diagnosis.log_evidence.value,
+            mcse_log_evidence=diagnosis.log_evidence.error,
             source=correction.source,
             mean_tolerance=tolerances.mean,
             sd_tolerance=tolerances.sd,

@@ -14,6 +14,7 @@ from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
 
 MAX_UNCONSTRAINED = 200
+RELATIVE_TO_FIT = ["A", "A_diagonal", "B", "fit_acceptance_rate"]
 
 
 def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dataset]:
@@ -24,6 +25,8 @@ def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dat
         for name, make in makers.items()
         if name in diagnosis.settings.methods
     }
+    if not diagnosis.problem.has_fit:
+        groups = {k: own.drop_vars(RELATIVE_TO_FIT, errors="ignore") for k, own in groups.items()}
     return groups | ({"modes": _modes(diagnosis, labels)} if diagnosis.modes else {})
 
 

@@ -1,14 +1,23 @@
-"""A progress bar over the stages of a check."""
+"""A progress bar, and an early word on the fit if the check proves long."""
 
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
+import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, ProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.problem import Observer
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.diagnosis import STAGES
+
+# A check that has taken this long, or is likely to, says what it knows so far.
+LONG_SECONDS = 15.0
+# The best Gaussian is no posterior yet, so only gaps of a whole sd or a factor 2 are mentioned.
+GROSS_SHIFT, GROSS_RATIO = 1.0, 2.0
 
 
 class _Evaluations(ProgressColumn):
@@ -22,19 +31,66 @@ class _Evaluations(ProgressColumn):
         return Text(f"{self._target.evals:,} evaluations")
 
 
+class _Display(Observer):
+    """Keeps a bar up to date."""
+
+    def __init__(self, bar: Progress, target: Target) -> None:
+        self._bar, self._target = bar, target
+        self._task = bar.add_task("", total=1.0, left="")
+        self._started, self._first_evals, self._early_word = time.monotonic(), target.evals, ""
+        self._stage_started = self._started
+
+    def begins(self, stage: str) -> None:
+        self._stage_started, self._first_evals = time.monotonic(), self._target.evals
+        self._bar.update(self._task, description=stage, left="")
+        self._speak_if_long(0.0)
+
+    def located(self, fit: Gaussian, best: Gaussian) -> None:
+        self._early_word = early_word(fit, best)
+        self._speak_if_long(0.0)
+
+    def judged(self, settled: float, evals_wanted: float) -> None:
+        spent = max(self._target.evals - self._first_evals, 1)
+        seconds = evals_wanted * (time.monotonic() - self._stage_started) / spent
+        left = f"about {timedelta(seconds=round(seconds))} left" if seconds >= 1 else ""
+        self._bar.update(self._task, completed=settled, left=left)
+        self._speak_if_long(seconds)
+
+    def ends(self) -> None:
+        self._bar.update(self._task, description="done", left="")
+
+    def _speak_if_long(self, seconds_left: float) -> None:
+        if self._early_word and time.monotonic() - self._started + seconds_left > LONG_SECONDS:
+            self._bar.console.print(self._early_word, markup=False, highlight=False)
+            self._early_word = ""
+
+
+def early_word(fit: Gaussian, best: Gaussian) -> str:
+    """Say how a fit compares with the affine method's Gaussian."""
+    is_shifted = np.abs(fit.mean - best.mean) > GROSS_SHIFT * np.maximum(best.sd, fit.sd)
+    count = np.count_nonzero(is_shifted | (np.abs(np.log(best.sd / fit.sd)) > np.log(GROSS_RATIO)))
+    if not count:
+        return "So far: the affine method finds no gross fault in the fit. The check goes on."
+    return (
+        f"So far: the affine method finds the fit far off in {count:,} of {fit.dim:,} parameters. "
+        "The check goes on."
+    )
+
+
 @contextmanager
-def show_progress(target: Target, enabled: bool) -> Iterator[Callable[[str], None]]:
-    """Yield a function to call with each stage's name."""
+def show_progress(target: Target, enabled: bool) -> Iterator[Observer]:
+    """Yield what the check reports its progress to."""
     if not enabled:
-        yield lambda name: None
+        yield Observer()
         return
     columns = (
         TextColumn("{task.description}"),
         BarColumn(),
+        TextColumn("{task.percentage:.0f}% settled"),
         _Evaluations(target),
         TimeElapsedColumn(),
+        TextColumn("{task.fields[left]}"),
     )
     with Progress(*columns, console=Console(stderr=True)) as bar:
-        task = bar.add_task("", total=len(STAGES))
-        yield lambda name: bar.update(task, description=name, completed=STAGES.index(name))
-        bar.update(task, description="checked", completed=len(STAGES))
+        yield (display := _Display(bar, target))
+        display.ends()

@@ -79,10 +79,12 @@ def no_estimate(diagnosis: Diagnosis, names: Array, table: pd.DataFrame) -> Caus
             f"rare values or long tails leave the moments of {lacking} open",
             "go by the quantiles",
         )
-    if not diagnosis.out_of_budget:
+    if not (diagnosis.out_of_budget or diagnosis.is_short_of_time):
         suspects = some(names[survey.suspects])
         what = f"the estimate is in doubt because {correction.doubt} (look at {suspects})"
         return Cause(what, "run NUTS")
+    if diagnosis.is_short_of_time:
+        return Cause(f"the time was too short to settle {lacking}", "raise max_time")
     if diagnosis.is_sample_full:
         return Cause(f"the most draws that are kept in memory do not settle {lacking}", "run NUTS")
     cure = "raise max_evals, or run NUTS"

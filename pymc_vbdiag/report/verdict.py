@@ -13,11 +13,30 @@ NAMED_IN_VERDICT = 3
 WIDTH = 100
 
 
-def write_verdict(table: pd.DataFrame, causes: list[Cause]) -> tuple[str, list[str]]:
+def write_verdict(
+    table: pd.DataFrame, causes: list[Cause], *, has_fit: bool = True
+) -> tuple[str, list[str]]:
     """Return one sentence, and the same as lines: the state of a `summary`, then each cause."""
+    state = _state_of_fit(table) if has_fit else _state_of_posterior(table)
+    clauses = [f"{cause.what}: {cause.cure}" for cause in causes]
+    lines = [f"{clause[0].upper()}{clause[1:]}." for clause in (state, *clauses)]
+    return "; ".join([state, *clauses]) + ".", lines
+
+
+def _state_of_posterior(table: pd.DataFrame) -> str:
+    if unreliable := int((~table["reliable"]).sum()):
+        return f"The posterior is not reliable for {unreliable:,} of {_total(table)}"
+    return "The posterior is reliable" + (f" for all {_total(table)}" if len(table) > 1 else "")
+
+
+def _total(table: pd.DataFrame) -> str:
+    return "1 parameter" if len(table) == 1 else f"{len(table):,} parameters"
+
+
+def _state_of_fit(table: pd.DataFrame) -> str:
     faulty, undecided = (table.index[table["flag"].isin(own)] for own in (FAULTS, ["unknown"]))
     unreliable = int((~table["reliable"]).sum())
-    total = f"{len(table):,} parameter{'s' * (len(table) != 1)}"
+    total = _total(table)
     if len(faulty):
         names = shortlist(faulty.tolist(), NAMED_IN_VERDICT)
         state = f"The fit is wrong for {len(faulty):,} of {total} ({names})"
@@ -31,9 +50,7 @@ def write_verdict(table: pd.DataFrame, causes: list[Cause]) -> tuple[str, list[s
         state += f"; the correction is not reliable for {unreliable:,} of {total}"
     elif len(faulty) or len(undecided):
         state += "; the corrected draws are reliable"
-    clauses = [f"{cause.what}: {cause.cure}" for cause in causes]
-    lines = [f"{clause[0].upper()}{clause[1:]}." for clause in (state, *clauses)]
-    return "; ".join([state, *clauses]) + ".", lines
+    return state
 
 
 def print_verdict(result: Any) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.result.flags import FLAGS
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, read_group, select
+from pymc_vbdiag.result.selection import Coords, Filter, VarNames, read_group, require_fit, select
 from pymc_vbdiag.result.tables import element_table
 
 
@@ -35,6 +35,7 @@ def assert_ok(
         pm_vbdiag.assert_ok(pm_vbdiag.check(approx, quiet=True), var_names="beta")
     """
     __tracebackhide__ = True  # pytest then points at the caller's line.
+    require_fit(result, "assert_ok")
     flags = element_table(result, select(result, var_names, coords, filter_vars))["flag"]
     if not len(failed := flags[flags != "ok"]):
         return

@@ -105,7 +105,7 @@ def better_of(earlier: Any, later: Any) -> Any:
 def _is_same_question(old: dict[str, xr.Dataset], new: dict[str, xr.Dataset]) -> bool:
     first, second = old["diagnostics"], new["diagnostics"]
     return (
-        all(np.array_equal(first[name], second[name]) for name in ("vi_mean", "vi_sd"))
+        all(first[name].equals(second[name]) for name in ("vi_mean", "vi_sd"))
         and all(first.attrs[key] == second.attrs[key] for key in ("mean_tolerance", "sd_tolerance"))
         and set(old["statistics"]) == set(new["statistics"])
         and old["posterior"].sizes["draw"] == new["posterior"].sizes["draw"]

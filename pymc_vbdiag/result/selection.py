@@ -11,6 +11,7 @@ from pymc_vbdiag.arviz_compat import get_group
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import require_known, shortlist
 from pymc_vbdiag.result.flags import Tolerances
+from pymc_vbdiag.result.schema import STATISTIC_DIM
 
 VarNames: TypeAlias = str | Sequence[str] | None
 Coords: TypeAlias = Mapping[str, Any] | None
@@ -27,6 +28,27 @@ def read_group(result: Any, name: str) -> xr.Dataset:
     return group
 
 
+def has_fit(result: Any) -> bool:
+    """Return whether a result judges a fit, as those of `check` do and those of `fit` do not."""
+    return "flag" in read_group(result, "diagnostics")
+
+
+def require_fit(result: Any, caller: str) -> None:
+    """Raise if a result has no fit to judge."""
+    if not has_fit(result):
+        raise ValueError(
+            f"Expected a result of check, since {caller} is about a variational fit, got one of "
+            "fit, which has none. summary(result) shows what is reliable."
+        )
+
+
+def read_flags(result: Any) -> xr.Dataset:
+    """Return each element's flag; an empty one in a result without a fit."""
+    if get_group(result, "flags") is None and (own := get_group(result, "statistics")) is not None:
+        return xr.full_like(own.isel({STATISTIC_DIM: 0}, drop=True), "", dtype=str)
+    return read_group(result, "flags")
+
+
 def read_tolerances(result: Any) -> Tolerances:
     """Return the tolerances that the flags were assigned with."""
     attrs = read_group(result, "diagnostics").attrs
@@ -37,7 +59,7 @@ def select(
     result: Any, var_names: VarNames, coords: Coords, filter_vars: Filter
 ) -> dict[str, Array]:
     """Return the chosen variables, each with the flat positions of its chosen elements."""
-    flags = read_group(result, "flags")
+    flags = read_flags(result)
     names = [str(name) for name in flags.data_vars]
     aliases = {value: name for name, value in _value_names(result).items()}
     masks = _coord_masks(flags, coords)
@@ -83,7 +105,7 @@ def _stems(result: Any) -> Array:
     """Return the value variable of each parameter: its label without the element."""
     labels = [str(label) for label in read_group(result, "diagnostics")["param"].values]
     # A variable's own name may hold brackets.
-    odd = [name for name in map(str, read_group(result, "flags").data_vars) if "[" in name]
+    odd = [name for name in map(str, read_group(result, "statistics")) if "[" in name]
     odd.sort(key=len, reverse=True)
     starts = [next((len(name) for name in odd if label.startswith(name)), 0) for label in labels]
     pairs = zip(labels, starts, strict=True)
@@ -92,7 +114,7 @@ def _stems(result: Any) -> Array:
 
 def _value_names(result: Any) -> dict[str, str]:
     """Match free variables to value variables, which PyMC calls ``<name>_<transform>__``."""
-    names = [str(name) for name in read_group(result, "flags").data_vars]
+    names = [str(name) for name in read_group(result, "statistics")]
     found: dict[str, str] = {}
     for stem in sorted(set(_stems(result).tolist()), key=len):
         transformed = [n for n in names if stem.startswith(f"{n}_") and stem.endswith("__")]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_vbdiag.core.names import require_known
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, select
+from pymc_vbdiag.result.selection import Coords, Filter, VarNames, has_fit, require_fit, select
 from pymc_vbdiag.result.tables import element_table
 
 JUDGEMENT = ["flag", "reliable"]
@@ -71,6 +71,7 @@ def summary(
         Worst first: faults, then ``unknown``, then ``ok``. `flag` judges the fit and `reliable`
         the correction. Columns that start with ``vi_`` describe the fit, and their twins the
         correction. `mean_shift` is ``(vi_mean - mean) / sd`` and `sd_ratio` is ``sd / vi_sd``.
+        A result of `fit` has only the correction's columns, and the model's order.
 
     Examples
     --------
@@ -81,7 +82,12 @@ def summary(
     """
     require_known("kind", [kind], list(COLUMNS))
     table = element_table(result, select(result, var_names, coords, filter_vars))
-    table = table.reindex(columns=COLUMNS[kind])
+    columns = COLUMNS[kind]
+    if kind == "diagnostics":
+        require_fit(result, 'kind="diagnostics"')
+    elif not has_fit(result):
+        columns = [n for n in columns if not (n.startswith("vi_") or n in ("flag", *DISCREPANCIES))]
+    table = table.reindex(columns=columns)
     table = table if round_to in (None, "none") else _rounded(table, round_to)
     return Summary(table) if kind == "all" else table
 
@@ -93,5 +99,5 @@ def _rounded(table: pd.DataFrame, round_to: Any) -> pd.DataFrame:
         raise ValueError(
             f"Expected `round_to` to be an integer or a string like '3g', got {round_to!r}."
         )
-    numbers = table.drop(columns=JUDGEMENT).map(lambda value: float(f"{value:.{round_to}}"))
+    numbers = table.select_dtypes("floating").map(lambda value: float(f"{value:.{round_to}}"))
     return table.assign(**numbers)

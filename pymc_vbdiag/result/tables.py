@@ -11,12 +11,19 @@ from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.names import element_labels, shortlist
 from pymc_vbdiag.result.flags import FAULTS, Tolerances, severity
 from pymc_vbdiag.result.schema import STATISTIC_DIM
-from pymc_vbdiag.result.selection import own_params, param_names, read_group, read_tolerances
+from pymc_vbdiag.result.selection import (
+    has_fit,
+    own_params,
+    param_names,
+    read_flags,
+    read_group,
+    read_tolerances,
+)
 
 
 def element_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
     """Tabulate elements on the user's scale; `variable` and `position` say where each is."""
-    flags, statistics = read_group(result, "flags"), read_group(result, "statistics")
+    flags, statistics = read_flags(result), read_group(result, "statistics")
     return worst_first(tabulate(flags, statistics, chosen), read_tolerances(result))
 
 
@@ -45,7 +52,7 @@ def tabulate(
 
 def param_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
     """Tabulate the parameters behind the elements, with their `position` and `name`."""
-    own, flags = own_params(result), read_group(result, "flags")
+    own, flags = own_params(result), read_flags(result)
     # A transform that changes the size, as a simplex's does, leaves no element a parameter.
     parts = [
         own[name][where] if len(own[name]) == flags[name].size else own[name]
@@ -58,17 +65,20 @@ def param_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
             f"got only Deterministics: {shortlist(list(chosen))}."
         )
     positions, diagnostics = np.concatenate(parts), read_group(result, "diagnostics")
-    columns = [*Comparison._fields, "sd_ratio", "mean_shift", "flag"]
+    columns = [*Comparison._fields, "sd_ratio", "mean_shift"]
     table = pd.DataFrame(
         {column: diagnostics[column].values[positions] for column in columns},
         index=diagnostics["param"].values[positions],
     )
-    table = table.assign(position=positions, name=param_names(result)[positions])
+    words = diagnostics["flag"].values[positions] if has_fit(result) else ""
+    table = table.assign(flag=words, position=positions, name=param_names(result)[positions])
     return worst_first(table, read_tolerances(result))
 
 
 def read_draws(result: Any, group: str, elements: pd.DataFrame) -> Array:
     """Return the draws of the rows of an `element_table`, of shape ``(draw, row)``."""
+    if group == "approximation" and not has_fit(result):
+        return np.empty((0, len(elements)))
     dataset, columns = read_group(result, group), []
     flat = {}
     for name, position in zip(elements["variable"], elements["position"], strict=True):

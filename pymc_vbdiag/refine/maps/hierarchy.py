@@ -78,6 +78,11 @@ class Hierarchy:
         )
 
     @cached_property
+    def log_volume(self) -> float:
+        """The log Jacobian from the positions and the latent coordinates to the parameters."""
+        return self.solver.partition.log_volume + float(np.linalg.slogdet(self.axes).logabsdet)
+
+    @cached_property
     def batch_shape(self) -> tuple[int, int]:
         """The draws at each position, which cost about what its Gaussian does, and their copies."""
         solver = self.solver

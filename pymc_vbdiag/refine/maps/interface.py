@@ -59,6 +59,10 @@ class Map(Protocol):
     def batch_shape(self) -> tuple[int, int]:
         """The draws that are worth making at each position, and the copies of each."""
 
+    @property
+    def log_volume(self) -> float:
+        """The constant part of the log Jacobian, which `Conditional.log_ratios` leaves out."""
+
     def draw(self, positions: Array, rng: np.random.Generator) -> Iterator[Conditional]:
         """Draw the rest at positions along those axes, and evaluate the target, part by part."""
 

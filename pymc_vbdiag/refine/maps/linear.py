@@ -34,6 +34,11 @@ class GaussianMap:
     profiles: list[Profile] = field(default_factory=list)
     batch_shape: tuple[int, int] = (1, 1)
 
+    @property
+    def log_volume(self) -> float:
+        """The Gaussian's log determinant."""
+        return float(self.gaussian.log_det)
+
     def draw(self, positions: Array, rng: np.random.Generator) -> Iterator[Conditional]:
         """Make one draw for each row, with slightly heavier tails than the Gaussian's."""
         dim = self.gaussian.dim

@@ -118,7 +118,7 @@ def probe(
     if directions and not _are_images(directions, problem, found.symmetries or []):
         found = replace(found, directions=tuple(directions))
     if settings.restarts:
-        settings.on_stage("restarts")
+        settings.observer.begins("restarts")
         found = replace(found, modes=find_modes(target, gaussian, hints, settings.restarts, rng))
     return found
 

@@ -19,6 +19,7 @@ BUDGET_SHARE = 0.4
 # Starts take turns at these multiples of each parameter's own magnitude, around zero.
 REACHES = (1.0, 1.0, 4.0)
 MASS_DRAWS = 200
+FEWEST_RESTART_EVALS = 200
 # Two modes are distinct if this many sds apart, with a valley this deep between them.
 MIN_DISTANCE = 3.0
 MIN_VALLEY = 0.5
@@ -88,6 +89,8 @@ def find_modes(
     gaussians, log_masses, converged = [home], [0.0], 0
     with suppress(BudgetExhausted), target.limit(BUDGET_SHARE * target.remaining):
         own_mass = _log_mass(target, home, rng)
+        # With less than this each, none would converge.
+        restarts = int(np.clip(target.remaining // FEWEST_RESTART_EVALS, 1, restarts))
         for done, start in enumerate(_starts(home, hints.scales, restarts, rng)):
             with target.limit(2 * target.remaining / (restarts - done + 1)):
                 found = affine(

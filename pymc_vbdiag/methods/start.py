@@ -1,0 +1,37 @@
+"""A Gaussian for the affine method to set out from, where there is no fit."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.target import BudgetExhausted, Target
+
+WIDTHS = 0.5 / 4.0 ** np.arange(16)
+MIRRORED_PAIRS = 2
+
+
+def find_start(target: Target, point: Array, rng: np.random.Generator) -> Fit:
+    """Return the round Gaussian near a point whose width gives the best ELBO.
+
+    Its mean is off the point by a share of that width, since an initial point is often a saddle.
+    """
+    half, offset = rng.standard_normal((MIRRORED_PAIRS, len(point))), rng.uniform(-1, 1, len(point))
+    candidates = (Gaussian(point + width * offset, np.full(len(point), width)) for width in WIDTHS)
+    best, best_elbo = Gaussian(point, np.full(len(point), WIDTHS[0])), -np.inf
+    with suppress(BudgetExhausted):
+        for gaussian in candidates:
+            elbo = target(gaussian.colour(np.vstack([half, -half])))[0].mean() + gaussian.log_det
+            if elbo > best_elbo:
+                best, best_elbo = gaussian, elbo
+            elif np.isfinite(best_elbo):
+                break
+        if not np.isfinite(best_elbo) and not np.isfinite(target.at(point)[0]):
+            raise ValueError(
+                "Expected a finite log density and gradient at the model's initial point, got "
+                "none there or nearby. model.debug() names the term at fault; an `initval` moves "
+                "the point."
+            )
+    return Fit.from_gaussian(best)

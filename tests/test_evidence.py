@@ -1,0 +1,73 @@
+"""The log evidence, against closed forms."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_vbdiag as pm_vbdiag
+from tests.checks import INTERPRETED
+
+
+def evidence(model, **options):
+    options = {"methods": "affine", "compile_kwargs": INTERPRETED} | options
+    attrs = pm_vbdiag.fit(model, random_seed=0, quiet=True, **options)["diagnostics"].attrs
+    return attrs["log_evidence"], attrs["mcse_log_evidence"]
+
+
+def assert_close(found, truth):
+    assert abs(found[0] - truth) < min(0.1, 3 * found[1])
+
+
+def test_a_regression_with_unknown_noise():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(15, 3)) * [1, 10, 0.1], rng.normal(size=15)
+    with pm.Model() as model:
+        sd = pm.InverseGamma("variance", 3, 2) ** 0.5
+        pm.Normal("y", X @ pm.Normal("beta", 0, sd, shape=3), sd, observed=y)
+    truth = stats.multivariate_t(np.zeros(15), 2 / 3 * (np.eye(15) + X @ X.T), df=6).logpdf(y)
+    assert_close(evidence(model), truth)
+
+
+def test_shares():
+    counts, alpha = np.array([30, 12, 20, 8]), np.array([1.0, 2.0, 3.0, 1.5])
+    with pm.Model() as model:
+        pm.Multinomial("y", 70, pm.Dirichlet("p", alpha), observed=counts)
+    assert_close(evidence(model), stats.dirichlet_multinomial(alpha, 70).logpmf(counts))
+
+
+@pytest.mark.parametrize("groups", [8, 1000])
+def test_a_centred_hierarchy(groups):
+    y, log_tau = np.random.default_rng(1).normal(0, 2, groups), np.linspace(-8, 4, 6001)
+    with pm.Model() as model:
+        theta = pm.Normal("theta", 0, pm.LogNormal("tau", 0, 1), shape=groups)
+        pm.Normal("y", theta, 1, observed=y)
+    given_tau = stats.norm.logpdf(y, 0, np.hypot(1, np.exp(log_tau))[:, None]).sum(axis=1)
+    truth = special.logsumexp(given_tau + stats.norm.logpdf(log_tau), b=np.diff(log_tau)[0])
+    assert_close(evidence(model), truth)
+
+
+def test_a_thousand_rates_that_are_integrated_out():
+    y = stats.nbinom(2, 0.5).rvs(1000, random_state=2)
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=1000), observed=y)
+    assert_close(evidence(model, compile_kwargs=None), stats.nbinom(2, 0.5).logpmf(y).sum())
+
+
+def flat():
+    pm.Normal("y", pm.Flat("mu"), observed=[0.0, 1.0])
+
+
+def ordered():
+    pm.Normal("x", [-3, 3], transform=pm.distributions.transforms.ordered, initval=[-3.0, 3.0])
+
+
+def mirrored():
+    pm.Normal("y", pm.Normal("x", 0, 10, initval=8.0) ** 2, 1, observed=100.0)
+
+
+@pytest.mark.parametrize("build", [flat, ordered, mirrored])
+def test_it_is_nan_where_the_integral_is_not_the_evidence(build):
+    with pm.Model() as model:
+        build()
+    assert np.isnan(evidence(model)).all()
