@@ -4,6 +4,7 @@ import argparse
 import logging
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,7 @@ OVER_SEEDS = {
 def score_result(result: Any, reference: dict[str, Array]) -> dict[str, Any]:
     """Return one row of the table."""
     found = {name: values.values for name, values in result["diagnostics"].data_vars.items()}
+    found.setdefault("flag", np.full(len(found["mean"]), "unknown"))
     mean, sd, fit = reference["mean"], reference["sd"], (found["vi_mean"], found["vi_sd"])
     scores = score(
         (found["mean"], found["sd"]),
@@ -82,19 +84,24 @@ def _method_error(group: Any, sd: Array) -> float:
 
 
 def run(
-    posteriors: Posteriors, names: list[str], seeds: list[int], budgets: list[int]
+    posteriors: Posteriors,
+    names: list[str],
+    seeds: list[int],
+    budgets: list[int],
+    with_advi: bool = True,
 ) -> pd.DataFrame:
     """Fit and check every posterior with every seed and budget."""
     rows = []
     for name in names:
         model, reference = posteriors.model(name), posteriors.reference(name)
         for seed in seeds:
-            approx = pm.fit(FIT_STEPS, model=model, random_seed=seed, progressbar=False)
+            estimate = partial(pm_vbdiag.fit, model)
+            if with_advi:
+                approx = pm.fit(FIT_STEPS, model=model, random_seed=seed, progressbar=False)
+                estimate = partial(pm_vbdiag.check, approx)
             for budget in budgets:
                 start = time.perf_counter()
-                result = pm_vbdiag.check(
-                    approx, max_evals=budget or None, random_seed=seed, quiet=True
-                )
+                result = estimate(max_evals=budget or None, random_seed=seed, quiet=True)
                 seconds = time.perf_counter() - start
                 key = {"max_evals": budget, "posterior": name, "seed": seed, "seconds": seconds}
                 rows.append(key | score_result(result, reference))
@@ -115,12 +122,13 @@ def main() -> int:
     parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--max-evals", type=int, nargs="+", default=[0], help="0 for the default")
+    parser.add_argument("--no-fit", action="store_true", help="score `fit` instead of `check`")
     parser.add_argument("--csv", type=Path, help="also write every run to this file")
     arguments = parser.parse_args()
     posteriors = from_command_line(parser, arguments.folder, arguments.names)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     names = arguments.names or posteriors.names
-    runs = run(posteriors, names, arguments.seeds, arguments.max_evals)
+    runs = run(posteriors, names, arguments.seeds, arguments.max_evals, not arguments.no_fit)
     if arguments.csv:
         runs.to_csv(arguments.csv, index=False)
     table = runs.groupby(["max_evals", "posterior"], sort=False).agg(OVER_SEEDS)

@@ -82,7 +82,8 @@ def check(
     progressbar : bool
         Whether to show a progress bar.
     restarts : int
-        Repeat the affine method from this many spread-out starts, to look for other modes.
+        Repeat the affine method from this many spread-out starts, to look for other modes. At most
+        1,000 are made, and only as many as the budget allows.
     coordinates : {"whitened", "fit"}
         Run the marginal and stepwise methods around the affine result, or around the fit's mean
         and scales as Zhao and Marriott do.

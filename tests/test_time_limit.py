@@ -42,11 +42,8 @@ def test_any_limit_is_kept_and_nothing_wrong_is_trusted(clock, density, dim, sec
     found = timed(clock, density, dim, seconds)
     # A few evaluations come before any pace is known, and after the work has ended.
     assert clock.now < seconds + 0.02
-    truth = (
-        (0.0, 1.0)
-        if density is funnel
-        else (special.digamma(1.5), special.polygamma(1, 1.5) ** 0.5)
-    )
+    skewed = special.digamma(1.5), special.polygamma(1, 1.5) ** 0.5
+    truth = (0.0, 1.0) if density is funnel else skewed
     if found.correction.reliable[0]:
         assert_honest(found.correction, 0, *truth)
     assert found.is_short_of_time or found.correction.reliable.all()

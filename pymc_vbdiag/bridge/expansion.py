@@ -9,8 +9,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.scalar import Clip, Softplus
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.compiling import (
@@ -111,10 +114,24 @@ class _Functions:
         return compile_function([self.vector], self._outputs, **self._compile_kwargs)
 
 
+@node_rewriter([Elemwise])
+def _with_ufuncs(fgraph: Any, node: Any) -> list[Any] | None:
+    """Spell out common Ops that have no NumPy ufunc, since they would loop in Python."""
+    x, *bounds = node.inputs
+    if isinstance(node.op.scalar_op, Clip):
+        spelled = pt.switch(x < bounds[0], bounds[0], pt.switch(x > bounds[1], bounds[1], x))
+    elif isinstance(node.op.scalar_op, Softplus):
+        spelled = pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x)))
+    else:
+        return None
+    return [spelled] if spelled.type == node.outputs[0].type else None
+
+
 def _batched(vector: Any, outputs: list[Any]) -> Callable[[Array], list[Array]]:
     """Evaluate many points at once in NumPy, which saves a second compilation."""
     matrix = pt.matrix(dtype=vector.dtype, shape=(None, *vector.type.shape))
     stacked = vectorize_graph(outputs, {vector: matrix})
+    stacked = rewrite_graph(stacked, include=(), custom_rewrite=in2out(_with_ufuncs), clone=False)
     function = compile_function([matrix], stacked, mode=INTERPRETED)
 
     def batch(points: Array) -> list[Array]:

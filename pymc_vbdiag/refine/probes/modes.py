@@ -19,7 +19,8 @@ BUDGET_SHARE = 0.4
 # Starts take turns at these multiples of each parameter's own magnitude, around zero.
 REACHES = (1.0, 1.0, 4.0)
 MASS_DRAWS = 200
-FEWEST_RESTART_EVALS = 200
+# No restart converges in fewer evaluations, and more restarts would only repeat the others.
+EVALS_PER_RESTART, MAX_RESTARTS = 32, 1000
 # Two modes are distinct if this many sds apart, with a valley this deep between them.
 MIN_DISTANCE = 3.0
 MIN_VALLEY = 0.5
@@ -89,8 +90,9 @@ def find_modes(
     gaussians, log_masses, converged = [home], [0.0], 0
     with suppress(BudgetExhausted), target.limit(BUDGET_SHARE * target.remaining):
         own_mass = _log_mass(target, home, rng)
-        # With less than this each, none would converge.
-        restarts = int(np.clip(target.remaining // FEWEST_RESTART_EVALS, 1, restarts))
+        restarts = int(
+            np.clip(target.remaining // EVALS_PER_RESTART, 1, min(restarts, MAX_RESTARTS))
+        )
         for done, start in enumerate(_starts(home, hints.scales, restarts, rng)):
             with target.limit(2 * target.remaining / (restarts - done + 1)):
                 found = affine(
