@@ -205,8 +205,11 @@ def _is_usable(judgement: Judgement) -> bool:
 
 
 def _is_full(judgement: Judgement) -> bool:
-    size = len(judgement.estimate.sample)
-    return engine.MIN_GROWTH * size > max_draws(judgement.problem.fit.dim)
+    problem, size = judgement.problem, len(judgement.estimate.sample)
+    open_sizes = [
+        len(one.noise) for one in judgement.variables.values() if not one.is_precise.all()
+    ]
+    return engine.MIN_GROWTH * size > max_draws(max([problem.fit.dim, *open_sizes]))
 
 
 def _blamed_symmetries(judgement: Judgement | None, findings: Findings) -> list[Symmetry]:

@@ -4,7 +4,7 @@ Evidence against single parameters widens their errors, without any cap. Evidenc
 sample is a doubt.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -113,6 +113,9 @@ class Judgement:
                 own = inherited(sample, values, variable.sources, np.minimum(bias, 1.0))
             found = found.disputed(own, is_lasting=is_lasting)
         found = found.unidentified(moved_elements(sample, found, self.symmetries, expand))
+        if len(sample) < len(self.estimate.sample):
+            # Memory holds no more of this variable's draws, however many are made.
+            found = replace(found, is_hopeless=found.is_hopeless | ~found.is_precise)
         return with_rare_events(sample, found, expand)
 
 

@@ -74,6 +74,9 @@ def no_estimate(diagnosis: Diagnosis, names: Array, table: pd.DataFrame) -> Caus
         return None
     if not diagnosis.settings.refine:
         return Cause(f"no Gaussian was confirmed for {lacking}", 'use refine="auto", or run NUTS')
+    if not correction.doubt and diagnosis.is_sample_full:
+        what = f"the most draws that are kept in memory do not settle {lacking}"
+        return Cause(what, "report fewer elements, or run NUTS")
     if not correction.doubt and unreliable["is_hopeless"].all():
         return Cause(
             f"rare values or long tails leave the moments of {lacking} open",
@@ -85,8 +88,6 @@ def no_estimate(diagnosis: Diagnosis, names: Array, table: pd.DataFrame) -> Caus
         return Cause(what, "run NUTS")
     if diagnosis.is_short_of_time:
         return Cause(f"the time was too short to settle {lacking}", "raise max_time")
-    if diagnosis.is_sample_full:
-        return Cause(f"the most draws that are kept in memory do not settle {lacking}", "run NUTS")
     cure = "raise max_evals, or run NUTS"
     noise = np.maximum(unreliable["mcse_sd"], unreliable["mcse_mean"] / 2) / unreliable["sd"]
     if more := diagnosis.evals_needed(noise.to_numpy(), unreliable["r_hat"].to_numpy()):

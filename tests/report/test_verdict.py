@@ -98,3 +98,13 @@ def test_an_angle_is_judged_on_one_period():
     assert (np.abs(result["posterior"]["phase"]) <= np.pi).all()
     expected = stats.vonmises(20, 3.0).sf(np.pi)
     assert (result["posterior"]["phase"] < 0).mean() == pytest.approx(expected, abs=0.05)
+
+
+def test_a_quantity_too_large_for_memory_is_not_waited_for(monkeypatch):
+    monkeypatch.setattr("pymc_vbdiag.core.limits.MAX_SAMPLE_VALUES", 100_000)
+    with pm.Model() as model:
+        pm.Deterministic("line", pm.Normal("slope") * np.arange(1, 1001))
+    result, verdict, reliable = check(model)
+    assert all(reliable)
+    assert result["diagnostics"].attrs["source"] == "psis"
+    assert "kept in memory do not settle line[" in verdict
