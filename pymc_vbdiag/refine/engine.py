@@ -16,12 +16,13 @@ from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
 from pymc_vbdiag.refine.chains.sampler import MIN_EVALS, ChainSampler
 from pymc_vbdiag.refine.estimate import Sampler
 from pymc_vbdiag.refine.importance import ImportanceSampler
-from pymc_vbdiag.refine.judge import LOST, UNEVEN, Judgement, judge
+from pymc_vbdiag.refine.judge import HEAVY, LOST, UNEVEN, Judgement, judge
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.maps.interface import Map
 from pymc_vbdiag.refine.maps.linear import GaussianMap
 from pymc_vbdiag.refine.maps.tracing import build_hierarchy
 from pymc_vbdiag.refine.probes.findings import Findings
+from pymc_vbdiag.refine.probes.tails import Reached
 from pymc_vbdiag.refine.stopping import (
     MIN_POOL,
     effective_draws,
@@ -158,7 +159,7 @@ class Engine:
         state = replace(state, is_explored=True)
         found = build_hierarchy(self.problem, self.survey, self.rng, required, remote)
         if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
-            findings = findings.with_marginals(found, self.problem.hints.scales)
+            findings = findings.with_marginals(found, self.problem.hints)
             state = replace(state, findings=findings, hierarchy=found)
         yield state
 
@@ -182,6 +183,10 @@ class Engine:
             return
         self.settings.observer.begins(CHAINS)
         findings = state.findings.with_symmetries(problem, self.survey, self.rng)
+        if state.judgements and (last := state.judgements[-1]).doubt in ("", HEAVY):
+            sample, hyper = last.estimate.sample, last.estimate.hyper
+            reached = Reached(hyper, sample.points[:, hyper], sample.weights)
+            findings = replace(findings, reached=reached)
         map_: Map = GaussianMap(target, self.survey.affine.gaussian)
         pullback = map_.pullback()
         if hierarchy and self._helps_chains(hierarchy, findings):

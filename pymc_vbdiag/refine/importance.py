@@ -41,8 +41,8 @@ class ImportanceSampler:
     ) -> None:
         self._source, self._target, self._map = source, problem.target, map_
         self._blind, self._rng, dim = blind, rng, problem.fit.dim
-        self._marginal, self._proposals = Marginal.of(map_.profiles), list[tuple[Marginal, int]]()
-        self._sobol = stats.qmc.Sobol(len(map_.profiles), rng=rng)
+        self._marginals, self._proposals = map_.marginals, list[tuple[Marginal, int]]()
+        self._sobols = [stats.qmc.Sobol(len(map_.profiles), rng=rng) for _ in map_.marginals]
         self._positions, self._parts = np.empty((0, len(map_.profiles))), list[Conditional]()
         # Memory is taken only as the rows are filled.
         rows = int(np.prod(map_.batch_shape))
@@ -73,16 +73,21 @@ class ImportanceSampler:
         return self._estimate()
 
     def _draw(self, count: int) -> None:
-        # Sobol's points are evenly spread however many are taken, although SciPy warns of that.
-        levels = self._sobol.random(1), self._sobol.random(count - 1)
-        positions, start = self._marginal.propose(np.vstack(levels)), self._target.evals
+        turns, start = np.arange(count) % len(self._marginals), self._target.evals
+        positions = np.empty((count, self._positions.shape[1]))
+        for turn in np.unique(turns):
+            sobol, rows = self._sobols[turn], turns == turn
+            # Sobol's points are evenly spread however many are taken, although SciPy warns of that.
+            levels = np.vstack([sobol.random(1), sobol.random(int(rows.sum()) - 1)])
+            positions[rows] = self._marginals[turn].propose(levels)
         filled = done = len(self._positions)
         with suppress(BudgetExhausted):
             for part in self._map.draw(positions, self._rng):
                 self._points[filled : (filled := filled + len(part.points))] = part.points
                 self._parts.append(part._replace(points=np.empty(0)))
         self._positions = np.vstack([self._positions, positions[: filled - done]])
-        self._proposals.append((self._marginal, filled - done))
+        counts = np.bincount(turns[: filled - done], minlength=len(self._marginals))
+        self._proposals += zip(self._marginals, counts.tolist(), strict=True)
         self._spent += self._target.evals - start
 
     def _joined(self) -> Conditional:
@@ -98,10 +103,10 @@ class ImportanceSampler:
         if not self._map.profiles:
             return
         measured = special.logsumexp(_possible(self._joined().log_ratios), axis=1)
-        both = np.array([measured, self._marginal.evaluate(self._positions)[0]])
+        both = np.array([measured, self._marginals[0].evaluate(self._positions)[0]])
         exact, modelled = special.softmax(both - self._log_proposal(), axis=1)
         if np.abs(exact - modelled).sum() > REFIT_DISTANCE:
-            self._marginal = self._marginal.refitted(self._positions, measured)
+            self._marginals = [one.refitted(self._positions, measured) for one in self._marginals]
 
     def _estimate(self) -> Estimate | None:
         found, (draws, copies), count = self._joined(), self._map.batch_shape, len(self._positions)
@@ -110,7 +115,7 @@ class ImportanceSampler:
         if not np.isfinite(log_weights).any():
             return None
         weights = special.softmax(log_weights)
-        log_marginal, _, scores = self._marginal.evaluate(self._positions)
+        log_marginal, _, scores = self._marginals[0].evaluate(self._positions)
         ratios = np.exp(log_marginal[:, None] - log_proposal + found.log_normal_ratios)
         points = self._points[:count].reshape(count * draws * copies, -1)
         clusters = np.arange(count).repeat(draws * copies)

@@ -217,6 +217,10 @@ def _against_tails(
         is_compared = np.isin(np.arange(len(low)), problem.hints.governing)
     else:
         is_compared = ~np.isin(np.arange(len(low)), estimate.hyper)
+    if findings.reached is not None and estimate.sample.chains:
+        errors[1, findings.reached.params] = (
+            findings.reached.missed(moments.mean, moments.sd, estimate.sample.span) / 2
+        )
     exists = ~findings.without_variance
     for tail in findings.tails:
         mean, sd = moments.values[:, i := tail.param]

@@ -20,6 +20,7 @@ from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.student import student_draws
 from pymc_vbdiag.refine.maps.interface import Conditional, Pullback
 from pymc_vbdiag.refine.maps.linear import MAX_CONTROLLED, log_standard_normal
+from pymc_vbdiag.refine.maps.marginal import Marginal
 from pymc_vbdiag.refine.maps.straightening import Straightening
 
 # The Newton decrement within which a Gaussian is as good a proposal as that at the mode.
@@ -28,6 +29,8 @@ DRAW_TOLERANCE = 0.1
 DRAWS_PER_POSITION = 16
 FEWEST_DRAWS = 4
 COPIES, MAX_SHARED = 4, 16
+# A conditional's sd must span this many roundings of its mean.
+MIN_ROUNDINGS = 4
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Hierarchy:
     through: Array
     axes: Array
     profiles: list[Profile]
+    marginals: list[Marginal]
     centre: Conditionals
     hessians: Hessians | None
     misfit: float
@@ -120,7 +124,10 @@ class Hierarchy:
             log_ratios = made.values - log_proposal.reshape(made.values.shape)
             log_ratios += solver.log_det(found.roots)[:, None]
             if solver.partition.dim:
-                log_ratios[np.isneginf(found.log_marginal)] = np.nan
+                # Draws that rounding moves onto their mode would get far too large a weight.
+                sizes = solver.partition.magnitudes(solver.partition.origin(hyper), found.modes)
+                is_blurred = found.roots.pivots < MIN_ROUNDINGS * solver.target.precision * sizes
+                log_ratios[np.isneginf(found.log_marginal) | is_blurred.any(axis=1)] = np.nan
             log_normal_ratios = (log_standard_normal(own) - log_proposal).reshape(log_ratios.shape)
             yield Conditional(
                 made.points.reshape(len(rows), draws * copies, -1),

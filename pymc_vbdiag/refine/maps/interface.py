@@ -9,6 +9,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Dependence
 from pymc_vbdiag.numerics.nuts import Evaluation
 from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.refine.maps.marginal import Marginal
 
 # The posterior in the coordinates of a map's standard normal.
 Pullback: TypeAlias = Callable[[Array], Evaluation]
@@ -54,6 +55,10 @@ class Map(Protocol):
     @property
     def profiles(self) -> list[Profile]:
         """The hyperparameters' densities along their axes."""
+
+    @property
+    def marginals(self) -> list[Marginal]:
+        """One or more forms of their joint density, as far as that is known before any draw."""
 
     @property
     def batch_shape(self) -> tuple[int, int]:

@@ -15,6 +15,7 @@ from pymc_vbdiag.numerics.nuts import Evaluation
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.student import student_draws
 from pymc_vbdiag.refine.maps.interface import Conditional, Pullback
+from pymc_vbdiag.refine.maps.marginal import Marginal
 
 # Each coordinate gives two control variates, and no sample affords them for more than this many.
 MAX_CONTROLLED = 100
@@ -32,6 +33,7 @@ class GaussianMap:
     params: Array = field(default_factory=no_indices)
     hubs: Array = field(default_factory=no_indices)
     profiles: list[Profile] = field(default_factory=list)
+    marginals: list[Marginal] = field(default_factory=lambda: [Marginal.of([])])
     batch_shape: tuple[int, int] = (1, 1)
 
     @property

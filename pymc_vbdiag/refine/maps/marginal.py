@@ -74,37 +74,39 @@ class _Axis:
 
 
 class Marginal:
-    """An approximate marginal of the positions along the axes, and a wider proposal for them."""
+    """An approximate marginal of the positions along the axes, and a wider proposal for them.
 
-    def __init__(self, axes: list[_Axis]) -> None:
-        self._axes = axes
+    The `axes` stand for the positions' columns in the given `order`.
+    """
+
+    def __init__(self, axes: list[_Axis], order: Array) -> None:
+        self._axes, self._order = axes, order
         power = 1 / (1 + WIDENING / np.sqrt(max(len(axes), 1)))
         self._proposals = [axis.table.tempered(power) for axis in axes]
 
     @classmethod
-    def of(cls, profiles: list[Profile]) -> "Marginal":
-        """Return the product of the profiles."""
-        sizes = 2 * (1 + 2 * np.arange(len(profiles)) + len(HINGES))
-        return cls(
-            [
-                _Axis(Tabulated.of(one), one.mean, np.sqrt(one.variance), np.zeros(size))
-                for one, size in zip(profiles, sizes, strict=True)
-            ]
-        )
+    def of(cls, profiles: list[Profile], first: int = 0) -> "Marginal":
+        """Return the product of the profiles, of which one comes `first`."""
+        order = np.argsort(np.arange(len(profiles)) != first, kind="stable")
+        axes = []
+        for j, one in enumerate(profiles[i] for i in order):
+            coefficients = np.zeros(2 * (1 + 2 * j + len(HINGES)))
+            axes.append(_Axis(Tabulated.of(one), one.mean, np.sqrt(one.variance), coefficients))
+        return cls(axes, order)
 
     def propose(self, levels: Array) -> Array:
         """Map points of the unit cube to draws of the proposal."""
         positions = np.zeros(levels.shape)
         for j, (axis, proposal) in enumerate(zip(self._axes, self._proposals, strict=True)):
             positions[:, j] = axis.place(proposal.ppf(levels[:, j]), self._features(positions)[j])
-        return positions
+        return positions[:, np.argsort(self._order)]
 
     def evaluate(self, positions: Array) -> tuple[Array, Array, Array]:
         """Return the log densities of the marginal and the proposal, and the former's scores.
 
         Under the marginal, the scores are independent standard normals.
         """
-        own, proposed = np.zeros((2, len(positions)))
+        positions, (own, proposed) = positions[:, self._order], np.zeros((2, len(positions)))
         scores, features = np.empty(positions.shape), self._features(positions)
         for j, axis in enumerate(self._axes):
             x, log_scale = axis.unplace(positions[:, j], features[j])
@@ -116,7 +118,8 @@ class Marginal:
     def refitted(self, positions: Array, log_densities: Array) -> "Marginal":
         """Fit the marginal to estimates of its log density, by least squares."""
         known = np.isfinite(log_densities)
-        positions, wanted = positions[known], log_densities[known] - np.median(log_densities[known])
+        positions = positions[np.ix_(known, self._order)]
+        wanted = log_densities[known] - np.median(log_densities[known])
         # Far below the bulk an error matters less, and the profiles' shapes no longer hold.
         weights, features = np.exp(np.minimum(wanted, 0) / 6), self._features(positions)
         start = np.concatenate([axis.coefficients for axis in self._axes])
@@ -145,7 +148,7 @@ class Marginal:
             ftol=1e-3,
             max_nfev=MAX_ITERATIONS,
         )
-        return Marginal(axes_of(found.x))
+        return Marginal(axes_of(found.x), self._order)
 
     def _features(self, positions: Array) -> list[Array]:
         """Return for each axis a constant, and two powers of each earlier axis's normal score."""

@@ -14,7 +14,9 @@ from pymc_vbdiag.numerics.profile import Profile, trace_profile
 from pymc_vbdiag.numerics.sparse.elimination import TooDense
 from pymc_vbdiag.refine.maps.choice import SKEWED_MISFIT, choose_hyperparameters, measure, mend_skew
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
-from pymc_vbdiag.refine.maps.mode import choose_axes, find_mode
+from pymc_vbdiag.refine.maps.marginal import Marginal
+from pymc_vbdiag.refine.maps.mode import LOOSE_SCALE, choose_axes, find_mode
+from pymc_vbdiag.refine.maps.ridge import Ridge
 from pymc_vbdiag.refine.probes.tails import PROBES
 
 MAX_EVALS = 25_000
@@ -22,6 +24,7 @@ MAX_EVALS = 25_000
 STRONG_CORRELATION = 0.5
 USELESS_MISFIT = 2.0
 MAX_SWEEPS = 3
+MAX_RIDGE_SCALES = 3
 # The cost of seeking the mode grows as the square of the number of hyperparameters.
 MAX_SEARCHED_MODE = 10
 # In a funnel, another parameter's sd changes by this factor over the bulk of a hyperparameter.
@@ -99,6 +102,8 @@ def _build(
     centre, profiles = _trace(solver, through, axes, far, 1 if must_search else MAX_SWEEPS)
     if not all(profile.usable for profile in profiles):
         return None
+    is_loose = np.isfinite(longest) & (np.abs(axes).max(axis=0) * partition.scale > LOOSE_SCALE)
+    profiles, marginals = _with_ridges(solver, centre, axes, profiles, np.flatnonzero(is_loose))
     if (centre != through).any():
         misfit = measure(solver, centre, rng).misfit
     if misfit > SKEWED_MISFIT:
@@ -115,9 +120,8 @@ def _build(
         return None
     if survey.is_large:
         hessians = solver.hessians(partition.origin(centre[None]), found.states)
-    return Hierarchy(
-        solver, centre, axes, profiles, found, hessians, misfit, keys[np.array(funnels, dtype=bool)]
-    )
+    keys = keys[np.array(funnels, dtype=bool)]
+    return Hierarchy(solver, centre, axes, profiles, marginals, found, hessians, misfit, keys)
 
 
 def _trace(
@@ -142,6 +146,28 @@ def _trace(
         if (through == start).all():
             break
     return through, profiles
+
+
+def _with_ridges(
+    solver: ConditionalSolver, centre: Array, axes: Array, straight: list[Profile], loose: Array
+) -> tuple[list[Profile], list[Marginal]]:
+    """Trace each `loose` scale again as the others follow it; return profiles and marginals.
+
+    A triangular marginal follows only its first axis far out, so each ridge gets one of its own.
+    """
+
+    def log_marginal(positions: Array) -> Array:
+        return solver.log_marginal(centre + positions @ axes)
+
+    profiles, marginals = list(straight), []
+    for row in loose if 1 < len(loose) <= MAX_RIDGE_SCALES else []:
+        ridge = Ridge(log_marginal, len(axes), row, loose[loose != row])
+        # A line that was probed for remote mass may reach further.
+        if (found := trace_profile(ridge)).usable and found.variance > straight[row].variance:
+            profiles[row] = found
+            marginal = Marginal.of([*straight[:row], found, *straight[row + 1 :]], first=row)
+            marginals.append(marginal.refitted(ridge.positions, ridge.values))
+    return profiles, marginals or [Marginal.of(straight)]
 
 
 def _is_funnel(

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
@@ -14,7 +15,7 @@ from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.probes.directions import Direction, scan_directions
 from pymc_vbdiag.refine.probes.modes import Modes, find_modes
 from pymc_vbdiag.refine.probes.symmetries import Symmetry, find_symmetries
-from pymc_vbdiag.refine.probes.tails import Tail, measured_marginals, scan_lines
+from pymc_vbdiag.refine.probes.tails import Reached, Tail, measured_marginals, scan_lines
 
 SCAN_SHARE = 0.25
 SYMMETRY_SHARE = 0.05
@@ -38,6 +39,8 @@ class Findings:
         The lines with remote mass that follow no parameter.
     symmetries : list, optional
         Those of the density, once they have been sought.
+    reached : Reached, optional
+        Where an earlier sample's weights found mass.
     """
 
     unbounded: Array
@@ -45,6 +48,7 @@ class Findings:
     directions: tuple[Direction, ...] = ()
     symmetries: list[Symmetry] | None = None
     modes: Modes | None = None
+    reached: Reached | None = None
 
     @property
     def without_variance(self) -> Array:
@@ -68,15 +72,20 @@ class Findings:
         with target.limit(SYMMETRY_SHARE * target.remaining):
             return replace(self, symmetries=find_symmetries(target, problem.hints, point, rng))
 
-    def with_marginals(self, hierarchy: Hierarchy, scales: Array) -> "Findings":
-        """Add the hyperparameters' Laplace marginals, in place of other readings of the `scales`.
+    def with_marginals(self, hierarchy: Hierarchy, hints: Hints) -> "Findings":
+        """Add the hyperparameters' Laplace marginals, in place of other readings of the scales.
 
-        Those depend too much on where the rest happened to be.
+        Those depend too much on where the rest happened to be. In a centred hierarchy no projection
+        is kept, since each one maximises over a scale at whose zero the density has no bound.
         """
         gaussian, axes = hierarchy.solver.partition.gaussian, hierarchy.axes
-        stale = np.intersect1d(hierarchy.params, scales)
+        stale = np.intersect1d(hierarchy.params, hints.scales)
+        is_centred = np.isin(hierarchy.params, hints.governing).any()
         tails = [
-            tail for tail in self.tails if tail.param not in stale or tail.profile.heavy_tailed
+            tail
+            for tail in self.tails
+            if tail.profile.heavy_tailed
+            or not (tail.param in stale or (is_centred and tail.is_marginal))
         ]
         for axis, i in enumerate(hierarchy.params.tolist()):
             origin = gaussian.mean[i] + gaussian.sd[i] * hierarchy.through[axis]
@@ -112,7 +121,7 @@ def probe(
         lines = [line for line in lines if not (hierarchy and line.param in hierarchy.params)]
         found = replace(found, tails=(*found.tails, *lines))
     if hierarchy:
-        found = found.with_marginals(hierarchy, hints.scales)
+        found = found.with_marginals(hierarchy, hints)
     if directions or (survey.departure.max() > FAR_FROM_NORMAL and not survey.is_large):
         found = found.with_symmetries(problem, survey, rng)
     if directions and not _are_images(directions, problem, found.symmetries or []):

@@ -88,6 +88,23 @@ class Tail(NamedTuple):
         return max(outside - normal, 0.0) + (self.profile.remainder if self.profile.closed else 0.0)
 
 
+class Reached(NamedTuple):
+    """The weighted draws of some `params`, a column each, from an earlier sample."""
+
+    params: Array
+    values: Array
+    weights: Array
+
+    def missed(self, mean: Array, sd: Array, span: Array) -> Array:
+        """Return what lies outside the `span` of a later sample, over each parameter's variance.
+
+        Exact weights can miss mass, but cannot invent it.
+        """
+        own, (low, high) = self.params, span[:, self.params]
+        squares = ((self.values - mean[own]) / sd[own]) ** 2
+        return self.weights @ np.where((self.values < low) | (self.values > high), squares, 0.0)
+
+
 def measured_marginals(survey: Survey) -> list[Tail]:
     """Return the marginal method's readings, each with its own error.
 
