@@ -60,7 +60,7 @@ def test_a_netcdf_round_trip(regression_result, tmp_path):
     regression_result.to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
     reloaded = az.from_netcdf(tmp_path / "result.nc", engine="h5netcdf")
     pd.testing.assert_frame_equal(pm_vbdiag.summary(reloaded), pm_vbdiag.summary(regression_result))
-    assert reloaded["diagnostics"].attrs == regression_result["diagnostics"].attrs
+    np.testing.assert_equal(reloaded["diagnostics"].attrs, regression_result["diagnostics"].attrs)
     for method in ("affine", "marginal", "stepwise"):
         np.testing.assert_array_equal(reloaded[method]["cov"], regression_result[method]["cov"])
 

@@ -32,13 +32,11 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
 
     first.to_netcdf(path := str(tmp_path / "first.nc"))
     options = {"resume": az.from_netcdf(path), "compile_kwargs": None}
-    second = check(approx, random_seed=1, **options)
+    second = check(approx, max_evals=25_000, random_seed=1, **options)
     assert second["affine"].attrs["evals"] == 0
-    assert second["chains"].sizes["draw"] > first["chains"].sizes["draw"]
-    line = pm_vbdiag.summary(second, "line", kind="errors")
-    assert line["reliable"].all()
-    assert (line["r_hat"] < 1.05).all()
-    assert (line["ess"] > 200).all()
+    kept = first["chains"]["point"].values
+    assert second["chains"].sizes["draw"] > kept.shape[1]
+    np.testing.assert_array_equal(second["chains"]["point"][:, : kept.shape[1]], kept)
 
     with pm.Model() as other:
         pm.Normal("a", shape=2)
@@ -70,6 +68,13 @@ def test_the_same_seed_does_not_replay_the_draws(short):
     count = min(second.shape[1], third.shape[1])
     assert count > 20
     assert abs(np.corrcoef(second[:, :count].ravel(), third[:, :count].ravel())[0, 1]) < 0.1
+
+
+def test_the_default_budget_settles_what_a_short_check_left(short):
+    approx, first = short
+    second = check(approx, resume=first, compile_kwargs=None)
+    assert not first["diagnostics"]["reliable"].all()
+    assert pm_vbdiag.summary(second)["reliable"].all()
 
 
 @pytest.mark.parametrize("has_log_density", [True, False], ids=["density", "gradient"])

@@ -16,7 +16,7 @@ from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
 from pymc_vbdiag.refine.chains.sampler import MIN_EVALS, ChainSampler
 from pymc_vbdiag.refine.estimate import Sampler
 from pymc_vbdiag.refine.importance import ImportanceSampler
-from pymc_vbdiag.refine.judge import HEAVY, LOST, UNEVEN, Judgement, judge
+from pymc_vbdiag.refine.judge import CONTRADICTED, HEAVY, LOST, UNEVEN, Judgement, judge
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.maps.interface import Map
 from pymc_vbdiag.refine.maps.linear import GaussianMap
@@ -231,6 +231,9 @@ class Engine:
         self, judgement: Judgement, spent: int, growth: float, other: Alternative
     ) -> bool:
         """Return whether to start afresh in the `other` way would cost less than to go on."""
+        # Where even weights lack only a tail, chains are the likelier to miss it.
+        if judgement.doubt in (HEAVY, CONTRADICTED) and len(judgement.estimate.hyper):
+            return spent > other.start
         if judgement.doubt:
             return 4 * spent > other.start
         if 2 * spent < other.start or is_settled(judgement) or not self.settings.refine:

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.problem import Settings
 from pymc_vbdiag.refine.assessment import MAX_NOISE, Assessment
-from pymc_vbdiag.refine.judge import BLIND, LOST, UNEVEN, Judgement
+from pymc_vbdiag.refine.judge import BLIND, LOST, Judgement
 
 # A sample that falls short is extended to this worst noise. Nine in ten must be below the second.
 AIMED_NOISE, USUAL_NOISE = 0.04, 0.033
@@ -14,6 +14,7 @@ MIN_POOL = 1000
 # Early errors are rough, so a goal is given up only if it is out of reach by this factor.
 BENEFIT_OF_DOUBT = 3.0
 GROWTH_IN_DOUBT = 2.0
+TELLING_EFFICIENCY = 0.25
 
 
 def goals(judgement: Judgement) -> list[Assessment]:
@@ -91,5 +92,6 @@ def _may_pass(judgement: Judgement, capacity: float) -> bool:
         noise = np.concatenate([params.noise[judgement.problem.hints.governing], *waiting])
         return bool(len(noise) and _is_in_reach(noise, capacity).mean() > 0.75)
     # Only a marginal can be refitted, and what a probe contradicts is better made part of one.
-    is_stuck = judgement.doubt == UNEVEN and estimate.source != "nested_laplace"
+    # A Gaussian's weights that fail narrowly may yet show which parameter that is.
+    is_stuck = estimate.source != "nested_laplace" and estimate.efficiency < TELLING_EFFICIENCY
     return not is_stuck and bool(np.isin(judgement.contradicted, estimate.hyper).all())

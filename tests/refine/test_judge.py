@@ -1,5 +1,7 @@
 """Each of the judge's guards, on an estimate that nothing else speaks against."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -13,7 +15,7 @@ from pymc_vbdiag.refine.estimate import Estimate
 from pymc_vbdiag.refine.judge import judge
 from pymc_vbdiag.refine.probes.directions import Direction
 from pymc_vbdiag.refine.probes.findings import Findings
-from pymc_vbdiag.refine.probes.tails import Tail
+from pymc_vbdiag.refine.probes.tails import Reached, Tail
 from pymc_vbdiag.refine.sample import Sample
 from pymc_vbdiag.refine.stopping import wanted_growth
 from tests.refine.problems import normal, with_quantities
@@ -32,6 +34,7 @@ def judged(
     source="psis",
     tails=(),
     directions=(),
+    reached=None,
     governing=(),
     quantities=None,
     **evidence,
@@ -45,7 +48,7 @@ def judged(
         lambda _: (None, None),
         **evidence,
     )
-    findings = Findings(np.zeros(dim, dtype=bool), tails, directions)
+    findings = Findings(np.zeros(dim, dtype=bool), tails, directions, reached=reached)
     with np.errstate(all="ignore"):
         return judge(with_quantities(problem, quantities), estimate, findings)
 
@@ -109,6 +112,18 @@ def test_the_returned_draws_show_the_variance_of_rare_events():
     drawn = Correction.of(found, 1000, np.random.default_rng(0)).draws
     # Counting eight events by chance would leave a log sd an error of 0.18.
     assert np.log((drawn > 2.4).std(axis=0) / moments.sd).std() < 0.1
+
+
+@pytest.mark.parametrize(("place", "is_reliable"), [(-2.5, True), (-7.0, False)])
+def test_chains_must_reach_the_mass_that_weights_have_found(place, is_reliable):
+    reached = Reached(FIRST, np.array([[0.0], [place]]), np.array([0.997, 0.003]))
+    assert reliable(chains=4, reached=reached) == [is_reliable, True, True]
+
+
+def test_chains_in_doubt_go_on_for_a_quantity_although_no_parameter_can_settle():
+    found = judged(chains=4, divergent=0.01, quantities={"size": lambda x: (x**2).sum(axis=1)})
+    found = replace(found, params=found.params.unidentified(np.ones(3, dtype=bool)))
+    assert wanted_growth(found, Settings(), capacity=10, spare=1) > 1
 
 
 def test_rhat_counts_from_the_usual_threshold_and_only_against_its_own_element():

@@ -44,6 +44,18 @@ def test_weights_report_conditionals_that_could_not_be_fitted():
     )
 
 
+def test_a_conditional_that_rounding_swallows_counts_as_failed():
+    def shifted_funnel(x):
+        return funnel(x - np.r_[0, np.ones(6)])
+
+    _, hierarchy, rng = hierarchy_of(shifted_funnel, 7, Hints(np.array([0])))
+    unit = hierarchy.axes[0, 0] * hierarchy.solver.partition.scale[0]
+    parts = hierarchy.draw(np.array([[-2.0], [-45.0]]) / unit, rng)
+    usual, remote = np.vstack([part.log_ratios for part in parts])
+    assert np.isfinite(usual).all()
+    assert np.isnan(remote).all()
+
+
 def test_a_refit_bends_the_marginal_into_a_banana_and_stays_normalised():
     def banana(t):
         scale = np.exp(0.3 * t[:, 0])

@@ -21,6 +21,8 @@ WIDENING = 0.8
 HINGES = np.array([0.0, 1.0, 2.0])
 # A bend undoes at most this share of a tail's fall, or it could rise beyond the farthest draw.
 MAX_LIFT = 0.7
+# A wider axis would throw its long tail to scales at which no conditional can be computed.
+MAX_LOG_WIDENING = 1.0
 MAX_SCORE = 3.0
 # The prior sd of each coefficient, over the error of a log density.
 PRIOR_SD = 1.5
@@ -65,8 +67,9 @@ class _Axis:
             [by_shift[:, None] * features, by_scale[:, None] * features, hinges]
         )
 
-    def _placement(self, features: Array) -> Array:
-        return self.coefficients[: 2 * features.shape[1]].reshape(2, -1) @ features.T
+    def _placement(self, features: Array) -> tuple[Array, Array]:
+        shift, log_scale = self.coefficients[: 2 * features.shape[1]].reshape(2, -1) @ features.T
+        return shift, log_scale.clip(max=MAX_LOG_WIDENING)
 
     def _hinges(self, x: Array) -> Array:
         z = (x[:, None] - self.mean) / self.sd

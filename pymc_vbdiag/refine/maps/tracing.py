@@ -102,7 +102,8 @@ def _build(
     centre, profiles = _trace(solver, through, axes, far, 1 if must_search else MAX_SWEEPS)
     if not all(profile.usable for profile in profiles):
         return None
-    is_loose = np.isfinite(longest) & (np.abs(axes).max(axis=0) * partition.scale > LOOSE_SCALE)
+    sds = np.linalg.norm(axes, axis=0) * partition.scale
+    is_loose = np.isfinite(longest) & (sds > LOOSE_SCALE)
     profiles, marginals = _with_ridges(solver, centre, axes, profiles, np.flatnonzero(is_loose))
     if (centre != through).any():
         misfit = measure(solver, centre, rng).misfit

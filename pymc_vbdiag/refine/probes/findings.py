@@ -75,18 +75,17 @@ class Findings:
     def with_marginals(self, hierarchy: Hierarchy, hints: Hints) -> "Findings":
         """Add the hyperparameters' Laplace marginals, in place of other readings of the scales.
 
-        Those depend too much on where the rest happened to be. In a centred hierarchy no projection
-        is kept, since each one maximises over a scale at whose zero the density has no bound.
+        Those depend too much on where the rest happened to be. No projection is kept if it had to
+        maximise over a centred scale, at whose zero the density has no bound, or past remote mass.
         """
         gaussian, axes = hierarchy.solver.partition.gaussian, hierarchy.axes
         stale = np.intersect1d(hierarchy.params, hints.scales)
-        is_centred = np.isin(hierarchy.params, hints.governing).any()
-        tails = [
-            tail
-            for tail in self.tails
-            if tail.profile.heavy_tailed
-            or not (tail.param in stale or (is_centred and tail.is_marginal))
-        ]
+        misleads = hierarchy.has_directions or np.isin(hierarchy.params, hints.governing).any()
+
+        def is_stale(tail: Tail) -> bool:
+            return tail.param in stale or bool(misleads and tail.is_marginal)
+
+        tails = [tail for tail in self.tails if tail.profile.heavy_tailed or not is_stale(tail)]
         for axis, i in enumerate(hierarchy.params.tolist()):
             origin = gaussian.mean[i] + gaussian.sd[i] * hierarchy.through[axis]
             # An axis that is not a parameter's own only shows that its tails close.
