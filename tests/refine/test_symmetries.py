@@ -37,7 +37,10 @@ def test_a_quantity_is_settled_although_its_parameters_are_not():
     case = product(rng := np.random.default_rng(1), 3, noise=0.2)
     found = diagnose_case(case, rng, 500_000)
     comparison = found.quantities["quantity"].comparison
-    assert not found.correction.reliable.any()
+    reliable, (mean, sd) = found.correction.reliable, found.correction.moments.values
+    assert not reliable.all()
+    # A parameter that chains have rotated often enough must show the mean of zero that results.
+    assert (np.abs(mean) < 0.3 * sd)[reliable].all()
     assert comparison.reliable.all()
     # Parameters that only drift along the symmetry do not prolong the warm-up.
     assert found.evals < 200_000
