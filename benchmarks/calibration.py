@@ -19,7 +19,7 @@ from benchmarks.scoring import false_in_draws, score, worst_factor
 from pymc_vbdiag.core.arrays import Array
 
 # Thresholds are set on seeds below this one, and figures are published from it on.
-FIRST_UNSEEN = 300_000
+FIRST_UNSEEN = 400_000
 # Of posteriors, since the elements of one tend to fail together.
 MAX_FALSE_SHARE = 1 / 200
 FALSE_TERMS = ("false_reliable", "false_draw", "false_ok")

@@ -33,7 +33,8 @@ def test_shares():
     counts, alpha = np.array([30, 12, 20, 8]), np.array([1.0, 2.0, 3.0, 1.5])
     with pm.Model() as model:
         pm.Multinomial("y", 70, pm.Dirichlet("p", alpha), observed=counts)
-    assert_close(evidence(model), stats.dirichlet_multinomial(alpha, 70).logpmf(counts))
+    truth = stats.dirichlet_multinomial(alpha, 70).logpmf(counts)
+    assert_close(evidence(model, compile_kwargs=None), truth)
 
 
 @pytest.mark.parametrize("groups", [8, 1000])
