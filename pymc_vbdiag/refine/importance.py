@@ -27,6 +27,8 @@ DRAWS_PER_CONTROL = 12
 MAX_CONTROLS = 240
 # The marginal is refitted while the positions' weights differ from its own by more than this.
 REFIT_DISTANCE = 0.15
+# The share of each hyperparameter's tail that does not count.
+REMOTE_MASS = 1e-5
 
 
 class ImportanceSampler:
@@ -114,8 +116,8 @@ class ImportanceSampler:
         log_weights = _possible(found.log_ratios - log_proposal).ravel()
         if not np.isfinite(log_weights).any():
             return None
-        weights = special.softmax(log_weights)
         log_marginal, _, scores = self._marginals[0].evaluate(self._positions)
+        weights = _without_remote(special.softmax(log_weights), scores.repeat(draws, axis=0))
         ratios = np.exp(log_marginal[:, None] - log_proposal + found.log_normal_ratios)
         points = self._points[:count].reshape(count * draws * copies, -1)
         clusters = np.arange(count).repeat(draws * copies)
@@ -145,6 +147,17 @@ class ImportanceSampler:
             lost=lost,
             log_evidence=LogEvidence(value + self._map.log_volume, error + lost),
         )
+
+
+def _without_remote(weights: Array, scores: Array) -> Array:
+    """Drop the hyperparameters' remotest draws, if their weights confirm that they are negligible.
+
+    Under very vague priors they can own a variance that no run of NUTS would ever see.
+    """
+    is_remote = (np.abs(scores) > -special.ndtri(REMOTE_MASS)).any(axis=1)
+    if (remote := weights[is_remote].sum()) > 10 * REMOTE_MASS:
+        return weights
+    return np.where(is_remote, 0.0, weights) / (1 - remote)
 
 
 def _log_integral(log_weights: Array, ratios: Array) -> tuple[float, float]:

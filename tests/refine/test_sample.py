@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import special
 
+from pymc_vbdiag.refine.importance import _without_remote
 from pymc_vbdiag.refine.pareto import pareto_k
 from pymc_vbdiag.refine.sample import Sample
 
@@ -60,3 +61,9 @@ def test_pareto_k_has_the_right_sign_on_this_arviz():
 def test_resampling_repeats_no_more_than_it_must():
     sample = Sample(np.zeros((4, 1)), np.array([0.5, 0.0, 0.3, 0.2]))
     assert list(np.bincount(sample.resample(10, np.random.default_rng(0)))) == [5, 0, 3, 2]
+
+
+@pytest.mark.parametrize(("weight", "kept"), [(2e-5, 0.0), (0.01, 0.01)])
+def test_a_remote_draw_is_dropped_only_if_its_weight_agrees_with_the_map(weight, kept):
+    found = _without_remote(np.array([1 - weight, weight]), np.array([[3.0], [-4.5]]))
+    np.testing.assert_allclose(found, [1 - kept, kept])
