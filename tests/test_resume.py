@@ -77,6 +77,15 @@ def test_the_default_budget_settles_what_a_short_check_left(short):
     assert pm_vbdiag.summary(second)["reliable"].all()
 
 
+def test_chains_that_were_still_far_apart_are_started_anew(short):
+    groups = get_groups(short[1])
+    groups["statistics"] = groups["statistics"].copy(deep=True)
+    groups["statistics"]["x"].loc[{"statistic__": "r_hat"}] = 2.0
+    groups["statistics"]["x"].loc[{"statistic__": "reliable"}] = 0.0
+    second = check(short[0], max_evals=20_000, resume=make_container(groups), compile_kwargs=None)
+    assert not np.isin(groups["chains"]["point"][:, 0], second["chains"]["point"]).any()
+
+
 @pytest.mark.parametrize("has_log_density", [True, False], ids=["density", "gradient"])
 def test_another_prior_is_refused(short, has_log_density):
     groups = get_groups(short[1])

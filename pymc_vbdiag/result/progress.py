@@ -14,6 +14,7 @@ from pymc_vbdiag.result.selection import read_group
 
 # Another backend may round the same log density differently, by this many roundings.
 ROUNDINGS = 1000
+WARM_UP_RHAT = 1.3
 # A later estimate refutes an earlier one that is this many of their joint errors away.
 REFUTING_ERRORS = 5.0
 
@@ -31,7 +32,7 @@ def read_progress(result: Any, problem: Problem, labels: list[str], fingerprint:
         )
     affine, stored = get_group(result, "affine"), get_group(result, "chains")
     progress = Progress()
-    if stored is not None:
+    if stored is not None and not _are_far_apart(result):
         chains = np.array([stored["point"].values, stored["gradient"].values])
         progress = Progress(chains=chains, divergences=int(stored.attrs["divergences"]))
     # A map that a small budget cut short is worth less than a new one.
@@ -43,6 +44,13 @@ def read_progress(result: Any, problem: Problem, labels: list[str], fingerprint:
         factor = lower_factor(factor[:, None] * vectors * np.sqrt(np.maximum(values, 1e-15)))
     gaussian = Gaussian(affine["mean"].values, factor)
     return progress._replace(gaussian=gaussian, converged=bool(affine.attrs["converged"]))
+
+
+def _are_far_apart(result: Any) -> bool:
+    """Return whether a result's chains were still warming up, which no later draws could mend."""
+    rhat = read_group(result, "statistics").sel({STATISTIC_DIM: "r_hat"})
+    values = np.concatenate([own.values.ravel() for own in rhat.values()])
+    return bool(np.mean(values > WARM_UP_RHAT) > 0.5)
 
 
 def _has_same_density(result: Any, problem: Problem) -> bool:
