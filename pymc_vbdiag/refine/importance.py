@@ -27,8 +27,8 @@ DRAWS_PER_CONTROL = 12
 MAX_CONTROLS = 240
 # The marginal is refitted while the positions' weights differ from its own by more than this.
 REFIT_DISTANCE = 0.15
-# The share of each hyperparameter's tail that does not count.
-REMOTE_MASS = 1e-5
+# The share of each hyperparameter's tail that does not count, unless it holds this much variance.
+REMOTE_MASS, REMOTE_VARIANCE = 1e-5, 0.03
 
 
 class ImportanceSampler:
@@ -117,7 +117,7 @@ class ImportanceSampler:
         if not np.isfinite(log_weights).any():
             return None
         log_marginal, _, scores = self._marginals[0].evaluate(self._positions)
-        weights = _without_remote(special.softmax(log_weights), scores.repeat(draws, axis=0))
+        weights = _without_remote(special.softmax(log_weights), self._positions, scores)
         ratios = np.exp(log_marginal[:, None] - log_proposal + found.log_normal_ratios)
         points = self._points[:count].reshape(count * draws * copies, -1)
         clusters = np.arange(count).repeat(draws * copies)
@@ -149,15 +149,19 @@ class ImportanceSampler:
         )
 
 
-def _without_remote(weights: Array, scores: Array) -> Array:
-    """Drop the hyperparameters' remotest draws, if their weights confirm that they are negligible.
+def _without_remote(weights: Array, positions: Array, scores: Array) -> Array:
+    """Drop the remotest positions' draws, if they are negligible for the hyperparameters.
 
-    Under very vague priors they can own a variance that no run of NUTS would ever see.
+    Under very vague priors they can own another parameter's variance, which no run of NUTS would
+    ever see.
     """
     is_remote = (np.abs(scores) > -special.ndtri(REMOTE_MASS)).any(axis=1)
-    if (remote := weights[is_remote].sum()) > 10 * REMOTE_MASS:
+    masses = weights.reshape(len(positions), -1).sum(axis=1)
+    squares = masses[:, None] * (positions - masses @ positions) ** 2
+    has_variance = squares[is_remote].sum(axis=0) > REMOTE_VARIANCE * squares.sum(axis=0)
+    if (remote := masses[is_remote].sum()) > 10 * REMOTE_MASS or has_variance.any():
         return weights
-    return np.where(is_remote, 0.0, weights) / (1 - remote)
+    return np.where(is_remote.repeat(len(weights) // len(masses)), 0.0, weights) / (1 - remote)
 
 
 def _log_integral(log_weights: Array, ratios: Array) -> tuple[float, float]:

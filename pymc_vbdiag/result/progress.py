@@ -49,8 +49,8 @@ def read_progress(result: Any, problem: Problem, labels: list[str], fingerprint:
 def _are_far_apart(result: Any) -> bool:
     """Return whether a result's chains were still warming up, which no later draws could mend."""
     rhat = read_group(result, "statistics").sel({STATISTIC_DIM: "r_hat"})
-    values = np.concatenate([own.values.ravel() for own in rhat.values()])
-    return bool(np.mean(values > WARM_UP_RHAT) > 0.5)
+    # Variables that a symmetry moves stay apart in any run, so every variable must show it.
+    return all(np.mean(own.values > WARM_UP_RHAT) > 0.5 for own in rhat.values())
 
 
 def _has_same_density(result: Any, problem: Problem) -> bool:

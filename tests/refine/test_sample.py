@@ -63,7 +63,10 @@ def test_resampling_repeats_no_more_than_it_must():
     assert list(np.bincount(sample.resample(10, np.random.default_rng(0)))) == [5, 0, 3, 2]
 
 
-@pytest.mark.parametrize(("weight", "kept"), [(2e-5, 0.0), (0.01, 0.01)])
-def test_a_remote_draw_is_dropped_only_if_its_weight_agrees_with_the_map(weight, kept):
-    found = _without_remote(np.array([1 - weight, weight]), np.array([[3.0], [-4.5]]))
-    np.testing.assert_allclose(found, [1 - kept, kept])
+@pytest.mark.parametrize(
+    ("weight", "place", "kept"), [(2e-5, -5.0, 0.0), (1e-3, -5.0, 1e-3), (2e-5, -80.0, 2e-5)]
+)
+def test_a_remote_draw_is_dropped_only_if_it_holds_little_mass_and_variance(weight, place, kept):
+    weights = np.array([(1 - weight) / 2] * 2 + [weight])
+    found = _without_remote(weights, np.c_[[-1.0, 1.0, place]], np.c_[[-1.0, 1.0, -4.5]])
+    np.testing.assert_allclose(found, [(1 - kept) / 2] * 2 + [kept])
