@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.deadline import Deadline
 from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.core.problem import METHODS, USUAL_BUDGET, Settings
+from pymc_vbdiag.core.threads import Threads, usable_cores
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods.readings import COORDINATES
 from pymc_vbdiag.parallel.workers import open_workers
@@ -154,7 +156,8 @@ def check(
     rng = options.as_generator(random_seed)
 
     # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
-    with warnings.catch_warnings(action="ignore"):
+    threads = Threads(cores if cores and executor is None else usable_cores())
+    with warnings.catch_warnings(action="ignore"), closing(threads):
         compiled = compile_model(
             approx,
             model,
@@ -163,6 +166,7 @@ def check(
             draws=draws,
             compile_kwargs=compile_kwargs,
             log_likelihood=log_likelihood,
+            threads=threads,
         )
         target, description = compiled.target, compiled.description
         problem, readings = compiled.problem, {}

@@ -10,8 +10,8 @@ INTERPRETED = {"mode": "FAST_COMPILE"}
 
 
 def check(fit, model=None, **options):
-    """Check without compiling, and fail on any warning."""
-    options = {"random_seed": 0, "quiet": True, "compile_kwargs": INTERPRETED} | options
+    """Check by the affine method, and fail on any warning."""
+    options = {"random_seed": 0, "quiet": True} | options
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = pm_vbdiag.check(fit, model, **{"methods": "affine"} | options)
     assert not caught

@@ -10,11 +10,12 @@ import pymc_vbdiag
 PACKAGE = Path(pymc_vbdiag.__file__).parent
 ALLOWED = {
     "core": set(),
-    "numerics": {"core"},
+    "native": {"core"},
+    "numerics": {"core", "native"},
     "methods": {"core", "numerics"},
-    "refine": {"core", "numerics", "methods", "arviz_compat"},
+    "refine": {"core", "native", "numerics", "methods", "arviz_compat"},
     "parallel": {"core"},
-    "bridge": {"core", "memory", "arviz_compat", "pymc", "pytensor"},
+    "bridge": {"core", "native", "memory", "arviz_compat", "pymc", "pytensor"},
     "result": {"core", "arviz_compat"},
     "report": {"core", "result", "diagnosis", "arviz_compat", "version"},
     "plots": {"core", "result", "options", "arviz_compat"},

@@ -4,8 +4,6 @@ An entry is found by the content of its graphs. So a change to the model, its co
 misses, while new values in a data container are simply read.
 """
 
-import hashlib
-import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +11,6 @@ from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import pymc as pm
 import pytensor
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
@@ -23,6 +20,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import applys_between, toposort
 from pytensor.tensor.random.type import RandomType
+
+from pymc_vbdiag.bridge.data import digest
 
 LIBRARIES = ("pytensor", "pymc")
 CONFIG = ("floatX", "mode", "linker", "optimizer", "optimizer_excluding", "cxx")
@@ -152,6 +151,4 @@ def _identity(leaf: Any) -> Hashable:
     if not isinstance(leaf, Constant):
         return leaf if isinstance(leaf, SharedVariable) else leaf.name
     # A constant may be a view of the user's array, which can be written to.
-    is_array = isinstance(leaf.data, np.ndarray)
-    content = np.ascontiguousarray(leaf.data).data if is_array else pickle.dumps(leaf.data)
-    return np.shape(leaf.data) if is_array else (), hashlib.sha256(content).digest()
+    return digest(leaf.data)

@@ -1,7 +1,9 @@
 """Compile graphs of a model without touching the model's own state."""
 
+import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pymc.pytensorf import find_rng_nodes, join_nonshared_inputs
+from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.jax.linker import JAXLinker
 
 from pymc_vbdiag.bridge.cache import remembered
@@ -24,6 +28,16 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile").excluding(
 )
 MAX_QUOTED = 120
 
+_CONFIG_LOCK = threading.RLock()
+
+
+@contextmanager
+def without_c_compiler() -> Iterator[None]:
+    """Fold constants in Python, where PyTensor would compile a C module for each new Op."""
+    # The setting is global, so threads take turns.
+    with _CONFIG_LOCK, pytensor.config.change_flags(cxx=""):
+        yield
+
 
 def as_tensor(graph: Any) -> Any:
     """Drop the dims of a ``pymc.dims`` variable."""
@@ -34,12 +48,45 @@ def on_flat_vector(
     model: pm.Model, layout: Layout, outputs: Sequence[Any]
 ) -> tuple[list[Any], Any]:
     """Rewrite graphs of the value variables as graphs of one vector, which is also returned."""
-    # A copied model lists its variables in another order, so they are picked by name.
-    values = {value.name: value for value in model.value_vars}
-    point = {name: np.empty(shape) for name, shape in layout.shapes.items()}
+    dtype = np.result_type(*(value.dtype for value in model.value_vars)).name
+    vector = pt.vector("joined_inputs", dtype=dtype)
+
+    def part(value: Any) -> Any:
+        own = vector[layout.slices[value.name]]
+        return own.reshape(layout.shapes[value.name]).astype(value.dtype)
+
+    return _with_values(model, outputs, part), vector
+
+
+def on_tensors(
+    model: pm.Model, layout: Layout, outputs: Sequence[Any]
+) -> tuple[list[Any], list[Any]]:
+    """Rewrite them as graphs of plain tensors of fixed shapes, returned in the layout's order."""
+    tensors = {
+        value.name: pt.tensor(value.name, dtype=value.dtype, shape=layout.shapes[value.name])
+        for value in model.value_vars
+    }
+    rewritten = _with_values(model, outputs, lambda value: tensors[value.name])
+    return rewritten, [tensors[name] for name in layout.shapes]
+
+
+def _with_values(model: pm.Model, outputs: Sequence[Any], make: Callable) -> list[Any]:
     tensors = [as_tensor(output) for output in outputs]
-    joined, vector = join_nonshared_inputs(point, tensors, [values[name] for name in point])
-    return list(joined), vector
+    # A copied model lists its variables in another order, so `make` goes by their names.
+    read = set(ancestors(tensors)).intersection(model.value_vars)
+    replacements = {value: value.type.filter_variable(make(value)) for value in read}
+    return clone_replace(tensors, replacements, rebuild_strict=False)
+
+
+def gradients_of(addends: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """Return the gradients of a sum of scalars."""
+    try:
+        return pytensor.grad(pt.add(0, *addends), list(inputs), disconnected_inputs="ignore")
+    except (NotImplementedError, MethodNotDefined, pytensor.gradient.NullTypeGradError) as error:
+        raise ValueError(
+            f"Expected a log density with a gradient, got one without ({error}). "
+            "Give the Op a gradient, or use a sampler that needs none."
+        ) from error
 
 
 def compile_function(inputs: list[Any], outputs: list[Any], **options: Any) -> Callable:
@@ -48,7 +95,8 @@ def compile_function(inputs: list[Any], outputs: list[Any], **options: Any) -> C
         # PyMC reseeds and advances a graph's generators, so they must not be the user's.
         fresh = {rng: pytensor.shared(np.random.default_rng(0)) for rng in rngs}
         outputs = clone_replace(outputs, fresh)
-    with pm.Model(model=None), warnings.catch_warnings():
+    folding = without_c_compiler() if options.get("mode") is INTERPRETED else nullcontext()
+    with pm.Model(model=None), folding, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         defaults = {"on_unused_input": "ignore", "random_seed": 0}
         return compile_graph(inputs, outputs, **defaults | options)

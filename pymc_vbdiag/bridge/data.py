@@ -1,6 +1,7 @@
 """The data that a model's log density reads: whether it can change, and its fingerprint."""
 
 import hashlib
+import pickle
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -26,6 +27,19 @@ def has_mutable_data(model: pm.Model) -> bool:
     return any(isinstance(v, SharedVariable) and v not in lengths for v, _ in _leaves(graphs))
 
 
+def shared_contents(graphs: Iterable[Any]) -> list[Any]:
+    """Return what tells the present values of some graphs' data containers from any others."""
+    shared = (one for one in ancestors(list(graphs)) if isinstance(one, SharedVariable))
+    return [digest(one.get_value(borrow=True)) for one in shared]
+
+
+def digest(value: Any) -> tuple[tuple[int, ...], bytes]:
+    """Return an array's shape and a hash of its bytes, or a hash of anything else."""
+    is_array = isinstance(value, np.ndarray)
+    content = np.ascontiguousarray(value).data if is_array else pickle.dumps(value)
+    return value.shape if is_array else (), hashlib.sha256(content).digest()
+
+
 def largest_array(graphs: Iterable[Any]) -> int:
     """Return the size of the largest stored array that some graphs read."""
     return max((data.size for _, data in _leaves(graphs)), default=1)
@@ -40,9 +54,9 @@ def fingerprint(model: pm.Model) -> str:
             # Scalar constants are mostly PyMC's own, and differ between its versions.
             is_data = data.size > 1 or leaf in graphs or isinstance(leaf, SharedVariable)
             if is_data and leaf not in lengths:
-                digest = hashlib.sha256(np.ascontiguousarray(data, dtype="<f8").tobytes())
+                hashed = hashlib.sha256(np.ascontiguousarray(data, dtype="<f8").tobytes())
                 label = leaf.name if isinstance(leaf, SharedVariable) else ""
-                lines.add(f"{name} {label} {digest.hexdigest()}")
+                lines.add(f"{name} {label} {hashed.hexdigest()}")
     return hashlib.sha256("\n".join(sorted(lines)).encode()).hexdigest()[:FINGERPRINT_LENGTH]
 
 

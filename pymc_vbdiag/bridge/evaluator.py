@@ -1,32 +1,99 @@
-"""Run compiled functions over many points: one at a time, or a chunk at once."""
+"""A log density as PyTensor compiles it, for the models that have no machine code of our own."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.link.numba.linker import NumbaLinker
 
 from pymc_vbdiag.bridge.cache import is_plain
-from pymc_vbdiag.bridge.compiling import quote, raise_unless_local, uses_jax
+from pymc_vbdiag.bridge.compiling import (
+    INTERPRETED,
+    compile_function,
+    gradients_of,
+    on_flat_vector,
+    quote,
+    raise_unless_local,
+    uses_jax,
+)
+from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations
 
-# Fewer points than this gain nothing from a matrix product.
-MIN_CHUNK = 4
 
+class PyTensorDensity:
+    """The functions of a log density with these `shares`, each compiled when first asked for.
 
-class CompiledEvaluator:
-    """Evaluates with `single`, or with `batched` on chunks of up to `chunk_size` points.
-
-    If there is a `term_count`, `single` also takes the terms' weights, and returns the terms last.
+    Any `parts` are arrays with the same sum, whose elements are the terms.
     """
 
     def __init__(
-        self, single: Any, batched: Any = None, chunk_size: int = 1, term_count: int = 0
+        self,
+        model: pm.Model,
+        layout: Layout,
+        shares: Sequence[Any],
+        parts: Sequence[Any],
+        compile_kwargs: Mapping[str, Any],
     ) -> None:
-        self._single, self._batched, self.chunk_size = single, batched, chunk_size
-        self.term_count = term_count
+        graphs = [pt.add(0, *shares), *(part.ravel() for part in parts)]
+        (self._logp, *self._parts), self._vector = on_flat_vector(model, layout, graphs)
+        self._compile_kwargs = compile_kwargs
+
+    def evaluator(self, point: Array | None) -> "PyTensorEvaluator":
+        """Return one for the present data, with the terms if there is a `point` to count at."""
+        if self._parts and point is not None:
+            try:
+                lengths = [part.type.shape[0] for part in self._parts]
+                count = sum(
+                    lengths if all(lengths) else self._sizes(point.astype(self._vector.dtype))
+                )
+                # JAX cannot slice the weights by lengths that depend on a data container.
+                if count and (all(lengths) or not uses_jax(self._with_terms)):
+                    return PyTensorEvaluator(self._with_terms, int(count))
+            except Exception as error:
+                # The total alone may still compile, or else it raises an error to act on.
+                raise_unless_local(error)
+        return PyTensorEvaluator(self._total)
+
+    @cached_property
+    def _total(self) -> Any:
+        """The map from one point to its log density and gradient."""
+        logp = rewrite_pregrad(self._logp)
+        outputs = [logp, *gradients_of([logp], [self._vector])]
+        return compile_function([self._vector], outputs, **self._compile_kwargs)
+
+    @cached_property
+    def _with_terms(self) -> Any:
+        """The map from a point and weights to the total, the weighted gradient and the terms."""
+        parts, vector = rewrite_pregrad(self._parts), self._vector
+        weights = pt.vector(dtype=np.result_type(*(part.dtype for part in parts)).name)
+        # Numba takes seconds to compile a concatenation and its gradient, so the parts stay apart.
+        edges = pairwise(accumulate((part.shape[0] for part in parts), initial=0))
+        weighted = [(part * weights[a:b]).sum() for part, (a, b) in zip(parts, edges, strict=True)]
+        outputs = [sum(part.sum() for part in parts), *gradients_of(weighted, [vector]), *parts]
+        return compile_function([vector, weights], outputs, **self._compile_kwargs)
+
+    @cached_property
+    def _sizes(self) -> Any:
+        return compile_function([self._vector], [p.size for p in self._parts], mode=INTERPRETED)
+
+
+class PyTensorEvaluator:
+    """Evaluates one point at a time with a compiled function.
+
+    If there is a `term_count`, that also takes the terms' weights, and returns the terms last.
+    """
+
+    chunk_size, is_native = 1, False
+
+    def __init__(self, single: Any, term_count: int = 0) -> None:
+        self._single, self.term_count = single, term_count
         self._ones = [
             np.ones(term_count, one.variable.dtype)
             for one in single.maker.inputs[1:2]
@@ -38,27 +105,25 @@ class CompiledEvaluator:
         self.is_plain = is_plain(single.maker.fgraph.outputs)
         # A compiled function keeps its arguments in its own storage.
         self._lock = threading.Lock()
-        for function in filter(None, (single, batched)):
-            function.trust_input = True
+        single.trust_input = True
 
     def __reduce__(self) -> tuple:
         # The rewritten graphs travel, so that every worker does the same arithmetic.
-        return type(self), (self._single, self._batched, self.chunk_size, self.term_count)
+        return type(self), (self._single, self.term_count)
 
     def __call__(self, points: Array, edges: Array) -> Evaluations:
-        """Evaluate points in the chunks between consecutive `edges`; ``-inf`` where one raises."""
+        """Evaluate points, whatever their chunks; ``-inf`` where one raises."""
         values, gradients, symptom = np.empty(len(points)), np.empty(points.shape), ""
         points = points.astype(self._dtype, copy=False)
         with self._lock:
-            rows, repeats = self._run_batched(points, edges, values, gradients)
             function, rest = self._at_point, (*self._ones, *(one.data for one in self._shared))
-            for row in rows:
+            for row in range(len(points)):
                 try:
                     values[row], gradients[row] = function(points[row], *rest)[:2]
                 except Exception as error:
                     raise_unless_local(error)
                     values[row], gradients[row], symptom = -np.inf, 0.0, quote(error)
-        return Evaluations(values, gradients, symptom, repeats)
+        return Evaluations(values, gradients, symptom)
 
     def terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
         """Return the terms at one point and their weighted gradient; ``-inf`` if it raises."""
@@ -71,25 +136,6 @@ class CompiledEvaluator:
                 raise_unless_local(error)
                 return -np.inf, np.nan
         return np.concatenate(parts), gradient
-
-    def _run_batched(
-        self, points: Array, edges: Array, values: Array, gradients: Array
-    ) -> tuple[range | list[int], int]:
-        """Fill in what the batched function can; return the rows left, and how many it tried."""
-        if self._batched is None:
-            return range(len(points)), 0
-        done, tried = np.zeros(len(points), dtype=bool), 0
-        for rows in map(slice, edges[:-1], edges[1:]):
-            if len(points[rows]) >= MIN_CHUNK:
-                tried += len(points[rows])
-                try:
-                    values[rows], gradients[rows] = self._batched(points[rows])
-                except Exception as error:
-                    raise_unless_local(error)
-                else:
-                    # A failed point may have spoilt its neighbours; the loop tells.
-                    done[rows] = np.isfinite(values[rows] + gradients[rows].sum(axis=1))
-        return np.flatnonzero(~done).tolist(), tried - int(done.sum())
 
 
 def _unwrapped(function: Any) -> tuple[Callable, list[Any]]:

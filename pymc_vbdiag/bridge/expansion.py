@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Clip, Softplus
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
 
 from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.compiling import (
@@ -25,7 +27,6 @@ from pymc_vbdiag.bridge.compiling import (
 )
 from pymc_vbdiag.bridge.data import largest_array
 from pymc_vbdiag.bridge.layout import Layout
-from pymc_vbdiag.bridge.vectorising import rules_out_batching
 from pymc_vbdiag.core.arrays import Array
 
 DRAWS_AT_ONCE = 1000
@@ -104,7 +105,7 @@ class _Functions:
             (vector,) = [v for v in ancestors(outputs) if v.name == vector.name] or [vector]
         self.vector, self._outputs, self._compile_kwargs = vector, outputs, compile_kwargs
         self.batch: Callable[[Array], list[Array]] | None = None
-        if not (is_heavy or any(map(rules_out_batching, ancestors(outputs)))):
+        if not (is_heavy or any(map(_rules_out_batching, ancestors(outputs)))):
             self._compile_kwargs = {"mode": INTERPRETED}
             with suppress(NotImplementedError, TypeError, ValueError):
                 self.batch = _batched(vector, outputs)
@@ -112,6 +113,14 @@ class _Functions:
     @cached_property
     def single(self) -> Callable[[Array], list[Array]]:
         return compile_function([self.vector], self._outputs, **self._compile_kwargs)
+
+
+def _rules_out_batching(variable: Any) -> bool:
+    """Return whether a node is a loop, a random draw or a tensor with dims."""
+    # Compiling a batched Scan damages the user's model on PyMC 5.
+    has_inner_graph = variable.owner is not None and isinstance(variable.owner.op, HasInnerGraph)
+    is_random = isinstance(variable.type, RandomType)
+    return has_inner_graph or is_random or hasattr(variable.type, "dims")
 
 
 @node_rewriter([Elemwise])

@@ -1,6 +1,7 @@
 """What a model's priors say before any data: where to start, and whether they integrate to one."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import ancestors
 
+from pymc_vbdiag.bridge.cache import remembered
+from pymc_vbdiag.bridge.compiling import without_c_compiler
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 
@@ -16,13 +19,22 @@ from pymc_vbdiag.core.arrays import Array
 UNNORMALISED = {"FlatRV", "HalfFlatRV", "ICARRV", "CARRV", "_LKJCholeskyCovRV", "LKJCorrRV"}
 
 
+def support_point(model: pm.Model) -> dict[str, Array]:
+    """Return a typical value of each prior, unconstrained, whatever the user's initial values."""
+    overrides = dict.fromkeys(model.free_RVs, "support_point")
+    variables = tuple((one, model.rvs_to_transforms[one]) for one in model.free_RVs)
+    make = partial(make_initial_point_fn, model=model, overrides=overrides)
+    with pm.Model(model=None), without_c_compiler(), np.errstate(all="ignore"):
+        return remembered(model, [], ("support point", variables), make)(0)
+
+
 def initial_point(model: pm.Model, layout: Layout) -> Array:
     """Return the model's initial point, or its priors' own if the user's values no longer fit."""
-    # A fixed seed, since `initval="prior"` draws.
-    with suppress(TypeError, ValueError):
-        return _flatten(make_initial_point_fn(model=model)(0), layout)
-    overrides = dict.fromkeys(model.free_RVs, "support_point")
-    return _flatten(make_initial_point_fn(model=model, overrides=overrides)(0), layout)
+    if any(value is not None for value in model.rvs_to_initial_values.values()):
+        # A fixed seed, since `initval="prior"` draws.
+        with suppress(TypeError, ValueError), without_c_compiler():
+            return _flatten(make_initial_point_fn(model=model)(0), layout)
+    return _flatten(support_point(model), layout)
 
 
 def is_normalised(model: pm.Model) -> bool:

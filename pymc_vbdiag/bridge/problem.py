@@ -33,6 +33,7 @@ from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.memory import require_room
 
 # The corrected draws and the fit's, and the copies made while they are labelled.
@@ -63,6 +64,7 @@ def compile_model(
     draws: int = 0,
     compile_kwargs: Mapping[str, Any] | None = None,
     log_likelihood: bool = False,
+    threads: Threads | None = None,
     is_final: bool = True,
 ) -> CompiledModel:
     """Check that a fit belongs to a model, and only then compile.
@@ -113,6 +115,7 @@ def compile_model(
             impossible,
             max_evals,
             compile_kwargs,
+            threads or Threads(),
             probe if is_final else None,
         )
         changed: bool | None = differs

@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_vbdiag.bridge.evaluator import CompiledEvaluator
+from pymc_vbdiag.bridge.evaluator import PyTensorEvaluator
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
+from pymc_vbdiag.bridge.native_density import Kernels, NativeEvaluator
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.evaluator import Evaluations, chunk_edges
+from pymc_vbdiag.core.evaluator import Evaluations, Evaluator, chunk_edges
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.core.threads import Threads
 
 ONE_ROW = np.array([0, 1])
 
@@ -24,32 +26,26 @@ class CompiledTarget(Target):
     """
 
     def __init__(
-        self,
-        evaluator: CompiledEvaluator,
-        dim: int,
-        impossible: ImpossiblePoints,
-        max_evals: int | None,
+        self, evaluator: Evaluator, dim: int, impossible: ImpossiblePoints, max_evals: int | None
     ) -> None:
         super().__init__(evaluator, grad=True, max_evals=max_evals)
         self.evaluator, self._dim, self._impossible = evaluator, dim, impossible
         self.is_bitwise_repeatable = evaluator.chunk_size == 1
         self.run: Callable[[Array, Array], Evaluations] = evaluator
-        self.term_count = evaluator.term_count
 
     def at(self, point: Array) -> tuple[float, Array]:
         """Return the log density and gradient at one point, with the least overhead."""
-        if point.shape != (self._dim,) or self.remaining < 1 or not math.isfinite(point @ point):
+        if point.shape != (self._dim,) or not math.isfinite(point @ point):
             return super().at(point)
+        self.afford(1, self._dim)
         self.evals += 1
         found = self.evaluator(points := np.ascontiguousarray(point[None], dtype=float), ONE_ROW)
-        value, gradient = found.values[0], found.gradients[0]
-        if not math.isfinite(value + gradient.sum()):
-            self._impossible.note(points, found)
-            self._mark_impossible(found.values, found.gradients)
-        return found.values[0], gradient
+        self._screen(points, found)
+        return found.values[0], found.gradients[0]
 
-    def _evaluate_terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
-        return self.evaluator.terms(point, weights)
+    def note_failures(self, points: Array, values: Array, gradients: Array) -> None:
+        """Remember points at which someone else found the `kernel` to fail."""
+        self._impossible.note(points, Evaluations(values, gradients))
 
     def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
         # The compiled function trusts its input, and can answer for a vector of the wrong length.
@@ -58,7 +54,7 @@ class CompiledTarget(Target):
                 f"Expected a vector of length {self._dim}, got shape {points.shape[1:]}."
             )
         self.evals += len(points)
-        if np.isfinite(points).all():
+        if math.isfinite(points.sum()):
             return self._evaluate_finite(points)
         finite = np.isfinite(points).all(axis=1)
         values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
@@ -66,11 +62,51 @@ class CompiledTarget(Target):
         return values, gradients
 
     def _evaluate_finite(self, points: Array) -> tuple[Array, Array]:
-        # The points of a failed chunk are evaluated twice, which the budget must be able to bear.
-        chunk_size = self.evaluator.chunk_size if self.remaining >= len(points) else 1
-        found = self.run(points, chunk_edges(len(points), chunk_size))
-        self.evals += found.repeats
-        if not (np.isfinite(found.values).all() and np.isfinite(found.gradients).all()):
+        found = self.run(points, chunk_edges(len(points), self.evaluator.chunk_size))
+        self._screen(points, found)
+        return found.values, found.gradients
+
+    def _screen(self, points: Array, found: Evaluations) -> None:
+        if not math.isfinite(found.values.sum() + found.gradients.sum()):
             self._impossible.note(points, found)
             self._mark_impossible(found.values, found.gradients)
-        return found.values, found.gradients
+
+
+class NativeTarget(CompiledTarget):
+    """The target of our own machine code, which shares large batches among `threads`."""
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        has_terms: bool,
+        threads: Threads,
+        dim: int,
+        impossible: ImpossiblePoints,
+        max_evals: int | None,
+    ) -> None:
+        super().__init__(NativeEvaluator(kernels.density, threads), dim, impossible, max_evals)
+        self._kernels, self.kernel, self.threads = kernels, kernels.density, threads
+        self.term_count = kernels.term_count if has_terms else 0
+
+    def _terms(self, points: Array) -> Array:
+        return self._kernels.terms(points, threads=self.threads)[0]
+
+    def _weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        weights = np.broadcast_to(weights, (len(points), self.term_count))
+        terms, gradients = self._kernels.weighted(points, weights, threads=self.threads)
+        return terms, gradients
+
+
+class PyTensorTarget(CompiledTarget):
+    """The target of a function that PyTensor compiled."""
+
+    def __init__(
+        self,
+        evaluator: PyTensorEvaluator,
+        dim: int,
+        impossible: ImpossiblePoints,
+        max_evals: int | None,
+    ) -> None:
+        super().__init__(evaluator, dim, impossible, max_evals)
+        self._evaluate_terms = evaluator.terms  # type: ignore[method-assign]
+        self.term_count = evaluator.term_count

@@ -8,24 +8,20 @@ from pymc_vbdiag.core.arrays import Array
 
 
 class Evaluations(NamedTuple):
-    """Raw log densities and gradients, and how the last point that raised did so.
-
-    `repeats` counts the points that failed in a chunk, and were evaluated again alone.
-    """
+    """Raw log densities and gradients, and how the last point that raised did so."""
 
     values: Array
     gradients: Array
     symptom: str = ""
-    repeats: int = 0
 
     @classmethod
     def join(cls, parts: list["Evaluations"]) -> "Evaluations":
         """Concatenate the results of consecutive points."""
         if len(parts) == 1:
             return parts[0]
-        values, gradients, symptoms, repeats = zip(*parts, strict=True)
+        values, gradients, symptoms = zip(*parts, strict=True)
         symptom = next(filter(None, reversed(symptoms)), "")
-        return cls(np.concatenate(values), np.concatenate(gradients), symptom, sum(repeats))
+        return cls(np.concatenate(values), np.concatenate(gradients), symptom)
 
 
 class Evaluator(Protocol):
@@ -39,11 +35,14 @@ class Evaluator(Protocol):
         Whether a forked process can use it.
     is_plain : bool
         Whether it runs none of the user's code, which might hold state or a connection.
+    is_native : bool
+        Whether it releases Python's lock, and has threads of its own.
     """
 
     chunk_size: int
     can_fork: bool
     is_plain: bool
+    is_native: bool
 
     def __call__(self, points: Array, edges: Array) -> Evaluations:
         """Evaluate points in the chunks between consecutive `edges`."""

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.deadline import Deadline
+from pymc_vbdiag.core.threads import Threads
 
 # Central differences of a plain log density step this many of the fit's standard deviations.
 DIFFERENCE_STEP = 1e-4
@@ -58,6 +60,9 @@ class Target:
         self.is_bitwise_repeatable = True
         self.term_count = 0
         self.deadline: Deadline | None = None
+        # Machine code from a point to its log density and gradient, if there is any.
+        self.kernel: Any = None
+        self.threads = Threads()
 
     @property
     def remaining(self) -> float:
@@ -79,7 +84,7 @@ class Target:
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Return log densities ``(n,)`` and gradients ``(n, d)``; ``-inf`` and 0 if impossible."""
         points = np.ascontiguousarray(points, dtype=float)
-        self._afford(len(points), points.shape[1])
+        self.afford(len(points), points.shape[1])
         return self._evaluate_rows(points)
 
     def at(self, point: Array) -> tuple[float, Array]:
@@ -87,28 +92,47 @@ class Target:
         values, gradients = self(point[None])
         return values[0], gradients[0]
 
-    def terms(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
-        """Return the `term_count` terms that add up to each log density, and a gradient.
+    def terms(self, points: Array) -> Array:
+        """Return the `term_count` terms that add up to each log density; ``-inf`` if impossible."""
+        return _without_nan(self._terms(self._paid_for(points)))
 
-        That is the gradient of their sum with `weights`: one row for all points, or one for each.
-        An impossible term is ``-inf``, and the gradient may then be NaN.
+    def weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Also return the gradients of their sum with one row of `weights`, or with one for each.
+
+        Those may be NaN where a term is impossible.
         """
-        self._afford(len(points), points.shape[1])
+        terms, gradients = self._weighted_terms(self._paid_for(points), weights)
+        return _without_nan(terms), gradients
+
+    def note_failures(self, points: Array, values: Array, gradients: Array) -> None:
+        """Remember points at which someone else found the `kernel` to fail."""
+
+    def _paid_for(self, points: Array) -> Array:
+        self.afford(len(points), points.shape[1])
         self.evals += len(points)
+        return np.ascontiguousarray(points, dtype=float)
+
+    def _terms(self, points: Array) -> Array:
+        return self._weighted_terms(points, np.ones(self.term_count))[0]
+
+    def _weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
         terms, gradients = np.empty((len(points), self.term_count)), np.empty(points.shape)
-        weights = np.ones(self.term_count) if weights is None else weights
-        for i, point in enumerate(np.ascontiguousarray(points, dtype=float)):
+        for i, point in enumerate(points):
             terms[i], gradients[i] = self._evaluate_terms(
                 point, weights[i] if weights.ndim > 1 else weights
             )
-        if not np.isfinite(terms.sum()):
-            terms[~np.isfinite(terms)] = -np.inf
         return terms, gradients
 
     def _evaluate_terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
         raise TypeError("Expected a target with terms, got one with only their total.")
 
-    def _afford(self, count: int, dim: int) -> None:
+    def require_time(self) -> None:
+        """Raise if the deadline has passed."""
+        if self.deadline is not None:
+            self.deadline.require(self.evals, 0)
+
+    def afford(self, count: int, dim: int) -> None:
+        """Raise unless the budget and the time allow so many points."""
         # Not `remaining`, which a slow step could lower after a caller has planned by it.
         if count * (1 if self._grad else 2 * dim + 1) > self._ceiling - self.evals:
             raise BudgetExhausted(f"The budget ran out after {self.evals} evaluations.")
@@ -162,6 +186,12 @@ class TermTarget(Target):
 
     def _evaluate_terms(self, point: Array, weights: Array) -> tuple[Array, Array]:
         return self._function(point, weights)
+
+
+def _without_nan(terms: Array) -> Array:
+    if not math.isfinite(terms.sum()):
+        terms[~np.isfinite(terms)] = -np.inf
+    return terms
 
 
 def _as_scalar(value: ArrayLike) -> float:

@@ -56,11 +56,14 @@ class _Stacked(Target):
         values, gradients = self._target(origins + offsets)
         return values, self._restack(lifts, gradients, -points)
 
-    def terms(self, points: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    def terms(self, points: Array) -> Array:
+        origins, offsets, _ = self._unstack(points)
+        return self._target.terms(origins + offsets)
+
+    def weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
         origins, offsets, lifts = self._unstack(points)
-        terms, gradients = self._target.terms(origins + offsets, weights)
-        share = 1.0 if weights is None else weights[..., self._ordinary]
-        return terms, self._restack(lifts, gradients, -share * points)
+        terms, gradients = self._target.weighted_terms(origins + offsets, weights)
+        return terms, self._restack(lifts, gradients, -weights[..., self._ordinary] * points)
 
     def magnitudes(self, points: Array) -> Array:
         """Return each point's `Partition.magnitudes`."""

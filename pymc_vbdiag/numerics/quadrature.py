@@ -116,7 +116,7 @@ class Quadrature:
 
     def confirms(self, point: Array, value: float) -> bool:
         """Return whether a completed point has its implied value, as it does if no groups touch."""
-        gap = abs(self._target.terms(point[None])[0].sum() - value)
+        gap = abs(self._target.terms(point[None]).sum() - value)
         return bool(gap < 1e-4 + ROUNDINGS * self._target.precision * abs(value))
 
     def gradient(self, origin: Array, latent: Array, found: Integral) -> Array:
@@ -125,7 +125,7 @@ class Quadrature:
         effects = np.where(found.shares[..., None] > NEGLIGIBLE_SHARE, found.effects, found.means)
         shares = np.column_stack([found.shares, np.full(len(effects), 1 / len(effects))])
         points = self._points(origin, latent, effects)
-        gradients = self._target.terms(points, shares.take(self._owners, axis=1))[1]
+        gradients = self._target.weighted_terms(points, shares.take(self._owners, axis=1))[1]
         gradient = self._partition.restrict(gradients.sum(axis=0))
         gradient[self.groups] = 0.0
         return gradient
@@ -140,7 +140,7 @@ class Quadrature:
     ) -> Integral:
         z, log_weights = np.broadcast_to(rule[0], (len(rule[0]), *centres.shape)), rule[1]
         effects = centres + np.einsum("gab,kgb->kga", roots, z)
-        every_term, _ = self._target.terms(self._points(origin, latent, effects))
+        every_term = self._target.terms(self._points(origin, latent, effects))
         terms = np.array([self._by_group @ row for row in every_term])
         shares = terms + log_weights
         shares -= (peaks := shares.max(axis=0))

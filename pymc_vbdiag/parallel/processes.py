@@ -16,9 +16,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from pymc_vbdiag.core.evaluator import Evaluator
-
-# As in PyMC.
-MAX_DEFAULT_CORES = 4
+from pymc_vbdiag.core.threads import usable_cores
 
 
 def default_cores(evaluator: Evaluator) -> int:
@@ -26,7 +24,7 @@ def default_cores(evaluator: Evaluator) -> int:
     # Any other start method imports the user's script again, which then needs a main guard.
     if not (_forks(evaluator) and evaluator.is_plain) or multiprocessing.parent_process():
         return 1
-    return min(len(os.sched_getaffinity(0)), MAX_DEFAULT_CORES)
+    return usable_cores()
 
 
 class ProcessPool(ThreadPoolExecutor):

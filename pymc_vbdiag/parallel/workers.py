@@ -77,7 +77,7 @@ class Workers:
         return statistics.median_low(self._point_costs)
 
     def _is_worth_sharing(self, points: Array) -> bool:
-        alone = self._executor is None and self._cores == 1
+        alone = self._executor is None and (self._cores == 1 or self._evaluator.is_native)
         if alone or self.failure or len(self._point_costs) < WARM_UP_BATCHES:
             return False
         count, dim = points.shape

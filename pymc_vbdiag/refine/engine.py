@@ -188,11 +188,11 @@ class Engine:
             reached = Reached(hyper, sample.points[:, hyper], sample.weights)
             findings = replace(findings, reached=reached)
         map_: Map = GaussianMap(target, self.survey.affine.gaussian)
-        pullback = map_.pullback()
+        transform = map_.transform()
         if hierarchy and self._helps_chains(hierarchy, findings):
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
-                pullback, map_ = hierarchy.pullback(), hierarchy
-        sampler = ChainSampler(problem, map_, pullback, self.rng, findings.symmetries or [])
+                transform, map_ = hierarchy.transform(), hierarchy
+        sampler = ChainSampler(problem, map_, transform, self.rng, findings.symmetries or [])
         with closing(sampler):
             yield from self._follow(sampler, replace(state, findings=findings), NO_ALTERNATIVE)
 

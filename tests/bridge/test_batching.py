@@ -4,9 +4,7 @@ import pytensor
 import pytest
 from scipy import special
 
-import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.density import flat_logp, read_layout, read_terms
-from pymc_vbdiag.bridge.vectorising import Chunks
+from pymc_vbdiag.bridge.problem import compile_model
 from pymc_vbdiag.core.evaluator import chunk_edges
 from pymc_vbdiag.numerics.sparse.gradient_pattern import find_gradient_pattern
 from tests.checks import flatten
@@ -37,13 +35,12 @@ def running_sum(beta):
         (lambda beta: X[:, :5] @ beta[:5], False),
         (lambda beta: (X * beta).sum(axis=1), False),
         (lambda beta: (X @ (beta[:, None] * np.ones(40))).sum(axis=1), False),
-        (lambda beta: X @ running_sum(beta), False),
+        (lambda beta: X @ running_sum(beta), True),
     ],
 )
 def test_only_large_products_with_a_vector_are_vectorised(predictor, vectorised):
-    model = regression(predictor)
-    logp, vector = flat_logp(model, read_layout(model), read_terms(model, {}))
-    assert (Chunks(logp, vector).size() > 1) == vectorised
+    target = compile_model(mean_field(regression(predictor), 0.0, 0.1), None).target
+    assert (target.evaluator.chunk_size > 1) == vectorised
 
 
 def test_a_chunk_gives_each_point_its_own_value():
@@ -53,12 +50,10 @@ def test_a_chunk_gives_each_point_its_own_value():
         scale = pm.Flat("scale")
         effect = pm.Normal("effect", 0, scale, shape=3, initval=np.zeros(3))
         pm.Bernoulli("y", logit_p=X @ beta + effect[GROUP], observed=Y)
-    target, _ = pm_vbdiag.flatten(mean_field(model, 0.5, 1.0))
+    target = compile_model(mean_field(model, 0.5, 1.0), None).target
     assert target.evaluator.chunk_size > 1
     points = np.random.default_rng(1).normal(0, 0.1, (12, COLUMNS + 4))
     points[:, COLUMNS] = np.where(np.arange(12) == 2, -1.0, 1.0)
-    calls, single = [], target.evaluator._at_point
-    target.evaluator._at_point = lambda *inputs: calls.append(inputs) or single(*inputs)
     values, gradients = target(points)
 
     beta, effect = points[:, :COLUMNS], points[:, -3:]
@@ -69,11 +64,7 @@ def test_a_chunk_gives_each_point_its_own_value():
     np.testing.assert_allclose(values, np.where(possible, expected, -np.inf), rtol=1e-10)
     slopes = (Y - special.expit(eta)) @ X - beta
     np.testing.assert_allclose(gradients[:, :COLUMNS], slopes * possible[:, None], atol=1e-8)
-    assert (len(calls), target.evals) == (1, 13)
-    # With no room for a second try, each point is evaluated once, alone.
-    with target.limit(12):
-        np.testing.assert_allclose(target(points)[0], values, rtol=1e-10)
-    assert (len(calls), target.evals) == (13, 25)
+    assert target.evals == 12
 
 
 def test_a_hierarchy_is_seen_beside_a_vectorised_product():
@@ -81,7 +72,8 @@ def test_a_hierarchy_is_seen_beside_a_vectorised_product():
     with pm.Model() as model:
         eta = X @ pm.Normal("beta", shape=COLUMNS) + pm.Normal("effect", shape=60)[groups]
         pm.Normal("y", eta, observed=Y)
-    target, fit = flatten(mean_field(model, 0.0, 0.1))
+    problem = compile_model(mean_field(model, 0.0, 0.1), None).problem
+    target, fit = problem.target, problem.fit
     assert target.evaluator.chunk_size > 1
     assert list(find_gradient_pattern(target, fit.moments, RNG).hubs) == list(range(COLUMNS))
 

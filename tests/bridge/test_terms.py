@@ -35,10 +35,11 @@ def penalised(penalty):
     ],
     ids=["independent", "walk", "AR", "ICAR", "sum", "dot"],
 )
-def test_terms_add_up_to_the_density_and_show_its_structure(prior, lags):
+@pytest.mark.parametrize("backend", [None, INTERPRETED], ids=["native", "PyTensor"])
+def test_terms_add_up_to_the_density_and_show_its_structure(prior, lags, backend):
     with pm.Model() as model:
         pm.Poisson("y", pt.exp(prior(pm.HalfNormal("scale"))), observed=np.arange(SIZE) % 4)
-    options = {"var_names": None, "max_evals": None, "draws": 1, "compile_kwargs": INTERPRETED}
+    options = {"var_names": None, "max_evals": None, "draws": 1, "compile_kwargs": backend}
     problem = compile_model(mean_field(model, 0.0, 0.3), None, **options).problem
     target, rng = problem.target, np.random.default_rng(0)
     point, weights = rng.normal(0, 0.1, SIZE + 1), rng.random(target.term_count)
@@ -46,7 +47,8 @@ def test_terms_add_up_to_the_density_and_show_its_structure(prior, lags):
     assert target.terms(point[None])[0].sum() == pytest.approx(model.compile_logp()(named))
 
     step = 1e-6 * rng.standard_normal(SIZE + 1)
-    terms, gradients = target.terms(np.array([point - step, point, point + step]), weights)
+    points = np.array([point - step, point, point + step])
+    terms, gradients = target.weighted_terms(points, weights)
     assert gradients[1] @ step == pytest.approx((terms[2] - terms[0]) @ weights / 2, rel=1e-5)
 
     variables = problem.hints.variables

@@ -82,7 +82,7 @@ def test_a_structure_that_misses_one_link_is_refused():
     structure = find(case.target(), 82, case.variables)
 
     def linked(x, weights):
-        terms, gradient = case.target().terms(x[None], weights)
+        terms, gradient = case.target().weighted_terms(x[None], weights)
         terms[0, 10] += x[10] * x[20] / 2
         gradient[0, [10, 20]] += weights[10] * x[[20, 10]] / 2
         return terms[0], gradient[0]

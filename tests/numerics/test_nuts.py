@@ -3,19 +3,25 @@ import threading
 import numpy as np
 import pytest
 
-from pymc_vbdiag.numerics.nuts import Chain, Evaluation, Tuning
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.numerics.nuts import Chain, Tuning
+from pymc_vbdiag.numerics.pullback import Mapped, Pullback
 
 TUNING = Tuning(tune=60, max_depth=8, target_accept=0.8)
 
 
 def start_chain(logp=lambda x: -x @ x / 2, seed=1):
-    asked, kept = [], []
+    """Sample `logp` as the law of the coordinates, of which the points are twice as large."""
+    asked = []
 
-    def density(x):
-        asked.append(x)
-        return Evaluation(x, logp(x), -x, 2 * x, -x / 2)
+    def density(point):
+        asked.append(x := point / 2)
+        return logp(x), -x / 2
 
-    return Chain(density, np.ones(3), TUNING, seed, kept.append), asked, kept
+    target = Target(density, grad=True)
+    pullback = Pullback(target, 3, lambda z: Mapped(2 * z, 0.0, lambda gradient: 2 * gradient))
+    chain = Chain(pullback, np.ones(3), TUNING, seed)
+    return chain, asked, chain.pending
 
 
 def test_a_chain_stops_at_the_very_evaluation_and_goes_on_as_if_it_had_not():
@@ -25,8 +31,8 @@ def test_a_chain_stops_at_the_very_evaluation_and_goes_on_as_if_it_had_not():
         paused.run(500, 111)
         assert len(asked) == 111 * count
     paused.run(500, np.inf)
-    points = np.array([one.point for one in kept])
-    np.testing.assert_array_equal(points, [one.point for one in expected])
+    points = np.array([point for _, _, point, _ in kept])
+    np.testing.assert_array_equal(points, [point for _, _, point, _ in expected])
     np.testing.assert_allclose(points.std(axis=0), 2, rtol=0.2)
     whole.close()
     paused.close()

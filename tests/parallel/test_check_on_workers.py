@@ -8,8 +8,8 @@ from pytensor.compile.ops import wrap_py
 from pytensor.gradient import disconnected_grad
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.density import compile_single
-from pymc_vbdiag.bridge.evaluator import CompiledEvaluator
+from pymc_vbdiag.bridge.compiling import compile_function
+from pymc_vbdiag.bridge.evaluator import PyTensorEvaluator
 from tests.checks import INTERPRETED
 from tests.fits import mean_field
 
@@ -61,6 +61,12 @@ def test_the_result_does_not_depend_on_the_cores(fit, alone):
 
 
 @pytest.mark.filterwarnings("error:The workers failed")
+def test_nor_where_pytensors_function_runs_in_processes(fit):
+    options = {"compile_kwargs": INTERPRETED, "refine": False}
+    assert_same(check(fit, cores=2, **options), check(fit, cores=1, **options))
+
+
+@pytest.mark.filterwarnings("error:The workers failed")
 def test_nor_on_threads(fit, alone):
     with ThreadPoolExecutor(3) as pool:
         assert_same(check(fit, executor=(counting := Counting(pool))), alone)
@@ -106,4 +112,5 @@ def test_a_users_own_op_is_recognised():
     x = pt.dvector("x")
     own = disconnected_grad(wrap_py([pt.dscalar], [pt.dscalar])(np.abs)(x[0]))
     for logp, is_plain in ((-x @ x, True), (own - x @ x, False)):
-        assert CompiledEvaluator(compile_single(logp, x, INTERPRETED)).is_plain == is_plain
+        function = compile_function([x], [logp, pt.grad(logp, x)], **INTERPRETED)
+        assert PyTensorEvaluator(function).is_plain == is_plain

@@ -28,6 +28,7 @@ def make_evaluator(log=None, dies=False, pause=0.0):
     # A local class is pickled by value, so workers need not import this file.
     class Spy:
         chunk_size, can_fork, is_plain = 8, True, True
+    is_native = False
 
         def __init__(self):
             self.ballast = np.ones(100_000)

@@ -17,7 +17,7 @@ def sampler_of(density, dim, max_evals=100_000):
     )
     map_ = GaussianMap(problem.target, problem.fit.moments)
     return closing(
-        ChainSampler(problem, map_, map_.pullback(), np.random.default_rng(0))
+        ChainSampler(problem, map_, map_.transform(), np.random.default_rng(0))
     ), problem.target
 
 
@@ -85,9 +85,9 @@ def test_the_budget_is_a_hard_cap(max_evals):
 def test_a_trace_that_outgrows_memory_is_thinned_evenly(monkeypatch):
     monkeypatch.setattr(trace, "max_draws", lambda dim: 40)
     stored = trace.Trace(1, Progress())
-    for draw in range(35):
-        for chain in range(4):
-            stored.add(chain, np.array([draw + 100 * chain]), np.zeros(1))
+    draws = (np.arange(35) + 100 * np.arange(4)[:, None])[..., None]
+    for part in np.split(draws, [1, 8, 9, 12, 33], axis=1):
+        stored.add(part, 0 * part)
     assert stored.points()[2, :, 0].tolist() == list(range(200, 235, 4))
     assert stored.progress() is None
 

@@ -7,6 +7,7 @@ from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.methods import Fit, Target
 from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.numerics.profile import trace_profile
+from pymc_vbdiag.numerics.pullback import Pullback
 from pymc_vbdiag.refine.importance import ImportanceSampler
 from pymc_vbdiag.refine.maps.linear import Refit
 from pymc_vbdiag.refine.maps.marginal import Marginal
@@ -23,11 +24,11 @@ def hierarchy_of(density, dim, hints):
 
 
 def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
-    _, hierarchy, rng = hierarchy_of(beside(funnel, 7, funnel), 14, Hints(np.array([0, 7])))
-    density, points = hierarchy.pullback(), rng.normal(size=(50, 14))
-    rises = [density(points[0] + h).value - density(points[0] - h).value for h in 1e-5 * np.eye(14)]
-    np.testing.assert_allclose(density(points[0]).slope, np.array(rises) / 2e-5, atol=1e-5)
-    slopes = np.array([density(point).slope for point in points])
+    problem, hierarchy, rng = hierarchy_of(beside(funnel, 7, funnel), 14, Hints(np.array([0, 7])))
+    density, points = Pullback(problem.target, 14, hierarchy.transform()), rng.normal(size=(50, 14))
+    steps, slopes = 1e-5 * np.eye(14), density(points).slope
+    rises = density(points[0] + steps).value - density(points[0] - steps).value
+    np.testing.assert_allclose(slopes[0], rises / 2e-5, atol=1e-5)
     np.testing.assert_allclose(slopes[:, 2:], -points[:, 2:], atol=0.1)
 
 

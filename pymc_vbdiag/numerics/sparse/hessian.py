@@ -136,7 +136,8 @@ class Curvature:
         )
         weights = np.ones(self._target.term_count)
         weights[structure.dense_terms] = 0.0
-        terms, gradients = self._target.terms(point + partition.lift(step * moves), weights)
+        moved = point + partition.lift(step * moves)
+        terms, gradients = self._target.weighted_terms(moved, weights)
         gradients = partition.restrict(gradients[: count + 1])
         entries = np.zeros(structure.edges.shape[1])
         for row, (one, other, total) in enumerate(self._tangled_terms, start=count + 1):
@@ -146,7 +147,7 @@ class Curvature:
         direction = self._colours.sum(axis=0) * (1.5 + np.cos(np.arange(structure.dim)))
         ends = point + partition.lift(np.outer([0, step], direction))
         for vector, term in zip(low_rank, structure.dense_terms, strict=True):
-            _, own = self._target.terms(ends, np.eye(1, len(weights), term)[0])
+            _, own = self._target.weighted_terms(ends, np.eye(1, len(weights), term)[0])
             # The Hessian u u.T of a term that reads one sum is fixed by one product with it.
             fall = partition.restrict(own[0] - own[1]) * (direction > 0) / step
             vector[:] = fall / np.sqrt(fall @ direction) if fall @ direction > 0 else 0.0

@@ -35,14 +35,14 @@ def find_term_pattern(
     # A random point and random steps, since at symmetric ones a real dependence can cancel.
     point = gaussian.mean + 0.3 * gaussian.sd * rng.standard_normal(gaussian.dim)
     steps = rng.uniform(0.1, 0.3, gaussian.dim) * gaussian.sd
-    (base,), _ = target.terms(point[None])
+    (base,) = target.terms(point[None])
     if not np.isfinite(base).all():
         return None
 
     def changed(moved: Array) -> Array:
         other = point.copy()
         other[moved] += steps[moved]
-        return np.flatnonzero(target.terms(other[None])[0][0] != base)
+        return np.flatnonzero(target.terms(other[None])[0] != base)
 
     owners: list[Array] = []
     dense = no_indices()

@@ -38,8 +38,7 @@ class Pilot(NamedTuple):
     @classmethod
     def of(cls, run: Run, evals: int) -> "Pilot":
         """Collect the pending draws of a run, which took so many evaluations."""
-        rows = [[(e.position, e.slope, e.point, e.gradient) for e in own] for own in run.pending]
-        positions, slopes, points, gradients = np.moveaxis(np.array(rows), 2, 0)
+        positions, slopes, points, gradients = run.peek()
         steps = evals / np.prod(points.shape[:2])
         return cls(run.refit.push(positions), run.refit.unpull(slopes), points, gradients, steps)
 

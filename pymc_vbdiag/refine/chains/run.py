@@ -3,35 +3,29 @@
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.numerics.nuts import Chain, Evaluation, Tuning
-from pymc_vbdiag.refine.maps.interface import Pullback
+from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.numerics.nuts import MAX_DRAWS, Chain, Draws, Tuning
+from pymc_vbdiag.numerics.pullback import Pullback
 from pymc_vbdiag.refine.maps.linear import Refit
 
 
 class Run:
-    """The chains, the draws that they have not yet handed on, and where each has ended."""
+    """The chains, and where each has ended. `starts` and `ends` are before the `refit`."""
 
     def __init__(
         self,
-        pullback: Pullback,
+        density: Pullback,
         refit: Refit,
         starts: Array,
         tuning: Tuning,
         rng: np.random.Generator,
     ) -> None:
-        def density(z: Array) -> Evaluation:
-            found = pullback(refit.push(z))
-            return found._replace(position=z, slope=refit.pull(found.slope))
-
-        self.refit, self.tuning = refit, tuning
-        self.pending: list[list[Evaluation]] = [[] for _ in starts]
+        self.density, self.refit, self.tuning = density, refit, tuning
         self.ends, self._chains = starts.copy(), list[Chain]()
+        self._threads = density.target.threads if density.is_native else Threads()
         try:
-            for start, kept in zip(refit.invert(starts), self.pending, strict=True):
-                self._chains.append(
-                    Chain(density, start, tuning, int(rng.integers(2**62)), kept.append)
-                )
+            for start in refit.invert(starts):
+                self._chains.append(Chain(density, start, tuning, int(rng.integers(2**62))))
         except BaseException:
             self.close()
             raise
@@ -41,12 +35,33 @@ class Run:
         """The number of draws that every chain has made since its warm-up."""
         return min(chain.draws for chain in self._chains)
 
-    def advance(self, length: int, target: Target) -> None:
-        """Run each chain up to this length, or until the budget ends."""
+    def advance(self, length: int) -> None:
+        """Run each chain up to this length, or until the budget ends.
+
+        The chains get equal shares of it, so that the order in which they run makes no difference.
+        """
+        target, length = self.density.target, min(length, MAX_DRAWS)
+        while short := [chain for chain in self._chains if chain.draws < length]:
+            if (share := np.floor(target.remaining / len(short))) < 1:
+                break
+            self._threads.map(lambda chain: chain.run(length, share, target.require_time), short)
         for i, chain in enumerate(self._chains):
-            chain.run(length, target.remaining)
-            if self.pending[i]:
-                self.ends[i] = self.refit.push(self.pending[i][-1].position)
+            if chain.pending:
+                self.ends[i] = self.refit.push(chain.pending[-1][0])
+
+    def peek(self) -> Draws:
+        """Return the draws that every chain has made and not yet handed on: (chain, draw, d)."""
+        count = min(len(chain.pending) for chain in self._chains)
+        rows = np.array([chain.pending[:count] for chain in self._chains])
+        shape = len(self._chains), count, len(Draws._fields), self.density.dim
+        return Draws(*np.moveaxis(rows.reshape(shape), 2, 0))
+
+    def take(self) -> Draws:
+        """Hand those on."""
+        draws = self.peek()
+        for chain in self._chains:
+            del chain.pending[: draws.points.shape[1]]
+        return draws
 
     def statistics(self) -> Array:
         """Return which draws diverged and which were cut short, of shape (2, chain, draw)."""

@@ -10,7 +10,8 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import MAX_SAMPLE_VALUES, MAX_STORED_VALUES
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import BudgetExhausted
-from pymc_vbdiag.numerics.nuts import MAX_DRAWS, SamplerFailed, Tuning
+from pymc_vbdiag.numerics.nuts import MAX_DRAWS, Draws, SamplerFailed, Tuning
+from pymc_vbdiag.numerics.pullback import Pullback, Transform
 from pymc_vbdiag.refine.chains.divergences import tail_depths
 from pymc_vbdiag.refine.chains.pilot import (
     TARGET_ACCEPTS,
@@ -22,7 +23,7 @@ from pymc_vbdiag.refine.chains.run import Run
 from pymc_vbdiag.refine.chains.trace import CHAINS, Trace
 from pymc_vbdiag.refine.covariance import chain_covariance
 from pymc_vbdiag.refine.estimate import Estimate
-from pymc_vbdiag.refine.maps.interface import Map, Pullback
+from pymc_vbdiag.refine.maps.interface import Map
 from pymc_vbdiag.refine.maps.linear import Refit
 from pymc_vbdiag.refine.probes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.refine.sample import Sample
@@ -40,8 +41,8 @@ MIN_AFFORDED_DRAWS = 1500
 HOPELESS_DIVERGENCES = 0.01
 FIRST_DRAWS = 250
 FEWEST_DRAWS = 24
-# The chains take so many turns, so that the budget's end finds them almost equally long.
-TURNS = 16
+# A turn takes this share of the budget, whose end so finds the chains almost equally long.
+TURN_SHARE = 0.25
 
 
 class ChainSampler:
@@ -54,12 +55,12 @@ class ChainSampler:
         self,
         problem: Problem,
         map_: Map,
-        pullback: Pullback,
+        transform: Transform,
         rng: np.random.Generator,
         symmetries: Sequence[Symmetry] = (),
     ) -> None:
         self._problem, self._target = problem, problem.target
-        self._map, self._pullback, self._rng = map_, pullback, rng
+        self._map, self._transform, self._rng = map_, transform, rng
         # One variable's symmetry may be no more than that of its prior.
         shared = [one for one in symmetries if len(one.blocks) > 1]
         self._drifting = moved_by(shared, problem.fit.dim)
@@ -108,11 +109,11 @@ class ChainSampler:
         if self._run is not None:
             self._run.close()
 
-    def _restart(self, refit: Refit, starts: Array, tuning: Tuning) -> Run:
+    def _restart(self, density: Pullback, refit: Refit, starts: Array, tuning: Tuning) -> Run:
         self.close()
         self._run, self._retained, self._diverged = None, 0, 0
-        self._run = Run(self._pullback, refit, starts, tuning, self._rng)
-        self._run.advance(0, self._target)
+        self._run = Run(density, refit, starts, tuning, self._rng)
+        self._run.advance(0)
         return self._run
 
     def _warm_up(self) -> None:
@@ -124,10 +125,11 @@ class ChainSampler:
             Tuning(tune, int(np.clip(longest, 4, depth)), TARGET_ACCEPTS[0])
             for tune, _, depth in STAGES
         ]
-        run, pilots = self._restart(Refit.identity(dim), self._starts(), plans[0]), []
+        density, pilots = Pullback(target, dim, self._transform), []
+        run = self._restart(density, Refit.identity(dim), self._starts(density), plans[0])
         for (_, draws, _), planned in zip(STAGES, [*plans[1:], None], strict=True):
             draws, before = min(draws, max(MAX_STORED_VALUES // (CHAINS * dim), 8)), target.evals
-            run.advance(draws, target)
+            run.advance(draws)
             if run.length < draws:
                 return
             pilots.append(pilot := Pilot.of(run, target.evals - before))
@@ -141,13 +143,14 @@ class ChainSampler:
             refit = Refit.of_chains(*np.concatenate([one[:2] for one in pilots], axis=2))
             if (tuning := pilot.next_tuning(run, refit, planned, self._drifting)) is None:
                 return
-            run = self._restart(refit, run.ends, tuning)
+            density = Pullback(target, dim, refit.before(self._transform))
+            run = self._restart(density, refit, run.ends, tuning)
 
-    def _starts(self) -> Array:
+    def _starts(self, density: Pullback) -> Array:
         starts = START_SCALE * self._rng.standard_normal((CHAINS, self._problem.fit.dim))
         for start in starts:
             for _ in range(START_TRIALS):
-                if np.isfinite(self._pullback(start).value):
+                if np.isfinite(density(start[None]).value[0]):
                     break
                 start /= 1.5
             else:
@@ -167,7 +170,14 @@ class ChainSampler:
             return
         tuning = run.tuning._replace(target_accept=higher_accept(run.tuning.target_accept))
         if tuning != run.tuning and self._target.remaining > 8 * CHAINS * tuning.tune * self._steps:
-            self._restart(run.refit, run.ends, tuning._replace(max_depth=tuning.max_depth + 1))
+            deeper = tuning._replace(max_depth=tuning.max_depth + 1)
+            self._restart(run.density, run.refit, run.ends, deeper)
+
+    def _turn(self) -> int:
+        """Return how many draws each chain makes before the others must have caught up."""
+        by_budget = TURN_SHARE * self._target.remaining / (CHAINS * self._steps)
+        by_memory = MAX_STORED_VALUES / (CHAINS * len(Draws._fields) * self._problem.fit.dim)
+        return max(int(np.fmin(by_memory, by_budget)), 1)
 
     def _sample(self, count: int) -> None:
         """Retain up to `count` more draws of each chain."""
@@ -175,14 +185,12 @@ class ChainSampler:
         if run is None:
             return
         first, start, before = self._retained, max(run.length, 0), target.evals
-        for length in np.linspace(first, first + count, TURNS + 1).astype(int)[1:].tolist():
-            run.advance(length, target)
-            ready = max(run.length, 0) - self._retained
-            for chain, pending in enumerate(run.pending):
-                for found in pending[:ready]:
-                    trace.add(chain, found.point, found.gradient)
-                del pending[:ready]
-            self._retained += ready
+        while self._retained < first + count:
+            run.advance(length := min(self._retained + self._turn(), first + count))
+            trace.add(*run.take()[2:])
+            self._retained = max(run.length, 0)
+            if self._retained < length:
+                break
         if self._retained > start:
             self._steps = (target.evals - before) / (CHAINS * (self._retained - start))
         if self._retained > first:

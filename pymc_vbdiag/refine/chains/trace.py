@@ -10,35 +10,34 @@ CHAINS = 4
 
 
 class Trace:
-    """The retained draws of all chains. Where memory is short, only every so many are stored."""
+    """The retained draws of all chains. Where memory is short, only every so many are stored.
+
+    Attributes
+    ----------
+    length : int
+        The number of draws that every chain has made.
+    """
 
     def __init__(self, dim: int, earlier: Progress) -> None:
         self._points = np.empty((CHAINS, max(max_draws(dim) // (2 * CHAINS), 1) * 2, dim))
         self._gradients = np.empty((CHAINS, MAX_KEPT_VALUES // (2 * CHAINS * dim), dim))
-        self.counts, self._stride = np.zeros(CHAINS, dtype=int), 1
+        self.length, self._stride = 0, 1
         self.divergences, self.divergent_at = earlier.divergences, np.empty((0, dim))
         if earlier.chains is not None:
-            for chain, (points, gradients) in enumerate(earlier.chains.swapaxes(0, 1)):
-                for point, gradient in zip(points, gradients, strict=True):
-                    self.add(chain, point, gradient)
+            self.add(*earlier.chains)
 
-    @property
-    def length(self) -> int:
-        """The number of draws that every chain has made."""
-        return int(self.counts.min())
-
-    def add(self, chain: int, point: Array, gradient: Array) -> None:
-        """Append a draw."""
-        count = self.counts[chain]
-        if count == self._stride * self._points.shape[1]:
-            for own in self._points:
-                own[: len(own) // 2] = own[::2]
+    def add(self, points: Array, gradients: Array) -> None:
+        """Append draws of the shape (chain, draw, d)."""
+        first, self.length = self.length, self.length + points.shape[1]
+        while self.length > self._stride * self._points.shape[1]:
+            kept = self._points[:, : -(-first // self._stride) : 2]
+            for own, thinned in zip(self._points, kept, strict=True):
+                own[: len(thinned)] = thinned
             self._stride *= 2
-        if count % self._stride == 0:
-            self._points[chain, count // self._stride] = point
-        if count < self._gradients.shape[1]:
-            self._gradients[chain, count] = gradient
-        self.counts[chain] += 1
+        stored = points[:, -first % self._stride :: self._stride]
+        self._points[:, -(-first // self._stride) :][:, : stored.shape[1]] = stored
+        if self.length <= self._gradients.shape[1]:
+            self._gradients[:, first : self.length] = gradients
 
     def note_divergences(self, chain: int, draws: Array) -> None:
         """Count the divergences at these draws of a chain."""

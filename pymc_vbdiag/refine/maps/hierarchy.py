@@ -16,9 +16,10 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.numerics.collapsed import CollapsedSolver
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver, Drawn
 from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.numerics.pullback import Transform
 from pymc_vbdiag.numerics.sparse.hessian import Hessians
 from pymc_vbdiag.numerics.student import student_draws
-from pymc_vbdiag.refine.maps.interface import Conditional, Pullback
+from pymc_vbdiag.refine.maps.interface import Conditional
 from pymc_vbdiag.refine.maps.linear import MAX_CONTROLLED, log_standard_normal
 from pymc_vbdiag.refine.maps.marginal import Marginal
 from pymc_vbdiag.refine.maps.straightening import Straightening
@@ -138,8 +139,8 @@ class Hierarchy:
                 self._excess(found, made, centres, np.exp(log_normal_ratios)),
             )
 
-    def pullback(self) -> Pullback:
-        """Return the target under splines through the conditionals along each axis."""
+    def transform(self) -> Transform:
+        """Return splines through the conditionals along each axis."""
         return Straightening(self.solver, self.through, self.axes, self.profiles, self.centre)
 
     def conditional_covariance(self, positions: Array) -> Array:

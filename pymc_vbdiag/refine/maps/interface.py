@@ -1,18 +1,15 @@
 """What weights and chains need from a map."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeAlias
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Dependence
-from pymc_vbdiag.numerics.nuts import Evaluation
 from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.numerics.pullback import Transform
 from pymc_vbdiag.refine.maps.marginal import Marginal
-
-# The posterior in the coordinates of a map's standard normal.
-Pullback: TypeAlias = Callable[[Array], Evaluation]
 
 
 class Conditional(NamedTuple):
@@ -71,8 +68,8 @@ class Map(Protocol):
     def draw(self, positions: Array, rng: np.random.Generator) -> Iterator[Conditional]:
         """Draw the rest at positions along those axes, and evaluate the target, part by part."""
 
-    def pullback(self) -> Pullback:
-        """Return the posterior as a smooth function of standard coordinates."""
+    def transform(self) -> Transform:
+        """Return the parameters as a smooth function of standard coordinates."""
 
     def conditional_covariance(self, positions: Array) -> Array:
         """Return the mean of the Gaussians' covariances at some positions."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from pymc_vbdiag.core.covariance import Dependence
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.numerics.nuts import Evaluation
+from pymc_vbdiag.native.program import Traced
 from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.numerics.pullback import Mapped, Transform
 from pymc_vbdiag.numerics.student import student_draws
-from pymc_vbdiag.refine.maps.interface import Conditional, Pullback
+from pymc_vbdiag.refine.maps.interface import Conditional
 from pymc_vbdiag.refine.maps.marginal import Marginal
 
 # Each coordinate gives two control variates, and no sample affords them for more than this many.
@@ -22,6 +23,8 @@ MAX_CONTROLLED = 100
 # A direction is rescaled if its sd is off by more than this factor.
 MIN_STRETCH = 1.4
 RIDGE = 1e-5
+
+Vectors = TypeVar("Vectors", Array, Traced)
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,10 @@ class GaussianMap:
                 np.empty((len(part), 2, 0)),
             )
 
-    def pullback(self) -> Pullback:
-        """Return the target in whitened coordinates."""
-
-        def density(z: Array) -> Evaluation:
-            value, gradient = self.target.at(point := self.gaussian.colour(z))
-            return Evaluation(z, value, self.gaussian.pull(gradient), point, gradient)
-
-        return density
+    def transform(self) -> Transform:
+        """Return the Gaussian's colouring."""
+        gaussian: Any = self.gaussian
+        return lambda z: Mapped(gaussian.colour(z), 0.0, gaussian.pull)
 
     def conditional_covariance(self, positions: Array) -> Array:
         """Return the Gaussian's own."""
@@ -109,7 +108,16 @@ class Refit(NamedTuple):
         kept = np.abs(np.log(stretches)) > np.log(MIN_STRETCH)
         return cls(positions.mean(axis=(0, 1)), scales, axes[kept], stretches[kept])
 
-    def push(self, z: Array) -> Array:
+    def before(self, transform: Transform) -> Transform:
+        """Return the transform of the new coordinates, given that of the old."""
+
+        def refitted(z: Traced) -> Mapped:
+            mapped = transform(self.push(z))
+            return mapped._replace(pull=lambda gradient: self.pull(mapped.pull(gradient)))
+
+        return refitted
+
+    def push(self, z: Vectors) -> Vectors:
         """Map new coordinates to old ones."""
         return self.mean + self.scales * self._stretch(z, self.stretches)
 
@@ -117,7 +125,7 @@ class Refit(NamedTuple):
         """Map old coordinates to new ones."""
         return self._stretch((positions - self.mean) / self.scales, 1 / self.stretches)
 
-    def pull(self, slopes: Array) -> Array:
+    def pull(self, slopes: Vectors) -> Vectors:
         """Map gradients in the old coordinates to gradients in the new."""
         return self._stretch(slopes * self.scales, self.stretches)
 
@@ -125,7 +133,7 @@ class Refit(NamedTuple):
         """Map gradients in the new coordinates to gradients in the old."""
         return self._stretch(slopes, 1 / self.stretches) / self.scales
 
-    def _stretch(self, z: Array, factors: Array) -> Array:
+    def _stretch(self, z: Vectors, factors: Array) -> Vectors:
         return z + (z @ self.axes.T * (factors - 1)) @ self.axes if len(factors) else z
 
 

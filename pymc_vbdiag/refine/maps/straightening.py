@@ -4,18 +4,19 @@ Along each axis of the hyperparameters the conditional Gaussian differs from the
 affine map. Splines through those maps, applied one after another, straighten every funnel at once.
 """
 
-import bisect
-import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.native.program import Traced
 from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
-from pymc_vbdiag.numerics.nuts import Evaluation
 from pymc_vbdiag.numerics.profile import Profile
+from pymc_vbdiag.numerics.pullback import Mapped
+from pymc_vbdiag.numerics.sparse.traced_root import TracedRoot
 from pymc_vbdiag.numerics.spline import Spline
 from pymc_vbdiag.numerics.tabulated import Tabulated
 
@@ -24,12 +25,10 @@ MAX_MAP_KNOTS = 30
 # Splines follow a scale well while its logarithm moves less than this between knots.
 MAX_LOG_STEP = 0.6
 KNOT_TOLERANCE = 0.01
-# Up to this size one product with a dense root is quicker than the calls of a sparse one.
-MAX_MATRIX_DIM = 200
 
 
 class Straightening:
-    """The target in straightened coordinates: one per hyperparameter, then the rest."""
+    """The transform from straightened coordinates: one per hyperparameter, then the rest."""
 
     def __init__(
         self,
@@ -39,10 +38,10 @@ class Straightening:
         profiles: list[Profile],
         centre: Conditionals,
     ) -> None:
-        self._target, self._partition = solver.target, (partition := solver.partition)
-        self._root, self._hubs = centre.roots, centre.roots.hubs
+        partition = solver.partition
+        self._root = TracedRoot(centre.roots, partition)
         self._origin = solver.centres(through, centre)[0]
-        self._across, self.dim = partition.shift(axes), partition.gaussian.dim
+        self._across = partition.shift(axes)
 
         def along(axis: Array, t: float) -> Conditionals:
             return solver.at(through + t * axis, KNOT_TOLERANCE)
@@ -52,42 +51,37 @@ class Straightening:
         self._middles, self._widths = np.reshape([one.span for one in self._axes], (-1, 2)).T
         # A later map distorts the earlier ones, so the deepest funnel comes last.
         self._order = np.argsort([axis.depth for axis in self._axes]).tolist()
-        self._matrix: Array | None = None
-        if self.dim <= MAX_MATRIX_DIM or len(self._hubs) == partition.dim:
-            self._matrix = partition.lift(centre.roots.push(np.eye(partition.dim)[None])[0])
 
-    def __call__(self, coordinates: Array) -> Evaluation:
-        """Evaluate the target, with the Jacobian."""
-        count, hubs = len(self._axes), self._hubs
+    def __call__(self, coordinates: Traced) -> Mapped:
+        """Record the map."""
+        count, program = len(self._axes), coordinates.program
         z, positions = coordinates[count:], self._middles + self._widths * coordinates[:count]
-        maps, moves = np.empty((count, 2, len(hubs) + 2, len(z))), np.empty((count, len(z)))
+        steps = {}
         for j in self._order:
-            self._axes[j].fill(float(positions[j]), both := maps[j])
-            z, moves[j] = z[hubs] @ both[:, :-2] + both[:, -2] + both[:, -1] * z
-        pivots, pivot_rates = maps[:, 0, -1], maps[:, 1, -1]
-        point = self._origin + positions @ self._across + self._push(z)
-        value, gradient = self._target.at(point)
-        if not math.isfinite(value := value + np.log(pivots).sum()):
-            return Evaluation(coordinates, -np.inf, np.zeros(self.dim), point, gradient)
+            steps[j] = self._axes[j].step(positions[j], z)
+            z = steps[j].z
+        point = self._origin + positions @ self._across + self._root.push(z)
 
-        along = self._across @ gradient + (pivot_rates / pivots).sum(axis=1)
-        within = self._pull(gradient)
-        for j in reversed(self._order):
-            along[j] += within @ moves[j]
-            carried, within = maps[j, 0, :-2] @ within, pivots[j] * within
-            within[hubs] += carried
-        slope = np.concatenate([self._widths * along, within])
-        return Evaluation(coordinates, value, slope, point, gradient)
+        def pull(gradient: Traced) -> Traced:
+            along, within = {}, self._root.pull(gradient)
+            for j in reversed(self._order):
+                along[j], within = steps[j].pull(within)
+            own = self._across @ gradient + program.flattened([along[j] for j in range(count)])
+            return program.concatenate([self._widths * own, within])
 
-    def _push(self, z: Array) -> Array:
-        if self._matrix is not None:
-            return z @ self._matrix
-        return self._partition.lift(self._root.push(z[None, None])[0, 0])
+        return Mapped(point, sum((one.log_jacobian for one in steps.values()), 0.0), pull)
 
-    def _pull(self, gradient: Array) -> Array:
-        if self._matrix is not None:
-            return self._matrix @ gradient
-        return self._root.pull(self._partition.restrict(gradient)[None, None])[0, 0]
+
+class _Step(NamedTuple):
+    """The latent coordinates after one axis's map.
+
+    `pull` maps a gradient in them to the derivative in the position, with the Jacobian's, and to
+    the gradient in the coordinates before.
+    """
+
+    z: Traced
+    log_jacobian: Traced
+    pull: Callable[[Traced], tuple[Traced, Traced]]
 
 
 class _Axis:
@@ -109,27 +103,38 @@ class _Axis:
         dense = np.array([centre.roots.solve(own[None])[0] for own in moves])
         dense[:, np.arange(len(hubs)), hubs] = 0.0
         entries = np.vstack([one.roots.pivots for one in found]) / centre.roots.pivots
-        self._knots = knots.tolist()
+        self._knots, self._hubs = knots, hubs
+        # By piece and power: what each hub carries along, then the shift, then the pivots.
         coefficients = Spline(knots, np.hstack([dense, entries[:, None]])).coefficients
-        self._pieces = coefficients.reshape(len(coefficients), 4, -1).copy()
+        carried = coefficients[:, :, :-2].swapaxes(1, 2)
+        self._carried = carried.reshape(len(carried), len(hubs), 4 * entries.shape[1])
+        self._shifts, self._pivots = coefficients[:, :, -2], coefficients[:, :, -1]
         self.depth = -np.log(entries).min(initial=0.0)
 
-    def fill(self, position: float, out: Array) -> None:
-        """Write the map at a position, and its rate; it is constant beyond the knots.
+    def step(self, position: Traced, z: Traced) -> _Step:
+        """Record the map at a position. It is constant beyond the knots."""
+        program, knots, hubs = z.program, self._knots, self._hubs
+        inside = position.apply("maximum", knots[0]).apply("minimum", knots[-1])
+        piece, is_moving = (inside >= knots[1:-1]).sum(), inside.apply("eq", position)
+        start, carried, shifts, pivots = (
+            program.row(one, piece) for one in (knots, self._carried, self._shifts, self._pivots)
+        )
+        h, by_hubs = inside - start, (z[hubs] @ carried).reshape([4, len(z)])
+        new, move = _cubic([by_hubs[k] + shifts[k] + pivots[k] * z for k in range(4)], h)
+        pivot, pivot_rate = _cubic([pivots[k] for k in range(4)], h)
 
-        Their rows are what each hub carries along, the shift, and the pivots.
-        """
-        inside, piece, h = _locate(self._knots, position)
-        moving = float(inside == position)
-        powers = np.array([[1.0, h, h**2, h**3], [0.0, moving, 2 * h * moving, 3 * h**2 * moving]])
-        np.dot(powers, self._pieces[piece], out=out.reshape(2, -1))
+        def pull(within: Traced) -> tuple[Traced, Traced]:
+            along = (within * move + pivot_rate / pivot).sum() * is_moving
+            powers = program.concatenate([within, within * h, within * h * h, within * h * h * h])
+            return along, (pivot * within).added_at(hubs, carried @ powers)
+
+        return _Step(new, pivot.apply("log").sum(), pull)
 
 
-def _locate(knots: list[float], x: float) -> tuple[float, int, float]:
-    """Return `x` clipped to the knots, the piece that it lies on, and its offset there."""
-    inside = min(max(x, knots[0]), knots[-1])
-    piece = min(bisect.bisect(knots, inside), len(knots) - 1) - 1
-    return inside, piece, inside - knots[piece]
+def _cubic(coefficients: list[Traced], h: Traced) -> tuple[Traced, Traced]:
+    """Return a cubic's value and its derivative."""
+    a, b, c, d = coefficients
+    return ((d * h + c) * h + b) * h + a, (3 * d * h + 2 * c) * h + b
 
 
 def _knots(

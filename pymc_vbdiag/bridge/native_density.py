@@ -1,0 +1,109 @@
+"""A model's log density as machine code of our own, which is ready far sooner than PyTensor's."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import rewrite_pregrad
+
+from pymc_vbdiag.bridge.compiling import gradients_of, on_tensors, without_c_compiler
+from pymc_vbdiag.bridge.data import shared_contents
+from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.lowering.graphs import Lowering
+from pymc_vbdiag.bridge.lowering.rewriting import simplified
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.evaluator import Evaluations
+from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.native.kernel import Kernel
+from pymc_vbdiag.native.program import Program, Traced
+
+
+class NativeDensity:
+    """The simplified graphs of some `parts` of a log density, and of their weighted gradient."""
+
+    def __init__(self, model: pm.Model, layout: Layout, parts: Sequence[Any]) -> None:
+        with without_c_compiler():
+            parts, self._inputs = on_tensors(model, layout, parts)
+            parts = rewrite_pregrad(parts)
+            self._weights = [part.type() for part in parts]
+            weighted = [(part * own).sum() for part, own in zip(parts, self._weights, strict=True)]
+            outputs = simplified([*parts, *gradients_of(weighted, self._inputs)])
+        self._parts, self._gradients = outputs[: len(parts)], outputs[len(parts) :]
+        self._layout = layout
+        self._latest: tuple[Any, Kernels] | None = None
+
+    def kernels(self) -> "Kernels":
+        """Return the kernels for the present data, which is part of their code."""
+        contents = shared_contents([*self._parts, *self._gradients])
+        if self._latest is None or self._latest[0] != contents:
+            self._latest = contents, Kernels(self._record)
+        return self._latest[1]
+
+    def _record(self, is_weighted: bool) -> tuple[list[Traced], Traced, Traced, Traced]:
+        """Return a program's inputs, and its total, gradient and terms."""
+        program, layout = Program(), self._layout
+        point = program.empty([layout.dim])
+        values = [point[layout.slices[name]].reshape(own) for name, own in layout.shapes.items()]
+        lowering = Lowering(program, dict(zip(self._inputs, values, strict=True)))
+        parts = list(map(program.trace, lowering(self._parts)))
+        edges = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        weights = program.empty([edges[-1]])
+        for variable, part, start in zip(self._weights, parts, edges, strict=False):
+            if is_weighted:
+                lowering.known[variable] = weights[start : start + part.size].reshape(part.shape)
+            else:
+                lowering.known[variable] = program.trace(1.0).broadcast_to(part.shape)
+        gradient = program.flattened(lowering(self._gradients))
+        total, terms = (
+            program.flattened([part.sum() for part in parts]).sum(),
+            program.flattened(parts),
+        )
+        if lowering.checks:
+            fails = program.flattened(lowering.checks).apply("eq", 0.0).sum()
+            total, terms = (fails.apply("where", -np.inf, one) for one in (total, terms))
+        return [point, weights] if is_weighted else [point], total, gradient, terms
+
+
+class Kernels:
+    """One log density's functions, of which all but the first are compiled when first needed.
+
+    Attributes
+    ----------
+    density : Kernel
+        From a point to the log density and its gradient.
+    """
+
+    def __init__(self, record: Callable[[bool], tuple]) -> None:
+        self._record = record
+        self._point, total, gradient, self._terms = record(False)
+        self.density, self.term_count = Kernel.of(self._point, [total, gradient]), self._terms.size
+
+    @cached_property
+    def terms(self) -> Kernel:
+        """From a point to the terms."""
+        return Kernel.of(self._point, [self._terms])
+
+    @cached_property
+    def weighted(self) -> Kernel:
+        """From a point and a weight for each term to the terms and the weighted sum's gradient."""
+        inputs, _, gradient, terms = self._record(True)
+        return Kernel.of(inputs, [terms, gradient])
+
+
+class NativeEvaluator:
+    """Evaluates points by a density's kernel, on some `threads` or wherever it is sent."""
+
+    # Its threads do what a forked process would.
+    can_fork, is_plain, is_native = False, True, True
+
+    def __init__(self, kernel: Kernel, threads: Threads | None = None) -> None:
+        self.kernel, self.chunk_size, self._threads = kernel, kernel.chunk_size, threads
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.kernel,)
+
+    def __call__(self, points: Array, edges: Array) -> Evaluations:
+        """Evaluate points in the chunks between consecutive `edges`."""
+        return Evaluations(*self.kernel(points, chunks=edges, threads=self._threads))

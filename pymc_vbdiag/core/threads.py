@@ -1,0 +1,61 @@
+"""Share work that releases Python's lock among threads."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+# As in PyMC.
+MAX_DEFAULT_CORES = 4
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+
+
+def usable_cores() -> int:
+    """Return how many cores to use unless the user says otherwise."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(count or 1, MAX_DEFAULT_CORES)
+
+
+class Threads:
+    """The calling thread and as many others as make `count`; those start when first needed."""
+
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+        self._pool = ThreadPoolExecutor(count - 1, "pymc_vbdiag") if count > 1 else None
+
+    def map(self, function: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
+        """Let each thread take the next task until none is left, or one has raised."""
+        if self._pool is None or len(tasks) < 2:
+            return list(map(function, tasks))
+        waiting, answers = list(enumerate(tasks))[::-1], dict[int, Answer]()
+
+        handling = np.geterr()
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        index, task = waiting.pop()
+                    except IndexError:
+                        return
+                    with np.errstate(**handling):
+                        answers[index] = function(task)
+            finally:
+                waiting.clear()
+
+        helpers = [self._pool.submit(work) for _ in range(min(self.count, len(tasks)) - 1)]
+        work()
+        for helper in helpers:
+            # One that has not begun would find nothing to do.
+            if not helper.cancel():
+                helper.result()
+        return [answers[index] for index in range(len(tasks))]
+
+    def close(self) -> None:
+        """End the other threads."""
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
