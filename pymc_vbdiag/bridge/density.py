@@ -1,6 +1,5 @@
 """Compile a model's log density and gradient, on the full data and one flat vector."""
 
-import logging
 from collections.abc import Mapping
 from functools import partial
 from math import prod
@@ -10,12 +9,13 @@ import numpy as np
 import pymc as pm
 from pymc.pytensorf import find_rng_nodes
 
-from pymc_vbdiag.bridge.cache import is_plain, remembered, remembered_derivation
-from pymc_vbdiag.bridge.compiling import as_tensor, purpose, raise_unless_local, without_c_compiler
+from pymc_vbdiag.bridge.cache import remembered, remembered_derivation
+from pymc_vbdiag.bridge.compiling import as_tensor, purpose, without_c_compiler
 from pymc_vbdiag.bridge.evaluator import PyTensorDensity
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.native_density import NativeDensity
+from pymc_vbdiag.bridge.native_graphs import if_supported
 from pymc_vbdiag.bridge.priors import support_point
 from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget, PyTensorTarget
 from pymc_vbdiag.bridge.terms import split_terms
@@ -25,8 +25,6 @@ from pymc_vbdiag.core.threads import Threads
 
 # With no variable this large, the terms would not repay their longer compilation.
 MIN_EFFECTS = 32
-
-logger = logging.getLogger(__name__)
 
 
 def read_layout(model: pm.Model) -> Layout:
@@ -41,6 +39,9 @@ def read_layout(model: pm.Model) -> Layout:
             f"Expected continuous free variables, got the discrete {discrete}. Marginalise them, "
             "with pm.Mixture or pymc_extras.marginalize, and fit again."
         )
+    shapes = {value.name: value.type.shape for value in model.value_vars}
+    if not any(None in shape for shape in shapes.values()):
+        return Layout(shapes)
     # The user's initial values keep their old shapes when the data is resized.
     point = support_point(model)
     return Layout({value.name: point[value.name].shape for value in model.value_vars})
@@ -84,17 +85,14 @@ def compile_target(
     shares = list(terms.values())
     has_terms = point is not None and max(map(prod, layout.shapes.values())) >= MIN_EFFECTS
     parts = [part for share in shares for part in split_terms(share)] if has_terms else []
-    target: CompiledTarget | None = None
-    if point is not None and not compile_kwargs and is_plain(shares):
-        make = partial(NativeDensity, model, layout, parts or shares)
-        try:
-            kernels = remembered(model, shares, purpose("native", layout), make).kernels()
-            target = NativeTarget(kernels, has_terms, threads, layout.dim, impossible, max_evals)
-        except Exception as error:
-            # PyTensor can do more, and otherwise raises the error that a user can act on.
-            raise_unless_local(error)
-            logger.debug("PyTensor compiles the log density, because of %r.", error)
-    if target is None:
+    kernels, make = None, partial(NativeDensity, model, layout, parts or shares)
+    if point is not None and not compile_kwargs:
+        native = partial(remembered, model, shares, purpose("native", layout), make)
+        kernels = if_supported(shares, lambda: native().compiled())
+    target: CompiledTarget
+    if kernels is not None:
+        target = NativeTarget(kernels, has_terms, threads, layout.dim, impossible, max_evals)
+    else:
         build = partial(PyTensorDensity, model, layout, shares, parts, compile_kwargs)
         settings = purpose("density", layout, compile_kwargs)
         density = build() if point is None else remembered(model, shares, settings, build)

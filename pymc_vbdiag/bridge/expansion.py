@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -27,14 +27,43 @@ from pymc_vbdiag.bridge.compiling import (
 )
 from pymc_vbdiag.bridge.data import largest_array
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.native_graphs import NativeValues, if_supported
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.limits import VALUES_AT_ONCE
+from pymc_vbdiag.core.threads import Threads
 
 DRAWS_AT_ONCE = 1000
-VALUES_AT_ONCE = 1_000_000
+
+Expansion: TypeAlias = Callable[[Array], list[Array]]
 
 
-class Expansion:
-    """Maps points to each graph's values, with a leading axis; NaN where an Op raises.
+def compile_expansion(
+    model: pm.Model,
+    layout: Layout,
+    graphs: Sequence[Any],
+    shapes: Sequence[tuple[int, ...]],
+    compile_kwargs: Mapping[str, Any],
+    threads: Threads,
+    kind: Literal["transform", "deterministic", "likelihood"],
+) -> Expansion:
+    """Return a map from points to each graph's values, with a leading axis for the points."""
+    # Rewriting takes longer than all else, and PyMC's transforms are stable as they are written.
+    make = partial(NativeValues, model, layout, graphs, stable=kind == "transform")
+    native = partial(remembered, model, graphs, purpose(f"native {kind}", layout), make)
+    kernel = None if compile_kwargs else if_supported(graphs, lambda: native().compiled())
+    if kernel is None:
+        is_heavy = kind == "likelihood"
+        return _PyTensorExpansion(model, layout, graphs, shapes, compile_kwargs, is_heavy=is_heavy)
+
+    def expand(points: Array) -> list[Array]:
+        pairs = zip(kernel(points, threads=threads), graphs, strict=True)
+        return [values.astype(graph.dtype, copy=False) for values, graph in pairs]
+
+    return expand
+
+
+class _PyTensorExpansion:
+    """Gives NaN where an Op raises.
 
     A graph that `is_heavy` is compiled, and others run on NumPy if they can.
     """

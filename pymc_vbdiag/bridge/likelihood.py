@@ -7,9 +7,10 @@ from typing import Any
 import pymc as pm
 
 from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once
-from pymc_vbdiag.bridge.expansion import Expansion
+from pymc_vbdiag.bridge.expansion import compile_expansion
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.threads import Threads
 
 
 class Pointwise:
@@ -33,7 +34,7 @@ class Pointwise:
         graphs = [as_tensor(graph) * weights.get(name, 1) for name, graph in pairs]
         shapes = [values.shape for values in evaluate_once(model, layout, graphs, point)]
         self.size = sum(map(prod, shapes))
-        self._expansion = Expansion(model, layout, graphs, shapes, compile_kwargs, is_heavy=True)
+        self._expansion = compile_expansion(model, layout, graphs, shapes, compile_kwargs, Threads(), "likelihood")
 
     def __call__(self, points: Array) -> dict[str, Array]:
         """Return them by name, with a leading axis for the points."""

@@ -9,44 +9,36 @@ import pymc as pm
 from pymc.pytensorf import rewrite_pregrad
 
 from pymc_vbdiag.bridge.compiling import gradients_of, on_tensors, without_c_compiler
-from pymc_vbdiag.bridge.data import shared_contents
 from pymc_vbdiag.bridge.layout import Layout
-from pymc_vbdiag.bridge.lowering.graphs import Lowering
 from pymc_vbdiag.bridge.lowering.rewriting import simplified
+from pymc_vbdiag.bridge.native_graphs import NativeGraphs
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.native.kernel import Kernel
-from pymc_vbdiag.native.program import Program, Traced
+from pymc_vbdiag.native.program import Traced
 
 
-class NativeDensity:
+class NativeDensity(NativeGraphs["Kernels"]):
     """The simplified graphs of some `parts` of a log density, and of their weighted gradient."""
 
     def __init__(self, model: pm.Model, layout: Layout, parts: Sequence[Any]) -> None:
         with without_c_compiler():
-            parts, self._inputs = on_tensors(model, layout, parts)
+            parts, inputs = on_tensors(model, layout, parts)
             parts = rewrite_pregrad(parts)
             self._weights = [part.type() for part in parts]
             weighted = [(part * own).sum() for part, own in zip(parts, self._weights, strict=True)]
-            outputs = simplified([*parts, *gradients_of(weighted, self._inputs)])
+            outputs = simplified([*parts, *gradients_of(weighted, inputs)])
         self._parts, self._gradients = outputs[: len(parts)], outputs[len(parts) :]
-        self._layout = layout
-        self._latest: tuple[Any, Kernels] | None = None
+        super().__init__(layout, inputs, outputs)
 
-    def kernels(self) -> "Kernels":
-        """Return the kernels for the present data, which is part of their code."""
-        contents = shared_contents([*self._parts, *self._gradients])
-        if self._latest is None or self._latest[0] != contents:
-            self._latest = contents, Kernels(self._record)
-        return self._latest[1]
+    def _compile(self) -> "Kernels":
+        return Kernels(self._record)
 
     def _record(self, is_weighted: bool) -> tuple[list[Traced], Traced, Traced, Traced]:
         """Return a program's inputs, and its total, gradient and terms."""
-        program, layout = Program(), self._layout
-        point = program.empty([layout.dim])
-        values = [point[layout.slices[name]].reshape(own) for name, own in layout.shapes.items()]
-        lowering = Lowering(program, dict(zip(self._inputs, values, strict=True)))
+        point, lowering = self._begin()
+        program = point.program
         parts = list(map(program.trace, lowering(self._parts)))
         edges = np.cumsum([0, *(part.size for part in parts)]).tolist()
         weights = program.empty([edges[-1]])

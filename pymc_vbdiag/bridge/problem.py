@@ -93,7 +93,7 @@ def compile_model(
         probe = fit.mean + np.minimum(fit.sd, 0.1) * np.cos(np.arange(fit.dim))
         batching = read_batching(model, full, layout, probe)
         terms = read_terms(full, batching.weights)
-        variables = Variables(full, layout, var_names, fit.mean, compile_kwargs)
+        variables = Variables(full, layout, var_names, fit.mean, compile_kwargs, threads)
         pointwise = (
             Pointwise(full, layout, batching.weights, probe, compile_kwargs)
             if log_likelihood
@@ -201,8 +201,7 @@ def full_data_model(model: pm.Model | None = None) -> pm.Model:
 
         pm.sample_posterior_predictive(result, model=pm_vbdiag.full_data_model(model))
     """
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if not _is_model(model):
+    if not _is_model(model := _given_or_open(model)):
         raise TypeError(f"Expected a PyMC model, got {type(model).__name__}.")
     with pm.Model(model=None):
         return on_full_data(model)
@@ -220,7 +219,7 @@ def _not_a_fit(approx: Any, model: Any) -> TypeError:
 def _choose_model(approximation: Any, model: Any) -> pm.Model:
     if model is None and approximation is not None:
         return approximation.model
-    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+    if (model := _given_or_open(model)) is None:
         raise TypeError("Expected a model beside the draws, got none. Call check(idata, model).")
     if not _is_model(model):
         raise TypeError(
@@ -231,14 +230,17 @@ def _choose_model(approximation: Any, model: Any) -> pm.Model:
 
 
 def _model_to_fit(model: Any) -> pm.Model:
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
-    if model is None:
+    if (model := _given_or_open(model)) is None:
         raise TypeError("Expected a model, got none. Call fit(model), or fit() inside the model.")
     if not _is_model(model):
         is_fit = find_approximation(model) is not None or find_draws(model) is not None
         advice = " To judge a fit, call check." if is_fit else ""
         raise TypeError(f"Expected `model` to be a PyMC model, got {type(model).__name__}.{advice}")
     return model
+
+
+def _given_or_open(model: Any) -> Any:
+    return pm.Model.get_context(error_if_none=False) if model is None else model
 
 
 def _is_model(candidate: Any) -> bool:

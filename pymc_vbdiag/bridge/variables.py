@@ -9,12 +9,13 @@ import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once, raise_unless_local
-from pymc_vbdiag.bridge.expansion import Expansion
+from pymc_vbdiag.bridge.expansion import Expansion, compile_expansion
 from pymc_vbdiag.bridge.graph import inputs_of
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Description, Variable
 from pymc_vbdiag.core.names import element_labels, require_known
+from pymc_vbdiag.core.threads import Threads
 
 # Transforms under which each coordinate still stands for the element in the same place.
 ELEMENTWISE_TRANSFORMS = ("log", "logodds", "interval", "log_exp_m1", "circular")
@@ -32,7 +33,9 @@ class Variables:
         var_names: list[str] | None,
         point: Array | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
+        threads: Threads | None = None,
     ) -> None:
+        self._threads = threads or Threads()
         self._model, self._layout, self._compile_kwargs = model, layout, compile_kwargs or {}
         self._free = {variable.name: variable for variable in model.free_RVs}
         value_names = [model.rvs_to_values[variable].name for variable in model.free_RVs]
@@ -45,7 +48,7 @@ class Variables:
             names = [name for name in names if name in chosen]
         graphs = model.replace_rvs_by_values([model.named_vars[name] for name in names])
         self._graphs = dict(zip(names, graphs, strict=True))
-        self._expansions: dict[tuple[str, ...], Expansion] = {}
+        self._expansions: dict[str, Expansion] = {}
 
         shapes = self._measure(names, np.zeros(layout.dim) if point is None else point)
         self._failing = [name for name in names if name not in shapes]
@@ -88,16 +91,22 @@ class Variables:
 
         One that makes up most of the points is a view of them.
         """
-        names = list(self._shapes if names is None else names)
-        values = {name: self._cut(points, name) for name in names if self._is_identity(name)}
-        if key := tuple(name for name in names if name not in values):
-            if key not in self._expansions:
-                graphs, shapes = [self._graphs[n] for n in key], [self._shapes[n] for n in key]
-                self._expansions[key] = Expansion(
-                    self._model, self._layout, graphs, shapes, self._compile_kwargs
-                )
-            values |= zip(key, self._expansions[key](points), strict=True)
-        return {name: values[name] for name in names}
+        return {name: self._values(points, name) for name in names or self._shapes}
+
+    def _values(self, points: Array, name: str) -> Array:
+        if self._is_identity(name):
+            return self._cut(points, name)
+        if name not in self._expansions:
+            own = [self._graphs[name]], [self._shapes[name]]
+            self._expansions[name] = compile_expansion(
+                self._model,
+                self._layout,
+                *own,
+                self._compile_kwargs,
+                self._threads,
+                "transform" if name in self._free else "deterministic",
+            )
+        return self._expansions[name](points)[0]
 
     def _is_identity(self, name: str) -> bool:
         return name in self._free and self._model.rvs_to_transforms[self._free[name]] is None

@@ -1,13 +1,12 @@
 """What the bridge tells the report about a model, with no PyMC object in it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.limits import JUDGING_DRAWS, MAX_STORED_VALUES
 
 
 @dataclass(frozen=True)
@@ -33,26 +32,6 @@ class Variable:
     is_aligned: bool = False
     is_identity: bool = False
     size: int = 1
-
-
-def in_batches(variables: Mapping[str, Variable]) -> Iterator[list[str]]:
-    """Group the variables to evaluate together.
-
-    The free ones are kept apart from the Deterministics, which may raise.
-    """
-    for is_free in (True, False):
-        batch: list[str] = []
-        size = 0
-        for name, variable in variables.items():
-            if (variable.own is not None) != is_free:
-                continue
-            if batch and (size + variable.size) * JUDGING_DRAWS > MAX_STORED_VALUES:
-                yield batch
-                batch, size = [], 0
-            batch.append(name)
-            size += variable.size
-        if batch:
-            yield batch
 
 
 @dataclass(frozen=True)

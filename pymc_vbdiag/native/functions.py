@@ -9,6 +9,7 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from pymc_vbdiag.native.lanes import Lanes
 from pymc_vbdiag.native.symbols import scalar_function
@@ -23,6 +24,10 @@ SHIFT_BITS = 0x4330000000000000
 # The series of expm1(r) / r for |r| < log(2) / 2, and of atanh(s) / s in s^2 for |s| < 0.172.
 EXPM1_SERIES = [1 / math.factorial(power + 1) for power in range(13)]
 ATANH_SERIES = [1 / (2 * power + 1) for power in range(11)]
+# The gamma function's argument is raised by this much, from where Stirling's series is exact.
+GAMMA_SHIFT = 10
+SMALLEST_ASYMPTOTIC, LARGEST_ASYMPTOTIC = 1e-100, 1e25
+BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6]
 
 
 def apply(name: str, first: Lanes, *others: Lanes) -> Lanes:
@@ -32,7 +37,11 @@ def apply(name: str, first: Lanes, *others: Lanes) -> Lanes:
     if name in POLYNOMIALS and first.width > 1:
         return POLYNOMIALS[name](first)
     address, extra = scalar_function(name, 1 + len(others))
-    return first.one_by_one(address, others, extra)
+    exact = partial(first.one_by_one, address, others, extra)
+    if name in ASYMPTOTIC and first.width > 1:
+        is_outside = (first < SMALLEST_ASYMPTOTIC) | (first > LARGEST_ASYMPTOTIC)
+        return is_outside.where_rarely(exact, ASYMPTOTIC[name](first))
+    return exact()
 
 
 def _polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
@@ -94,6 +103,31 @@ def _log1p(x: Lanes) -> Lanes:
     return _log(rounded) + lost.equals(lost).where(lost, 0.0)
 
 
+def _rising(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return ``x (x + 1) ... (x + GAMMA_SHIFT - 1)``, and its derivative."""
+    product, slope = x, x.like(1.0)
+    for step in range(1, GAMMA_SHIFT):
+        factor = x + step
+        product, slope = product * factor, slope.intrinsic("fmuladd", factor, product)
+    return product, slope
+
+
+def _gammaln(x: Lanes) -> Lanes:
+    y = x + GAMMA_SHIFT
+    inverse = 1.0 / y
+    series = [one / ((2 * k + 2) * (2 * k + 1)) for k, one in enumerate(BERNOULLI)]
+    tail = inverse * _polynomial(inverse * inverse, series) + math.log(2 * math.pi) / 2
+    return (y - 0.5) * _log(y) - y + tail - _log(_rising(x)[0])
+
+
+def _psi(x: Lanes) -> Lanes:
+    y, (product, slope) = x + GAMMA_SHIFT, _rising(x)
+    inverse = 1.0 / y
+    square, series = inverse * inverse, [one / (2 * k + 2) for k, one in enumerate(BERNOULLI)]
+    return _log(y) - inverse * 0.5 - square * _polynomial(square, series) - slope / product
+
+
+ASYMPTOTIC: dict[str, Callable[[Lanes], Lanes]] = {"gammaln": _gammaln, "psi": _psi}
 POLYNOMIALS: dict[str, Callable[[Lanes], Lanes]] = {
     "exp": _exp,
     "expm1": _expm1,

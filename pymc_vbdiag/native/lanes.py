@@ -132,6 +132,18 @@ class Lanes:
             result = found
         return Lanes(self.writer, self.width, result)
 
+    def where_rarely(self, rare: Callable[[], "Lanes"], usual: "Lanes") -> "Lanes":
+        """Choose as `where` does, but run what `rare` writes only if a lane needs it."""
+        writer, name = self.writer, self.writer.name()
+        bits = writer.assign(f"bitcast {vector(self.width, 'i1')} {self.mask} to i{self.width}")
+        is_rare, before = writer.assign(f"icmp ne i{self.width} {bits}, 0"), writer.block
+        writer.lines.append(f"br i1 {is_rare}, label %{name}, label %{name}.end")
+        writer.begin(name)
+        other = self.where(rare(), usual).number
+        writer.lines.append(f"br label %{name}.end")
+        writer.begin(f"{name}.end")
+        return self.made(f"phi {self.type} [{usual.number}, %{before}], [{other}, %{name}]")
+
     def __neg__(self) -> "Lanes":
         return self.made(f"fneg {self.type} {self.number}")
 

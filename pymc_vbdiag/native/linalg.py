@@ -5,6 +5,8 @@ Those see a row-major matrix as its transpose, and take every argument by its ad
 
 from __future__ import annotations
 
+from functools import reduce
+from operator import add
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +16,10 @@ from pymc_vbdiag.native.statements import Buffer, Call, Operand, Product
 
 if TYPE_CHECKING:
     from pymc_vbdiag.native.program import Program, Traced, Value
+
+# BLAS is slow on a narrow matrix, whose columns are better taken into the loops around it. That
+# copies them, so it is not done for the largest.
+MAX_FUSED_SIDE, MAX_FUSED_ENTRIES = 7, 20_000_000
 
 
 def matmul(program: Program, left: Any, right: Any) -> Traced:
@@ -92,6 +98,12 @@ def solve(program: Program, matrix: Value, values: Value) -> Traced:
 
 def _times_vector(program: Program, matrix: Any, vector: Traced) -> Traced:
     if isinstance(matrix, np.ndarray):
+        rows, columns = matrix.shape
+        if matrix.size <= MAX_FUSED_ENTRIES and min(rows, columns) <= MAX_FUSED_SIDE:
+            vector = vector.reshape([columns])
+            if columns <= rows:
+                return reduce(add, (vector[j] * matrix[:, j] for j in range(columns)))
+            return program.flattened([(vector * row).sum() for row in matrix])
         matrix = _as_stored(matrix)
     out, (order, *place), start = (
         program.empty([len(matrix)]),

@@ -32,6 +32,8 @@ LANES = 8
 MAX_SIZE = 2**31 - 2 * LANES
 # An axis this short is reduced slice by slice, which keeps the work within vector loops.
 SHORT_AXIS = 6
+# A scatter works through this many parts of its values side by side.
+STREAMS = 4
 IDENTITIES = {"add": 0.0, "mul": 1.0, "maximum": -np.inf, "minimum": np.inf}
 
 Value: TypeAlias = "Traced | Array | float"
@@ -80,6 +82,9 @@ class Program:
             return self.trace(np.empty(shape))
         if (same := _shortcut(function, arrays)) is not None:
             return same
+        if function == "div" and _is_repeated(divisor := arrays[1]):
+            # A product takes a fraction of the time of a quotient.
+            return arrays[0] * self.apply("div", 1.0, divisor.at(divisor.positions.flat[0]))
         if not any(one.is_whole for one in arrays):
             distinct = _without_repeats([one.positions for one in arrays])
             arrays = [one[distinct] for one in arrays]
@@ -113,7 +118,11 @@ class Program:
         if function == "set" and out.is_contiguous and source.is_contiguous:
             self.call(out, "copy", out.address, source.address, out.size)
             return
-        ends = [(one.buffer, self.table(one.positions)) for one in (out, source)]
+        order = np.arange(out.size)
+        if function != "set" and source.buffer is not out.buffer:
+            # Sorted data would make each update wait for the one before it.
+            order = np.argsort(order % -(-out.size // STREAMS), kind="stable")
+        ends = [(one.buffer, self.table(one.positions.ravel()[order])) for one in (out, source)]
         addresses = [Operand(buffer) for end in ends for buffer in end]
         self.call(out, f"scatter_{function}", *addresses, out.size)
 
@@ -327,6 +336,13 @@ def _without_repeats(arrays: list[Array]) -> tuple:
     """Return the index that leaves one element along each axis on which all are broadcast."""
     strides = zip(*(one.strides for one in arrays), strict=True)
     return (*(slice(None) if any(own) else slice(1) for own in strides), ...)
+
+
+def _is_repeated(array: Traced) -> bool:
+    """Return whether an array holds one value that varies, many times over."""
+    if array.size <= LANES or array.is_whole or array.uniform is not None:
+        return False
+    return not any(array.positions.strides)
 
 
 def _shortcut(function: str, arrays: list[Traced]) -> Traced | None:

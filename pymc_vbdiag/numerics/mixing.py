@@ -5,47 +5,67 @@ the parameters in Python.
 """
 
 import numpy as np
-from scipy import fft, special, stats
+from scipy import fft, special
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.limits import VALUES_AT_ONCE
+
+# Longer chains are thinned to this many draws, which can only raise R-hat, by at most 0.001.
+MAX_RANKED = 1000
+# Longer chains are averaged in blocks, whose means have the same error as the draws'.
+MAX_BLOCKS = 2000
 
 
 def rank_rhat(chains: Array) -> Array:
     """Return the rank-normalised, folded split R-hat, for draws of shape (chain, draw, param)."""
-    count, half = 2 * len(chains), chains.shape[1] // 2
-    found = []
-    for part in np.array_split(
-        chains, min(1 + chains.size // VALUES_AT_ONCE, chains.shape[2]), axis=2
-    ):
-        split = np.concatenate([part[:, :half], part[:, -half:]]).reshape(count * half, -1).T.copy()
-        folded = np.abs(split - np.median(split, axis=1, keepdims=True))
-        found.append(np.maximum(_rhat(split, count), _rhat(folded, count)))
-    return np.concatenate(found)
+    half = chains.shape[1] // 2
+    split = _split(chains[:, :: -(-chains.shape[1] // MAX_RANKED)])
+    rows = split.reshape(len(split), -1).astype(float, copy=False)
+    scores, ordered = _normal_scores(rows)
+    median = (ordered[:, [(rows.shape[1] - 1) // 2]] + ordered[:, [rows.shape[1] // 2]]) / 2
+    z = np.array([scores, _normal_scores(np.abs(rows - median))[0]]).reshape(2, *split.shape)
+    between, within = z.mean(axis=3).var(axis=2, ddof=1), z.var(axis=3, ddof=1).mean(axis=2)
+    return np.sqrt(between / within + 1 - 1 / half).max(axis=0)
 
 
 def effective_size(chains: Array) -> Array:
     """Return the effective sample size for a mean, given draws of shape (chain, draw, param)."""
-    half = chains.shape[1] // 2
-    split = np.concatenate([chains[:, :half], chains[:, -half:]]).transpose(2, 0, 1).copy()
-    means, length = split.mean(axis=2), fft.next_fast_len(2 * half, real=True)
-    spectra = fft.rfft(split - means[..., None], length)
+    count, length, size = chains.shape
+    if (block := -(-length // MAX_BLOCKS)) > 1:
+        means = chains[:, length % block :].reshape(count, -1, block, size).mean(axis=2)
+        ratio = chains.reshape(-1, size).var(axis=0) / means.reshape(-1, size).var(axis=0)
+        return effective_size(means) * np.where(np.isfinite(ratio), ratio, 1.0)
+    split, half = _split(chains), length // 2
+    means, padded = split.mean(axis=2), fft.next_fast_len(2 * half, real=True)
+    spectra = fft.rfft(split - means[..., None], padded)
     power = (spectra.real**2 + spectra.imag**2).mean(axis=1)
-    covariances = fft.irfft(power, length)[:, : half - half % 2] / half
+    covariances = fft.irfft(power, padded)[:, : half - half % 2] / half
     within = covariances[:, :1] * half / (half - 1)
     total = covariances[:, :1] + means.var(axis=1, ddof=1, keepdims=True)
     correlations = 1 - (within - covariances) / total
     correlations[:, 0] = 1.0
     # Geyer's rule: sums of neighbouring lags count for as long as they are positive and fall.
     pairs = np.minimum.accumulate(correlations[:, ::2] + correlations[:, 1::2], axis=1)
-    size = split[0].size
-    return size / np.fmax(2 * np.maximum(pairs, 0).sum(axis=1) - 1, 1 / np.log10(size))
+    draws = split[0].size
+    return draws / np.fmax(2 * np.maximum(pairs, 0).sum(axis=1) - 1, 1 / np.log10(draws))
 
 
-def _rhat(rows: Array, count: int) -> Array:
-    size = rows.shape[1]
-    # Tied draws share a rank, which is a multiple of a half.
-    scores = special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
-    z = scores[(2 * stats.rankdata(rows, axis=1) - 2).astype(int)].reshape(len(rows), count, -1)
-    between, within = z.mean(axis=2).var(axis=1, ddof=1), z.var(axis=2, ddof=1).mean(axis=1)
-    return np.sqrt(between / within + 1 - count / size)
+def _split(chains: Array) -> Array:
+    """Return each chain's halves, in the shape (param, half, draw)."""
+    half = chains.shape[1] // 2
+    return np.concatenate([chains[:, :half], chains[:, -half:]]).transpose(2, 0, 1).copy()
+
+
+def _normal_scores(rows: Array) -> tuple[Array, Array]:
+    """Return the normal quantile of each value's rank in its row, and the sorted rows."""
+    count, size = rows.shape
+    order = (rows.argsort(axis=1) + size * np.arange(count)[:, None]).ravel()
+    ordered = rows.ravel()[order].reshape(rows.shape)
+    # Tied draws share the mean of their first and last rank.
+    is_first = np.ones(rows.shape, dtype=bool)
+    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(is_first)
+    lengths = np.diff(starts, append=rows.size)
+    table = special.ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    scores = np.empty(rows.size)
+    scores[order] = table[2 * (starts % size) + lengths - 1].repeat(lengths)
+    return scores.reshape(rows.shape), ordered

@@ -175,8 +175,10 @@ def _lattice(nodes: int, shifts: Array) -> tuple[Array, Array]:
     size = shifts.shape[1]
     steps = np.array([1, round(nodes / GOLDEN_RATIO)])[:size]
     u = np.arange(nodes)[:, None, None] * steps + shifts * [1, nodes][:size]
-    u = (u % nodes / nodes).clip(1e-12, 1 - 1e-12)
+    u /= nodes
+    u -= np.floor(u)
+    u.clip(1e-12, 1 - 1e-12, out=u)
     # This width balances the error from the nodes' spacing against that from the tails.
     width = 0.5 * nodes ** (0.5 / size)
-    below, above = np.log(u), np.log1p(-u)
+    below, above = np.log(u), np.log(1 - u)
     return width * (below - above), np.log(width**size / nodes) - (below + above).sum(axis=2)

@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.numerics.mixing import rank_rhat
 from pymc_vbdiag.refine.pareto import MAX_PARETO_K, pareto_k
 from pymc_vbdiag.refine.probes.symmetries import Symmetry
-from pymc_vbdiag.refine.sample import Moments, Sample, column_slices
+from pymc_vbdiag.refine.sample import Moments, Sample
 
 # In terms of `Moments.noise`. Below this, a factor 1.2 in a standard deviation is four errors away.
 MAX_NOISE = 0.045
@@ -106,7 +105,7 @@ def assess(sample: Sample, values: Array) -> Assessment:
     moments, size = sample.moments(values), values.shape[1]
     rhat, (largest, khat) = np.full(size, np.nan), np.zeros((2, size))
     if sample.chains and size:
-        rhat = np.where(moments.sd > 0, rank_rhat(values.reshape(sample.chains, -1, size)), np.nan)
+        rhat = np.where(moments.sd > 0, sample.rhat(values), np.nan)
     for i in np.flatnonzero(moments.kurtosis > HEAVY_KURTOSIS):
         shares = sample.weights * ((values[:, i] - moments.mean[i]) / moments.sd[i]) ** 2
         if (share := np.nanmax(shares)) > DOMINANT_SHARE:
@@ -139,13 +138,15 @@ def inherited(
     disputed = sources[:REGRESSED][bias[:, sources[:REGRESSED]].max(axis=0) > NEGLIGIBLE_BIAS]
     if not len(disputed):
         return np.sqrt(variances)
-    for columns in column_slices(values):
-        own, causes = values[:, columns], sample.points[:, disputed]
-        for power in (0, 1):
-            own, causes = (sample.standardised(x ** (power + 1))[0] for x in (own, causes))
-            slopes = np.fmax(np.abs((causes.T * sample.weights) @ own), least)
-            variances[power, columns] += bias[power, disputed] ** 2 @ slopes**2
-    return np.sqrt(variances)
+
+    def powers(x: Array) -> Array:
+        first = sample.standardised(x)[0]
+        return np.array([first, sample.standardised(first * first)[0]])
+
+    causes = powers(sample.points[:, disputed]).mT * sample.weights
+    slopes = sample.by_columns(lambda columns: causes @ powers(values[:, columns]), values)
+    passed = bias[:, disputed, None] * np.fmax(np.abs(slopes), least)
+    return np.sqrt(variances + (passed**2).sum(axis=1))
 
 
 def moved_elements(

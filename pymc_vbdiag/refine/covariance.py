@@ -13,6 +13,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Covariance, Dependence, LowRank
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
+from pymc_vbdiag.core.threads import MAX_DEFAULT_CORES
 from pymc_vbdiag.refine.maps.interface import Map
 from pymc_vbdiag.refine.sample import Moments, Sample
 
@@ -114,23 +115,36 @@ def _definite(moments: Moments, safe: Array, sharp: Array, errors: Array) -> Cov
 def _correlations(sample: Sample) -> tuple[Array, Array]:
     """Return the sample's correlations, and their errors from independent batches."""
     x, calibration = sample.standardised(sample.points)[0], sample.calibration
-    corr = (x.T * sample.weights) @ x
+    corr = _products(x, sample.weights)
     if sample.clusters is None:
         batches = np.arange(len(x)) * BATCHES // len(x)
     else:
         batches = sample.clusters % BATCHES
-    variances = np.zeros_like(corr)
-    for batch in range(BATCHES):
-        rows = batches == batch
-        if calibration is not None and x.size * len(corr) <= MAX_CALIBRATED_WORK:
-            # Take out what the control variates explain of this batch.
-            parts = rows - calibration.basis @ (rows @ calibration.basis)
-            products = (x.T * (parts * calibration.weights)) @ x
-        else:
-            products = (x[rows].T * sample.weights[rows]) @ x[rows]
-        squares = np.diag(products) / 2
-        variances += (products - corr * (squares + squares[:, None])) ** 2
+    is_calibrated = calibration is not None and x.size * len(corr) <= MAX_CALIBRATED_WORK
+
+    def squared_errors(own: Array) -> Array:
+        variances = np.zeros_like(corr)
+        for batch in own:
+            rows = batches == batch
+            if calibration is not None and is_calibrated:
+                # Take out what the control variates explain of this batch.
+                parts = rows - calibration.basis @ (rows @ calibration.basis)
+                products = (x.T * (parts * calibration.weights)) @ x
+            else:
+                products = _products(x[rows], sample.weights[rows])
+            squares = np.diag(products) / 2
+            variances += (products - corr * (squares + squares[:, None])) ** 2
+        return variances
+
+    parts = np.split(np.arange(BATCHES), MAX_DEFAULT_CORES)
+    variances = sum(sample.threads.map(squared_errors, parts))
     return corr, np.sqrt(variances * BATCHES / (BATCHES - 1) + MIN_ERROR**2)
+
+
+def _products(x: Array, weights: Array) -> Array:
+    # NumPy halves the work for a matrix times its own transpose.
+    weighted = x * np.sqrt(weights)[:, None]
+    return weighted.T @ weighted
 
 
 def _rescaled(guide: Array, corr: Array, errors: Array, hyper: Array, prior_sd: float) -> Array:

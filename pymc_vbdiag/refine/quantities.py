@@ -21,7 +21,7 @@ from pymc_vbdiag.refine.sample import Moments, Sample
 CLIP_QUANTILES = (0.02, 0.98)
 # Below this error, or this kurtosis, no flag is left open by extreme draws.
 SMALL_NOISE = 0.02
-HEAVY_KURTOSIS = 5.0
+NORMAL_KURTOSIS, HEAVY_KURTOSIS = 3.0, 5.0
 FEWEST_DRAWS = 128
 # A large fit is drawn less often, down to an error of 2% in its sds.
 MAX_FIT_VALUES = 4_000_000
@@ -154,13 +154,15 @@ def _of_fit(problem: Problem, name: str, fitted: Array | None) -> tuple[Moments,
     if fitted is None:
         unknown = np.full(variable.size, np.nan)
         return Moments(*[unknown] * len(Moments._fields)), np.tile(unknown, (len(levels), 1))
-    sample = Sample.unweighted(fitted)
+    if variable.is_identity and fit.is_normal:
+        mean, sd = fit.mean[variable.own], fit.sd[variable.own]
+        errors_and_shape = np.outer([0, 0, 0, NORMAL_KURTOSIS], np.ones(variable.size))
+        return Moments(mean, sd, *errors_and_shape), mean + np.outer(special.ndtri(levels), sd)
+    sample = Sample.unweighted(fitted, threads=problem.target.threads)
     own, quantiles = sample.moments(fitted), sample.quantiles(fitted, levels)
     is_angle = np.isin(problem.hints.circular, variable.sources).any()
     if variable.is_identity:
         own = own.replaced(np.array([fit.mean, fit.sd])[:, variable.own], 0 * own.errors)
-        if fit.is_normal:
-            quantiles = own.mean + np.outer(special.ndtri(levels), own.sd)
     elif variable.is_aligned and fit.is_normal and not is_angle:
         exact = _under_normal(partial(problem.values_of, name), fit.mean, fit.sd)
         own = own.replaced(exact, 0 * own.errors)

@@ -1,16 +1,17 @@
 """Draws, weighted or in chains, and the moments of any function of them with their errors."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.numerics.mixing import effective_size
+from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.numerics.mixing import effective_size, rank_rhat
 
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
@@ -22,6 +23,8 @@ ROUNDINGS = 16
 NEGLIGIBLE_WEIGHT = 1e-12
 # Calibration may lower a weight to this share of itself.
 MIN_CALIBRATION = 0.05
+# Combinations of the control variates with less variance, relatively, are lost in rounding.
+MIN_EIGENVALUE = 1e-10
 MAX_LEFT = 0.7
 CACHED_VALUES = 100_000
 
@@ -89,6 +92,8 @@ class Sample:
         How many equally long chains the rows are, one after another; 0 if none.
     conditioning : Conditioning, optional
         Gives each parameter control variates of its own, which sharpen its moments.
+    threads : Threads
+        They share the work on many columns.
     """
 
     points: Array
@@ -97,14 +102,16 @@ class Sample:
     calibration: Calibration | None = None
     chains: int = 0
     conditioning: Conditioning | None = None
+    threads: Threads = field(default_factory=Threads)
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @classmethod
-    def unweighted(cls, points: Array, chains: int = 0) -> "Sample":
+    def unweighted(cls, points: Array, chains: int = 0, threads: Threads | None = None) -> "Sample":
         """Wrap independent draws, or those of some chains."""
-        return cls(points, np.full(len(points), 1 / len(points)), chains=chains)
+        weights = np.full(len(points), 1 / len(points))
+        return cls(points, weights, chains=chains, threads=threads or Threads())
 
     def calibrated(self, controls: Array) -> "Sample":
         """Adjust the weights by columns that are known to average zero, the most useful first.
@@ -114,12 +121,15 @@ class Sample:
         """
         while controls.shape[1]:
             excess = controls.mean(axis=0)
-            basis, sizes, axes = np.linalg.svd(controls - excess, full_matrices=False)
-            kept = sizes > 1e-6 * np.sqrt(len(self))
-            factors = 1 - len(self) * basis[:, kept] @ (axes[kept] @ excess / sizes[kept])
+            centred = controls - excess
+            variances, axes = np.linalg.eigh(centred.T @ centred)
+            kept = variances > max(1e-12 * len(self), MIN_EIGENVALUE * variances[-1])
+            whitening = axes[:, kept] / np.sqrt(variances[kept])
+            basis = centred @ whitening
+            factors = 1 - len(self) * (basis @ (excess @ whitening))
             if self.weights @ np.maximum(MIN_CALIBRATION - factors, 0) < MIN_ERROR:
                 weights = self.weights * np.maximum(factors, MIN_CALIBRATION)
-                calibration = Calibration(self.weights, basis[:, kept])
+                calibration = Calibration(self.weights, basis)
                 return replace(self, weights=weights / weights.sum(), calibration=calibration)
             controls = controls[:, : 2 * controls.shape[1] // 3]
         return self
@@ -132,7 +142,7 @@ class Sample:
         rows = by_chain[:, :: math.ceil(len(self) / most)].ravel()
         weights = self.weights[rows]
         clusters = None if self.clusters is None else self.clusters[rows]
-        return Sample(self.points[rows], weights / weights.sum(), clusters, chains=self.chains)
+        return Sample(self.points[rows], weights / weights.sum(), clusters, chains=self.chains, threads=self.threads)
 
     @cached_property
     def span(self) -> Array:
@@ -153,23 +163,32 @@ class Sample:
 
     def quantiles(self, values: Array, levels: Sequence[float]) -> Array:
         """Return the quantiles of each column of `values`, one row per level below 1."""
+        is_equal = not np.ptp(self.weights)
+
         # NumPy's weighted quantiles loop over the columns in Python.
-        parts, is_equal = [], not np.ptp(self.weights)
-        for columns in column_slices(values):
+        def of_columns(columns: slice) -> Array:
             part = np.ascontiguousarray(values[:, columns].T)
             if is_equal:
-                ranks = np.searchsorted(np.cumsum(self.weights), levels)
-                parts.append(np.sort(part, axis=1)[:, ranks])
-                continue
+                return np.sort(part, axis=1)[:, np.searchsorted(np.cumsum(self.weights), levels)].T
             order = np.argsort(part, axis=1)
             below = np.cumsum(self.weights[order], axis=1)
-            ranks = np.transpose([(below < level).sum(axis=1) for level in levels])
-            parts.append(np.take_along_axis(part, np.take_along_axis(order, ranks, 1), 1))
-        return np.concatenate(parts).T
+            ranks = np.transpose([(below >= level).argmax(axis=1) for level in levels])
+            return np.take_along_axis(part, np.take_along_axis(order, ranks, 1), 1).T
+
+        return self.by_columns(of_columns, values)
 
     def moments(self, values: Array) -> Moments:
         """Return the moments of each column of `values`, which have a row for each draw."""
-        return Moments(*np.hstack([self._moments(values, own) for own in column_slices(values)]))
+        return Moments(*self.by_columns(partial(self._moments, values), values))
+
+    def rhat(self, values: Array) -> Array:
+        """Return how much the chains disagree on each column."""
+        chains = values.reshape(self.chains, -1, values.shape[1])
+        return self.by_columns(lambda columns: rank_rhat(chains[..., columns]), values)
+
+    def by_columns(self, function: Callable[[slice], Array], values: Array) -> Array:
+        """Join a function's results for slices of the columns, along their last axis."""
+        return np.concatenate(self.threads.map(function, column_slices(values)), axis=-1)
 
     def standardised(self, values: Array) -> tuple[Array, Array, Array]:
         """Return `values` in standard units, with their means and sds; zeros for a constant."""
@@ -179,10 +198,10 @@ class Sample:
         # A draw without weight may be too remote to square.
         x[self.weights == 0] = 0.0
         x -= (middle := self.weights @ x)
-        sd = np.sqrt(self.weights @ x**2)
+        sd = np.sqrt(self.weights @ (x * x))
         precision = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
         sd[sd <= ROUNDINGS * precision * np.abs(anchor)] = 0.0
-        x /= np.where(sd == 0, np.inf, sd)
+        x *= 1 / np.where(sd == 0, np.inf, sd)
         return x, anchor + middle, sd
 
     def _moments(self, values: Array, columns: slice) -> Array:
@@ -202,23 +221,30 @@ class Sample:
             sizes = [effective_size(one.reshape(self.chains, -1, len(sd))) for one in powers]
             variances *= len(self) / np.array(sizes)
         errors = np.sqrt(variances * [[1], [1 / 4]] + MIN_ERROR**2) * sd
-        shape = self.weights @ (squares * x), self.weights @ squares**2
+        shape = self.weights @ (squares * x), self.weights @ (squares * squares)
         return np.array([mean, sd, *errors, *shape])
 
     def _influences(self, centred: Array) -> Array:
         """Return how much each cluster, or else each draw, moves each column's weighted mean."""
-        if self.calibration is None:
-            parts = self.weights[:, None] * centred
-        else:
-            weights, basis = self.calibration
-            parts = weights[:, None] * centred
-            parts -= parts.mean(axis=0) + basis @ (basis.T @ parts)
-        return parts if self.clusters is None else self._jackknife @ parts
+        if self.calibration is None and self.clusters is None:
+            return self.weights[:, None] * centred
+        summing, explained, regression = self._linearisation
+        return summing @ centred - explained @ (regression @ centred)
 
     @cached_property
+    def _linearisation(self) -> tuple[sparse.csr_array, Array, Array]:
+        """Weighted sums by cluster, and two factors of what the control variates explain of them."""
+        weights, basis = self.weights, np.empty((len(self), 0))
+        if self.calibration is not None:
+            weights, basis = self.calibration
+            basis = np.column_stack([np.full(len(self), len(self) ** -0.5), basis])
+        jackknife = self._jackknife()
+        return jackknife @ sparse.diags_array(weights), jackknife @ basis, basis.T * weights
+
     def _jackknife(self) -> sparse.csr_array:
-        """The matrix from the draws' residuals to the change of a mean without each cluster."""
-        assert self.clusters is not None
+        """Return the matrix from the residuals to the change of a mean without each cluster."""
+        if self.clusters is None:
+            return sparse.eye_array(len(self), format="csr")
         clusters = np.unique(self.clusters, return_inverse=True)[1]
         summing = sparse.csr_array((np.ones(len(self)), (clusters, np.arange(len(self)))))
         leverage = summing @ self.weights

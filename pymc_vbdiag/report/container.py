@@ -9,8 +9,7 @@ import xarray as xr
 from pymc_vbdiag.arviz_compat import make_container
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
-from pymc_vbdiag.core.description import Description, Provenance, in_batches
-from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.diagnosis import Diagnosis
 from pymc_vbdiag.report import evidence
 from pymc_vbdiag.report.causes import find_causes
@@ -41,7 +40,7 @@ def build_result(
     flags = assign_flags(flat, tolerances)
 
     points, ess = correction.draws, correction.draws_ess
-    posterior = as_chain(_expand_all(problem, points), description, ess=ess)
+    posterior = as_chain(problem.expand(points, None), description, ess=ess)
     pointwise = log_likelihood and as_chain(log_likelihood(points), description)
     unconstrained = evidence.unconstrained_group(points, description)
     own_flags, statistics = _per_element(diagnosis, description, tolerances)
@@ -65,7 +64,7 @@ def build_result(
         variables["vi_cov"] = (MATRIX, fit.moments.cov)
     groups = {"posterior": posterior}
     if problem.has_fit:
-        approximation = as_chain(_expand_all(problem, fit.draw(draws, rng)), description)
+        approximation = as_chain(problem.expand(fit.draw(draws, rng), None), description)
         groups |= {"approximation": approximation, "flags": own_flags}
     groups |= {
         "statistics": statistics,
@@ -115,10 +114,3 @@ def _per_element(
         flags[name] = first_decided(quantity.grounds, tolerances).reshape(quantity.shape)
     table = labelled(statistics, description, {STATISTIC_DIM: list(STATISTICS)})
     return labelled(flags, description), table
-
-
-def _expand_all(problem: Problem, points: Array) -> dict[str, Array]:
-    values: dict[str, Array] = {}
-    for names in in_batches(problem.variables):
-        values |= problem.expand(points, names)
-    return {name: values[name] for name in problem.variables}

@@ -92,7 +92,8 @@ class ChainSampler:
                 self._sample(int((min(growth, self.capacity) - 1) * before))
         if (trace.length == before and not is_first) or trace.length < FEWEST_DRAWS:
             return None
-        sample = Sample.unweighted(trace.points().reshape(-1, self._problem.fit.dim), CHAINS)
+        points = trace.points().reshape(-1, self._problem.fit.dim)
+        sample = Sample.unweighted(points, CHAINS, self._target.threads)
         return Estimate(
             "chains",
             sample,
