@@ -221,14 +221,16 @@ class Engine:
             )
             wanted = min(spent * max(growth - 1, 0), target.remaining)
             self.settings.observer.judged(settled_share(judgement), wanted)
-            if growth <= 1 or self._is_outbid(judgement, spent, growth, other):
+            # A sample in doubt may never pass, so the time beside the model counts against it too.
+            effort = spent + sampler.overhead if judgement.doubt else spent
+            if growth <= 1 or self._is_outbid(judgement, effort, growth, other):
                 return
             # A forecast often rests on one unlucky draw, so a costly sample grows in small steps.
             most = MAX_GROWTH if spent < CHEAP_SAMPLE else MAX_GROWTH / 2
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 
     def _is_outbid(
-        self, judgement: Judgement, spent: int, growth: float, other: Alternative
+        self, judgement: Judgement, spent: float, growth: float, other: Alternative
     ) -> bool:
         """Return whether to start afresh in the `other` way would cost less than to go on."""
         # Where even weights lack only a tail, chains are the likelier to miss it.

@@ -65,5 +65,9 @@ class Sampler(Protocol):
     def capacity(self) -> float:
         """The factor by which the budget and the memory let the sample grow."""
 
+    @property
+    def overhead(self) -> float:
+        """The work beside the model's so far, as the steps that a chain would have made instead."""
+
     def extend(self, growth: float) -> Estimate | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""

@@ -29,6 +29,8 @@ MAX_CONTROLS = 240
 REFIT_DISTANCE = 0.15
 # The share of each hyperparameter's tail that does not count, unless it holds this much variance.
 REMOTE_MASS, REMOTE_VARIANCE = 1e-5, 0.03
+# In a kernel's operations: Python's work for one position, and a chain's for a step and a parameter.
+POSITION_WORK, STEP_WORK, PARAMETER_WORK = 600_000, 15_000, 150
 
 
 class ImportanceSampler:
@@ -57,6 +59,14 @@ class ImportanceSampler:
         by_memory = len(self._points) / len(self._positions)
         return min(by_memory, 1 + self._target.remaining / max(self._spent, 1))
 
+    @property
+    def overhead(self) -> float:
+        """The work on the positions so far, as the steps that a chain would have made instead."""
+        if (kernel := self._target.kernel) is None or not self._map.profiles:
+            return 0.0
+        step = kernel.work + STEP_WORK + PARAMETER_WORK * self._points.shape[2]
+        return len(self._positions) * POSITION_WORK / step
+
     def extend(self, growth: float) -> Estimate | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
         done, axes = self._positions.shape
@@ -64,8 +74,12 @@ class ImportanceSampler:
             count = int((min(growth, self.capacity) - 1) * done)
             self._refit()
         else:
+            # Control variates for all second moments save far more positions than they take.
+            controlled = POSITIONS_PER_CONTROL * axes * (axes + 3) // 2
             count = max(
-                FIRST_DRAWS // self._map.batch_shape[0], FIRST_POSITIONS + POSITIONS_PER_AXIS * axes
+                FIRST_DRAWS // self._map.batch_shape[0],
+                FIRST_POSITIONS + POSITIONS_PER_AXIS * axes,
+                min(controlled, FIRST_DRAWS),
             )
             count = int(min(count, len(self._points), self._target.remaining))
         if count > 0:

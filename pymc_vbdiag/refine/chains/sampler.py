@@ -51,6 +51,8 @@ class ChainSampler:
     Retained draws are never dropped. If they diverge, new ones with smaller steps are appended.
     """
 
+    overhead = 0.0
+
     def __init__(
         self,
         problem: Problem,

@@ -30,6 +30,8 @@ DRAW_TOLERANCE = 0.1
 DRAWS_PER_POSITION = 16
 FEWEST_DRAWS = 4
 COPIES, MAX_SHARED = 4, 16
+# LAPACK does about this many operations in the time of one term of the log density.
+FLOPS_PER_TERM = 250
 # A conditional's sd must span this many roundings of its mean.
 MIN_ROUNDINGS = 4
 
@@ -95,11 +97,12 @@ class Hierarchy:
         copies = COPIES if solver.draw_cost > 1 and solver.drawn.sum() <= MAX_SHARED else 1
         if not solver.partition.dim:
             return 1, copies
+        shared = DRAWS_PER_POSITION // max(len(self.axes), 1)
         if solver.draw_cost > 1:
-            return DRAWS_PER_POSITION // copies, copies
-        wanted = max(
-            DRAWS_PER_POSITION / max(len(self.axes), 1), solver.partition.structure.cost / 2
-        )
+            return max(shared // copies, 1), copies
+        rows = max(solver.target.term_count, solver.partition.dim)
+        factoring = self.centre.roots.core.shape[1] ** 3 / (FLOPS_PER_TERM * rows)
+        wanted = max(shared, (solver.partition.structure.cost + factoring) / 2)
         return int(np.clip(wanted, FEWEST_DRAWS, 2 * DRAWS_PER_POSITION)), 1
 
     @property

@@ -5,7 +5,7 @@ tails, and lets its place and width depend on the axes before it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import optimize
@@ -132,8 +132,10 @@ class Marginal:
             pairs = zip(self._axes, np.split(coefficients, edges), strict=True)
             return [_Axis(axis.base, axis.mean, axis.sd, own) for axis, own in pairs]
 
-        def system(coefficients: Array) -> Array:
+        @lru_cache(1)
+        def system(*values: float) -> Array:
             """Return the residuals in the first column, and their derivatives in the others."""
+            coefficients = np.array(values)
             heights, derivatives = zip(
                 *map(_Axis.height, axes_of(coefficients), positions.T, features), strict=True
             )
@@ -144,9 +146,9 @@ class Marginal:
             return np.vstack([weights[:, None] * rows, prior])
 
         found = optimize.least_squares(
-            lambda coefficients: system(coefficients)[:, 0],
+            lambda coefficients: system(*coefficients)[:, 0].copy(),
             start,
-            lambda coefficients: system(coefficients)[:, 1:],
+            lambda coefficients: system(*coefficients)[:, 1:].copy(),
             loss="soft_l1",
             ftol=1e-3,
             max_nfev=MAX_ITERATIONS,

@@ -5,7 +5,8 @@ affine map. Splines through those maps, applied one after another, straighten ev
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -69,18 +70,19 @@ class Straightening:
             own = self._across @ gradient + program.flattened([along[j] for j in range(count)])
             return program.concatenate([self._widths * own, within])
 
-        return Mapped(point, sum((one.log_jacobian for one in steps.values()), 0.0), pull)
+        pivots = reduce(mul, (one.pivots for one in steps.values()), program.trace(1.0))
+        return Mapped(point, pivots.apply("log").sum(), pull)
 
 
 class _Step(NamedTuple):
-    """The latent coordinates after one axis's map.
+    """The latent coordinates after one axis's map, and the diagonal of its triangular Jacobian.
 
     `pull` maps a gradient in them to the derivative in the position, with the Jacobian's, and to
     the gradient in the coordinates before.
     """
 
     z: Traced
-    log_jacobian: Traced
+    pivots: Traced
     pull: Callable[[Traced], tuple[Traced, Traced]]
 
 
@@ -128,7 +130,7 @@ class _Axis:
             powers = program.concatenate([within, within * h, within * h * h, within * h * h * h])
             return along, (pivot * within).added_at(hubs, carried @ powers)
 
-        return _Step(new, pivot.apply("log").sum(), pull)
+        return _Step(new, pivot, pull)
 
 
 def _cubic(coefficients: list[Traced], h: Traced) -> tuple[Traced, Traced]:
