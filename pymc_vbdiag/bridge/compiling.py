@@ -60,14 +60,16 @@ def on_flat_vector(
 
 def on_tensors(
     model: pm.Model, layout: Layout, outputs: Sequence[Any]
-) -> tuple[list[Any], list[Any]]:
-    """Rewrite them as graphs of plain tensors of fixed shapes, returned in the layout's order."""
-    tensors = {
-        value.name: pt.tensor(value.name, dtype=value.dtype, shape=layout.shapes[value.name])
-        for value in model.value_vars
-    }
-    rewritten = _with_values(model, outputs, lambda value: tensors[value.name])
-    return rewritten, [tensors[name] for name in layout.shapes]
+) -> tuple[list[Any], dict[str, Any]]:
+    """Rewrite them as graphs of plain tensors of fixed shapes, which are returned by name."""
+    tensors: dict[str, Any] = {}
+
+    def tensor(value: Any) -> Any:
+        name = value.name
+        tensors[name] = pt.tensor(name, dtype=value.dtype, shape=layout.shapes[name])
+        return tensors[name]
+
+    return _with_values(model, outputs, tensor), tensors
 
 
 def _with_values(model: pm.Model, outputs: Sequence[Any], make: Callable) -> list[Any]:

@@ -34,7 +34,9 @@ class Pointwise:
         graphs = [as_tensor(graph) * weights.get(name, 1) for name, graph in pairs]
         shapes = [values.shape for values in evaluate_once(model, layout, graphs, point)]
         self.size = sum(map(prod, shapes))
-        self._expansion = compile_expansion(model, layout, graphs, shapes, compile_kwargs, Threads(), "likelihood")
+        self._expansion = compile_expansion(
+            model, layout, graphs, shapes, compile_kwargs, Threads(), "likelihood"
+        )
 
     def __call__(self, points: Array) -> dict[str, Array]:
         """Return them by name, with a leading axis for the points."""

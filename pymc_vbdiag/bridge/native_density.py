@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 
 from pymc_vbdiag.bridge.compiling import gradients_of, on_tensors, without_c_compiler
@@ -28,7 +29,12 @@ class NativeDensity(NativeGraphs["Kernels"]):
             parts = rewrite_pregrad(parts)
             self._weights = [part.type() for part in parts]
             weighted = [(part * own).sum() for part, own in zip(parts, self._weights, strict=True)]
-            outputs = simplified([*parts, *gradients_of(weighted, inputs)])
+            # A variable that no term reads has a gradient of zero.
+            ordered = [
+                inputs.get(name, pt.tensor(shape=own)) for name, own in layout.shapes.items()
+            ]
+            inputs = dict(zip(layout.shapes, ordered, strict=True))
+            outputs = simplified([*parts, *gradients_of(weighted, ordered)])
         self._parts, self._gradients = outputs[: len(parts)], outputs[len(parts) :]
         super().__init__(layout, inputs, outputs)
 

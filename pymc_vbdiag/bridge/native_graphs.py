@@ -23,9 +23,9 @@ logger = logging.getLogger(__name__)
 
 
 class NativeGraphs(Generic[T]):
-    """Some `outputs` of the `inputs`, which are in the order of the layout."""
+    """Some `outputs` of the `inputs`, which have the names of value variables."""
 
-    def __init__(self, layout: Layout, inputs: list[Any], outputs: list[Any]) -> None:
+    def __init__(self, layout: Layout, inputs: dict[str, Any], outputs: list[Any]) -> None:
         self._layout, self._inputs, self._outputs = layout, inputs, outputs
         self._latest: tuple[Any, T] | None = None
 
@@ -43,14 +43,19 @@ class NativeGraphs(Generic[T]):
         """Return the flat point of a new program, and what records graphs of it there."""
         program, layout = Program(), self._layout
         point = program.empty([layout.dim])
-        values = [point[layout.slices[name]].reshape(own) for name, own in layout.shapes.items()]
-        return point, Lowering(program, dict(zip(self._inputs, values, strict=True)))
+        values = {
+            tensor: point[layout.slices[name]].reshape(layout.shapes[name])
+            for name, tensor in self._inputs.items()
+        }
+        return point, Lowering(program, values)
 
 
 class NativeValues(NativeGraphs[Kernel]):
     """A kernel from a point to some graphs' values; those that are `stable` are not rewritten."""
 
-    def __init__(self, model: pm.Model, layout: Layout, graphs: Sequence[Any], stable: bool) -> None:
+    def __init__(
+        self, model: pm.Model, layout: Layout, graphs: Sequence[Any], stable: bool
+    ) -> None:
         outputs, inputs = on_tensors(model, layout, graphs)
         super().__init__(layout, inputs, outputs if stable else simplified(outputs))
 

@@ -119,6 +119,9 @@ class Variables:
 
     def _measure(self, names: list[str], point: Array) -> dict[str, tuple[int, ...]]:
         """Return the shapes of those variables that can be computed at a point."""
+        static = {name: as_tensor(self._graphs[name]).type.shape for name in names}
+        if all(name in self._free and None not in shape for name, shape in static.items()):
+            return static
         graphs = [as_tensor(self._graphs[name]).shape for name in names]
         try:
             shapes = evaluate_once(self._model, self._layout, graphs, point)

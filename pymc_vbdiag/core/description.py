@@ -1,6 +1,5 @@
 """What the bridge tells the report about a model, with no PyMC object in it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 

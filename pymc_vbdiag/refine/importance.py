@@ -135,7 +135,9 @@ class ImportanceSampler:
         ratios = np.exp(log_marginal[:, None] - log_proposal + found.log_normal_ratios)
         points = self._points[:count].reshape(count * draws * copies, -1)
         clusters = np.arange(count).repeat(draws * copies)
-        sample = Sample(points, weights.repeat(copies) / copies, clusters, threads=self._target.threads)
+        sample = Sample(
+            points, weights.repeat(copies) / copies, clusters, threads=self._target.threads
+        )
         sample = sample.calibrated(_controls(ratios, scores, found.z).repeat(copies, axis=0))
         if found.centres.size:
             shares = np.exp(log_marginal - log_proposal[:, 0]) / count

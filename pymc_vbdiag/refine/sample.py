@@ -142,7 +142,13 @@ class Sample:
         rows = by_chain[:, :: math.ceil(len(self) / most)].ravel()
         weights = self.weights[rows]
         clusters = None if self.clusters is None else self.clusters[rows]
-        return Sample(self.points[rows], weights / weights.sum(), clusters, chains=self.chains, threads=self.threads)
+        return Sample(
+            self.points[rows],
+            weights / weights.sum(),
+            clusters,
+            chains=self.chains,
+            threads=self.threads,
+        )
 
     @cached_property
     def span(self) -> Array:
