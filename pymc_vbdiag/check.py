@@ -96,10 +96,10 @@ def check(
     quiet : bool
         Print nothing: neither the verdict nor a progress bar.
     compile_kwargs : dict, optional
-        Passed to PyTensor when the log density is compiled, such as ``{"mode": "NUMBA"}``.
+        Leave the model to PyTensor's own compiler, with these options, such as
+        ``{"mode": "NUMBA"}``. That takes longer to start, and chains then share one core.
     cores : int, optional
-        The number of processes that evaluate the model. By default, on Linux, the number of CPUs
-        up to 4, once evaluations prove slow enough to gain from them. The result is the same.
+        The number of cores to use, by default all up to 4. The result is the same.
     executor : concurrent.futures.Executor, optional
         Evaluate on this executor's workers instead, such as Dask's ``client.get_executor()``;
         `cores` then says how many it has. If workers are lost, the check warns and ends without.

@@ -28,6 +28,7 @@ TASKS = {
     "docs": (".[docs]", [["-m", "sphinx", "-E", "-W", "-q", "-c", "docs", ".", SITE]]),
     "tutorials": (".[docs]", [["scripts/tutorials.py"]]),
 }
+WITH_OWN_VERSIONS = ("lowest", "peers")
 
 
 def lowest_versions() -> list[str]:
@@ -49,7 +50,9 @@ def main() -> int:
     is_lowest = options.task == "lowest"
     if is_lowest and sys.version_info >= (3, 12):
         parser.error("expected Python 3.11 for the lowest versions, since 3.12 tests PyMC 6")
-    suffix = "lowest" if is_lowest else f"{sys.version_info.major}.{sys.version_info.minor}"
+    suffix = f"{sys.version_info.major}.{sys.version_info.minor}"
+    if options.task in WITH_OWN_VERSIONS:
+        suffix = options.task
     environment = ROOT / f".venv-{suffix}"
     python = environment / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():

@@ -7,7 +7,9 @@ from typing import Any
 from numba.core import event
 from pytensor.compile import FunctionMaker
 
-from pymc_vbdiag.bridge.evaluator import CompiledEvaluator
+from pymc_vbdiag.bridge.native_density import NativeDensity
+from pymc_vbdiag.bridge.native_graphs import NativeGraphs, NativeValues
+from pymc_vbdiag.native.kernel import Kernel
 
 
 class Clock(event.Listener):
@@ -43,18 +45,19 @@ class Clock(event.Listener):
 
 
 def compile_clock() -> Clock:
-    """Time PyTensor's rewriting and linking, and numba's compiler."""
+    """Time PyTensor's rewriting and linking, and numba's compiler and ours."""
     clock = Clock()
     clock.watch(FunctionMaker, "__init__")
     clock.watch(FunctionMaker, "create")
+    for owner in (NativeDensity, NativeValues, Kernel):
+        clock.watch(owner, "__init__")
+    clock.watch(NativeGraphs, "compiled")
     event.register("numba:compiler_lock", clock)
     return clock
 
 
-def model_clock() -> Callable[[], float]:
-    """Return a reading of the time in `check`'s compiled model, less numba's first compilation."""
-    inside, compiling = Clock(), Clock()
-    inside.watch(CompiledEvaluator, "__call__")
-    inside.watch(CompiledEvaluator, "terms")
-    event.register("numba:compiler_lock", compiling)
-    return lambda: inside.seconds - compiling.seconds
+def model_clock() -> Clock:
+    """Time the batches of `check`'s compiled model, on one thread."""
+    clock = Clock()
+    clock.watch(Kernel, "__call__")
+    return clock

@@ -30,6 +30,7 @@ METHODS: dict[str, Callable[[Contest], Iterator[Row]]] = {
     "ADVI": contenders.advi,
     "check": contenders.check,
     "check, one core": partial(contenders.check, cores=1),
+    "fit": contenders.fit,
     "nutpie": contenders.nuts,
     "full-rank ADVI": partial(contenders.advi, method="fullrank_advi"),
     "Laplace": contenders.laplace,
@@ -38,7 +39,7 @@ METHODS: dict[str, Callable[[Contest], Iterator[Row]]] = {
 }
 DENSE = ("full-rank ADVI", "Laplace")
 # The ratios are between these, so each has the machine to itself, and this many time limits.
-ESSENTIAL, GRACE = ("ADVI", "check", "check, one core", "nutpie"), 10
+ESSENTIAL, GRACE = ("ADVI", "check", "check, one core", "fit", "nutpie"), 10
 
 
 def run(name: str, contest: Contest, methods: list[str], cache: Path) -> Iterator[Row]:

@@ -4,6 +4,7 @@ import resource
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,9 +88,15 @@ def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
     approx = pm.MeanField(model=contest.case.model)
     for name, shared in approx.groups[0].params_dict.items():
         shared.set_value(contest.fit_params[name])
-    yield _one_check(contest, approx, cores)
+    run = partial(_one_check, contest, partial(pm_vbdiag.check, approx), cores)
+    yield run()
     if cores is None:
-        yield _quickest(lambda: _one_check(contest, approx, cores)) | {"method": "check, again"}
+        yield _quickest(run) | {"method": "check, again"}
+
+
+def fit(contest: Contest) -> Iterator[Row]:
+    """Find the same posterior with no variational fit."""
+    yield _one_check(contest, partial(pm_vbdiag.fit, contest.case.model), None)
 
 
 def _quickest(run: Callable[[], Row]) -> Row:
@@ -100,15 +107,16 @@ def _quickest(run: Callable[[], Row]) -> Row:
     return min(rows, key=lambda row: row["running"])
 
 
-def _one_check(contest: Contest, approx: Any, cores: int | None) -> Row:
+def _one_check(contest: Contest, call: Callable[..., Any], cores: int | None) -> Row:
     case = contest.case
     draws = WIDE_DRAWS if len(case.mean) > WIDE_FROM else 1000
     meter, in_model = Meter(), model_clock() if cores == 1 else None
-    result = pm_vbdiag.check(approx, draws=draws, cores=cores, random_seed=contest.seed, quiet=True)
+    result = call(draws=draws, cores=cores, random_seed=contest.seed, quiet=True)
     row, found = meter.read(), result["diagnostics"]
     pairs = [(found[f"{k}mean"].values, found[f"{k}sd"].values) for k in ("", "vi_")]
-    scores = score(*pairs, (case.mean, case.sd), found["reliable"].values, found["flag"].values)
-    row |= {"in_model": in_model() / row["running"]} if in_model else {}
+    flags = found["flag"].values if "flag" in found else np.full(len(case.mean), "")
+    scores = score(*pairs, (case.mean, case.sd), found["reliable"].values, flags)
+    row |= {"in_model": in_model.seconds / row["running"]} if in_model else {}
     return row | {
         "evals": found.attrs["evals"],
         "right": scores.right.mean(),

@@ -16,19 +16,21 @@ FORMATS = {
     "memory": ("Peak GB", "{:.2f}"),
 }
 COLUMNS = ["posterior", "params", "method", *FORMATS, "in_model", "note"]
-# Each ratio: a peer's cost over one of ours.
+# Each ratio: one method's cost over that of one of ours.
 RATIOS = {
     "Evaluations": ("nutpie", "evals", "check", "evals"),
     "First run": ("nutpie", "seconds", "check", "seconds"),
     "Compiled": ("nutpie", "running", "check, again", "seconds"),
-    "Shortest: evaluations": ("nutpie, shortest", "evals", "check", "evals"),
     "Shortest: first run": ("nutpie, shortest", "seconds", "check", "seconds"),
+    "`fit`: first run": ("nutpie", "seconds", "fit", "seconds"),
+    "`fit`: evaluations over `check`": ("fit", "evals", "check", "evals"),
 }
 GENERATED = r"(?:tall|wide)_\d+$"
 MARKERS = dict(
     zip(
         [
             "check",
+            "fit",
             "nutpie",
             "nutpie, shortest",
             "ADVI",
@@ -37,7 +39,7 @@ MARKERS = dict(
             "Pathfinder",
             "DADVI",
         ],
-        "osDv^<>P",
+        "oXsDv^<>P",
         strict=True,
     )
 )

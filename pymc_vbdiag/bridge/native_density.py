@@ -104,4 +104,5 @@ class NativeEvaluator:
 
     def __call__(self, points: Array, edges: Array) -> Evaluations:
         """Evaluate points in the chunks between consecutive `edges`."""
-        return Evaluations(*self.kernel(points, chunks=edges, threads=self._threads))
+        values, gradients = self.kernel(points, chunks=edges, threads=self._threads)
+        return Evaluations(values, gradients)

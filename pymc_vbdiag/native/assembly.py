@@ -155,7 +155,8 @@ class Assembly:
                     known[out] = found = functions.apply(statement.function, *values)
                     if statement.out in self._offsets:
                         self._store(found, self._address(out, i))
-                elif (place := sums.get(statement.out)) is not None and inside is not None:
+                elif statement.out in sums and inside is not None:
+                    place = sums[statement.out]
                     before = values[0].made(f"load {kind}, ptr {place}, align 8")
                     self._store(before + inside.where(values[0], 0.0), place)
         for place in sums.values():

@@ -137,7 +137,7 @@ class Chain:
         self.draws, self._wanted, self._settled = -tuning.tune, 0, 0
         self.pending, self._failures = list[Array](), list[Array]()
         self._chain_turn, self._caller_turn = threading.Semaphore(0), threading.Semaphore(0)
-        self._is_closed, self._last = False, np.empty(0)
+        self._is_closed, self._last = False, np.empty((0, 0))
         self._rows = np.empty((2**tuning.max_depth + SPARE_ROWS, 2 + 4 * len(start)))
         self._workspace = aligned_zeros(density.kernel.workspace_size)
         self._callbacks = _WAIT(self._pause), _EXPAND(self._expand)

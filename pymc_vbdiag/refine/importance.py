@@ -29,7 +29,7 @@ MAX_CONTROLS = 240
 REFIT_DISTANCE = 0.15
 # The share of each hyperparameter's tail that does not count, unless it holds this much variance.
 REMOTE_MASS, REMOTE_VARIANCE = 1e-5, 0.03
-# In a kernel's operations: Python's work for one position, and a chain's for a step and a parameter.
+# In a kernel's operations: Python's work on a position, and a chain's per step and per parameter.
 POSITION_WORK, STEP_WORK, PARAMETER_WORK = 600_000, 15_000, 150
 
 

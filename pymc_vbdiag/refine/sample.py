@@ -239,7 +239,7 @@ class Sample:
 
     @cached_property
     def _linearisation(self) -> tuple[sparse.csr_array, Array, Array]:
-        """Weighted sums by cluster, and two factors of what the control variates explain of them."""
+        """Weighted sums by cluster, and two factors of what the control variates explain."""
         weights, basis = self.weights, np.empty((len(self), 0))
         if self.calibration is not None:
             weights, basis = self.calibration

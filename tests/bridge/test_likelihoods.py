@@ -1,4 +1,4 @@
-"""On minibatches, every distribution has the density of the model written on the full data."""
+"""Every distribution keeps its density when minibatches are undone, and in our machine code."""
 
 import inspect
 
@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_vbdiag.bridge.full_data import on_full_data
+from pymc_vbdiag.bridge.problem import NO_FIT, compile_model
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -86,6 +87,8 @@ WITHOUT_ROWS = set(
     "Continuous Discrete Distribution Flat HalfFlat ICAR Interpolated LKJCholeskyCov LKJCorr "
     "MatrixNormal Simulator SymbolicRandomVariable Wishart WishartBartlett".split()
 )
+# Its gradient runs a loop until that converges.
+WITHOUT_KERNEL = {"HurdleNegativeBinomial"}
 
 
 def build(name, y=None, batched=False):
@@ -97,16 +100,32 @@ def build(name, y=None, batched=False):
     return model
 
 
-@pytest.mark.parametrize("name", LIKELIHOODS)
-def test_the_full_data_model_has_the_full_datas_density(name):
+def simulate(name):
     if name == "PolyaGamma":
         pytest.importorskip("polyagamma")
-    y = pm.draw(pm.do(build(name), {"b": 0.5})["y"], random_seed=0).astype(float)
+    return pm.draw(pm.do(build(name), {"b": 0.5})["y"], random_seed=0).astype(float)
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_the_full_data_model_has_the_full_datas_density(name):
+    y = simulate(name)
     full, written = on_full_data(build(name, y, batched=True)), build(name, y)
     found, expected = (m.compile_logp(m["y"], sum=False)({"b": 0.5})[0] for m in (full, written))
     assert np.isfinite(expected).all()
     np.testing.assert_allclose(found, expected)
     assert pm.draw(full["y"], random_seed=0).shape == y.shape
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", sorted(LIKELIHOODS.keys() - WITHOUT_KERNEL))
+def test_our_machine_code_has_pymcs_density_and_its_slope(name):
+    model = build(name, simulate(name))
+    target, logp = compile_model(NO_FIT, model).target, model.compile_logp()
+    assert target.kernel is not None
+    value, gradient = target.at(np.array([0.5]))
+    assert value == pytest.approx(logp({"b": 0.5}), rel=1e-7)
+    slope = (logp({"b": 0.5 + 1e-5}) - logp({"b": 0.5 - 1e-5})) / 2e-5
+    assert gradient[0] == pytest.approx(slope, rel=1e-4, abs=1e-6)
 
 
 def test_no_distribution_is_left_out():

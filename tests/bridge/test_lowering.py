@@ -136,6 +136,32 @@ def test_what_has_no_translation_is_left_to_pytensor(function):
     assert found.at(point)[0] == pytest.approx(reference.at(point)[0])
 
 
+@pytest.mark.parametrize("options", [None, INTERPRETED], ids=["ours", "PyTensor's"])
+def test_variables_have_their_values_and_their_dtypes(options):
+    with pm.Model() as model:
+        x, scale = pm.Normal("x", shape=12), pm.HalfNormal("scale")
+        pm.Deterministic("scaled", x.reshape((3, 4)).T / scale)
+        pm.Deterministic("is_positive", x > 0)
+        pm.Deterministic("count", (x > 0).sum())
+        pm.Deterministic("largest", pt.argmax(x))
+        pm.Deterministic("fixed", pt.as_tensor(MATRIX))
+    points = np.random.default_rng(1).normal(size=(5, 13))
+    x, scale = points[:, :12], np.exp(points[:, 12])
+    expected = {
+        "x": x,
+        "scale": scale,
+        "scaled": x.reshape(5, 3, 4).mT / scale[:, None, None],
+        "is_positive": x > 0,
+        "count": (x > 0).sum(axis=1),
+        "largest": x.argmax(axis=1),
+        "fixed": np.array([MATRIX] * 5),
+    }
+    found = compile_model(NO_FIT, model, compile_kwargs=options).problem.expand(points, None)
+    assert list(found) == list(expected)
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=1e-14, strict=True)
+
+
 def test_new_data_is_read_also_where_it_has_another_length():
     with pm.Model() as model:
         pm.Normal(

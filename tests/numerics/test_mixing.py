@@ -14,6 +14,15 @@ def test_rhat_is_arvizs_with_ties_and_unequal_widths():
     assert rank_rhat(chains)[1] > 1.05
 
 
+def test_thinning_long_chains_raises_rhat_a_little_and_hides_no_disagreement():
+    chains = np.random.default_rng(0).standard_normal((4, 6000, 3))
+    chains[..., 1] = chains[:, ::40, 1].repeat(40, axis=1)
+    chains[0, :, 2] += 0.4
+    expected = az.rhat(xr.Dataset({"x": (("chain", "draw", "k"), chains)}), method="rank")["x"]
+    np.testing.assert_allclose(rank_rhat(chains), expected + 0.001, atol=0.004)
+    assert rank_rhat(chains)[0] < 1.004 < 1.01 < rank_rhat(chains)[2]
+
+
 def test_the_effective_size_of_autoregressions_is_known():
     slopes, chains = np.array([-0.3, 0.0, 0.5, 0.9]), np.zeros((4, 10_000, 4))
     noise = np.random.default_rng(0).standard_normal(chains.shape)

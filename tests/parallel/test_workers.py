@@ -27,8 +27,7 @@ def make_evaluator(log=None, dies=False, pause=0.0):
 
     # A local class is pickled by value, so workers need not import this file.
     class Spy:
-        chunk_size, can_fork, is_plain = 8, True, True
-    is_native = False
+        chunk_size, can_fork, is_plain, is_native = 8, True, True, False
 
         def __init__(self):
             self.ballast = np.ones(100_000)

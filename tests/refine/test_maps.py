@@ -4,6 +4,7 @@ from scipy import special, stats
 
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.target import TermTarget
 from pymc_vbdiag.methods import Fit, Target
 from pymc_vbdiag.methods.survey import locate, survey
 from pymc_vbdiag.numerics.profile import trace_profile
@@ -30,6 +31,32 @@ def test_straightened_coordinates_have_the_right_gradient_and_no_funnel():
     rises = density(points[0] + steps).value - density(points[0] - steps).value
     np.testing.assert_allclose(slopes[0], rises / 2e-5, atol=1e-5)
     np.testing.assert_allclose(slopes[:, 2:], -points[:, 2:], atol=0.1)
+
+
+def test_a_straightened_walk_has_the_right_gradient_and_no_funnel():
+    def terms(x, weights):
+        steps, precision = np.diff(x[1:], prepend=0.0), np.exp(-2 * x[0])
+        own = np.r_[-(x[0] ** 2) / 2, -precision * steps**2 / 2 - x[0]]
+        slope = weights @ np.r_[-x[0], precision * steps**2 - 1]
+        return own, np.r_[slope, np.diff(weights[1:] * precision * steps, append=0.0)]
+
+    rng, dim = np.random.default_rng(0), 151
+    hints = Hints(np.array([0]), variables=(np.arange(1), np.arange(1, dim)))
+    problem = Problem(
+        TermTarget(terms, dim, 50_000), Fit.normal(np.zeros(dim), np.ones(dim)), hints
+    )
+    hierarchy = build_hierarchy(
+        problem, survey(problem, Settings(methods=()), locate(problem, rng), rng), rng
+    )
+    assert hierarchy.centre.roots.multipliers.size
+    density, points = (
+        Pullback(problem.target, dim, hierarchy.transform()),
+        rng.normal(size=(9, dim)),
+    )
+    found, steps = density(points), 1e-5 * np.eye(dim)
+    rises = density(points[0] + steps).value - density(points[0] - steps).value
+    np.testing.assert_allclose(found.slope[0], rises / 2e-5, atol=1e-5)
+    np.testing.assert_allclose(found.slope[:, 1:], -points[:, 1:], atol=0.1)
 
 
 def test_weights_report_conditionals_that_could_not_be_fitted():

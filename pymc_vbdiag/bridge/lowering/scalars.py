@@ -33,7 +33,8 @@ FUNCTIONS = {
     **{"Gamma": "gamma", "GammaLn": "gammaln", "Psi": "psi", "NdtriExp": "ndtri_exp"},
     **{"GammaInc": "gammainc", "GammaIncC": "gammaincc", "BetaInc": "betainc"},
     **{"GammaIncInv": "gammaincinv", "GammaIncCInv": "gammainccinv", "BetaIncInv": "betaincinv"},
-    **{"I0": "i0", "I1": "i1", "J0": "j0", "J1": "j1", "Jv": "jv", "Ive": "ive", "Kve": "kve"},
+    **{"I0": "i0", "I1": "i1", "I0e": "i0e", "I1e": "i1e", "Ive": "ive", "Kve": "kve"},
+    **{"J0": "j0", "J1": "j1", "Jv": "jv"},
     **{"Owens_t": "owens_t", "Hyp2F1": "hyp2f1"},
 }
 VARIADIC = ("add", "mul", "and", "or", "xor", "maximum", "minimum")
