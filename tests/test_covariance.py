@@ -88,3 +88,16 @@ def test_a_reading_that_the_estimate_refutes_is_marked(schools):
     assert (factors > 1.35).any()
     assert result["affine"]["refuted"][factors > 1.35].all()
     assert not result["affine"]["refuted"][factors < 1.15].any()
+
+
+def test_a_sparse_model_below_the_dense_limit_has_its_whole_exact_covariance():
+    size, y = 600, np.sin(np.arange(600) / 20)
+    with pm.Model() as model:
+        level = pm.GaussianRandomWalk("level", sigma=0.2, init_dist=pm.Normal.dist(), shape=size)
+        pm.Normal("y", level + pm.Normal("offset"), observed=y)
+    steps = (np.eye(size, size + 1) - np.eye(size, size + 1, -1)) / np.c_[[1] + [0.2] * (size - 1)]
+    rows = np.column_stack([np.eye(size), np.ones(size)])
+    exact = np.linalg.inv(steps.T @ steps + rows.T @ rows + np.diag(np.arange(size + 1) == size))
+    found = pm_vbdiag.fit(model, random_seed=0, quiet=True)["diagnostics"]["cov"].values
+    np.testing.assert_allclose(np.diag(found), np.diag(exact), rtol=0.1)
+    np.testing.assert_allclose(correlation(found), correlation(exact), atol=0.02)

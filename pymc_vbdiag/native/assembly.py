@@ -7,9 +7,11 @@ output. Constants are referred to by their addresses, so the text holds for this
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
+import numpy as np
+
 from pymc_vbdiag.native import functions
 from pymc_vbdiag.native.lanes import Lanes, Writer, literal, repeated, vector
-from pymc_vbdiag.native.program import LANES
+from pymc_vbdiag.native.program import LANES, MAX_REACH
 from pymc_vbdiag.native.routines import DECLARATIONS, ROUTINES
 from pymc_vbdiag.native.schedule import Fused, Repeated, Step
 from pymc_vbdiag.native.statements import Apply, Buffer, Call, Operand, Product
@@ -179,6 +181,16 @@ class Assembly:
         if operand.indices is None:
             found = assign(f"load {kind}, ptr {self._address(operand, i)}, align 8")
             return Lanes(self._writer, width, found)
+        if (pattern := _repeating_pattern(operand, width)) is not None:
+            start, step, lanes = pattern
+            rounds = assign(f"udiv i64 {i}, {width}")
+            place = self._address(
+                Operand(operand.buffer, start), assign(f"mul i64 {rounds}, {step}")
+            )
+            wide, mask = f"<{max(lanes) + 1} x double>", ", ".join(f"i32 {one}" for one in lanes)
+            near = assign(f"load {wide}, ptr {place}, align 8")
+            shuffle = f"shufflevector {wide} {near}, {wide} poison, {vector(width, 'i32')} <{mask}>"
+            return Lanes(self._writer, width, assign(shuffle))
         # Single loads are as quick as a gather instruction, and every processor has them.
         base, found = self._address(Operand(operand.buffer)), "poison"
         first = assign(f"getelementptr i32, ptr {self._address(Operand(operand.indices))}, i64 {i}")
@@ -225,3 +237,18 @@ class Assembly:
 
     def _slot(self, buffer: Buffer) -> str:
         return self._writer.assign(f"getelementptr double, ptr %work, i64 {self._offsets[buffer]}")
+
+
+def _repeating_pattern(operand: Operand, width: int) -> tuple[int, int, list[int]] | None:
+    """Return the start, the step between rounds and each lane's offset, if indices have such.
+
+    Slices and repeats along a short axis do, and then take one load and a shuffle.
+    """
+    table = operand.indices
+    if table is None or table.data is None or table.size <= width or operand.buffer.is_pointer:
+        return None
+    indices = table.data[: table.size]
+    steps, start = indices[width:] - indices[:-width], int(indices[:width].min())
+    if np.ptp(steps) or steps[0] < 0 or np.ptp(indices[:width]) >= MAX_REACH:
+        return None
+    return start, int(steps[0]), (indices[:width] - start).tolist()

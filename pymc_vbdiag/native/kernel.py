@@ -12,7 +12,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.native.assembly import Assembly
-from pymc_vbdiag.native.program import LANES, Traced, Value
+from pymc_vbdiag.native.program import LANES, MAX_REACH, Traced, Value
 from pymc_vbdiag.native.schedule import Fused, Repeated, Step, schedule, stored_buffers
 from pymc_vbdiag.native.statements import Buffer, Operand, Product
 from pymc_vbdiag.native.symbols import host_machine
@@ -198,7 +198,7 @@ def _lay_out(steps: list[Step], ends: list[Place]) -> tuple[dict[Buffer, int], i
             offsets[buffer] = size
             size += LANES if buffer.is_pointer else -(-buffer.size // LANES) * LANES
     # A loop that starts in the middle of the last buffer reads beyond its padding.
-    return offsets, size + LANES
+    return offsets, size + MAX_REACH
 
 
 def _is_shared(step: Step) -> bool:

@@ -28,6 +28,8 @@ from pymc_vbdiag.native.statements import (
 
 # A loop takes this many elements in one step, so it may read as many beyond the last.
 LANES = 8
+# A step may read this many neighbours at once to pick its elements from, also beyond the last.
+MAX_REACH = 4 * LANES
 # Positions are stored as 32-bit integers.
 MAX_SIZE = 2**31 - 2 * LANES
 # An axis this short is reduced slice by slice, which keeps the work within vector loops.

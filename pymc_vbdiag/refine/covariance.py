@@ -29,6 +29,8 @@ DRAWS_PER_DIMENSION = 10
 FEWEST_CONDITIONALS, MOST_CONDITIONALS = 4, 64
 MAX_FACTOR_DRAWS = 1000
 MAX_DIM_WITH_ERRORS = 300
+# Beyond this, shrinking every pair takes longer than the draws did, and a sparse map knows them.
+MAX_SHRUNK_DIM = 500
 MAX_CALIBRATED_WORK = 300_000_000
 
 
@@ -57,13 +59,20 @@ def mixture_covariance(
         left = np.maximum(moments.sd**2 - np.diag(guide), np.diag(within) / 2)
         stretch = np.sqrt(left / np.where(np.diag(within) > 0, np.diag(within), np.inf))
         within = within * np.outer(stretch, stretch)
-    guide, (corr, errors) = correlation(guide + within), _correlations(sample)
+    guide, hubs = correlation(guide + within), map_.hubs
+    block = np.ix_(hubs, hubs)
+    if dim > MAX_SHRUNK_DIM and len(hubs) and _is_definite(guide[block]):
+        # The rest keeps its regression on the hubs.
+        slopes = np.linalg.solve(guide[block], guide[hubs])
+        change = _measured_among(hubs, guide[block], sample, moments) - guide[block]
+        corr = correlation(guide + slopes.T @ change @ slopes)
+        return Covariance((corr + corr.T) / 2 * np.outer(moments.sd, moments.sd))
+    corr, errors = _correlations(sample)
     # A map whose conditionals fit well cannot be far off, whatever the sample's noise suggests.
     largest_gap = 2 * MIN_ERROR + GAP_PER_MISFIT * misfit
     rescaled = _rescaled(guide, corr, errors, map_.params, largest_gap)
     sharp = _shrunk(corr, errors, rescaled, largest_gap)
     # The skews of many effects add up in the hubs, so their few correlations are judged apart.
-    block = np.ix_(map_.hubs, map_.hubs)
     sharp[:, *block] = _shrunk(corr[block], errors[block], guide[block])
     return _definite(moments, corr if len(sample) >= DRAWS_PER_DIMENSION * dim else guide, *sharp)
 
@@ -87,13 +96,18 @@ def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
 
 def _with_measured_hubs(factor: Array, sample: Sample, hubs: Array, moments: Moments) -> Array:
     """Give the hubs the covariance of the sample, and keep the rest's regression on them."""
-    own = Moments(*(field[hubs] for field in moments))
-    rows = factor[hubs] / own.sd[:, None]
+    rows = factor[hubs] / moments.sd[hubs, None]
     if not (len(hubs) and _is_definite(guide := correlation(rows @ rows.T))):
         return factor
-    corr, errors = _correlations(replace(sample, points=sample.points[:, hubs], conditioning=None))
-    measured = correlation(np.asarray(_definite(own, guide, *_shrunk(corr, errors, guide)).matrix))
+    measured = _measured_among(hubs, guide, sample, moments)
     return factor @ np.linalg.pinv(rows) @ np.linalg.cholesky(measured)
+
+
+def _measured_among(hubs: Array, guide: Array, sample: Sample, moments: Moments) -> Array:
+    """Return the sample's correlations of a few parameters, shrunk towards their `guide`."""
+    own = Moments(*(field[hubs] for field in moments))
+    corr, errors = _correlations(replace(sample, points=sample.points[:, hubs], conditioning=None))
+    return correlation(np.asarray(_definite(own, guide, *_shrunk(corr, errors, guide)).matrix))
 
 
 def _definite(moments: Moments, safe: Array, sharp: Array, errors: Array) -> Covariance:

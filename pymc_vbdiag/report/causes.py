@@ -168,9 +168,10 @@ def _correlation(diagnosis: Diagnosis, names: Array, narrow: Array) -> Cause | N
         return None
     missed = corr[narrow] - correlation(own.cov)[narrow]
     missed = np.abs(np.where(np.abs(corr[narrow]) > MIN_CORRELATION, missed, 0.0))
-    # Given the others, a parameter keeps a variance of one over its entry in the precision.
-    left = np.abs(np.diag(np.linalg.inv(corr + RIDGE * np.eye(len(corr)))))[narrow] ** -0.5
-    missed[(left > HIDDEN_SHARE) & (missed.max(axis=1) < 2 * MIN_CORRELATION)] = 0.0
+    if MIN_CORRELATION <= missed.max() < 2 * MIN_CORRELATION:
+        # Given the others, a parameter keeps a variance of one over its entry in the precision.
+        left = np.abs(np.diag(np.linalg.inv(corr + RIDGE * np.eye(len(corr)))))[narrow] ** -0.5
+        missed[left > HIDDEN_SHARE] = 0.0
     row, other = np.unravel_index(np.argmax(missed), missed.shape)
     # Only chains count their correlations from draws, unaided by Gaussians.
     noise = _chance(diagnosis, missed.size) if diagnosis.correction.source == "chains" else 0.0

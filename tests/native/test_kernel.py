@@ -66,6 +66,17 @@ def test_a_random_program_gives_what_numpy_does(seed, size):
         np.testing.assert_allclose(values[1], plain[i], atol=1e-10 * np.abs(plain[i]).max() + 1e-10)
 
 
+@pytest.mark.parametrize("columns", [2, 3, 4, 5, 8])
+def test_slices_and_repeats_along_a_short_axis(columns):
+    def expressions(x):
+        return [x[:, -1] + 1, x[:, 1:] + 1, x * x[:, :1], x * x[-1], x[::-1] + 1, x.sum(1)]
+
+    values, x = RNG.normal(size=(37, columns)), Program().empty([37, columns])
+    found = Kernel.of([x], expressions(x))(values[None])
+    for own, expected in zip(found, expressions(values), strict=True):
+        np.testing.assert_allclose(own[0], expected, atol=1e-14)
+
+
 @pytest.mark.parametrize("lower", [True, False])
 @pytest.mark.parametrize("is_transposed", [True, False])
 @pytest.mark.parametrize("columns", [(), (1,), (3,)])
