@@ -91,7 +91,7 @@ def main(cache: Path) -> int:
     """Print the tables; fail if `check` called anything wrong reliable."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.peers", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"real posteriors or {list(GENERATED)}; all by default"
+        "names", nargs="*", help=f"real posteriors or {list(GENERATED)}; all real ones by default"
     )
     parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
@@ -104,7 +104,7 @@ def main(cache: Path) -> int:
     posteriors, names = None, arguments.names
     if real or not names:
         posteriors = from_command_line(parser, arguments.folder, real)
-        names = names or [*GENERATED, *posteriors.names]
+        names = names or posteriors.names
     methods = [method for method in METHODS if method in ("ADVI", *arguments.methods)]
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")

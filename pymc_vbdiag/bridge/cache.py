@@ -24,6 +24,8 @@ from pytensor.tensor.random.type import RandomType
 from pymc_vbdiag.bridge.data import digest
 
 LIBRARIES = ("pytensor", "pymc")
+# The libraries' Ops that run a function of the user's.
+WRAPPERS = ("FromFunctionOp", "JAXOp", "DifferentialEquation")
 CONFIG = ("floatX", "mode", "linker", "optimizer", "optimizer_excluding", "cxx")
 MAX_ENTRIES = 64
 
@@ -115,7 +117,7 @@ def is_plain(outputs: Iterable[Any]) -> bool:
         op = getattr(node.op, "core_op", node.op)
         for one in (op, getattr(op, "scalar_op", op)):
             own = type(one).__module__.partition(".")[0] in LIBRARIES
-            if not own or type(one).__name__ == "FromFunctionOp":
+            if not own or type(one).__name__ in WRAPPERS:
                 return False
         if isinstance(op, HasInnerGraph) and not is_plain(op.inner_outputs):
             return False

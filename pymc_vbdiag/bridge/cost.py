@@ -10,6 +10,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
+from pymc_vbdiag.bridge.cache import is_plain
 from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
@@ -33,7 +34,7 @@ def default_budget(model: pm.Model, layout: Layout, terms: list[Any], point: Arr
     nodes = {variable.owner for variable in ancestors(terms) if variable.owner}
     homes = {node: type(getattr(node.op, "core_op", node.op)).__module__ for node in nodes}
     # Nothing is known of an Op that calls other code, such as a solver of differential equations.
-    if any(_is_opaque(node.op, home) for node, home in homes.items()):
+    if not is_plain(terms):
         return USUAL_BUDGET
     steps = [node.inputs[0] for node in nodes if isinstance(node.op, Scan)]
     matrices = [node.inputs[0] for node, home in homes.items() if "linalg" in home]
@@ -47,11 +48,6 @@ def default_budget(model: pm.Model, layout: Layout, terms: list[Any], point: Arr
     cost = CALL_COST + ROW_COST * rows + DATA_COST * _count(terms)
     cost += STEP_COST * found[: len(steps)].sum() + MATRIX_COST * found[len(steps) :].sum()
     return int(np.clip(round(BUDGET_SECONDS / cost, -4), USUAL_BUDGET, MAX_BUDGET))
-
-
-def _is_opaque(op: Any, home: str) -> bool:
-    is_wrapper = type(op).__name__ in ("FromFunctionOp", "JAXOp", "DifferentialEquation")
-    return is_wrapper or home.partition(".")[0] not in ("pytensor", "pymc", "pymc_vbdiag")
 
 
 def _observations(model: pm.Model) -> list[Any]:
