@@ -24,6 +24,9 @@ from pymc_vbdiag.native.kernel import Code, aligned_zeros
 from pymc_vbdiag.numerics.pullback import Evaluation, Pullback
 
 MAX_DRAWS = 25_000
+# nutpie reserves about ten arrays of draws by parameters, even if it stores nothing in them. That
+# is only address space, but the process is aborted if a ulimit or the kernel refuses it.
+MAX_RESERVED_VALUES, FEWEST_RESERVED_DRAWS = 4_000_000, 500
 # How often a waiting caller reports the evaluations, and looks whether the sampler has given up.
 POLL_SECONDS = 0.1
 # Beside a trajectory, nutpie evaluates up to a hundred or so points to choose a step size.
@@ -98,6 +101,7 @@ _EXPAND = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_uint64] * 2, *[ctypes.c_vo
 
 # Chains that run side by side report to one target.
 _SETTLING = threading.Lock()
+_ENDED = SimpleNamespace(cancel=lambda: None, wait=lambda timeout: None)
 
 
 class Tuning(NamedTuple):
@@ -128,6 +132,8 @@ class Chain:
     ----------
     draws : int
         How many it has made since its warm-up; negative during that.
+    max_draws : int
+        How many it can make.
     pending : list
         The fields of `Draws` for each of those that the caller has not removed.
     """
@@ -135,6 +141,9 @@ class Chain:
     def __init__(self, density: Pullback, start: Array, tuning: Tuning, seed: int) -> None:
         self._density, self._position_type = density, ctypes.c_double * len(start)
         self.draws, self._wanted, self._settled = -tuning.tune, 0, 0
+        self.max_draws = int(
+            np.clip(MAX_RESERVED_VALUES // len(start), FEWEST_RESERVED_DRAWS, MAX_DRAWS)
+        )
         self.pending, self._failures = list[Array](), list[Array]()
         self._chain_turn, self._caller_turn = threading.Semaphore(0), threading.Semaphore(0)
         self._is_closed, self._last = False, np.empty((0, 0))
@@ -146,7 +155,7 @@ class Chain:
         self._state = np.array([0, 0, 0, len(self._rows), *places], dtype=np.int64)
         self._sampler: Any = sample(
             _as_model(start, expand, self._state),
-            draws=MAX_DRAWS + 1,
+            draws=self.max_draws + 1,
             tune=tuning.tune,
             chains=1,
             cores=1,
@@ -168,7 +177,7 @@ class Chain:
 
         Every now and then `meanwhile` is called, which may raise to leave the chain for good.
         """
-        self._wanted = min(draws, MAX_DRAWS)
+        self._wanted = min(draws, self.max_draws)
         if self.draws < self._wanted and max_evals >= 1:
             self._state[LIMIT] = self._state[EVALS] + int(min(max_evals, 2**53))
             self._chain_turn.release()
@@ -191,6 +200,8 @@ class Chain:
         self._chain_turn.release()
         with suppress(RuntimeError, ValueError):
             self._sampler.cancel()
+        # The callbacks refer to this chain, so only the garbage collector would free the trace.
+        self._sampler = _ENDED
         # Another thread may still be waiting for this chain.
         self._caller_turn.release()
 

@@ -62,3 +62,15 @@ def test_an_error_in_the_density_reaches_the_caller(error, capfd):
         chain.run(100, np.inf)
     chain.close()
     assert "panic" not in capfd.readouterr().err
+
+
+def test_a_wide_chain_reserves_little_address_space_and_gives_it_back():
+    process = pytest.importorskip("psutil").Process()
+    target = Target(lambda x: (-x @ x / 2, -x), grad=True)
+    pullback = Pullback(target, 5000, lambda z: Mapped(z, 0.0, lambda gradient: gradient))
+    before, chains = process.memory_info().vms, []
+    for seed in range(8):
+        chains.append(Chain(pullback, np.ones(5000), TUNING, seed))
+        chains[-1].run(1, 10)
+        assert process.memory_info().vms - before < 1.5e9
+        chains[-1].close()

@@ -5,6 +5,7 @@ import pytest
 
 from pymc_vbdiag.core.problem import Problem, Progress
 from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.numerics import nuts
 from pymc_vbdiag.refine.chains import trace
 from pymc_vbdiag.refine.chains.sampler import ChainSampler
 from pymc_vbdiag.refine.maps.linear import GaussianMap
@@ -100,3 +101,13 @@ def test_resumed_chains_keep_their_draws_and_their_divergences():
     assert found.progress.chains.shape[2] > past.shape[1]
     assert found.progress.divergences >= 1
     np.testing.assert_array_equal(found.progress.chains[0, :, : past.shape[1]], past)
+
+
+def test_chains_go_on_in_new_runs_beyond_the_draws_that_nutpie_has_reserved(monkeypatch):
+    monkeypatch.setattr(nuts, "MAX_RESERVED_VALUES", 3 * 500)
+    with sampler_of(normal, 3)[0] as sampler:
+        first, last = map(sampler.extend, (1.0, 5.0))
+        assert sampler._run.max_length == 500
+    assert by_chain(last).shape == (4, 1250, 3)
+    np.testing.assert_array_equal(by_chain(last)[:, :250], by_chain(first))
+    np.testing.assert_allclose(last.sample.points.std(axis=0), 1, atol=0.06)

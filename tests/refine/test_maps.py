@@ -12,7 +12,7 @@ from pymc_vbdiag.numerics.pullback import Pullback
 from pymc_vbdiag.refine.importance import ImportanceSampler
 from pymc_vbdiag.refine.maps.linear import Refit
 from pymc_vbdiag.refine.maps.marginal import Marginal
-from pymc_vbdiag.refine.maps.mode import choose_axes
+from pymc_vbdiag.refine.maps.mode import choose_axes, find_mode
 from pymc_vbdiag.refine.maps.tracing import build_hierarchy
 from tests.refine.problems import beside, funnel, log_gamma
 
@@ -132,3 +132,14 @@ def test_only_a_strong_correlation_turns_the_axes_of_loose_scales(corr, sd, is_t
     cov = sd**2 * np.array([[1, corr], [corr, 1]])
     axes = choose_axes(cov, np.ones(2), tolerated=0.25)
     np.testing.assert_allclose(axes.T @ axes, cov if is_turned else sd**2 * np.eye(2))
+
+
+@pytest.mark.parametrize("width", [1e-7, 1e-3, 1.0])
+def test_the_mode_is_found_from_axes_that_are_far_too_narrow(width):
+    def log_marginal(points):
+        # Flat towards minus infinity, as where a noise's scale vanishes.
+        return np.logaddexp(-8, -((points[:, 0] - 3) ** 2) / 2) - (points[:, 1] - 1) ** 2 / 2
+
+    mode, axes = find_mode(log_marginal, np.zeros(2), np.diag([width, 1.0]), np.full(2, 3.0))
+    np.testing.assert_allclose(mode, [3, 1], atol=0.5)
+    np.testing.assert_allclose(np.abs(axes).max(axis=0), 1, rtol=0.5)

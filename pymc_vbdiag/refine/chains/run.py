@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.threads import Threads
-from pymc_vbdiag.numerics.nuts import MAX_DRAWS, Chain, Draws, Tuning
+from pymc_vbdiag.numerics.nuts import Chain, Draws, Tuning
 from pymc_vbdiag.numerics.pullback import Pullback
 from pymc_vbdiag.refine.maps.linear import Refit
 
@@ -35,12 +35,17 @@ class Run:
         """The number of draws that every chain has made since its warm-up."""
         return min(chain.draws for chain in self._chains)
 
+    @property
+    def max_length(self) -> int:
+        """The number that it can make."""
+        return self._chains[0].max_draws
+
     def advance(self, length: int) -> None:
         """Run each chain up to this length, or until the budget ends.
 
         The chains get equal shares of it, so that the order in which they run makes no difference.
         """
-        target, length = self.density.target, min(length, MAX_DRAWS)
+        target, length = self.density.target, min(length, self.max_length)
         while short := [chain for chain in self._chains if chain.draws < length]:
             if (share := np.floor(target.remaining / len(short))) < 1:
                 break

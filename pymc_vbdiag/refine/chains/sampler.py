@@ -183,10 +183,18 @@ class ChainSampler:
         return max(int(np.fmin(by_memory, by_budget)), 1)
 
     def _sample(self, count: int) -> None:
-        """Retain up to `count` more draws of each chain."""
-        run, trace, target = self._run, self._trace, self._target
-        if run is None:
-            return
+        """Retain up to `count` more draws of each chain, in as many runs as that takes."""
+        wanted = self._trace.length + count
+        while (run := self._run) is not None:
+            self._retain(run, min(wanted - self._trace.length, run.max_length - self._retained))
+            if self._retained < run.max_length or self._trace.length == wanted:
+                break
+            self._shorten_steps()
+            if self._run is run:
+                self._restart(run.density, run.refit, run.ends, run.tuning)
+
+    def _retain(self, run: Run, count: int) -> None:
+        trace, target = self._trace, self._target
         first, start, before = self._retained, max(run.length, 0), target.evals
         while self._retained < first + count:
             run.advance(length := min(self._retained + self._turn(), first + count))

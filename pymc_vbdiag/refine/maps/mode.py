@@ -10,7 +10,12 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
 
-MAX_ITERATIONS = 10
+# After the usual iterations, the search goes on only while the last few have gained this much.
+USUAL_ITERATIONS, MAX_ITERATIONS = 10, 30
+LAST_ITERATIONS, MIN_PROGRESS = 4, 0.5
+NEGLIGIBLE_RISE = 0.1
+# An axis along which the density hardly changes is widened by this factor, up to so many times.
+WIDENING, MAX_WIDENINGS = 10.0, 12
 MAX_TRIALS = 5
 # The Newton decrement within which the mode is left to the profiles.
 SETTLED = 4.0
@@ -32,8 +37,11 @@ def find_mode(
     No step moves a hyperparameter further than `longest`.
     """
     (value,), (first, second) = log_marginal(through[None]), np.triu_indices(len(axes), 1)
+    rises: list[float] = []
     for iteration in range(MAX_ITERATIONS):
-        below, above = log_marginal(through - axes), log_marginal(through + axes)
+        if iteration >= USUAL_ITERATIONS and sum(rises[-LAST_ITERATIONS:]) < MIN_PROGRESS:
+            break
+        axes, below, above = _differences(log_marginal, through, value, axes, longest)
         if not (is_possible := np.isfinite(below + above)).all():
             axes = axes * np.where(is_possible, 1, 0.3)[:, None]
             continue
@@ -55,8 +63,11 @@ def find_mode(
         through, value, rise = _search(log_marginal, through, value, slope @ axes, longest)
         # Differences over far more or less than a standard deviation misjudge the curvature.
         is_measured = curvatures.min() > 0 and np.abs(np.log(curvatures)).max() < MAX_LOG_CURVATURE
-        if is_measured and (slope @ slope < SETTLED or rise < 0.1):
+        # A quadratic rises by half the decrement. Much more than that shows a curved ridge.
+        is_quadratic = slope @ slope < SETTLED and rise < slope @ slope
+        if is_measured and (is_quadratic or rise < NEGLIGIBLE_RISE):
             break
+        rises.append(rise)
     return through, choose_axes(axes.T @ axes, longest, WEAK_CORRELATION)
 
 
@@ -72,6 +83,25 @@ def choose_axes(cov: Array, longest: Array, tolerated: float) -> Array:
     if np.abs(correlation(cov) - np.eye(len(sd))).max(initial=0) < tolerated:
         return np.diag(sd)
     return np.linalg.cholesky(cov + 1e-12 * np.diag(sd**2)).T
+
+
+def _differences(
+    log_marginal: Callable[[Array], Array], centre: Array, value: float, axes: Array, longest: Array
+) -> tuple[Array, Array, Array]:
+    """Return axes that are long enough to show a change, and the values at both of their ends.
+
+    A Gaussian that fell into a funnel's neck can be too narrow by many orders of magnitude.
+    """
+    axes, below, above = axes.copy(), log_marginal(centre - axes), log_marginal(centre + axes)
+    for _ in range(MAX_WIDENINGS):
+        is_flat = (
+            np.maximum(np.abs(below - value), np.abs(above - value)) < MIN_CURVATURE / WIDENING
+        )
+        if not (short := is_flat & (WIDENING * np.abs(axes) < longest).all(axis=1)).any():
+            break
+        axes[short] *= WIDENING
+        below[short], above[short] = (log_marginal(centre + s * axes[short]) for s in (-1, 1))
+    return axes, below, above
 
 
 def _search(
