@@ -38,6 +38,8 @@ CHEAP_SAMPLE = 10_000
 MAX_MISFIT = 1.5
 MAX_RETRIES = 2
 MAX_REQUIRED = 8
+# A hierarchy is built anew if its weighted draws lie this many standard deviations off its centre.
+MAX_OFFSET = 3.0
 # Each hyperparameter adds a spline to every step of a chain.
 MAX_STRAIGHTENED = 10
 
@@ -146,9 +148,11 @@ class Engine:
         # Variables that can be rotated together have no mode given anything.
         if any(one.kind == "rotation" and len(one.blocks) > 1 for one in findings.symmetries or []):
             return
-        required = self._required(state)
+        required, near = self._required(state), self._missed_centre(state)
         remote = findings.remote_values(self.survey.affine.gaussian)
-        if state.is_explored and findings.directions and not (known and known.has_directions):
+        if known and near is not None:
+            required = known.params
+        elif state.is_explored and findings.directions and not (known and known.has_directions):
             required = np.array([one.projection for one in findings.directions])
             remote = {row: one.summit for row, one in enumerate(findings.directions)}
         elif state.is_explored:
@@ -157,11 +161,24 @@ class Engine:
                 return
             required = np.r_[known.params, required[~np.isin(required, known.params)]]
         state = replace(state, is_explored=True)
-        found = build_hierarchy(self.problem, self.survey, self.rng, required, remote)
+        found = build_hierarchy(self.problem, self.survey, self.rng, required, remote, near)
         if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
             findings = findings.with_marginals(found, self.problem.hints)
             state = replace(state, findings=findings, hierarchy=found)
         yield state
+
+    def _missed_centre(self, state: State) -> Array | None:
+        """Return the mean of a hierarchy's uneven sample, if that is far from the hierarchy's own.
+
+        The search for a mode can stall on a curved ridge, which the weights then follow.
+        """
+        if not (state.hierarchy and len(state.hierarchy.params) and state.judgements):
+            return None
+        last = state.judgements[-1]
+        if last.estimate.source != "nested_laplace" or last.doubt not in (UNEVEN, HEAVY):
+            return None
+        mean = last.estimate.sample.weights @ last.estimate.sample.points
+        return mean if state.hierarchy.distance(mean) > MAX_OFFSET else None
 
     def _required(self, state: State) -> Array:
         """Return the few parameters that a probe has shown to need a marginal of their own."""

@@ -84,6 +84,12 @@ class Hierarchy:
             else no_indices()
         )
 
+    def distance(self, point: Array) -> float:
+        """Return how many lengths of the axes lie between a point's `params` and the centre."""
+        partition = self.solver.partition
+        values = (point - partition.gaussian.mean)[self.params] / partition.scale
+        return float(np.linalg.norm(np.linalg.solve(self.axes.T, values - self.through)))
+
     @cached_property
     def log_volume(self) -> float:
         """The log Jacobian from the positions and the latent coordinates to the parameters."""

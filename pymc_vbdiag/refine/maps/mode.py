@@ -11,7 +11,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
 
 # After the usual iterations, the search goes on only while the last few have gained this much.
-USUAL_ITERATIONS, MAX_ITERATIONS = 10, 30
+USUAL_ITERATIONS, MAX_ITERATIONS = 10, 40
 LAST_ITERATIONS, MIN_PROGRESS = 4, 0.5
 NEGLIGIBLE_RISE = 0.1
 # An axis along which the density hardly changes is widened by this factor, up to so many times.
@@ -37,9 +37,10 @@ def find_mode(
     No step moves a hyperparameter further than `longest`.
     """
     (value,), (first, second) = log_marginal(through[None]), np.triu_indices(len(axes), 1)
-    rises: list[float] = []
+    rises, is_curved = list[float](), False
     for iteration in range(MAX_ITERATIONS):
-        if iteration >= USUAL_ITERATIONS and sum(rises[-LAST_ITERATIONS:]) < MIN_PROGRESS:
+        has_stalled = sum(rises[-LAST_ITERATIONS:]) < MIN_PROGRESS
+        if has_stalled and (is_curved or iteration >= USUAL_ITERATIONS):
             break
         axes, below, above = _differences(log_marginal, through, value, axes, longest)
         if not (is_possible := np.isfinite(below + above)).all():
@@ -63,9 +64,11 @@ def find_mode(
         through, value, rise = _search(log_marginal, through, value, slope @ axes, longest)
         # Differences over far more or less than a standard deviation misjudge the curvature.
         is_measured = curvatures.min() > 0 and np.abs(np.log(curvatures)).max() < MAX_LOG_CURVATURE
-        # A quadratic rises by half the decrement. Much more than that shows a curved ridge.
-        is_quadratic = slope @ slope < SETTLED and rise < slope @ slope
-        if is_measured and (is_quadratic or rise < NEGLIGIBLE_RISE):
+        expected = slope @ slope / 2
+        if 2 * expected < SETTLED and abs(rise - expected) > max(expected / 2, NEGLIGIBLE_RISE):
+            # Along a curved ridge every step looks like the last, so only progress can tell.
+            is_curved = True
+        if is_measured and not is_curved and (2 * expected < SETTLED or rise < NEGLIGIBLE_RISE):
             break
         rises.append(rise)
     return through, choose_axes(axes.T @ axes, longest, WEAK_CORRELATION)

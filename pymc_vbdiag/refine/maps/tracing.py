@@ -38,6 +38,7 @@ def build_hierarchy(
     rng: np.random.Generator,
     required: Array | None = None,
     remote: dict[int, Array] | None = None,
+    near: Array | None = None,
 ) -> Hierarchy | None:
     """Choose and trace the hyperparameters; None if the rest has no useful mode given them.
 
@@ -48,6 +49,8 @@ def build_hierarchy(
     remote : dict, optional
         For some parameters, or rows of that matrix, values at which a probe found mass. They are
         in standard deviations of the affine Gaussian.
+    near : array, optional
+        A point from which to seek the hyperparameters' mode, in place of that Gaussian's mean.
     """
     target, required = problem.target, no_indices() if required is None else required
     if survey.has_hessians:
@@ -55,7 +58,7 @@ def build_hierarchy(
             suppress(BudgetExhausted, TooDense),
             target.limit(min(target.remaining / 2, MAX_EVALS)),
         ):
-            return _build(problem, survey, required, remote or {}, rng)
+            return _build(problem, survey, required, remote or {}, near, rng)
     return None
 
 
@@ -64,6 +67,7 @@ def _build(
     survey: Survey,
     required: Array,
     remote: dict[int, Array],
+    near: Array | None,
     rng: np.random.Generator,
 ) -> Hierarchy | None:
     choice = choose_hyperparameters(problem, survey, required, rng)
@@ -83,6 +87,8 @@ def _build(
         choose_axes(partition.correlation, longest, STRONG_CORRELATION),
     )
     is_rough = partition.gaussian.is_diagonal or not survey.affine.converged
+    if near is not None:
+        through, is_rough = (near - partition.gaussian.mean)[keys] / partition.scale, True
     must_search = is_rough and 0 < len(keys) <= MAX_SEARCHED_MODE
     if must_search:
         through, axes = find_mode(choice.solver.log_marginal, through, axes, longest)
