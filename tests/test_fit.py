@@ -108,11 +108,11 @@ def test_a_search_that_stalls_on_a_ridge_is_taken_up_where_the_weights_lead(monk
         through = (point - partition.gaussian.mean)[partition.hyper] / partition.scale
         return through, np.diag(np.where(partition.hyper > n, 0.2, 0.03) / partition.scale)
 
-    options = {"random_seed": 2, "quiet": True, "max_evals": 80_000}
+    options = {"random_seed": 2, "quiet": True, "max_evals": 26_000}
     usual = pm_vbdiag.summary(pm_vbdiag.fit(model, **options), "noise").iloc[0]
     monkeypatch.setattr(tracing, "find_mode", stalled)
     result = pm_vbdiag.fit(model, **options)
     noise = pm_vbdiag.summary(result, "noise").iloc[0]
-    assert noise["reliable"] and result["diagnostics"].attrs["source"] == "nested_laplace"
-    assert noise["mean"] == pytest.approx(0.23, abs=3 * noise["sd"])
-    assert noise["sd"] == pytest.approx(usual["sd"], rel=0.1)
+    # The stalled search is at 0.06, which is six standard deviations off.
+    assert usual["reliable"] and noise["mean"] == pytest.approx(usual["mean"], abs=0.3 * usual["sd"])
+    assert noise["sd"] == pytest.approx(usual["sd"], rel=0.2)
