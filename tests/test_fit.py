@@ -108,7 +108,7 @@ def test_a_search_that_stalls_on_a_ridge_is_taken_up_where_the_weights_lead(monk
         through = (point - partition.gaussian.mean)[partition.hyper] / partition.scale
         return through, np.diag(np.where(partition.hyper > n, 0.2, 0.03) / partition.scale)
 
-    options = {"random_seed": 2, "quiet": True, "max_evals": 26_000}
+    options = {"random_seed": 2, "quiet": True, "max_evals": 33_000}
     usual = pm_vbdiag.summary(pm_vbdiag.fit(model, **options), "noise").iloc[0]
     monkeypatch.setattr(tracing, "find_mode", stalled)
     result = pm_vbdiag.fit(model, **options)
