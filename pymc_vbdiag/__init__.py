@@ -3,6 +3,7 @@
 from pymc_vbdiag import methods
 from pymc_vbdiag.bridge.problem import flatten, full_data_model
 from pymc_vbdiag.check import check, fit
+from pymc_vbdiag.derive import derive
 from pymc_vbdiag.next_steps import corrected_approx, nuts_kwargs
 from pymc_vbdiag.plots import (
     plot_acceptance,
@@ -12,7 +13,7 @@ from pymc_vbdiag.plots import (
     plot_pairs,
     plot_ratios,
 )
-from pymc_vbdiag.result.assertions import assert_ok
+from pymc_vbdiag.result.assertions import assert_ok, assert_reliable
 from pymc_vbdiag.result.covariance import covariance
 from pymc_vbdiag.result.summary import summary
 from pymc_vbdiag.version import __version__
@@ -20,9 +21,11 @@ from pymc_vbdiag.version import __version__
 __all__ = [
     "__version__",
     "assert_ok",
+    "assert_reliable",
     "check",
     "corrected_approx",
     "covariance",
+    "derive",
     "fit",
     "flatten",
     "full_data_model",

@@ -1,6 +1,5 @@
 """Everything that differs between ArviZ 0.x and 1.x."""
 
-import warnings
 from typing import Any
 
 import arviz as az
@@ -8,16 +7,17 @@ import numpy as np
 import xarray as xr
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.silence import silenced
 
 IS_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 
 
-def make_container(groups: dict[str, xr.Dataset]) -> Any:
+def make_container(groups: dict[str, xr.Dataset], attrs: dict[str, Any] | None = None) -> Any:
     """Return the installed ArviZ's own container."""
     if not IS_ARVIZ_1:
-        return az.InferenceData(**groups)
+        return az.InferenceData(attrs=attrs, **groups)
     # Unlike `from_dict`, this copies no group again for each that is added.
-    tree = xr.DataTree()
+    tree = xr.DataTree(xr.Dataset(attrs=attrs))
     tree.children = {name: xr.DataTree(group) for name, group in groups.items()}
     return tree
 
@@ -39,8 +39,7 @@ def get_groups(container: Any) -> dict[str, xr.Dataset]:
 
 def psislw(log_weights: Array) -> tuple[Array, float]:
     """Pareto-smooth finite weights ``log p - log q``; return them normalised, with Pareto k."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with silenced():
         if IS_ARVIZ_1:
             from arviz_stats.base import array_stats
 

@@ -8,11 +8,13 @@ from dataclasses import replace
 from typing import Any, Literal
 
 from pymc_vbdiag import options
-from pymc_vbdiag.bridge.problem import NO_FIT, compile_model
+from pymc_vbdiag.bridge.given import NO_FIT
+from pymc_vbdiag.bridge.problem import compile_model
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.deadline import Deadline
 from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.core.problem import METHODS, USUAL_BUDGET, Settings
+from pymc_vbdiag.core.silence import silenced
 from pymc_vbdiag.core.threads import Threads, usable_cores
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.methods.readings import COORDINATES
@@ -55,11 +57,13 @@ def check(
     Parameters
     ----------
     approx : pymc.Approximation, InferenceData or DataTree
-        What ``pm.fit`` returned, an inference object such as ``pm.ADVI()``, or an ArviZ object
-        with posterior draws, such as pymc-extras' Laplace, Pathfinder and DADVI fits return.
-    model : pymc.Model, optional
+        What ``pm.fit`` returned; an inference object such as ``pm.ADVI()``, also one that stopped
+        on a NaN; or an ArviZ object with posterior draws, such as pymc-extras' Laplace, Pathfinder
+        and DADVI fits return, or an earlier result.
+    model : pymc.Model, bambi.Model or a pymc-marketing model, optional
         By default the fit's own or, for an ArviZ object, the open model. Minibatches are replaced
-        by their full data.
+        by their full data. For bambi the posterior is that of its own sampler, so that ``predict``
+        takes the result. A pymc-marketing model gets a new ``idata`` with the corrected draws.
     var_names : str or sequence of str, optional
         Report on these variables only, Deterministics included, and stop once they are settled.
         The others are still integrated over. By default all,
@@ -157,7 +161,7 @@ def check(
 
     # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
     threads = Threads(cores if cores and executor is None else usable_cores())
-    with warnings.catch_warnings(action="ignore"), closing(threads):
+    with silenced(), closing(threads):
         compiled = compile_model(
             approx,
             model,
@@ -204,8 +208,15 @@ def check(
             compiled.log_likelihood,
             readings,
         )
-    if resume is not None:
-        result = better_of(resume, result)
+        if resume is not None:
+            result = better_of(resume, result)
+        result, remark = compiled.wrapper.hand_back(result)
+    if description.library.has_centred_intercept:
+        warnings.warn(
+            "This Intercept is that of bambi's centred predictors, so bambi's predict would be "
+            "wrong. Pass the bambi model itself as `model`.",
+            stacklevel=2,
+        )
     if workers.failure:
         warnings.warn(
             f"The workers failed ({workers.failure}), so the check was finished without them. "
@@ -214,7 +225,7 @@ def check(
             stacklevel=2,
         )
     if not quiet:
-        print_verdict(result)
+        print_verdict(result, remark)
     return result
 
 
@@ -225,7 +236,7 @@ def fit(model: Any = None, **options: Any) -> Any:
 
     Parameters
     ----------
-    model : pymc.Model, optional
+    model : pymc.Model, bambi.Model or a pymc-marketing model, optional
         By default the open one. Minibatches are replaced by their full data.
     **options
         Any keyword argument of `check`.

@@ -8,7 +8,9 @@ import xarray as xr
 
 from pymc_vbdiag import options
 from pymc_vbdiag.bridge.warm_start import make_full_rank, make_sample_kwargs, match_layout
+from pymc_vbdiag.bridge.wrappers.choice import wrap
 from pymc_vbdiag.core.arrays import Seed
+from pymc_vbdiag.core.description import INTERNAL
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.names import require_known, shortlist
@@ -61,7 +63,7 @@ def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> An
     """
     diagnostics = read_group(result, "diagnostics")
     seed = int(options.as_generator(random_seed).integers(2**30))
-    labels = diagnostics["param"].values.astype(str)
+    labels, model = diagnostics["param"].values.astype(str), _pymc_model(model)
     layout = match_layout(model, labels.tolist())
     gaussian = _dense(diagnostics, 'Use the draws in result["posterior"], or nuts_kwargs.')
     if unreliable := labels[~diagnostics["reliable"].values].tolist():
@@ -122,7 +124,8 @@ def nuts_kwargs(
     """
     require_known("mass_matrix", [mass_matrix], MASS_MATRICES)
     diagnostics, posterior = read_group(result, "diagnostics"), read_group(result, "posterior")
-    layout = match_layout(model, diagnostics["param"].values.astype(str).tolist())
+    labels, model = diagnostics["param"].values.astype(str).tolist(), _pymc_model(model)
+    layout = match_layout(model, labels)
     gaussian = Gaussian(diagnostics["mean"].values, diagnostics["sd"].values)
     if not (np.isfinite([gaussian.mean, gaussian.sd]).all() and gaussian.sd.all()):
         raise ValueError(
@@ -137,7 +140,14 @@ def nuts_kwargs(
         str(name): values.values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
         for name, values in posterior.data_vars.items()
     }
+    if any(INTERNAL in label for label in labels):
+        # These are a library's draws, and not those of its PyMC model.
+        draws = {}
     return make_sample_kwargs(model, layout, gaussian, draws, step_kwargs)
+
+
+def _pymc_model(model: Any) -> Any:
+    return wrap(model, "Pass the PyMC model that was checked.").model
 
 
 def _factorise(diagnostics: xr.Dataset) -> Gaussian | None:

@@ -114,5 +114,7 @@ def test_a_search_that_stalls_on_a_ridge_is_taken_up_where_the_weights_lead(monk
     result = pm_vbdiag.fit(model, **options)
     noise = pm_vbdiag.summary(result, "noise").iloc[0]
     # The stalled search is at 0.06, which is six standard deviations off.
-    assert usual["reliable"] and noise["mean"] == pytest.approx(usual["mean"], abs=0.3 * usual["sd"])
+    assert usual["reliable"] and noise["mean"] == pytest.approx(
+        usual["mean"], abs=0.3 * usual["sd"]
+    )
     assert noise["sd"] == pytest.approx(usual["sd"], rel=0.2)

@@ -1,19 +1,23 @@
 """Find out whether a model's data is still what it was fitted to.
 
-A fit keeps no record of its data, but it does keep its losses.
+A fit keeps no record of its data, but it does keep its model and its losses.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_vbdiag.bridge.data import is_mutable
-from pymc_vbdiag.bridge.full_data import find_batches
+from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.data import fingerprint, is_mutable
+from pymc_vbdiag.bridge.density import read_terms
+from pymc_vbdiag.bridge.full_data import find_batches, on_full_data
 from pymc_vbdiag.bridge.layout import Layout
-from pymc_vbdiag.bridge.minibatch import failure, has_total_size, scaling
+from pymc_vbdiag.bridge.minibatch import has_total_size, read_batching, scaling
 from pymc_vbdiag.bridge.written_terms import WrittenTerm, is_written
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import DataChange
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.target import Target
 
@@ -23,22 +27,38 @@ LOSS_DRAWS = 24
 MIN_BUDGET = 500
 # In sds of a single loss, since the fit itself jitters by about as much from step to step.
 CLEAR_CHANGE = 4.0
-SHAPE_WORDS = ("shape", "broadcast", "dimension", "bounds", "length", "size")
+# The largest weight on the prior and the entropy that a fit is taken to have had.
+MAX_BETA = 10.0
+# Two graphs of one log density differ by less than this, relatively.
+ROUNDING = 1e-6
 
 
-def require_equal_lengths(model: pm.Model, layout: Layout, target: Target, point: Array) -> None:
-    """Raise if some data containers were resized and others were not."""
-    if target.remaining < MIN_BUDGET or np.isfinite(target.at(point)[0]):
-        return
-    for term in (*model.observed_RVs, *model.potentials):
-        error = failure(model, layout, term.name, point)
-        reason = str(error).partition("\n")[0]
-        if error and any(word in reason.lower() for word in SHAPE_WORDS):
-            shapes = {one.name: one.get_value(borrow=True).shape for one in model.data_vars}
-            raise ValueError(
-                f"Expected data of equal lengths in {term.name}, got the shapes {shapes} "
-                f"({reason}). After predicting, put the data of the fit back with pm.set_data."
-            ) from error
+def has_other_data(
+    fitted: pm.Model,
+    model: pm.Model,
+    full: pm.Model,
+    layout: Layout,
+    terms: Mapping[str, Any],
+    point: Array,
+) -> bool:
+    """Return whether the model that was `fitted` holds data that gives another log density.
+
+    A copy can store the same data in another way, as a frozen one does.
+    """
+    if fitted is model or fingerprint(fitted) == fingerprint(model):
+        return False
+    try:
+        other = on_full_data(fitted)
+        own = read_terms(other, read_batching(fitted, other, layout, point).weights)
+        levels = [
+            np.sum(evaluate_once(one, layout, list(graphs.values()), point))
+            for one, graphs in ((other, own), (full, terms))
+        ]
+    except Exception as error:
+        # Such as a model that holds one batch, beside one of the full data.
+        raise_unless_local(error)
+        return True
+    return not np.isclose(levels[0], levels[1], rtol=ROUNDING, equal_nan=True)
 
 
 def last_losses(approx: Any, model: pm.Model, layout: Layout, point: Array) -> Array | None:
@@ -55,18 +75,38 @@ def last_losses(approx: Any, model: pm.Model, layout: Layout, point: Array) -> A
     return losses * max([1.0, *(scaling(one, model, layout, point) for one in scaled)])
 
 
-def loss_has_changed(losses: Array, target: Target, fit: Fit) -> bool | None:
-    """Return whether the loss on the present data is clearly another; None if it has none."""
+def compare_losses(
+    losses: Array,
+    beta: float | None,
+    model: pm.Model,
+    layout: Layout,
+    terms: Mapping[str, Any],
+    target: Target,
+    fit: Fit,
+) -> DataChange:
+    """Hold a fit's losses against its loss on the present data.
+
+    A loss is ``beta * (log q - log prior) - log likelihood``. An approximation forgets beta.
+    """
     if fit.logpdf is None or target.remaining < MIN_BUDGET:
-        return None
+        return "unknown"
     points = fit.draw(LOSS_DRAWS, np.random.default_rng(0))
     if not np.isfinite(present := fit.logpdf(points) - target(points)[0]).all():
-        return None
+        return "unknown"
     # The losses of an unconverged fit are still falling.
     steps = np.arange(len(losses))
     trend = np.polyval(np.polyfit(steps, losses, 1), steps)
-    noise = np.hypot(np.std(losses - trend), np.std(present) / np.sqrt(LOSS_DRAWS) * 2)
-    return bool(abs(present.mean() - trend[-1]) > CLEAR_CHANGE * noise)
+    margin = CLEAR_CHANGE * np.hypot(np.std(losses - trend), 2 * np.std(present) / LOSS_DRAWS**0.5)
+    gap = trend[-1] - present.mean()
+    if beta in (None, 1) and abs(gap) <= margin:
+        return "none"
+    priors = [terms[variable.name] for variable in model.free_RVs]
+    prior = [np.sum(evaluate_once(model, layout, priors, point)) for point in points]
+    divergence = np.mean(fit.logpdf(points) - prior)
+    if beta is not None:
+        return "none" if abs(gap - (beta - 1) * divergence) <= margin else "known"
+    low, high = sorted([-divergence, (MAX_BETA - 1) * divergence])
+    return "in_losses" if low - margin <= gap <= high + margin else "known"
 
 
 def factored_terms(model: pm.Model, layout: Layout, point: Array) -> list[str]:

@@ -1,7 +1,6 @@
 """Compile graphs of a model without touching the model's own state."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -10,10 +9,13 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import local_remove_check_parameter
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.mode import Mode
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.jax.linker import JAXLinker
@@ -21,6 +23,7 @@ from pytensor.link.jax.linker import JAXLinker
 from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.silence import silenced
 
 # Runs on NumPy alone, so it is ready at once. A product of three would loop in Python.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").excluding(
@@ -42,6 +45,17 @@ def without_c_compiler() -> Iterator[None]:
 def as_tensor(graph: Any) -> Any:
     """Drop the dims of a ``pymc.dims`` variable."""
     return pt.as_tensor(graph, allow_xtensor_conversion=True)
+
+
+def log_densities(model: pm.Model, variables: Sequence[Any]) -> list[Any]:
+    """Return some variables' elementwise log densities, with the checks that the model asks for."""
+    with without_c_compiler():
+        graphs = list(map(as_tensor, model.logp(list(variables), sum=False)))
+    if model.check_bounds:
+        return graphs
+    unchecked = FunctionGraph(outputs=graphs, clone=True, copy_inputs=False)
+    in2out(local_remove_check_parameter).rewrite(unchecked)
+    return list(unchecked.outputs)
 
 
 def on_flat_vector(
@@ -98,8 +112,7 @@ def compile_function(inputs: list[Any], outputs: list[Any], **options: Any) -> C
         fresh = {rng: pytensor.shared(np.random.default_rng(0)) for rng in rngs}
         outputs = clone_replace(outputs, fresh)
     folding = without_c_compiler() if options.get("mode") is INTERPRETED else nullcontext()
-    with pm.Model(model=None), folding, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with pm.Model(model=None), folding, silenced():
         defaults = {"on_unused_input": "ignore", "random_seed": 0}
         return compile_graph(inputs, outputs, **defaults | options)
 

@@ -10,7 +10,7 @@ import pymc as pm
 from pymc.pytensorf import find_rng_nodes
 
 from pymc_vbdiag.bridge.cache import remembered, remembered_derivation
-from pymc_vbdiag.bridge.compiling import as_tensor, purpose, without_c_compiler
+from pymc_vbdiag.bridge.compiling import log_densities, purpose
 from pymc_vbdiag.bridge.evaluator import PyTensorDensity
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
@@ -49,15 +49,15 @@ def read_layout(model: pm.Model) -> Layout:
 
 def read_terms(model: pm.Model, weights: Mapping[str, float]) -> dict[str, Any]:
     """Return each variable's and Potential's share of the log density, times any weight."""
-    terms = remembered_derivation(model, "terms", partial(_derive_terms, model))
+    key = f"terms with check_bounds={model.check_bounds}"
+    terms = remembered_derivation(model, key, partial(_derive_terms, model))
     return terms | {name: terms[name] * weight for name, weight in weights.items()}
 
 
 def _derive_terms(model: pm.Model) -> dict[str, Any]:
     owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
-    with without_c_compiler():
-        graphs = zip(owners, model.logp(owners, sum=False), strict=True)
-    terms = {owner.name: as_tensor(graph).sum() for owner, graph in graphs}
+    graphs = zip(owners, log_densities(model, owners), strict=True)
+    terms = {owner.name: graph.sum() for owner, graph in graphs}
     if random := [name for name, term in terms.items() if find_rng_nodes([term])]:
         raise ValueError(
             f"Expected a deterministic log density, got one that draws random numbers in "

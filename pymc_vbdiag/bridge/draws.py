@@ -104,8 +104,16 @@ def _unconstrain(model: pm.Model, layout: Layout, columns: list[Array]) -> Array
                 f"Expected draws that suit the model's variables {layout.shapes}, got {shapes}. "
                 "Pass the model that was fitted, with the data that it had."
             )
+        if getattr(transform, "name", None) == "circular":
+            column = _unwrapped(column)
         points[:, layout.slices[name]] = column.reshape(len(column), -1)
     return points
+
+
+def _unwrapped(angles: Array) -> Array:
+    """Move draws by whole turns to the period around their circular mean."""
+    centre = np.angle(np.exp(1j * angles).mean(axis=0))
+    return centre + (angles - centre + np.pi) % (2 * np.pi) - np.pi
 
 
 def _stored_gaussian(container: Any, layout: Layout) -> Gaussian | None:

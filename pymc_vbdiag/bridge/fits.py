@@ -25,6 +25,18 @@ PARTICLES_PER_PARAMETER = 4
 MIN_SPREAD = 1e-6
 
 
+class NotFinite(ValueError):
+    """A fit holds NaN or infinity in the value variables of these `names`."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(
+            f"Expected a fit with finite values inside the support, got NaN or infinity in "
+            f"{names}. Fit again with a lower learning rate or scaled predictors; "
+            "model.debug() checks the starting point."
+        )
+        self.names = names
+
+
 class Part(NamedTuple):
     """An independent part of a fit: its place in the layout, its moments and any particles."""
 
@@ -67,11 +79,7 @@ def join_parts(parts: list[Part], layout: Layout) -> Fit:
     for positions, gaussian, _ in parts:
         mean[positions], sd[positions] = gaussian.mean, gaussian.sd
     if (broken := ~np.isfinite(mean + sd**2)).any():
-        raise ValueError(
-            f"Expected a fit with finite values inside the support, got NaN or infinity in "
-            f"{layout.owners(broken)}. Fit again with a lower learning rate or scaled predictors; "
-            "model.debug() checks the starting point."
-        )
+        raise NotFinite(layout.owners(broken))
     factor = np.where(sd > 0, sd, MIN_SPREAD * np.maximum(np.abs(mean), 1))
     if sd.all() and not all(part.moments.is_diagonal for part in parts):
         factor = np.zeros((layout.dim, layout.dim))

@@ -53,7 +53,9 @@ def on_full_data(model: pm.Model) -> pm.Model:
     # PyMC keeps a model's coords on its graph, and has no other way to pass them on.
     rebuilt = FunctionGraph(outputs=outputs, clone=False)
     vars(rebuilt).update({name: vars(graph)[name] for name in ("_coords", "_dim_lengths")})
-    return model_from_fgraph(rebuilt, mutate_fgraph=True)
+    full = model_from_fgraph(rebuilt, mutate_fgraph=True)
+    full.check_bounds = model.check_bounds
+    return full
 
 
 def tied_to_batch(error: Exception) -> ValueError:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_vbdiag.bridge.cost import data_size
 from pymc_vbdiag.bridge.layout import Layout
@@ -42,7 +42,7 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
     governing = {
         parent
         for child in model.free_RVs
-        for parent in ancestors(_shape_parameters(child, free), blockers=free)
+        for parent in ancestors(_shape_parameters(child), blockers=free)
         if parent in free and parent is not child
     }
     groups: dict[str, list[int]] = {"governing": [], "bounded": [], "circular": []}
@@ -80,13 +80,25 @@ def inputs_of(output: Any, candidates: Iterable[Any]) -> list[str]:
     return [candidate.name for candidate in candidates if candidate in upstream]
 
 
-def _shape_parameters(variable: Any, free: set[Any]) -> list[Any]:
+def operations_on(model: pm.Model, variables: Iterable[Any]) -> set[str]:
+    """Name the Ops that the model, as it was written, applies to functions of some variables."""
+    reached, names = set(variables), set()
+    for node in toposort([*model.basic_RVs, *model.potentials]):
+        if reached.intersection(node.inputs):
+            op = getattr(node.op, "core_op", node.op)
+            names.add(type(getattr(op, "scalar_op", op)).__name__)
+            reached.update(node.outputs)
+    return names
+
+
+def _shape_parameters(variable: Any) -> list[Any]:
     """Return the parameters of a variable's distribution, less its location if that is known."""
     node = variable.owner
     try:
         parameters = node.op.dist_params(node)
-    except (AttributeError, ValueError):
+    except Exception:
         # Some Ops, such as that of pm.Truncated, cannot tell their parameters from other inputs.
+        # A hint too many only costs evaluations.
         return list(node.inputs)
     location = LOCATION_PARAMETER.get(str(getattr(node.op, "name", "")).lower())
     return [value for i, value in enumerate(parameters) if i != location]

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_vbdiag.bridge.compiling import evaluate_once, quote, raise_unless_local
+from pymc_vbdiag.bridge.graph import operations_on
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Obstacle
@@ -44,18 +45,26 @@ class ImpossiblePoints:
         if (nearest := _nearest([point for point, _ in kept], remoteness)) is None:
             return None
         failed, values = self._layout.owners(kept[nearest][1]), self._model.rvs_to_values
-        names = [one.name for one in self._model.free_RVs if values[one].name in failed]
-        return Obstacle(names, "has no finite gradient")
+        variables = [one for one in self._model.free_RVs if values[one].name in failed]
+        names, applied = [one.name for one in variables], operations_on(self._model, variables)
+        if "Switch" in applied:
+            return Obstacle(names, "has no finite gradient", "switch")
+        return Obstacle(
+            names, "has no finite gradient", "cholesky" if "Cholesky" in applied else ""
+        )
 
     def missing_value(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
         """Name the terms that failed at such a point, which takes one more evaluation."""
         if (nearest := _nearest(list(self._no_value), remoteness)) is None:
             return None
-        point = self._no_value[nearest]
-        symptoms = {name: self._symptom(term, point) for name, term in self._terms.items()}
-        if not (names := [name for name, symptom in symptoms.items() if symptom]):
+        if not (symptoms := self.symptoms(self._no_value[nearest])):
             return Obstacle(["the model"], self._fallback)
-        return Obstacle(names, symptoms[names[0]])
+        return Obstacle(list(symptoms), next(iter(symptoms.values())))
+
+    def symptoms(self, point: Array) -> dict[str, str]:
+        """Say how each term that fails at a point does so."""
+        found = {name: self._symptom(term, point) for name, term in self._terms.items()}
+        return {name: symptom for name, symptom in found.items() if symptom}
 
     def _symptom(self, term: Any, point: Array) -> str:
         try:

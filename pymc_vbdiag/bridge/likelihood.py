@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once
+from pymc_vbdiag.bridge.compiling import evaluate_once, log_densities
 from pymc_vbdiag.bridge.expansion import compile_expansion
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
@@ -30,8 +30,8 @@ class Pointwise:
                 "A Potential does not say what one observation is."
             )
         self._names = [variable.name for variable in model.observed_RVs]
-        pairs = zip(self._names, model.logp(model.observed_RVs, sum=False), strict=True)
-        graphs = [as_tensor(graph) * weights.get(name, 1) for name, graph in pairs]
+        pairs = zip(self._names, log_densities(model, model.observed_RVs), strict=True)
+        graphs = [graph * weights.get(name, 1) for name, graph in pairs]
         shapes = [values.shape for values in evaluate_once(model, layout, graphs, point)]
         self.size = sum(map(prod, shapes))
         self._expansion = compile_expansion(

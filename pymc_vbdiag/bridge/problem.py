@@ -6,30 +6,35 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.backends.arviz import find_observations
 
+from pymc_vbdiag.bridge.breakdown import FIRST_SD, find_breakdown
 from pymc_vbdiag.bridge.cache import share_cache
 from pymc_vbdiag.bridge.changes import (
+    MIN_BUDGET,
+    compare_losses,
     factored_terms,
+    has_other_data,
     last_losses,
-    loss_has_changed,
-    require_equal_lengths,
 )
 from pymc_vbdiag.bridge.cost import default_budget
 from pymc_vbdiag.bridge.data import fingerprint, has_mutable_data
 from pymc_vbdiag.bridge.density import compile_target, read_layout, read_terms
-from pymc_vbdiag.bridge.draws import find_draws, observes_other_data, read_draws
-from pymc_vbdiag.bridge.fits import find_approximation, read_fit
+from pymc_vbdiag.bridge.fits import NotFinite
 from pymc_vbdiag.bridge.full_data import on_full_data
+from pymc_vbdiag.bridge.given import GivenFit, choose_model, read_given
 from pymc_vbdiag.bridge.graph import find_hints
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
+from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.likelihood import Pointwise
 from pymc_vbdiag.bridge.minibatch import read_batching
 from pymc_vbdiag.bridge.priors import initial_point, is_normalised
-from pymc_vbdiag.bridge.target import CompiledTarget
+from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget
+from pymc_vbdiag.bridge.validation import explain_impossible, require_valid_indices
 from pymc_vbdiag.bridge.variables import Variables
+from pymc_vbdiag.bridge.wrappers.choice import given_or_open, wrap
+from pymc_vbdiag.bridge.wrappers.plain import Wrapper
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import Description, Provenance
+from pymc_vbdiag.core.description import DataChange, Description, Origin, Provenance
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import Target
@@ -38,8 +43,6 @@ from pymc_vbdiag.memory import require_room
 
 # The corrected draws and the fit's, and the copies made while they are labelled.
 DRAW_COPIES = 5
-# Stands in for the fit where there is none to judge.
-NO_FIT = object()
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,7 @@ class CompiledModel:
     description: Description
     provenance: Provenance
     default_budget: int
+    wrapper: Wrapper
     log_likelihood: Callable[[Array], dict[str, Array]] | None = None
 
 
@@ -71,85 +75,101 @@ def compile_model(
 
     Unless the data `is_final`, nothing is evaluated, and nothing relies on its number of rows.
     """
-    compile_kwargs = compile_kwargs or {}
-    approximation, samples = find_approximation(approx), find_draws(approx)
-    if (has_fit := approx is not NO_FIT) and approximation is None and samples is None:
-        raise _not_a_fit(approx, model)
-    model = _choose_model(approximation, model) if has_fit else _model_to_fit(model)
+    compile_kwargs, threads = compile_kwargs or {}, threads or Threads()
+    model = (wrapper := choose_model(approx, model)).model
     # PyMC consults whichever model is open, and the user may be inside another one.
     with pm.Model(model=None):
         layout, full = read_layout(model), on_full_data(model)
         share_cache(model, full)
-        data = fingerprint(full)
-        if not has_fit:
-            fit, differs = Fit.normal(initial_point(model, layout), np.ones(layout.dim)), False
-        elif approximation is None:
-            fit = read_draws(approx, samples, full, layout)
-            differs = observes_other_data(approx, find_observations(full))
-        else:
-            fit, fitted = read_fit(approximation, layout), approximation.model
-            differs = fitted is not model and fingerprint(fitted) != fingerprint(model)
+        given = read_given(approx, wrapper, full, layout)
+        if given.lost and not is_final:
+            raise NotFinite(given.lost)
+        fit = given.fit or Fit.normal(initial_point(model, layout), np.full(layout.dim, FIRST_SD))
         # Off the mean, where a term of a fit that has not moved could vanish.
         probe = fit.mean + np.minimum(fit.sd, 0.1) * np.cos(np.arange(fit.dim))
         batching = read_batching(model, full, layout, probe)
         terms = read_terms(full, batching.weights)
-        variables = Variables(full, layout, var_names, fit.mean, compile_kwargs, threads)
-        pointwise = (
-            Pointwise(full, layout, batching.weights, probe, compile_kwargs)
-            if log_likelihood
-            else None
+        variables = Variables(
+            full, layout, var_names, fit.mean, compile_kwargs, threads, wrapper.presentation
         )
-        size = (
-            layout.dim + sum(variables.sizes.values()) + (pointwise.size // 2 if pointwise else 0)
-        )
-        require_room(
-            DRAW_COPIES * draws * size,
-            f"{draws:,} draws of {size:,} values",
-            "Ask for fewer `draws`, or for smaller `var_names`.",
-        )
+        pointwise = None
+        if log_likelihood:
+            pointwise = Pointwise(full, layout, batching.weights, probe, compile_kwargs)
+        _require_room_for(draws, layout, variables, pointwise)
         impossible = ImpossiblePoints(full, layout, terms)
+        final_point = probe if is_final else None
         target = compile_target(
-            full,
-            layout,
-            terms,
-            impossible,
-            max_evals,
-            compile_kwargs,
-            threads or Threads(),
-            probe if is_final else None,
+            full, layout, terms, impossible, max_evals, compile_kwargs, threads, final_point
         )
-        changed: bool | None = differs
-        if is_final and has_mutable_data(model):
-            require_equal_lengths(full, layout, target, probe)
-            losses = (
-                None
-                if differs or approximation is None
-                else last_losses(approx, approximation.model, layout, probe)
-            )
-            if not differs:
-                changed = None if losses is None else loss_has_changed(losses, target, fit)
-            if changed and full is model:
+        # Our own compiler has looked every index up.
+        if not isinstance(target, NativeTarget):
+            require_valid_indices(full, layout, terms, probe)
+        change: DataChange = "none"
+        breakdown = None
+        if is_final:
+            if target.remaining >= MIN_BUDGET and not np.isfinite(target.at(probe)[0]):
+                explain_impossible(full, layout, terms, probe)
+            if not given.is_finished:
+                breakdown = find_breakdown(full, layout, terms, target, impossible, fit.moments)
+            change = _data_change(approx, given, model, full, layout, terms, target, probe)
+            if change in ("known", "in_losses") and full is model:
                 batching.uncertain += factored_terms(model, layout, probe)
-        description, hints = variables.describe(), find_hints(full, layout)
+        description = variables.describe(wrapper.library)
         problem = Problem(
             target,
             fit,
-            hints,
+            find_hints(full, layout),
             impossible,
             description.variables,
             variables.expand,
             bool(batching.uncertain),
-            has_fit=has_fit,
+            has_fit=given.fit is not None,
             is_normalised=is_normalised(full),
         )
+        lost = [one.name for one in model.free_RVs if model.rvs_to_values[one].name in given.lost]
+        origin = Origin(given.kind, given.steps, tuple(lost), breakdown)
         return CompiledModel(
             problem,
             target,
             description,
-            Provenance(data, changed, batching),
+            Provenance(fingerprint(full), change, batching, origin),
             default_budget(full, layout, [*terms.values()], probe) if is_final else 0,
+            wrapper,
             pointwise,
         )
+
+
+def _require_room_for(
+    draws: int, layout: Layout, variables: Variables, pointwise: Pointwise | None
+) -> None:
+    size = layout.dim + sum(variables.sizes.values()) + (pointwise.size // 2 if pointwise else 0)
+    require_room(
+        DRAW_COPIES * draws * size,
+        f"{draws:,} draws of {size:,} values",
+        "Ask for fewer `draws`, or for smaller `var_names`.",
+    )
+
+
+def _data_change(
+    approx: Any,
+    given: GivenFit,
+    model: pm.Model,
+    full: pm.Model,
+    layout: Layout,
+    terms: Mapping[str, Any],
+    target: Target,
+    point: Array,
+) -> DataChange:
+    """Return what is known of whether the fit saw other data."""
+    if given.model is None or given.fit is None:
+        return "known" if given.has_other_data else "none"
+    if has_other_data(given.model, model, full, layout, terms, point):
+        return "known"
+    if not (has_mutable_data(given.model) and has_mutable_data(model)):
+        return "none"
+    if (losses := last_losses(approx, given.model, layout, point)) is None:
+        return "unknown"
+    return compare_losses(losses, given.beta, full, layout, terms, target, given.fit)
 
 
 def flatten(
@@ -201,48 +221,6 @@ def full_data_model(model: pm.Model | None = None) -> pm.Model:
 
         pm.sample_posterior_predictive(result, model=pm_vbdiag.full_data_model(model))
     """
-    if not _is_model(model := _given_or_open(model)):
-        raise TypeError(f"Expected a PyMC model, got {type(model).__name__}.")
+    model = wrap(given_or_open(model)).model
     with pm.Model(model=None):
         return on_full_data(model)
-
-
-def _not_a_fit(approx: Any, model: Any) -> TypeError:
-    advice = "Fit the model first, approx = pm.fit(), or pass an ArviZ object with a posterior."
-    if _is_model(approx):
-        advice += " pymc_vbdiag.fit(model) needs no fit."
-    if _is_model(approx) and (find_approximation(model) or find_draws(model)) is not None:
-        advice = "The arguments are swapped: call check(approx, model)."
-    return TypeError(f"Expected the result of pm.fit, got {type(approx).__name__}. {advice}")
-
-
-def _choose_model(approximation: Any, model: Any) -> pm.Model:
-    if model is None and approximation is not None:
-        return approximation.model
-    if (model := _given_or_open(model)) is None:
-        raise TypeError("Expected a model beside the draws, got none. Call check(idata, model).")
-    if not _is_model(model):
-        raise TypeError(
-            f"Expected `model` to be a PyMC model, got {type(model).__module__}."
-            f"{type(model).__name__}. Leave it out to use the fit's own."
-        )
-    return model
-
-
-def _model_to_fit(model: Any) -> pm.Model:
-    if (model := _given_or_open(model)) is None:
-        raise TypeError("Expected a model, got none. Call fit(model), or fit() inside the model.")
-    if not _is_model(model):
-        is_fit = find_approximation(model) is not None or find_draws(model) is not None
-        advice = " To judge a fit, call check." if is_fit else ""
-        raise TypeError(f"Expected `model` to be a PyMC model, got {type(model).__name__}.{advice}")
-    return model
-
-
-def _given_or_open(model: Any) -> Any:
-    return pm.Model.get_context(error_if_none=False) if model is None else model
-
-
-def _is_model(candidate: Any) -> bool:
-    # A frozen model is not a pm.Model.
-    return hasattr(candidate, "value_vars")

@@ -12,8 +12,9 @@ from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once, raise_unless_
 from pymc_vbdiag.bridge.expansion import Expansion, compile_expansion
 from pymc_vbdiag.bridge.graph import inputs_of
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.wrappers.plain import Presentation
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import Description, Variable
+from pymc_vbdiag.core.description import INTERNAL, Description, Library, Variable
 from pymc_vbdiag.core.names import element_labels, require_known
 from pymc_vbdiag.core.threads import Threads
 
@@ -34,8 +35,9 @@ class Variables:
         point: Array | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
         threads: Threads | None = None,
+        presentation: Presentation | None = None,
     ) -> None:
-        self._threads = threads or Threads()
+        self._threads, self._shown = threads or Threads(), presentation or Presentation()
         self._model, self._layout, self._compile_kwargs = model, layout, compile_kwargs or {}
         self._free = {variable.name: variable for variable in model.free_RVs}
         value_names = [model.rvs_to_values[variable].name for variable in model.free_RVs]
@@ -46,7 +48,10 @@ class Variables:
             chosen = [self._owners.get(name, name) for name in var_names]
             require_known("var_names", chosen, names)
             names = [name for name in names if name in chosen]
-        graphs = model.replace_rvs_by_values([model.named_vars[name] for name in names])
+        else:
+            names = [name for name in names if name not in self._shown.hidden]
+        named = model.named_vars | self._shown.graphs
+        graphs = model.replace_rvs_by_values([named[name] for name in names])
         self._graphs = dict(zip(names, graphs, strict=True))
         self._expansions: dict[str, Expansion] = {}
 
@@ -57,7 +62,8 @@ class Variables:
                 f"Expected `var_names` that can be computed at the fit's mean, got {self._failing}"
                 ", where an Op raises. Leave them out, or fit again from a valid start."
             )
-        limit = max(MAX_DETERMINISTIC_SIZE, layout.dim) if var_names is None else np.inf
+        is_limited = var_names is None and not self._shown.keeps_large
+        limit = max(MAX_DETERMINISTIC_SIZE, layout.dim) if is_limited else np.inf
         self._large = [n for n in shapes if n not in self._free and prod(shapes[n]) > limit]
         self._shapes = {name: shape for name, shape in shapes.items() if name not in self._large}
 
@@ -66,7 +72,7 @@ class Variables:
         """The number of elements of each variable."""
         return {name: prod(shape) for name, shape in self._shapes.items()}
 
-    def describe(self) -> Description:
+    def describe(self, library: Library) -> Description:
         """Return the names, labels and data that a report needs."""
         model = self._model
         coords = {dim: list(values) for dim, values in model.coords.items() if values is not None}
@@ -78,12 +84,27 @@ class Variables:
         owners = [self._owners[stem] for stem in stems]
         # Under a transform that mixes the elements, a coordinate stands for the whole variable.
         whole = {owner: not self._is_elementwise(owner) for owner in self._free}
-        triples = zip(labels, stems, owners, strict=True)
-        names = [owner + label[len(stem) :] * (not whole[owner]) for label, stem, owner in triples]
-        variables = {name: self._describe(name) for name in self._shapes}
-        data = find_observations(model), find_constants(model)
+        elements = [label[len(stem) :] for label, stem in zip(labels, stems, strict=True)]
+        names = [
+            self._shown.stand_ins.get(owner, owner) + ("" if whole[owner] else element)
+            for owner, element in zip(owners, elements, strict=True)
+        ]
+        labels = [
+            f"{stem}{INTERNAL if stem in self._shown.graphs else ''}{element}"
+            for stem, element in zip(stems, elements, strict=True)
+        ]
         return Description(
-            labels, names, owners, variables, coords, dims, *data, self._large, self._failing
+            labels,
+            names,
+            [self._shown.stand_ins.get(owner, owner) for owner in owners],
+            {name: self._describe(name) for name in self._shapes},
+            coords,
+            dims | dict(self._shown.dims),
+            find_observations(model),
+            find_constants(model),
+            self._large,
+            self._failing,
+            library,
         )
 
     def expand(self, points: Array, names: Sequence[str] | None = None) -> dict[str, Array]:
@@ -104,12 +125,16 @@ class Variables:
                 *own,
                 self._compile_kwargs,
                 self._threads,
-                "transform" if name in self._free else "deterministic",
+                "transform" if self._is_own(name) else "deterministic",
             )
         return self._expansions[name](points)[0]
 
     def _is_identity(self, name: str) -> bool:
-        return name in self._free and self._model.rvs_to_transforms[self._free[name]] is None
+        return self._is_own(name) and self._model.rvs_to_transforms[self._free[name]] is None
+
+    def _is_own(self, name: str) -> bool:
+        """Return whether a name stands for a free variable as the PyMC model has it."""
+        return name in self._free and name not in self._shown.graphs
 
     def _cut(self, points: Array, name: str) -> Array:
         value = self._model.rvs_to_values[self._free[name]]
@@ -136,8 +161,9 @@ class Variables:
         sources = inputs_of(self._graphs[name], self._model.value_vars)
         indices = np.concatenate([np.empty(0, dtype=int), *map(self._layout.indices, sources)])
         size = prod(self._shapes[name])
-        if name not in self._free:
-            return Variable(indices, size=size)
+        if not self._is_own(name):
+            is_free = name in self._free or name in self._shown.stand_ins.values()
+            return Variable(indices, size=size, is_derived=not is_free)
         own = self._layout.indices(self._model.rvs_to_values[self._free[name]].name)
         aligned = self._is_elementwise(name) and len(sources) == 1
         return Variable(indices, own, aligned, is_identity=self._is_identity(name), size=size)

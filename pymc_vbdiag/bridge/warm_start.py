@@ -13,6 +13,7 @@ from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import INTERNAL
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.names import shortlist
 
@@ -21,13 +22,9 @@ PRIOR_WEIGHT = 50
 GAUSSIAN_STARTS = 200
 
 
-def match_layout(model: Any, labels: Sequence[str]) -> Layout:
+def match_layout(model: pm.Model, labels: Sequence[str]) -> Layout:
     """Return the model's layout in the order of a result's labels, or raise if they differ."""
-    if not hasattr(model, "value_vars"):
-        raise TypeError(
-            f"Expected `model` to be the PyMC model that was checked, got {type(model).__name__}."
-        )
-    shapes = read_layout(model).shapes
+    shapes, labels = read_layout(model).shapes, [label.replace(INTERNAL, "") for label in labels]
     # A copied model lists its variables in another order. Longest first, as names may hold "[".
     names = sorted(shapes, key=len, reverse=True)
     owners = [
@@ -100,4 +97,9 @@ def _random_start(
         points = gaussian.draw(GAUSSIAN_STARTS, np.random.default_rng(0))
         draws = Variables(model, layout, names).expand(points)
     index = pm.DiscreteUniform.dist(0, len(draws[names[0]]) - 1)
-    return {name: pt.constant(np.array(draws[name]))[index] for name in names}
+    starts = {name: pt.constant(np.array(draws[name]))[index] for name in names}
+    # The transform of a `pymc.dims` variable takes only a tensor with dims.
+    return {
+        name: model[name].type.filter_variable(start) if hasattr(model[name], "dims") else start
+        for name, start in starts.items()
+    }

@@ -1,11 +1,19 @@
 """What the bridge tells the report about a model, with no PyMC object in it."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+
+# No fit; one that an optimiser took steps on; any other's draws; or an earlier result of ours.
+FitKind: TypeAlias = Literal["none", "optimised", "draws", "result"]
+# Whether the fit saw other data. Its losses may differ in a way that another objective would
+# explain too, and it may have left no evidence at all.
+DataChange: TypeAlias = Literal["none", "known", "in_losses", "unknown"]
+# Marks the label of a parameter that a library reports in another form under the same name.
+INTERNAL = "_internal__"
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,8 @@ class Variable:
         Whether each element is its own coordinate.
     size : int
         The number of its elements.
+    is_derived : bool
+        Whether users know it as a function of the free variables, and not as one of them.
     """
 
     sources: Array
@@ -31,6 +41,19 @@ class Variable:
     is_aligned: bool = False
     is_identity: bool = False
     size: int = 1
+    is_derived: bool = False
+
+
+class Library(NamedTuple):
+    """The calls that the model's user would type, with ``{}`` for a fit's other options.
+
+    An intercept is centred if bambi built the model, and we cannot convert it back.
+    """
+
+    fit: str = "pm.fit({}, model=model)"
+    full_rank: str = 'pm.fit({}, method="fullrank_advi", model=model)'
+    sample: str = "pm.sample(**pm_vbdiag.nuts_kwargs(result, model))"
+    has_centred_intercept: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +74,7 @@ class Description:
     constant_data: dict[str, Array]
     too_large: list[str] = field(default_factory=list)
     failing: list[str] = field(default_factory=list)
+    library: Library = field(default_factory=Library)
 
     @property
     def reported(self) -> Array:
@@ -97,19 +121,42 @@ class Batching:
         return bool(self.unscaled or self.misscaled or self.unpaired or self.uncertain)
 
 
-class Provenance(NamedTuple):
-    """A hash of the data that is checked, and how the fit may have seen other data.
+class Breakdown(NamedTuple):
+    """The terms that are NaN at some of a fit's draws, and the variables that lead there.
 
-    `has_changed` is None if the data can change and there is no evidence either way.
+    `positions` holds the coordinates of those variables, by the names of their value variables.
     """
 
+    terms: list[str]
+    variables: list[str]
+    positions: dict[str, Array]
+    is_gradient: bool
+
+
+class Origin(NamedTuple):
+    """How a fit was made, and how that failed; `lost` names the variables in which it is NaN."""
+
+    kind: FitKind
+    steps: int = 0
+    lost: tuple[str, ...] = ()
+    breakdown: Breakdown | None = None
+
+
+class Provenance(NamedTuple):
+    """A hash of the data that is checked, and how the fit may have seen other data."""
+
     fingerprint: str
-    has_changed: bool | None
+    data_change: DataChange
     batching: Batching
+    origin: Origin
 
 
 class Obstacle(NamedTuple):
-    """The variables or terms at which an evaluation failed, and how the first of them did."""
+    """The variables or terms at which an evaluation failed, and how the first of them did.
+
+    `suspect` is an operation that the model applies to them, and that is known to fail like this.
+    """
 
     names: list[str]
     symptom: str
+    suspect: Literal["", "switch", "cholesky"] = ""

@@ -3,9 +3,8 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
-
-import numpy as np
 
 # As in PyMC.
 MAX_DEFAULT_CORES = 4
@@ -33,8 +32,6 @@ class Threads:
             return list(map(function, tasks))
         waiting, answers = list(enumerate(tasks))[::-1], dict[int, Answer]()
 
-        handling = np.geterr()
-
         def work() -> None:
             try:
                 while True:
@@ -42,12 +39,13 @@ class Threads:
                         index, task = waiting.pop()
                     except IndexError:
                         return
-                    with np.errstate(**handling):
-                        answers[index] = function(task)
+                    answers[index] = function(task)
             finally:
                 waiting.clear()
 
-        helpers = [self._pool.submit(work) for _ in range(min(self.count, len(tasks)) - 1)]
+        # The context says which warnings and floating-point errors to ignore.
+        count = min(self.count, len(tasks)) - 1
+        helpers = [self._pool.submit(copy_context().run, work) for _ in range(count)]
         work()
         for helper in helpers:
             # One that has not begun would find nothing to do.

@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 import threading
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -16,6 +15,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from pymc_vbdiag.core.evaluator import Evaluator
+from pymc_vbdiag.core.silence import silenced
 from pymc_vbdiag.core.threads import usable_cores
 
 
@@ -44,7 +44,7 @@ class ProcessPool(ThreadPoolExecutor):
             self._free_pipes.put(pipes.enter_context(near))
             process = context.Process(target=_serve, args=(far,))
             # Python warns of forking beside any thread, such as the progress bar's.
-            with far, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            with far, silenced():
                 process.start()
             stack.callback(process.join)
             stack.callback(process.kill)

@@ -18,6 +18,7 @@ from pymc_vbdiag.result.selection import (
     select,
 )
 from pymc_vbdiag.result.tables import element_table
+from pymc_vbdiag.result.tally import all_variables, tally
 
 # Beyond this many tolerances a linear axis would shrink the box to a line.
 MAX_LINEAR_SHIFT = 24
@@ -35,7 +36,8 @@ def plot_flags(
     """Plot each parameter's mean shift against its sd ratio, on the user's scale.
 
     The fit is within the tolerances inside the box. Above it the fit is too narrow, below it too
-    wide, and to either side shifted. A hollow marker is an unreliable estimate.
+    wide, and to either side shifted. A hollow marker is an unreliable estimate, and a small pale
+    one belongs to a Deterministic.
 
     Parameters
     ----------
@@ -44,7 +46,7 @@ def plot_flags(
     var_names, coords, filter_vars : optional
         The parameters to draw, as in `summary`; all by default.
     max_labels : int
-        How many of the worst parameters to name. The legend counts them all.
+        How many of the worst parameters to name, free ones first. The legend counts them all.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure.
 
@@ -72,27 +74,37 @@ def plot_flags(
         label="tolerance",
     )
     ax.add_patch(box)
-    handles = style.scatter_by_flag(ax, shift, ratio, drawn)
+    handles = []
+    for is_derived, rows in drawn.groupby("is_derived"):
+        is_minor = bool(is_derived) and not drawn["is_derived"].all()
+        handles += style.scatter_by_flag(
+            ax, rows["mean_shift"], rows["sd_ratio"], rows, is_derived=is_minor
+        )
     _shift_axis(ax, shift.to_numpy(), tolerances.mean)
     canvas.log_axis(ax, "y", np.r_[ratio, tolerances.sd**-1.5, tolerances.sd**1.5])
     ax.set_xlabel("mean shift (posterior sds)")
     ax.set_ylabel("sd ratio (corrected / fit)")
     canvas.side_legend(ax, [*handles, box])
 
-    note = _headline(table["flag"])
+    note = _headline(table)
     if missing := len(table) - len(drawn):
         note += f"\n{missing:,} not drawn: no finite estimate"
     canvas.set_note(ax, note)
     # Among many, the name of a parameter that is ok says nothing.
-    most = len(drawn) if len(drawn) <= max_labels else min(max_labels, (drawn.flag != "ok").sum())
-    name_points(ax, list(drawn.index[:most]), np.column_stack([shift, ratio]))
+    is_named = (drawn["flag"] != "ok") | (len(drawn) <= max_labels)
+    ranked = drawn.iloc[np.lexsort([drawn["is_derived"], ~is_named])]
+    labels = list(ranked.index[: min(max_labels, is_named.sum())])
+    name_points(ax, labels, ranked[["mean_shift", "sd_ratio"]].to_numpy())
     return ax
 
 
-def _headline(flags: pd.Series) -> str:
-    counts = {"wrong": flags.isin(FAULTS).sum(), "undecided": (flags == "unknown").sum()}
-    states = [f"{state} for {count:,}" for state, count in counts.items() if count]
-    return f"The fit is {' and '.join(states) or f'ok for {len(flags):,}'} of {len(flags):,}"
+def _headline(table: pd.DataFrame) -> str:
+    states = {"wrong": table["flag"].isin(FAULTS), "undecided": table["flag"] == "unknown"}
+    for state, rows in states.items():
+        if rows.any():
+            counts = tally(table, rows, with_names=False).replace(" and ", "\nand ")
+            return f"The fit is {state} for {counts}"
+    return f"The fit is ok{all_variables(table)}"
 
 
 def _shift_axis(ax: Any, shift: Any, tolerance: float) -> None:

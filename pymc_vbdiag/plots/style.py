@@ -52,7 +52,9 @@ def worst_of(shown: int, total: int, noun: str = "parameters", *, is_ranked: boo
     return f"{which} {shown:,} of {total:,} {noun} ({total - shown:,} more not shown)"
 
 
-def scatter_by_flag(ax: Any, x: pd.Series, y: pd.Series, table: pd.DataFrame) -> list[Any]:
+def scatter_by_flag(
+    ax: Any, x: pd.Series, y: pd.Series, table: pd.DataFrame, *, is_derived: bool = False
+) -> list[Any]:
     """Draw a marker per row, hollow where unreliable, and return handles that count them."""
     handles = []
     for rank, flag in enumerate(FLAGS):
@@ -61,17 +63,19 @@ def scatter_by_flag(ax: Any, x: pd.Series, y: pd.Series, table: pd.DataFrame) ->
             rows = ((table["flag"] == flag) & (table["reliable"] == reliable)).to_numpy()
             if not (count := int(rows.sum())):
                 continue
+            size, alpha = (12, 0.55) if count > CROWD else (42, 0.9)
+            words = [flag, "derived" if is_derived else "", "" if reliable else "unreliable"]
             points = ax.scatter(
                 np.asarray(x)[rows],
                 np.asarray(y)[rows],
-                s=12 if count > CROWD else 42,
-                alpha=0.55 if count > CROWD else 0.9,
+                s=size / 2 if is_derived else size,
+                alpha=alpha / 2 if is_derived else alpha,
                 marker=marker,
                 facecolors=colour if reliable else "none",
                 edgecolors=colour,
                 linewidths=0 if reliable else 1.1,
-                zorder=2.9 - rank / 10,
-                label=f"{flag}{'' if reliable else ', unreliable'} ({count:,})",
+                zorder=(2.4 if is_derived else 2.9) - rank / 10,
+                label=f"{', '.join(filter(None, words))} ({count:,})",
             )
             handles.append(points)
     return handles

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,6 +13,7 @@ from pymc_vbdiag.core.comparison import QUANTILES, Comparison
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import JUDGING_DRAWS, MAX_STORED_VALUES
 from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.refine.assessment import MAX_NOISE, Assessment, assess
 from pymc_vbdiag.refine.correction import Correction, is_shown_by
 from pymc_vbdiag.refine.judge import UNMIXED_RHAT, Judgement
@@ -27,6 +29,15 @@ FEWEST_DRAWS = 128
 MAX_FIT_VALUES = 4_000_000
 FEWEST_FIT_DRAWS = 1500
 NODES = 32
+LEVELS = list(QUANTILES.values())
+
+
+class Fitted(NamedTuple):
+    """A variable's values at the fit's draws, if there is a fit, with its moments and quantiles."""
+
+    values: Array | None
+    moments: Moments
+    quantiles: Array
 
 
 @dataclass(frozen=True)
@@ -80,7 +91,14 @@ def measure_quantities(
         fitted = None
         if fit_points is not None:
             fitted = problem.values_of(name, fit_points[: _room(variable.size)])
-        found[name] = _measure(problem, name, fitted, correction, sample, assessment)
+        found[name] = compare_with_fit(
+            _of_fit(problem, name, fitted),
+            sample,
+            problem.values_of(name, sample.points),
+            assessment,
+            problem.expand(correction.draws, [name])[name],
+            is_in_doubt=bool(correction.doubt),
+        )
     return found
 
 
@@ -102,35 +120,31 @@ def _draw_fit(problem: Problem, count: int, rng: np.random.Generator) -> Array:
     return points
 
 
-def _measure(
-    problem: Problem,
-    name: str,
-    fitted: Array | None,
-    correction: Correction,
+def compare_with_fit(
+    fitted: Fitted,
     sample: Sample,
+    values: Array,
     assessment: Assessment,
+    drawn: Array,
+    *,
+    is_in_doubt: bool,
 ) -> Quantity:
-    """`fitted` holds the variable's values at the fit's draws, if there is a fit."""
-    best, levels = assessment.moments, list(QUANTILES.values())
-    values, drawn = problem.values_of(name, sample.points), problem.expand(correction.draws, [name])
-    own, own_quantiles = _of_fit(problem, name, fitted)
-    drawn_rows = drawn[name].reshape(len(correction.draws), -1)
+    """Judge a variable by its `values` in a sample, and by those that are `drawn` for the user."""
+    own, best = fitted.moments, assessment.moments
     # A constant may differ by rounding between the two sets of draws.
     is_same = (own.sd == 0) & (best.sd == 0) & np.isclose(own.mean, best.mean, atol=0)
     own = own._replace(mean=np.where(is_same, best.mean, own.mean))
 
     # A flag needs no precise moments, only an estimate that nothing disputes.
-    trusted = (np.maximum(assessment.bias[0] / 2, assessment.bias[1]) < MAX_NOISE) & (
-        not correction.doubt
-    )
-    trusted &= ~(assessment.rhat > UNMIXED_RHAT) & (len(sample) >= FEWEST_DRAWS)
-    reliable = trusted & assessment.is_precise & is_shown_by(drawn_rows, best)
+    trusted = np.maximum(assessment.bias[0] / 2, assessment.bias[1]) < MAX_NOISE
+    trusted &= ~(assessment.rhat > UNMIXED_RHAT) & (len(sample) >= FEWEST_DRAWS and not is_in_doubt)
+    reliable = trusted & assessment.is_precise & is_shown_by(drawn.reshape(len(drawn), -1), best)
     grounds = [_compare(own, best, trusted & ~assessment.is_heavy)]
     is_heavy = np.fmax(own.kurtosis, best.kurtosis) > HEAVY_KURTOSIS
     columns = trusted & is_heavy & ~(grounds[0].mcse_sd < SMALL_NOISE * best.sd)
-    if fitted is not None and columns.any():
+    if fitted.values is not None and columns.any():
         clipped = _compare(
-            _clipped(Sample.unweighted(fitted), fitted[:, columns]),
+            _clipped(Sample.unweighted(fitted.values), fitted.values[:, columns]),
             _clipped(sample, values[:, columns]).widened(assessment.bias[:, columns]),
             trusted[columns],
         )
@@ -138,35 +152,43 @@ def _measure(
         for whole, part in zip(grounds[-1], clipped, strict=True):
             whole[columns] = part
     return Quantity(
-        drawn[name].shape[1:],
+        drawn.shape[1:],
         Comparison(own.mean, own.sd, *best[:4], reliable),
         grounds,
-        np.vstack([own_quantiles, sample.quantiles(values, levels)]),
+        np.vstack([fitted.quantiles, sample.quantiles(values, LEVELS)]),
         assessment.rhat,
         assessment.is_identified,
         assessment.is_hopeless | assessment.has_long_tails | (assessment.is_precise & ~reliable),
     )
 
 
-def _of_fit(problem: Problem, name: str, fitted: Array | None) -> tuple[Moments, Array]:
-    """Return a variable's moments and quantiles under the fit; NaN without one."""
-    variable, fit, levels = problem.variables[name], problem.fit, list(QUANTILES.values())
-    if fitted is None:
-        unknown = np.full(variable.size, np.nan)
-        return Moments(*[unknown] * len(Moments._fields)), np.tile(unknown, (len(levels), 1))
-    if variable.is_identity and fit.is_normal:
+def summarise_fit(values: Array | None, size: int, threads: Threads | None = None) -> Fitted:
+    """Return the moments and quantiles of a variable's `values` under a fit; NaN without any."""
+    if values is None:
+        unknown = np.full(size, np.nan)
+        moments = Moments(*[unknown] * len(Moments._fields))
+        return Fitted(None, moments, np.tile(unknown, (len(LEVELS), 1)))
+    sample = Sample.unweighted(values, threads=threads)
+    return Fitted(values, sample.moments(values), sample.quantiles(values, LEVELS))
+
+
+def _of_fit(problem: Problem, name: str, values: Array | None) -> Fitted:
+    """Summarise a variable under the fit, in closed form where there is one."""
+    variable, fit = problem.variables[name], problem.fit
+    if values is not None and variable.is_identity and fit.is_normal:
         mean, sd = fit.mean[variable.own], fit.sd[variable.own]
         errors_and_shape = np.outer([0, 0, 0, NORMAL_KURTOSIS], np.ones(variable.size))
-        return Moments(mean, sd, *errors_and_shape), mean + np.outer(special.ndtri(levels), sd)
-    sample = Sample.unweighted(fitted, threads=problem.target.threads)
-    own, quantiles = sample.moments(fitted), sample.quantiles(fitted, levels)
+        quantiles = mean + np.outer(special.ndtri(LEVELS), sd)
+        return Fitted(values, Moments(mean, sd, *errors_and_shape), quantiles)
+    found = summarise_fit(values, variable.size, problem.target.threads)
     is_angle = np.isin(problem.hints.circular, variable.sources).any()
-    if variable.is_identity:
-        own = own.replaced(np.array([fit.mean, fit.sd])[:, variable.own], 0 * own.errors)
-    elif variable.is_aligned and fit.is_normal and not is_angle:
+    if values is not None and variable.is_identity:
+        exact = np.array([fit.mean, fit.sd])[:, variable.own]
+    elif values is not None and variable.is_aligned and fit.is_normal and not is_angle:
         exact = _under_normal(partial(problem.values_of, name), fit.mean, fit.sd)
-        own = own.replaced(exact, 0 * own.errors)
-    return own, quantiles
+    else:
+        return found
+    return found._replace(moments=found.moments.replaced(exact, 0 * found.moments.errors))
 
 
 def _under_normal(expand: Callable[[Array], Array], mean: Array, sd: Array) -> Array:

@@ -10,14 +10,14 @@ from pymc_vbdiag.arviz_compat import make_container
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Description, Provenance
-from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.diagnosis import Diagnosis, Quantity
 from pymc_vbdiag.report import evidence
 from pymc_vbdiag.report.causes import find_causes
 from pymc_vbdiag.report.labelling import as_chain, labelled
-from pymc_vbdiag.report.verdict import write_verdict
+from pymc_vbdiag.report.verdict import as_clauses, write_verdict
 from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
 from pymc_vbdiag.result.refuted import mark_refuted
-from pymc_vbdiag.result.schema import FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
+from pymc_vbdiag.result.schema import DERIVED, FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
 from pymc_vbdiag.result.tables import tabulate, worst_first
 from pymc_vbdiag.version import __version__
 
@@ -51,7 +51,6 @@ def build_result(
     )
     table = worst_first(table, tolerances)
     causes = find_causes(diagnosis, description, provenance, flat, tolerances, table)
-    verdict, advice = write_verdict(table, causes, has_fit=problem.has_fit)
     variables: dict[str, Any] = {name: ("param", values) for name, values in flat._asdict().items()}
     variables["sd_ratio"] = ("param", flat.sd_ratio)
     variables["mean_shift"] = ("param", flat.mean_shift)
@@ -65,15 +64,17 @@ def build_result(
     groups = {"posterior": posterior}
     if problem.has_fit:
         approximation = as_chain(problem.expand(fit.draw(draws, rng), None), description)
-        groups |= {"approximation": approximation, "flags": own_flags}
+        groups["approximation"] = approximation
+    # A fit that is NaN has no draws, and every flag of it is unknown.
+    if provenance.origin.kind != "none":
+        groups["flags"] = own_flags
     groups |= {
         "statistics": statistics,
         "diagnostics": evidence.flat_dataset(
             variables,
             description.labels,
             evals=diagnosis.evals,
-            verdict=verdict,
-            advice="\n".join(advice),
+            **write_verdict(table, as_clauses(causes), has_fit=problem.has_fit),
             khat_vi=diagnosis.khat_vi,
             khat_corrected=correction.khat,
             log_evidence=diagnosis.log_evidence.value,
@@ -107,10 +108,20 @@ def _per_element(
     """Return the flags and the statistics of the user's variables."""
     flags, statistics = {}, {}
     for name, quantity in diagnosis.quantities.items():
-        own = quantity.comparison
-        ess = (own.sd / own.mcse_mean) ** 2
-        rows = [*own, own.sd_ratio, own.mean_shift, *quantity.quantiles, ess, quantity.rhat]
-        statistics[name] = np.array(rows, dtype=float).reshape(len(rows), *quantity.shape)
-        flags[name] = first_decided(quantity.grounds, tolerances).reshape(quantity.shape)
+        flags[name], statistics[name] = flags_and_statistics(quantity, tolerances)
     table = labelled(statistics, description, {STATISTIC_DIM: list(STATISTICS)})
+    for name, variable in description.variables.items():
+        table.variables[name].attrs[DERIVED] = int(variable.is_derived)
     return labelled(flags, description), table
+
+
+def flags_and_statistics(quantity: Quantity, tolerances: Tolerances) -> tuple[Array, Array]:
+    """Return a variable's flags, and its `STATISTICS` along a first axis."""
+    own = quantity.comparison
+    ess = (own.sd / own.mcse_mean) ** 2
+    rows = [*own, own.sd_ratio, own.mean_shift, *quantity.quantiles, ess, quantity.rhat]
+    flags = first_decided(quantity.grounds, tolerances)
+    # A rough estimate can refute a fit, but it cannot confirm one.
+    flags = np.where((flags == "ok") & ~own.reliable, "unknown", flags)
+    statistics = np.array(rows, dtype=float).reshape(len(rows), *quantity.shape)
+    return flags.reshape(quantity.shape), statistics

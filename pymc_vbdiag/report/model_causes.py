@@ -3,20 +3,29 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from pymc_vbdiag.core.description import Batching, Description
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import Batching, Description, Library, Origin, Provenance
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.diagnosis import Diagnosis
 
 NAMED = 3
 # For an estimate that failed, this share of a ruinous rounding error is worth naming.
 NOTABLE_SHARE = 0.1
+MAX_START_SIGMA = 0.1
+GRADIENT_CURES = {
+    "switch": "keep both branches of the switch finite, and rewrite what overflows",
+    "cholesky": "if the covariance is all but singular there, add more jitter to its diagonal",
+    "": 'look for what overflows with `model.debug(fn="dlogp")`',
+}
 
 
 class Cause(NamedTuple):
-    """A clause that says what was found, and one that says what to do."""
+    """A clause that says what was found, and any that says what to do; that may end with code."""
 
     what: str
-    cure: str
+    cure: str = ""
 
 
 def some(names: Iterable[str]) -> str:
@@ -68,7 +77,7 @@ def density_causes(diagnosis: Diagnosis, *, unreliable: bool) -> list[Cause]:
         causes.append(
             Cause(
                 f"the gradient for {names} is not finite at some possible points",
-                "keep both branches of any switch finite, and rewrite what overflows",
+                GRADIENT_CURES[defects.no_gradient.suspect],
             )
         )
     if defects.wall:
@@ -89,23 +98,71 @@ def density_causes(diagnosis: Diagnosis, *, unreliable: bool) -> list[Cause]:
     return causes
 
 
-def changed_data(*, is_known: bool, too_wide: bool) -> Cause:
-    """Say that the data changed or, for a fit that kept no losses, that it may have."""
-    cure = "put it back, or fit again" if is_known else "if so, fit again"
-    if too_wide:
-        cure += " (with total_size set, if the fit saw batches)"
-    return Cause(f"{'' if is_known else 'it may be that '}the data changed after the fit", cure)
+def changed_data(provenance: Provenance, *, too_wide: bool) -> Cause:
+    """Say as much as is known of whether the fit saw other data."""
+    if provenance.origin.kind == "result":
+        return Cause("the earlier result is of other data, so the flags show what has moved since")
+    what, cure = {
+        "known": ("the data changed after the fit", "put it back, or fit again"),
+        "in_losses": (
+            "the fit's losses are not those of this posterior, as after pm.set_data or with KLqp's "
+            "beta",
+            "the correction is for the model as it stands, so make sure that its data is the fit's",
+        ),
+        "unknown": (
+            "the fit kept no losses that would tell whether the data changed after the fit",
+            "if it did, fit again",
+        ),
+    }[provenance.data_change]
+    return Cause(
+        what, f"{cure} (with total_size set, if the fit saw batches)" if too_wide else cure
+    )
 
 
-def omissions(description: Description) -> list[Cause]:
+def breakdown(origin: Origin, sd: Array, library: Library) -> Cause | None:
+    """Explain a fit that stops on a NaN; `sd` holds the corrected standard deviations."""
+    start = f"the fit stopped on a NaN in {some(origin.lost)}" if origin.lost else ""
+    if (found := origin.breakdown) is None:
+        slower = library.fit.format("obj_optimizer=pm.adagrad_window(learning_rate=1e-4)")
+        return Cause(start, f"scale the predictors, or try `{slower}`") if start else None
+    failing = "gradient" if found.is_gradient else "log density"
+    widths = ", ".join(
+        f'"{name}": {min(np.nanmin(sd[own]), MAX_START_SIGMA):.1g}'
+        for name, own in found.positions.items()
+    )
+    return Cause(
+        f"{start or 'the fit stops on a NaN'}, since its draws of {some(found.variables)} reach "
+        f"values at which the {failing} of {some(found.terms)} is NaN",
+        "rule those out with a bounded prior, or start narrower with "
+        f"`{library.fit.format(f'start_sigma={{{widths}}}')}`",
+    )
+
+
+def centred_intercept(library: Library) -> Cause | None:
+    """Warn of an intercept that bambi's ``predict`` would misread."""
+    if not library.has_centred_intercept:
+        return None
+    return Cause(
+        "the Intercept is that of bambi's centred predictors, so bambi's predict would be wrong",
+        "pass the bambi model, `pm_vbdiag.check(approx, bambi_model)`",
+    )
+
+
+def omissions(description: Description, diagnosis: Diagnosis) -> list[Cause]:
     """Name the Deterministics that the result lacks."""
     causes = []
     if description.too_large:
-        names = shortlist(description.too_large, NAMED)
-        what = f"the result leaves out {names} as too large"
-        causes.append(Cause(what, "use var_names to bring it back"))
+        what = f"the result leaves out {some(description.too_large)} as too large"
+        asked = call_again(diagnosis, f'var_names="{description.too_large[0]}"')
+        causes.append(Cause(what, f"ask for it with {asked}"))
     if description.failing:
-        names = shortlist(description.failing, NAMED)
+        names = some(description.failing)
         what = f"the result leaves out {names}, which raises an error at the fit's mean"
         causes.append(Cause(what, "compute it from the corrected draws"))
     return causes
+
+
+def call_again(diagnosis: Diagnosis, options: str) -> str:
+    """Return the call that made a diagnosis, with other options, as code."""
+    call = "check(approx, model" if diagnosis.problem.has_fit else "fit(model"
+    return f"`pm_vbdiag.{call}, {options})`"

@@ -1,61 +1,70 @@
 """Put a diagnosis into words: what is wrong, why, and what to do about it."""
 
+import re
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
-from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.report.model_causes import Cause
 from pymc_vbdiag.result.flags import FAULTS
+from pymc_vbdiag.result.tally import all_variables, tally
 
-NAMED_IN_VERDICT = 3
 WIDTH = 100
+# A line may end with code in backticks, which is printed by itself.
+ENDS_WITH_CODE = re.compile(r"(.*?),? `([^`]+)`\.")
 
 
-def write_verdict(
-    table: pd.DataFrame, causes: list[Cause], *, has_fit: bool = True
-) -> tuple[str, list[str]]:
-    """Return one sentence, and the same as lines: the state of a `summary`, then each cause."""
-    state = _state_of_fit(table) if has_fit else _state_of_posterior(table)
-    clauses = [f"{cause.what}: {cause.cure}" for cause in causes]
-    lines = [f"{clause[0].upper()}{clause[1:]}." for clause in (state, *clauses)]
-    return "; ".join([state, *clauses]) + ".", lines
+def write_verdict(table: pd.DataFrame, clauses: Sequence[str], *, has_fit: bool) -> dict[str, str]:
+    """Return the attributes ``verdict``, one sentence, and ``advice``, a line for each clause."""
+    clauses = [_state_of_fit(table) if has_fit else _state_of_posterior(table), *clauses]
+    lines = [f"{clause[0].upper()}{clause[1:]}." for clause in clauses]
+    return {"verdict": "; ".join(clauses) + ".", "advice": "\n".join(lines)}
+
+
+def as_clauses(causes: Sequence[Cause]) -> list[str]:
+    """Return a clause for each cure, after all the findings that it is for."""
+    findings: dict[str | int, list[str]] = {}
+    for index, cause in enumerate(causes):
+        findings.setdefault(cause.cure or index, []).append(cause.what)
+    return [
+        ", and ".join(whats) + (f": {cure}" if isinstance(cure, str) else "")
+        for cure, whats in findings.items()
+    ]
+
+
+def stored_clauses(attrs: dict[str, Any]) -> list[str]:
+    """Return the clauses that a result's verdict was written from."""
+    lines = attrs["advice"].splitlines()[1:]
+    return [line[0].lower() + line[1:].removesuffix(".") for line in lines]
 
 
 def _state_of_posterior(table: pd.DataFrame) -> str:
-    if unreliable := int((~table["reliable"]).sum()):
-        return f"The posterior is not reliable for {unreliable:,} of {_total(table)}"
-    return "The posterior is reliable" + (f" for all {_total(table)}" if len(table) > 1 else "")
-
-
-def _total(table: pd.DataFrame) -> str:
-    return "1 parameter" if len(table) == 1 else f"{len(table):,} parameters"
+    if table["reliable"].all():
+        return f"The posterior is reliable{all_variables(table)}"
+    return f"The posterior is not reliable for {tally(table, ~table['reliable'])}"
 
 
 def _state_of_fit(table: pd.DataFrame) -> str:
-    faulty, undecided = (table.index[table["flag"].isin(own)] for own in (FAULTS, ["unknown"]))
-    unreliable = int((~table["reliable"]).sum())
-    total = _total(table)
-    if len(faulty):
-        names = shortlist(faulty.tolist(), NAMED_IN_VERDICT)
-        state = f"The fit is wrong for {len(faulty):,} of {total} ({names})"
-    elif len(undecided):
-        names = shortlist(undecided.tolist(), NAMED_IN_VERDICT)
-        state = f"The fit could be neither confirmed nor refuted for {names}"
+    is_faulty, is_undecided = table["flag"].isin(FAULTS), table["flag"] == "unknown"
+    if is_faulty.any():
+        state = f"The fit is wrong for {tally(table, is_faulty)}"
+    elif is_undecided.any():
+        state = f"The fit could be neither confirmed nor refuted for {tally(table, is_undecided)}"
     else:
-        state = f"The fit is ok for all {total}" if len(table) > 1 else "The fit is ok"
-
-    if unreliable:
-        state += f"; the correction is not reliable for {unreliable:,} of {total}"
-    elif len(faulty) or len(undecided):
-        state += "; the corrected draws are reliable"
-    return state
+        return f"The fit is ok{all_variables(table)}"
+    if table["reliable"].all():
+        return f"{state}; the corrected draws are reliable"
+    return f"{state}; the correction is not reliable for {tally(table, ~table['reliable'])}"
 
 
-def print_verdict(result: Any) -> None:
+def print_verdict(result: Any, remark: str = "") -> None:
     """Print one line for a clean fit, and otherwise a line per cause as well."""
-    headline, *causes = result["diagnostics"].attrs["advice"].splitlines()
+    headline, *lines = result["diagnostics"].attrs["advice"].splitlines()
     print(textwrap.fill(headline, WIDTH))
-    for cause in causes:
-        print(textwrap.fill(cause, WIDTH, initial_indent="- ", subsequent_indent="  "))
+    for line in filter(None, [*lines, remark]):
+        text, code = found.groups() if (found := ENDS_WITH_CODE.fullmatch(line)) else (line, "")
+        print(textwrap.fill(text, WIDTH, initial_indent="- ", subsequent_indent="  "))
+        if code:
+            print(f"      {code}")

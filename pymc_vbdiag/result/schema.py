@@ -4,6 +4,8 @@ from pymc_vbdiag.core.comparison import QUANTILES, Comparison
 
 FORMAT_VERSION = 1
 STATISTIC_DIM = "statistic__"
+# The attribute of a variable in ``statistics`` that says whether it is not a free one.
+DERIVED = "is_derived"
 MATRIX = ("param", "param_bis")
 FACTOR = ("param", "component")
 PAIRS = ("axis", "axis_bis")

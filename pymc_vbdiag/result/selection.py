@@ -33,8 +33,18 @@ def has_fit(result: Any) -> bool:
     return "flag" in read_group(result, "diagnostics")
 
 
+def has_flags(result: Any) -> bool:
+    """Return whether a result has flags, as also that of a fit which ended in NaN does."""
+    return get_group(result, "flags") is not None
+
+
 def require_fit(result: Any, caller: str) -> None:
     """Raise if a result has no fit to judge."""
+    if has_flags(result) and not has_fit(result):
+        raise ValueError(
+            f"Expected the result of a fit with finite values, since {caller} is about that fit, "
+            "got one of a fit that ended in NaN. summary(result) shows what is reliable."
+        )
     if not has_fit(result):
         raise ValueError(
             f"Expected a result of check, since {caller} is about a variational fit, got one of "

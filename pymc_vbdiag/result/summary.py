@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_vbdiag.core.names import require_known
-from pymc_vbdiag.result.selection import Coords, Filter, VarNames, has_fit, require_fit, select
+from pymc_vbdiag.result.selection import Coords, Filter, VarNames, has_flags, require_fit, select
 from pymc_vbdiag.result.tables import element_table
 
 JUDGEMENT = ["flag", "reliable"]
@@ -85,7 +85,7 @@ def summary(
     columns = COLUMNS[kind]
     if kind == "diagnostics":
         require_fit(result, 'kind="diagnostics"')
-    elif not has_fit(result):
+    elif not has_flags(result):
         columns = [n for n in columns if not (n.startswith("vi_") or n in ("flag", *DISCREPANCIES))]
     table = table.reindex(columns=columns)
     table = table if round_to in (None, "none") else _rounded(table, round_to)

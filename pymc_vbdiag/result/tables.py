@@ -10,7 +10,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.names import element_labels, shortlist
 from pymc_vbdiag.result.flags import FAULTS, Tolerances, severity
-from pymc_vbdiag.result.schema import STATISTIC_DIM
+from pymc_vbdiag.result.schema import DERIVED, STATISTIC_DIM
 from pymc_vbdiag.result.selection import (
     has_fit,
     own_params,
@@ -24,7 +24,11 @@ from pymc_vbdiag.result.selection import (
 def element_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
     """Tabulate elements on the user's scale; `variable` and `position` say where each is."""
     flags, statistics = read_flags(result), read_group(result, "statistics")
-    return worst_first(tabulate(flags, statistics, chosen), read_tolerances(result))
+    table = tabulate(flags, statistics, chosen)
+    if any(DERIVED not in statistics.variables[name].attrs for name in chosen):
+        # An older result does not say which variables are derived.
+        table["is_derived"] |= ~table["variable"].isin(list(own_params(result)))
+    return worst_first(table, read_tolerances(result))
 
 
 def tabulate(
@@ -41,7 +45,9 @@ def tabulate(
         values.append(numbers.reshape(len(numbers), -1)[:, where])
         words.append(own.values.ravel()[where])
     columns = dict(zip(statistics[STATISTIC_DIM].values.tolist(), np.hstack(values), strict=True))
+    is_derived = [bool(statistics.variables[name].attrs.get(DERIVED)) for name in chosen]
     columns |= {
+        "is_derived": np.repeat(is_derived, list(map(len, words))),
         "flag": np.concatenate(words),
         "reliable": columns["reliable"] > 0,
         "variable": np.repeat(np.array(list(chosen), dtype=object), list(map(len, words))),
@@ -54,11 +60,15 @@ def param_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
     """Tabulate the parameters behind the elements, with their `position` and `name`."""
     own, flags = own_params(result), read_flags(result)
     # A transform that changes the size, as a simplex's does, leaves no element a parameter.
-    parts = [
-        own[name][where] if len(own[name]) == flags[name].size else own[name]
-        for name, where in chosen.items()
-        if name in own
-    ]
+    parts, is_reliable = [], []
+    for name in filter(own.__contains__, chosen):
+        rows = read_group(result, "statistics")[name].sel({STATISTIC_DIM: "reliable"})
+        if len(own[name]) == flags[name].size:
+            parts.append(own[name][chosen[name]])
+            is_reliable.append(rows.values.ravel()[chosen[name]] > 0)
+        else:
+            parts.append(own[name])
+            is_reliable.append(np.full(len(own[name]), rows.values.all()))
     if not parts:
         raise ValueError(
             "Expected a free variable, since the methods work on the unconstrained parameters, "
@@ -71,6 +81,9 @@ def param_table(result: Any, chosen: dict[str, Array]) -> pd.DataFrame:
         index=diagnostics["param"].values[positions],
     )
     words = diagnostics["flag"].values[positions] if has_fit(result) else ""
+    # No plot may show as reliable what `summary` does not.
+    table["reliable"] &= np.concatenate(is_reliable)
+    words = np.where((words == "ok") & ~table["reliable"], "unknown", words)
     table = table.assign(flag=words, position=positions, name=param_names(result)[positions])
     return worst_first(table, read_tolerances(result))
 

@@ -1,0 +1,1 @@
+"""Models of other libraries that hold a PyMC model. Neither library is ever imported."""

@@ -1,0 +1,98 @@
+"""Causes that lie in the posterior's shape, which the fit's family cannot take."""
+
+import numpy as np
+from scipy import special
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.comparison import Comparison
+from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.gaussian import correlation
+from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.report.model_causes import Cause, some
+
+# A correlation this strong makes a mean-field fit 13% too narrow; a weaker one explains no flag.
+MIN_CORRELATION = 0.5
+# Given all the others, a parameter keeps at most this share of its sd if they explain its flag.
+HIDDEN_SHARE = 0.8
+RIDGE = 1e-9
+# A correlation matrix can be inverted with this many effective draws for each parameter.
+DRAWS_PER_PARAMETER = 10
+MIN_SKEW = 0.4
+# The sd of a normal sample's skewness, times the root of its size.
+SKEW_NOISE = 6**0.5
+FALSE_ALARM_RATE = 0.01
+# A funnel is to blame if the posterior is this much wider along it than the best Gaussian.
+FUNNEL_WIDTH = 1.15
+NO_GAUSSIAN = "no Gaussian fit can follow that"
+
+
+def funnel(diagnosis: Diagnosis, owners: Array, flat: Comparison) -> Cause | None:
+    """Blame a scale along which the other parameters' spread was seen to change."""
+    scales = diagnosis.funnels
+    scales = scales[flat.sd[scales] > FUNNEL_WIDTH * diagnosis.survey.affine.sd[scales]]
+    if len(centred := scales[np.isin(scales, diagnosis.problem.hints.governing)]):
+        return Cause(
+            f"the posterior is a funnel along {some(owners[centred])}",
+            "non-centre the variables that it scales",
+        )
+    if len(scales):
+        return Cause(f"the posterior is a funnel along {some(owners[scales])}", NO_GAUSSIAN)
+    return None
+
+
+def skew(diagnosis: Diagnosis, owners: Array, faulty: Array) -> Cause | None:
+    """Name the faulty parameters whose skew is beyond chance."""
+    skewness = np.nan_to_num(diagnosis.correction.moments.skewness[faulty])
+    is_skewed = np.abs(skewness) > max(MIN_SKEW, SKEW_NOISE * _chance(diagnosis, len(faulty)))
+    if not is_skewed.any():
+        return None
+    return Cause(f"the posterior is skewed in {some(owners[faulty[is_skewed]])}", NO_GAUSSIAN)
+
+
+def missed_correlation(
+    diagnosis: Diagnosis, names: Array, narrow: Array, full_rank: str
+) -> Cause | None:
+    """Name a correlation that is strong enough to explain why some parameters are too `narrow`.
+
+    `full_rank` is the cure for a mean-field fit.
+    """
+    cov, fit = diagnosis.correction.cov, diagnosis.problem.fit
+    if isinstance(cov, LowRank) or not len(narrow) or not diagnosis.correction.reliable.any():
+        return None
+    if fit.moments.is_diagonal and fit.logpdf is None:
+        # These particles are too few to say which correlations they hold.
+        return None
+    corr, is_mean_field = correlation(cov), fit.moments.is_diagonal and fit.is_normal
+    missed = np.abs(corr[narrow] - correlation(fit.moments.cov)[narrow])
+    missed[(np.abs(corr[narrow]) < MIN_CORRELATION) | (names[narrow, None] == names)] = 0.0
+    row, other = np.unravel_index(np.argmax(missed), missed.shape)
+    # Only chains count their correlations from draws, unaided by Gaussians.
+    noise = _chance(diagnosis, missed.size) if diagnosis.correction.source == "chains" else 0.0
+    if missed[row, other] >= max(MIN_CORRELATION, noise):
+        pair = f"of {corr[narrow[row], other]:.2f} between {names[narrow[row]]} and {names[other]}"
+        if is_mean_field:
+            return Cause(f"mean-field hides a correlation {pair}", full_rank)
+        return Cause(f"the fit misses a correlation {pair}")
+    is_measured = diagnosis.correction.ess > DRAWS_PER_PARAMETER * len(corr)
+    if is_mean_field and is_measured and (left := share_left(cov)[narrow]).min() < HIDDEN_SHARE:
+        return Cause(
+            f"mean-field hides that {names[narrow[np.argmin(left)]]} is correlated with many "
+            f"others, which leave it {left.min():.0%} of its standard deviation",
+            full_rank,
+        )
+    return None
+
+
+def share_left(cov: Array) -> Array:
+    """Return each parameter's sd given all the others, over its sd.
+
+    The variance that is left is one over its entry in the precision.
+    """
+    corr = np.nan_to_num(correlation(cov))
+    return np.abs(np.diag(np.linalg.inv(corr + RIDGE * np.eye(len(corr))))) ** -0.5
+
+
+def _chance(diagnosis: Diagnosis, count: int) -> float:
+    """Return how large the largest of this many means of standard normal draws can be by chance."""
+    ess = max(diagnosis.correction.ess, 1.0)
+    return -special.ndtri(FALSE_ALARM_RATE / (2 * max(count, 1))) / np.sqrt(ess)
