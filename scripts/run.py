@@ -16,7 +16,7 @@ TASKS = {
     "test": (".[test]", [["-m", "pytest"]]),
     "lowest": (
         ".[test-core]",
-        [["-m", "pytest", "--ignore", "tests/bridge/test_other_packages.py"]],
+        [["-m", "pytest", "--ignore", "tests/libraries"]],
     ),
     "lint": (
         ".[dev]",

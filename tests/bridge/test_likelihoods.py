@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_vbdiag.bridge.full_data import on_full_data
-from pymc_vbdiag.bridge.problem import NO_FIT, compile_model
+from pymc_vbdiag.bridge.given import NO_FIT
+from pymc_vbdiag.bridge.problem import compile_model
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 

@@ -11,7 +11,8 @@ from pytensor.raise_op import Assert
 from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
-from pymc_vbdiag.bridge.problem import NO_FIT, compile_model
+from pymc_vbdiag.bridge.given import NO_FIT
+from pymc_vbdiag.bridge.problem import compile_model
 from tests.checks import INTERPRETED
 
 pytestmark = pytest.mark.usefixtures("interpreted")

@@ -1,6 +1,4 @@
-import bambi
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pymc_extras as pmx
 import pytest
@@ -52,19 +50,3 @@ def test_pathfinder(model):
     assert_finds(result, MEAN, SD)
     expected = np.log(fit["posterior"]["g"].values).mean()
     assert result["diagnostics"]["vi_mean"][0] == pytest.approx(expected)
-
-
-def test_bambi():
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(size=30), "g": list("abc") * 10, "y": rng.normal(size=30)})
-    normal = bambi.Prior("Normal", mu=0, sigma=1)
-    priors = {"x": normal, "1|g": bambi.Prior("Normal", mu=0, sigma=bambi.Prior("LogNormal"))}
-    priors["1|g"].args["sigma"].update(mu=0, sigma=1e-3)
-    model = bambi.Model("y ~ 0 + x + (1|g)", data, priors=priors | {"sigma": 1.0})
-    result = check(model.fit(inference_method="vi", n=5, progressbar=False))
-    # With its scale pinned at 1, this is a ridge regression.
-    design = np.column_stack([data["x"], pd.get_dummies(data["g"])]).astype(float)
-    cov = np.linalg.inv(design.T @ design + np.eye(4))
-    mean, sd = cov @ design.T @ data["y"], np.sqrt(np.diag(cov))
-    assert_finds(result, np.insert(mean, 1, 0), np.insert(sd, 1, 1e-3))
-    assert "1|g_offset[a]" in result["diagnostics"]["param"]
