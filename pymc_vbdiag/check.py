@@ -1,29 +1,43 @@
 """The one call that most users need, and the same without a fit."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from pymc_vbdiag import options
 from pymc_vbdiag.bridge.given import NO_FIT
-from pymc_vbdiag.bridge.problem import compile_model
+from pymc_vbdiag.bridge.problem import CompiledModel, Rows, compile_model
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.deadline import Deadline
 from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.core.problem import METHODS, USUAL_BUDGET, Settings
 from pymc_vbdiag.core.silence import silenced
 from pymc_vbdiag.core.threads import Threads, usable_cores
-from pymc_vbdiag.diagnosis import diagnose
+from pymc_vbdiag.diagnosis import Diagnosis, diagnose
 from pymc_vbdiag.methods.readings import COORDINATES
 from pymc_vbdiag.parallel.workers import open_workers
 from pymc_vbdiag.report.container import build_result
 from pymc_vbdiag.report.progress import show_progress
 from pymc_vbdiag.report.verdict import print_verdict
 from pymc_vbdiag.result.flags import Tolerances
-from pymc_vbdiag.result.progress import better_of, finished_readings, fresh_generator, read_progress
+from pymc_vbdiag.result.progress import (
+    better_of,
+    finished_readings,
+    fresh_generator,
+    read_progress,
+    require_same_data,
+)
+from pymc_vbdiag.rows.sources import open_source
+from pymc_vbdiag.surrogate import diagnose_tall
+
+# Fewer evaluations of the full data would not confirm a subsample.
+MIN_EVALS_FOR_SUBSAMPLE = 200
 
 
 def check(
@@ -48,6 +62,7 @@ def check(
     executor: Executor | None = None,
     log_likelihood: bool = False,
     resume: Any = None,
+    data: Any = None,
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
@@ -58,8 +73,8 @@ def check(
     ----------
     approx : pymc.Approximation, InferenceData or DataTree
         What ``pm.fit`` returned; an inference object such as ``pm.ADVI()``, also one that stopped
-        on a NaN; or an ArviZ object with posterior draws, such as pymc-extras' Laplace, Pathfinder
-        and DADVI fits return, or an earlier result.
+        on a NaN; pymc-extras' ``Trainer``; or an ArviZ object with posterior draws, such as that
+        library's other fits return, or an earlier result.
     model : pymc.Model, bambi.Model or a pymc-marketing model, optional
         By default the fit's own or, for an ArviZ object, the open model. Minibatches are replaced
         by their full data. For bambi the posterior is that of its own sampler, so that ``predict``
@@ -77,7 +92,7 @@ def check(
     max_evals : int, optional
         A hard cap on evaluations of the log density with its gradient. By default it is between
         50,000 for a costly model and 2,000,000 for a cheap one, and a check stops well before it
-        once every quantity is settled.
+        once every quantity is settled. One on a subsample counts by its share of the rows.
     max_time : float, optional
         Seconds for the whole call. The work is planned to fit, and what is settled by then is
         returned. Compiling cannot be cut short, and with a limit a seed no longer fixes the result.
@@ -115,6 +130,11 @@ def check(
         An earlier result for this model and data. Its affine map and its chains are kept, and
         `max_evals` counts only the new evaluations. If those settle less than it did, it is
         returned again.
+    data : iterable of batches or dask.dataframe.DataFrame, optional
+        All the rows, for a model whose ``pm.Data`` containers hold only a batch. It is read a few
+        times, and each pass must yield every row once, in batches of any size and order. A batch
+        maps the containers' names to their values, as a dict or a DataFrame does; for a model with
+        one container it may be a bare array.
 
     Returns
     -------
@@ -159,9 +179,20 @@ def check(
     executor = options.as_executor(executor)
     rng = options.as_generator(random_seed)
 
-    # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
+    source = None if data is None else open_source(data)
+    if source is not None and log_likelihood:
+        raise ValueError(
+            "Expected log_likelihood=False with `data`, since it would hold every row in memory. "
+            "Compute it batch by batch, with pm.set_data and pm.compute_log_likelihood."
+        )
+    # Rows in memory are not subsampled where these options would gain nothing from that.
+    is_exact = restarts or resume is not None or compile_kwargs
+    is_exact = is_exact or (max_evals or math.inf) < MIN_EVALS_FOR_SUBSAMPLE
+
     threads = Threads(cores if cores and executor is None else usable_cores())
-    with silenced(), closing(threads):
+    # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
+    with silenced(), closing(threads), ExitStack() as stack:
+        observer = stack.enter_context(show_progress(progressbar and not quiet))
         compiled = compile_model(
             approx,
             model,
@@ -171,34 +202,26 @@ def check(
             compile_kwargs=compile_kwargs,
             log_likelihood=log_likelihood,
             threads=threads,
+            rows=Rows(source, rng, stack, observer, deadline) if source or not is_exact else None,
         )
-        target, description = compiled.target, compiled.description
-        problem, readings = compiled.problem, {}
+        description, readings = compiled.description, {}
         if resume is not None:
-            progress = read_progress(
-                resume, problem, description.labels, compiled.provenance.fingerprint
-            )
-            problem, rng = replace(problem, progress=progress), fresh_generator(resume, rng)
+            compiled, rng = _resumed(compiled, resume), fresh_generator(resume, rng)
             readings = {k: v for k, v in finished_readings(resume).items() if k in methods}
-            methods = [method for method in methods if method not in readings]
-        wanted = None if var_names is None else description.reported
-        with (
-            target.limit((max_evals or compiled.default_budget) - target.evals),
-            open_workers(target.evaluator, cores, executor) as workers,
-            show_progress(target, progressbar and not quiet) as observer,
-        ):
-            target.run, target.deadline = workers, deadline
-            settings = Settings(
-                methods,
-                refine,
-                wanted,
-                coordinates,
-                draws,
-                restarts,
-                observer,
-                max_evals or USUAL_BUDGET,
-            )
-            diagnosis = diagnose(problem, settings, rng)
+        settings = Settings(
+            [method for method in methods if method not in readings],
+            refine,
+            None if var_names is None else description.reported,
+            coordinates,
+            draws,
+            restarts,
+            observer,
+            max_evals or USUAL_BUDGET,
+        )
+        with open_workers(compiled.target.evaluator, cores, executor) as workers:
+            compiled.target.run = workers
+            diagnosis = _diagnose(compiled, settings, max_evals, deadline, rng)
+        stack.close()
         result = build_result(
             diagnosis,
             description,
@@ -227,6 +250,37 @@ def check(
     if not quiet:
         print_verdict(result, remark)
     return result
+
+
+def _resumed(compiled: CompiledModel, result: Any) -> CompiledModel:
+    """Take over what a result has paid for; of streamed rows, that was another subsample."""
+    problem, labels = compiled.problem, compiled.description.labels
+    require_same_data(result, labels, compiled.provenance.fingerprint)
+    if compiled.tall is not None:
+        return compiled
+    return replace(compiled, problem=replace(problem, progress=read_progress(result, problem)))
+
+
+def _diagnose(
+    compiled: CompiledModel,
+    settings: Settings,
+    max_evals: int | None,
+    deadline: Deadline | None,
+    rng: np.random.Generator,
+) -> Diagnosis:
+    """Work on a subsample if the data is tall, and otherwise, or if that fails, on all of it."""
+    problem, target, tall = compiled.problem, compiled.target, compiled.tall
+    if tall is not None:
+        paid = target.evals if tall.stream is None else 0
+        diagnosis, target.evals = diagnose_tall(
+            problem, tall, settings, paid, max_evals, deadline, rng
+        )
+        if diagnosis is not None:
+            return diagnosis
+    settings.observer.counts(lambda: target.evals)
+    target.deadline = deadline
+    with target.limit((max_evals or compiled.default_budget) - target.evals):
+        return diagnose(problem, settings, rng)
 
 
 def fit(model: Any = None, **options: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,7 @@ from pymc_vbdiag.refine.probes.symmetries import Symmetry
 from pymc_vbdiag.refine.quantities import Quantity, measure_quantities
 
 INTERRUPTED = "the check was interrupted"
+UNCONFIRMED = "no subsample that fits in memory agrees with the full data"
 # Weights worth fewer draws than this are further from the posterior than the affine Gaussian.
 USABLE_ESS = 30
 KHAT_DRAWS = 400
@@ -45,6 +47,13 @@ READING_SHARE = 0.1
 HIERARCHY_NODES = 5
 MAX_RECENTRINGS = 2
 MAX_FORECAST = 100.0
+
+
+class Passes(NamedTuple):
+    """How many passes were made, over how many rows."""
+
+    passes: int
+    rows: int
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,8 @@ class Diagnosis:
         Whether the sample has as many draws as memory allows.
     progress : Progress, optional
         Any chains, for a later check to go on from.
+    passes : Passes, optional
+        Those over any streamed rows.
     """
 
     problem: Problem
@@ -92,6 +103,35 @@ class Diagnosis:
     is_sample_full: bool
     progress: Progress | None
     log_evidence: LogEvidence
+    passes: Passes | None = None
+
+    def doubted(self, doubt: str, rng: np.random.Generator) -> "Diagnosis":
+        """Return the same estimate with nothing reliable, since its error is not known."""
+        moments = self.correction.moments.widened(np.nan)
+        correction = replace(self.correction, moments=moments, doubt=doubt, ess=0.0)
+        return replace(
+            self,
+            correction=correction,
+            quantities=measure_quantities(self.problem, correction, None, rng),
+            out_of_budget=doubt == OUT_OF_BUDGET,
+            progress=None,
+            log_evidence=LogEvidence(),
+        )
+
+    def vouched(self, error: float, offset: float, log_density: float) -> "Diagnosis":
+        """Carry a surrogate's estimate over to the exact posterior.
+
+        That adds an `error`, in sds, and an `offset` to the log evidence. The `log_density` is the
+        exact one at the mean.
+        """
+        value, noise = self.log_evidence
+        return replace(
+            self,
+            correction=replace(self.correction, moments=self.correction.moments.widened(error)),
+            quantities={name: one.widened(error) for name, one in self.quantities.items()},
+            defects=replace(self.defects, log_density=log_density),
+            log_evidence=LogEvidence(value + offset, np.hypot(noise, error)),
+        )
 
     def evals_needed(self, noise: Array, rhat: Array) -> int | None:
         """Return a round `max_evals` with which a resumed check would settle most of these."""
@@ -111,7 +151,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     model_target, late, start = problem.target, False, _unmoved(problem)
     try:
         require_repeatable(problem.target, problem.fit)
-        problem, start = _locate(problem, settings, rng)
+        problem, start = find_centre(problem, settings, rng)
     except OutOfTime:
         late = True
     if problem.has_fit and start.affine.converged:
@@ -165,7 +205,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     overriding = {
         INTERRUPTED: interrupted,
         "the gradient fails in places": defects.no_gradient is not None,
-        "the data may count too often": problem.is_misweighted,
+        "the data is not weighted as it should be": problem.is_misweighted,
         "rounding errors are too large": defects.rounding > 1,
         "the posterior is improper": state.findings.unbounded.any(),
     }
@@ -219,7 +259,7 @@ def _blamed_symmetries(judgement: Judgement | None, findings: Findings) -> list[
     return [symmetry for symmetry in findings.symmetries or [] if len(symmetry.blocks) > 1]
 
 
-def _locate(
+def find_centre(
     problem: Problem, settings: Settings, rng: np.random.Generator
 ) -> tuple[Problem, Start]:
     """Run the affine method, on one period of any angles."""

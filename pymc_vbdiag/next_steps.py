@@ -7,7 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_vbdiag import options
-from pymc_vbdiag.bridge.warm_start import make_full_rank, make_sample_kwargs, match_layout
+from pymc_vbdiag.bridge.warm_start import (
+    make_full_rank,
+    make_sample_kwargs,
+    match_layout,
+    require_all_rows,
+)
 from pymc_vbdiag.bridge.wrappers.choice import wrap
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.description import INTERNAL
@@ -126,6 +131,7 @@ def nuts_kwargs(
     diagnostics, posterior = read_group(result, "diagnostics"), read_group(result, "posterior")
     labels, model = diagnostics["param"].values.astype(str).tolist(), _pymc_model(model)
     layout = match_layout(model, labels)
+    require_all_rows(model, diagnostics.attrs.get("rows", 0))
     gaussian = Gaussian(diagnostics["mean"].values, diagnostics["sd"].values)
     if not (np.isfinite([gaussian.mean, gaussian.sd]).all() and gaussian.sd.all()):
         raise ValueError(

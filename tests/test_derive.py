@@ -108,7 +108,10 @@ def test_few_draws_settle_nothing_and_errors_are_calibrated(model):
     for seed in range(12):
         derived = pm_vbdiag.derive(check(approx, random_seed=seed), size=lambda d: abs(gap(d)))
         row = pm_vbdiag.summary(derived).loc["size"]
-        errors += [(row["mean"] - exact.mean()) / row["mcse_mean"], (row["sd"] - exact.std()) / row["mcse_sd"]]
+        errors += [
+            (row["mean"] - exact.mean()) / row["mcse_mean"],
+            (row["sd"] - exact.std()) / row["mcse_sd"],
+        ]
     assert 0.4 < np.sqrt(np.mean(np.square(errors))) < 1.4
 
 

@@ -16,7 +16,7 @@ from pymc_vbdiag.core.target import Target
 
 # ADVI's own first standard deviation, softplus(0).
 FIRST_SD = np.log(2)
-DRAWS, TESTED_DRAWS = 48, 4
+TESTED_DRAWS = 4
 MAX_TESTED_VARIABLES = 50
 MIN_BUDGET = 1000
 
@@ -28,11 +28,12 @@ def find_breakdown(
     target: Target,
     impossible: ImpossiblePoints,
     fit: Gaussian,
+    draws: int,
 ) -> Breakdown | None:
     """Return what is NaN at some of a fit's draws, or None if nothing is."""
     if target.remaining < MIN_BUDGET:
         return None
-    points = fit.draw(DRAWS, np.random.default_rng(0))
+    points = fit.draw(draws, np.random.default_rng(0))
     if not len(failed := points[~np.isfinite(target(points)[0])][:TESTED_DRAWS]):
         return None
     symptoms = impossible.symptoms(failed[0])

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import pymc as pm
@@ -50,6 +50,15 @@ def share_cache(model: pm.Model, copy: pm.Model) -> None:
         named = {f"dim {dim}": length for dim, length in copy.dim_lengths.items()} | copy.named_vars
         copies = {name: one for name, one in named.items() if isinstance(one, SharedVariable)}
         _CACHES[copy] = _Cache(_CACHES.setdefault(model, _Cache()).entries, copies, is_copy=True)
+
+
+def forget(model: pm.Model, container: Any) -> None:
+    """Drop what was compiled for graphs that read a container."""
+    entries = _CACHES.get(model, _Cache()).entries
+    for key in list(entries):
+        (_, lines), *_ = cast(tuple, key)
+        if any(line[1] is container for line in lines):
+            entries.pop(key, None)
 
 
 def remembered(model: pm.Model, graphs: Sequence[Any], settings: Any, make: Callable[[], T]) -> T:

@@ -23,7 +23,6 @@ from pymc_vbdiag.core.target import Target
 
 LAST_LOSSES = 100
 FEWEST_LOSSES = 10
-LOSS_DRAWS = 24
 MIN_BUDGET = 500
 # In sds of a single loss, since the fit itself jitters by about as much from step to step.
 CLEAR_CHANGE = 4.0
@@ -31,6 +30,8 @@ CLEAR_CHANGE = 4.0
 MAX_BETA = 10.0
 # Two graphs of one log density differ by less than this, relatively.
 ROUNDING = 1e-6
+WIDTH_PAIRS = 8
+MIN_SHARE_OF_ROWS = 1 / 6
 
 
 def has_other_data(
@@ -83,6 +84,7 @@ def compare_losses(
     terms: Mapping[str, Any],
     target: Target,
     fit: Fit,
+    draws: int,
 ) -> DataChange:
     """Hold a fit's losses against its loss on the present data.
 
@@ -90,13 +92,13 @@ def compare_losses(
     """
     if fit.logpdf is None or target.remaining < MIN_BUDGET:
         return "unknown"
-    points = fit.draw(LOSS_DRAWS, np.random.default_rng(0))
+    points = fit.draw(draws, np.random.default_rng(0))
     if not np.isfinite(present := fit.logpdf(points) - target(points)[0]).all():
         return "unknown"
     # The losses of an unconverged fit are still falling.
     steps = np.arange(len(losses))
     trend = np.polyval(np.polyfit(steps, losses, 1), steps)
-    margin = CLEAR_CHANGE * np.hypot(np.std(losses - trend), 2 * np.std(present) / LOSS_DRAWS**0.5)
+    margin = CLEAR_CHANGE * np.hypot(np.std(losses - trend), 2 * np.std(present) / draws**0.5)
     gap = trend[-1] - present.mean()
     if beta in (None, 1) and abs(gap) <= margin:
         return "none"
@@ -107,6 +109,22 @@ def compare_losses(
         return "none" if abs(gap - (beta - 1) * divergence) <= margin else "known"
     low, high = sorted([-divergence, (MAX_BETA - 1) * divergence])
     return "in_losses" if low - margin <= gap <= high + margin else "known"
+
+
+def is_outgrown(model: pm.Model, target: Target, fit: Fit) -> bool:
+    """Return whether a fit is far narrower than the present data could have made it.
+
+    For a converged fit, and for the posterior itself, the slope along each parameter falls by one
+    over its sd for each sd of distance. A fit to k times the rows sees 1 / k of that.
+    """
+    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    if not is_mutable(observed + model.potentials) or target.remaining < 4 * WIDTH_PAIRS:
+        return False
+    offsets = fit.moments.draw(WIDTH_PAIRS, np.random.default_rng(0)) - fit.mean
+    values, gradients = target(fit.mean + np.vstack([offsets, -offsets]))
+    above, below = np.split(gradients, 2)
+    shares = ((below - above) * offsets).sum(axis=0) / 2 / ((offsets / fit.sd) ** 2).sum(axis=0)
+    return bool(np.isfinite(values).all() and np.median(np.abs(shares)) < MIN_SHARE_OF_ROWS)
 
 
 def factored_terms(model: pm.Model, layout: Layout, point: Array) -> list[str]:

@@ -14,14 +14,10 @@ from pymc_vbdiag.bridge.cache import is_plain
 from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.problem import USUAL_BUDGET
+from pymc_vbdiag.core.problem import USUAL_BUDGET, affordable_evals
 
-# Rough seconds: for a call; for each parameter or observation; for each number in the data; for
-# each step of a loop; and for a matrix of n rows that is factored or solved, over n cubed.
-CALL_COST, ROW_COST, DATA_COST, STEP_COST, MATRIX_COST = 1e-4, 5e-8, 1e-9, 5e-6, 1e-9
-# The default budget is what fits into this many seconds, from the usual one up to a limit.
-BUDGET_SECONDS = 300.0
-MAX_BUDGET = 2_000_000
+# Rough seconds: for each step of a loop, and for factoring a matrix of n rows, over n cubed.
+STEP_COST, MATRIX_COST = 5e-6, 1e-9
 
 
 def data_size(model: pm.Model) -> int:
@@ -45,9 +41,8 @@ def default_budget(model: pm.Model, layout: Layout, terms: list[Any], point: Arr
         raise_unless_local(error)
         return USUAL_BUDGET
     rows = layout.dim + _count(_observations(model) + model.potentials)
-    cost = CALL_COST + ROW_COST * rows + DATA_COST * _count(terms)
-    cost += STEP_COST * found[: len(steps)].sum() + MATRIX_COST * found[len(steps) :].sum()
-    return int(np.clip(round(BUDGET_SECONDS / cost, -4), USUAL_BUDGET, MAX_BUDGET))
+    loops = STEP_COST * found[: len(steps)].sum() + MATRIX_COST * found[len(steps) :].sum()
+    return affordable_evals(rows, _count(terms), loops)
 
 
 def _observations(model: pm.Model) -> list[Any]:

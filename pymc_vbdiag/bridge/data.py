@@ -33,6 +33,13 @@ def shared_contents(graphs: Iterable[Any]) -> list[Any]:
     return [digest(one.get_value(borrow=True)) for one in shared]
 
 
+def content_of(leaf: Any) -> Any:
+    """Return what a constant or a container holds, and None for any other variable."""
+    if isinstance(leaf, SharedVariable):
+        return leaf.get_value(borrow=True)
+    return leaf.data if isinstance(leaf, Constant) else None
+
+
 def digest(value: Any) -> tuple[tuple[int, ...], bytes]:
     """Return an array's shape and a hash of its bytes, or a hash of anything else."""
     is_array = isinstance(value, np.ndarray)
@@ -43,6 +50,11 @@ def digest(value: Any) -> tuple[tuple[int, ...], bytes]:
 def largest_array(graphs: Iterable[Any]) -> int:
     """Return the size of the largest stored array that some graphs read."""
     return max((data.size for _, data in _leaves(graphs)), default=1)
+
+
+def largest_length(graphs: Iterable[Any]) -> int:
+    """Return the most rows that any stored array has which some graphs read."""
+    return max((len(data) for _, data in _leaves(graphs) if data.ndim), default=0)
 
 
 def fingerprint(model: pm.Model) -> str:
@@ -70,8 +82,7 @@ def _terms(model: pm.Model) -> dict[str, list[Any]]:
 def _leaves(graphs: Iterable[Any], blockers: Iterable[Any] = ()) -> Iterator[tuple[Any, Any]]:
     """Yield the constants and shared variables that hold real numbers, with those numbers."""
     for leaf in ancestors(list(graphs), blockers=set(blockers)):
-        if isinstance(leaf, Constant | SharedVariable):
-            data: Any = leaf.data if isinstance(leaf, Constant) else leaf.get_value(borrow=True)
-            data = data.data if sparse.issparse(data) else data
-            if isinstance(data, np.ndarray | np.generic) and data.dtype.kind in "biuf":
-                yield leaf, data
+        data = content_of(leaf)
+        data = data.data if sparse.issparse(data) else data
+        if isinstance(data, np.ndarray | np.generic) and data.dtype.kind in "biuf":
+            yield leaf, data

@@ -1,5 +1,6 @@
 """A log density as PyTensor compiles it, for the models that have no machine code of our own."""
 
+import copy
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -60,6 +61,17 @@ class PyTensorDensity:
                 # The total alone may still compile, or else it raises an error to act on.
                 raise_unless_local(error)
         return PyTensorEvaluator(self._total)
+
+    def with_terms(self, count: int) -> "PyTensorEvaluator":
+        """Return one for the present data, which is known to have so many terms."""
+        return PyTensorEvaluator(self._with_terms, count)
+
+    def uncompiled(self) -> "PyTensorDensity":
+        """Return a copy that has only the graphs."""
+        other = copy.copy(self)
+        for name in ("_total", "_with_terms", "_sizes"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def _total(self) -> Any:

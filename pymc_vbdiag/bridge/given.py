@@ -1,6 +1,6 @@
 """Tell what kind of fit the user gave, find its model, and read it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,14 @@ import pymc as pm
 from pymc.backends.arviz import find_observations
 
 from pymc_vbdiag.arviz_compat import get_group
+from pymc_vbdiag.bridge import trainer
+from pymc_vbdiag.bridge.data import largest_length
 from pymc_vbdiag.bridge.draws import find_draws, observes_other_data, read_draws
 from pymc_vbdiag.bridge.fits import NotFinite, find_approximation, read_fit
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.wrappers.choice import given_or_open, is_model, wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
-from pymc_vbdiag.core.description import FitKind
+from pymc_vbdiag.core.description import FitKind, Library
 from pymc_vbdiag.core.fit import Fit
 
 # Stands in for the fit where there is none to judge.
@@ -36,6 +38,12 @@ class GivenFit:
         The weight that its objective gave the prior and the entropy.
     has_other_data : bool
         Whether it holds observations that are not the model's.
+    was_streamed : bool
+        Whether it is known to have seen its rows in batches that the model no longer holds.
+    may_have_streamed : bool
+        Whether only its width can tell.
+    containers, scaled
+        Any containers that it made for batches, and the terms that it scaled up itself.
     """
 
     kind: FitKind
@@ -46,6 +54,10 @@ class GivenFit:
     is_finished: bool = True
     beta: float | None = None
     has_other_data: bool = False
+    was_streamed: bool = False
+    may_have_streamed: bool = False
+    containers: dict[str, Any] = field(default_factory=dict)
+    scaled: list[str] = field(default_factory=list)
 
 
 def choose_model(approx: Any, model: Any) -> Wrapper:
@@ -60,19 +72,39 @@ def choose_model(approx: Any, model: Any) -> Wrapper:
         raise _not_a_fit(approx, model)
     if model is None and (approximation := find_approximation(approx)) is not None:
         return wrap(approximation.model)
+    if trainer.is_trainer(approx):
+        return _choose_for_trainer(approx, model)
     if (model := given_or_open(model)) is None:
         raise TypeError("Expected a model beside the draws, got none. Call check(idata, model).")
     return wrap(model, "Leave it out to use the fit's own.")
+
+
+def _choose_for_trainer(fitted: Any, model: Any) -> Wrapper:
+    # With `observeds`, it fits a copy in which those variables are observed.
+    if model is None or trainer.own_containers(fitted):
+        model = trainer.streamed_model(fitted) or given_or_open(model)
+    if model is None:
+        raise TypeError(
+            "Expected a model beside the Trainer, got none. Call check(trainer, model)."
+        )
+    plain = wrap(model)
+    plain.library = Library(
+        fit="trainer.fit({}, data=batches, model=model)"
+        if trainer.streamed_model(fitted)
+        else "trainer.fit({}, model=model)",
+        full_rank="Trainer(guide=AutoMultivariateNormal)",
+    )
+    return plain
 
 
 def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) -> GivenFit:
     """Read any kind of fit; `full` is the wrapper's model on its full data."""
     if approx is NO_FIT:
         return GivenFit("none")
+    if trainer.is_trainer(approx):
+        return _read_trainer(approx, full, layout)
     if (approximation := find_approximation(approx)) is None:
-        fit = read_draws(approx, wrapper.to_model(find_draws(approx)), full, layout)
-        differs = observes_other_data(approx, find_observations(full))
-        return GivenFit("result" if _is_result(approx) else "draws", fit, has_other_data=differs)
+        return _read_container(approx, wrapper, full, layout)
     try:
         fit = read_fit(approximation, layout)
     except NotFinite as error:
@@ -90,13 +122,42 @@ def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) ->
     )
 
 
+def _read_container(container: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) -> GivenFit:
+    draws = wrapper.to_model(find_draws(container))
+    fit = read_draws(container, draws, full, layout)
+    differs = observes_other_data(container, find_observations(full))
+    attrs = getattr(get_group(container, "diagnostics"), "attrs", {})
+    if "pymc_vbdiag_version" in attrs:
+        held = largest_length(full.data_vars)
+        return GivenFit(
+            "result", fit, has_other_data=differs, was_streamed=held < attrs.get("rows", 0)
+        )
+    # These never stream, and can be too narrow for reasons of their own.
+    is_known = fit.is_normal or get_group(container, "pathfinder") is not None
+    is_estimate = np.size(draws.get("draw", ())) == 1
+    return GivenFit(
+        "draws", fit, has_other_data=differs, may_have_streamed=not (is_known or is_estimate)
+    )
+
+
+def _read_trainer(fitted: Any, full: pm.Model, layout: Layout) -> GivenFit:
+    given = GivenFit(
+        "optimised",
+        steps=fitted.step,
+        was_streamed=trainer.streamed_model(fitted) is not None,
+        may_have_streamed=True,
+        containers=trainer.own_containers(fitted),
+        scaled=trainer.scaled_terms(fitted),
+    )
+    try:
+        return replace(given, fit=trainer.read_guide(fitted, full, layout))
+    except NotFinite as error:
+        return replace(given, lost=error.names)
+
+
 def _is_fit(candidate: Any) -> bool:
-    return find_approximation(candidate) is not None or find_draws(candidate) is not None
-
-
-def _is_result(container: Any) -> bool:
-    diagnostics = get_group(container, "diagnostics")
-    return diagnostics is not None and "pymc_vbdiag_version" in diagnostics.attrs
+    is_pymc = find_approximation(candidate) is not None
+    return is_pymc or trainer.is_trainer(candidate) or find_draws(candidate) is not None
 
 
 def _not_a_fit(approx: Any, model: Any) -> TypeError:

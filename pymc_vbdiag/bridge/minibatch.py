@@ -94,7 +94,7 @@ def _note_total_size(
     else:
         raise ValueError(
             f"Expected the full data in {name}, got {1 / factor:.3g} of its total_size. "
-            f"Put all the rows back with pm.set_data, or {PASS_FULL_MODEL}."
+            f"Pass all the rows as `data=`, put them back with pm.set_data, or {PASS_FULL_MODEL}."
         )
 
 

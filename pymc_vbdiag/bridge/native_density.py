@@ -1,7 +1,7 @@
 """A model's log density as machine code of our own, which is ready far sooner than PyTensor's."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -39,11 +39,17 @@ class NativeDensity(NativeGraphs["Kernels"]):
         super().__init__(layout, inputs, outputs)
 
     def _compile(self) -> "Kernels":
-        return Kernels(self._record)
+        return self.given({})
 
-    def _record(self, is_weighted: bool) -> tuple[list[Traced], Traced, Traced, Traced]:
+    def given(self, data: Mapping[Any, Array]) -> "Kernels":
+        """Return the code for other `data` in some containers, which are left as they are."""
+        return Kernels(partial(self._record, data))
+
+    def _record(
+        self, data: Mapping[Any, Array], is_weighted: bool
+    ) -> tuple[list[Traced], Traced, Traced, Traced]:
         """Return a program's inputs, and its total, gradient and terms."""
-        point, lowering = self._begin()
+        point, lowering = self._begin(data)
         program = point.program
         parts = list(map(program.trace, lowering(self._parts)))
         edges = np.cumsum([0, *(part.size for part in parts)]).tolist()

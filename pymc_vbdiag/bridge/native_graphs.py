@@ -1,7 +1,7 @@
 """Graphs of a model's value variables as machine code of our own, for the present data."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 import pymc as pm
@@ -39,15 +39,18 @@ class NativeGraphs(Generic[T]):
     def _compile(self) -> T:
         raise NotImplementedError
 
-    def _begin(self) -> tuple[Traced, Lowering]:
-        """Return the flat point of a new program, and what records graphs of it there."""
+    def _begin(self, data: Mapping[Any, Any] | None = None) -> tuple[Traced, Lowering]:
+        """Return the flat point of a new program, and what records graphs of it there.
+
+        Any `data` stands in for the contents of some containers.
+        """
         program, layout = Program(), self._layout
         point = program.empty([layout.dim])
         values = {
             tensor: point[layout.slices[name]].reshape(layout.shapes[name])
             for name, tensor in self._inputs.items()
         }
-        return point, Lowering(program, values)
+        return point, Lowering(program, values | dict(data or {}))
 
 
 class NativeValues(NativeGraphs[Kernel]):

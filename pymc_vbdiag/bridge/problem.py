@@ -1,8 +1,9 @@
 """Everything that the later stages need from a model and its fit."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,6 +15,7 @@ from pymc_vbdiag.bridge.changes import (
     compare_losses,
     factored_terms,
     has_other_data,
+    is_outgrown,
     last_losses,
 )
 from pymc_vbdiag.bridge.cost import default_budget
@@ -28,26 +30,36 @@ from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.likelihood import Pointwise
 from pymc_vbdiag.bridge.minibatch import read_batching
 from pymc_vbdiag.bridge.priors import initial_point, is_normalised
+from pymc_vbdiag.bridge.streams import OpenStream
+from pymc_vbdiag.bridge.tall import Setting, count_rows, in_memory
 from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget
 from pymc_vbdiag.bridge.validation import explain_impossible, require_valid_indices
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.bridge.wrappers.choice import given_or_open, wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import DataChange, Description, Origin, Provenance
+from pymc_vbdiag.core.deadline import Deadline
+from pymc_vbdiag.core.description import Batching, DataChange, Description, Origin, Provenance
 from pymc_vbdiag.core.fit import Fit
-from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.problem import Observer, Problem
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.memory import require_room
+from pymc_vbdiag.rows.sources import Source
+from pymc_vbdiag.rows.tall import TallData
 
 # The corrected draws and the fit's, and the copies made while they are labelled.
 DRAW_COPIES = 5
+# A fit is tried at this many of its draws, or at fewer if each takes a pass over tall data.
+TRIAL_DRAWS, FEWEST_TRIAL_DRAWS = 32, 6
 
 
 @dataclass(frozen=True)
 class CompiledModel:
-    """A model and its fit as a `Problem`, with the labels and the history that a report needs."""
+    """A model and its fit as a `Problem`, with the labels and the history that a report needs.
+
+    With streamed rows, the `target` is that of an even subsample.
+    """
 
     problem: Problem
     target: CompiledTarget
@@ -56,6 +68,27 @@ class CompiledModel:
     default_budget: int
     wrapper: Wrapper
     log_likelihood: Callable[[Array], dict[str, Array]] | None = None
+    tall: TallData | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Allows a subsample to stand in for the rows of a `source`, or else for those in memory."""
+
+    source: Source | None
+    rng: np.random.Generator
+    stack: ExitStack
+    observer: Observer
+    deadline: Deadline | None
+
+
+class _Density(NamedTuple):
+    terms: Mapping[str, Any]
+    target: CompiledTarget
+    impossible: ImpossiblePoints
+    batching: Batching
+    fingerprint: str
+    tall: TallData | None
 
 
 @np.errstate(all="ignore")
@@ -69,73 +102,80 @@ def compile_model(
     compile_kwargs: Mapping[str, Any] | None = None,
     log_likelihood: bool = False,
     threads: Threads | None = None,
+    rows: Rows | None = None,
     is_final: bool = True,
 ) -> CompiledModel:
     """Check that a fit belongs to a model, and only then compile.
 
     Unless the data `is_final`, nothing is evaluated, and nothing relies on its number of rows.
     """
-    compile_kwargs, threads = compile_kwargs or {}, threads or Threads()
     model = (wrapper := choose_model(approx, model)).model
     # PyMC consults whichever model is open, and the user may be inside another one.
     with pm.Model(model=None):
         layout, full = read_layout(model), on_full_data(model)
         share_cache(model, full)
         given = read_given(approx, wrapper, full, layout)
-        if given.lost and not is_final:
-            raise NotFinite(given.lost)
+        source = rows and rows.source
+        _require_usable(given, is_final=is_final, has_source=source is not None)
         fit = given.fit or Fit.normal(initial_point(model, layout), np.full(layout.dim, FIRST_SD))
         # Off the mean, where a term of a fit that has not moved could vanish.
         probe = fit.mean + np.minimum(fit.sd, 0.1) * np.cos(np.arange(fit.dim))
-        batching = read_batching(model, full, layout, probe)
-        terms = read_terms(full, batching.weights)
+        setting = Setting(full, layout, probe, compile_kwargs or {}, threads or Threads())
+        stream = source and OpenStream(setting, source, given)
+        batching = Batching() if stream else read_batching(model, full, layout, probe)
         variables = Variables(
-            full, layout, var_names, fit.mean, compile_kwargs, threads, wrapper.presentation
+            full,
+            layout,
+            var_names,
+            fit.mean,
+            setting.compile_kwargs,
+            setting.threads,
+            wrapper.presentation,
+            list(stream.containers.values()) if stream else (),
         )
         pointwise = None
         if log_likelihood:
-            pointwise = Pointwise(full, layout, batching.weights, probe, compile_kwargs)
+            pointwise = Pointwise(full, layout, batching.weights, probe, setting.compile_kwargs)
         _require_room_for(draws, layout, variables, pointwise)
-        impossible = ImpossiblePoints(full, layout, terms)
-        final_point = probe if is_final else None
-        target = compile_target(
-            full, layout, terms, impossible, max_evals, compile_kwargs, threads, final_point
-        )
-        # Our own compiler has looked every index up.
-        if not isinstance(target, NativeTarget):
-            require_valid_indices(full, layout, terms, probe)
-        change: DataChange = "none"
-        breakdown = None
+        if stream and rows:
+            density = _of_stream(stream, rows)
+        else:
+            density = _of_model(setting, batching, max_evals, rows, is_final=is_final)
+        provenance = Provenance(density.fingerprint, "none", density.batching, Origin(given.kind))
         if is_final:
-            if target.remaining >= MIN_BUDGET and not np.isfinite(target.at(probe)[0]):
-                explain_impossible(full, layout, terms, probe)
-            if not given.is_finished:
-                breakdown = find_breakdown(full, layout, terms, target, impossible, fit.moments)
-            change = _data_change(approx, given, model, full, layout, terms, target, probe)
-            if change in ("known", "in_losses") and full is model:
-                batching.uncertain += factored_terms(model, layout, probe)
+            provenance = _investigate(approx, given, fit, model, setting, density)
         description = variables.describe(wrapper.library)
         problem = Problem(
-            target,
+            density.target,
             fit,
             find_hints(full, layout),
-            impossible,
+            density.impossible,
             description.variables,
             variables.expand,
-            bool(batching.uncertain),
+            provenance.batching.is_misweighted,
             has_fit=given.fit is not None,
             is_normalised=is_normalised(full),
         )
-        lost = [one.name for one in model.free_RVs if model.rvs_to_values[one].name in given.lost]
-        origin = Origin(given.kind, given.steps, tuple(lost), breakdown)
         return CompiledModel(
             problem,
-            target,
+            density.target,
             description,
-            Provenance(fingerprint(full), change, batching, origin),
-            default_budget(full, layout, [*terms.values()], probe) if is_final else 0,
+            provenance,
+            default_budget(full, layout, [*density.terms.values()], probe) if is_final else 0,
             wrapper,
             pointwise,
+            density.tall,
+        )
+
+
+def _require_usable(given: GivenFit, *, is_final: bool, has_source: bool) -> None:
+    if given.lost and not is_final:
+        raise NotFinite(given.lost)
+    if given.was_streamed and not has_source:
+        raise ValueError(
+            "Expected all the rows as `data=`, since this fit saw them in batches, got a model that "
+            "holds only one batch. Call check(fit, model, data=batches), with batches that yield "
+            "every row once."
         )
 
 
@@ -150,17 +190,68 @@ def _require_room_for(
     )
 
 
+def _of_model(
+    setting: Setting,
+    batching: Batching,
+    max_evals: int | None,
+    rows: Rows | None,
+    *,
+    is_final: bool,
+) -> _Density:
+    model, layout = setting.model, setting.layout
+    terms = read_terms(model, batching.weights)
+    impossible, point = ImpossiblePoints(model, layout, terms), setting.point if is_final else None
+    target = compile_target(
+        model, layout, terms, impossible, max_evals, setting.compile_kwargs, setting.threads, point
+    )
+    # Our own compiler has looked every index up.
+    if not isinstance(target, NativeTarget):
+        require_valid_indices(model, layout, terms, setting.point)
+    tall = None
+    if rows is not None and (count := count_rows(model, layout.dim)):
+        tall = in_memory(setting, count, batching.weights, target, rows.rng, rows.stack)
+    return _Density(terms, target, impossible, batching, fingerprint(model), tall)
+
+
+def _of_stream(stream: OpenStream, rows: Rows) -> _Density:
+    read = stream.read(rows.rng, rows.stack, rows.observer, rows.deadline)
+    surrogates, tall = read.surrogates, read.data
+    target = surrogates(tall.first)
+    return _Density(
+        surrogates.terms, target, surrogates.impossible, read.batching, read.fingerprint, tall
+    )
+
+
+def _investigate(
+    approx: Any, given: GivenFit, fit: Fit, model: pm.Model, setting: Setting, density: _Density
+) -> Provenance:
+    """Find out what went wrong with the data or the fit, before the numerics begin."""
+    full, layout, point = setting.model, setting.layout, setting.point
+    terms, target, impossible, batching, *_ = density
+    is_streamed = density.tall is not None and density.tall.stream is not None
+    draws = FEWEST_TRIAL_DRAWS if density.tall and not is_streamed else TRIAL_DRAWS
+    if target.remaining >= MIN_BUDGET and not np.isfinite(target.at(point)[0]):
+        explain_impossible(full, layout, terms, point)
+    breakdown = None
+    if not given.is_finished:
+        breakdown = find_breakdown(full, layout, terms, target, impossible, fit.moments, draws)
+    change: DataChange = "none"
+    if not is_streamed:
+        change = _data_change(approx, given, model, setting, density, draws)
+        if change in ("known", "in_losses") and full is model:
+            batching.uncertain += factored_terms(model, layout, point)
+        if given.fit and (given.may_have_streamed or (given.model and change == "known")):
+            batching.is_outgrown = is_outgrown(full, target, given.fit)
+    lost = [one.name for one in model.free_RVs if model.rvs_to_values[one].name in given.lost]
+    origin = Origin(given.kind, given.steps, tuple(lost), breakdown)
+    return Provenance(density.fingerprint, change, batching, origin)
+
+
 def _data_change(
-    approx: Any,
-    given: GivenFit,
-    model: pm.Model,
-    full: pm.Model,
-    layout: Layout,
-    terms: Mapping[str, Any],
-    target: Target,
-    point: Array,
+    approx: Any, given: GivenFit, model: pm.Model, setting: Setting, density: _Density, draws: int
 ) -> DataChange:
     """Return what is known of whether the fit saw other data."""
+    full, layout, point, terms = setting.model, setting.layout, setting.point, density.terms
     if given.model is None or given.fit is None:
         return "known" if given.has_other_data else "none"
     if has_other_data(given.model, model, full, layout, terms, point):
@@ -169,7 +260,7 @@ def _data_change(
         return "none"
     if (losses := last_losses(approx, given.model, layout, point)) is None:
         return "unknown"
-    return compare_losses(losses, given.beta, full, layout, terms, target, given.fit)
+    return compare_losses(losses, given.beta, full, layout, terms, density.target, given.fit, draws)
 
 
 def flatten(

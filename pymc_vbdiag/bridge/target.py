@@ -26,7 +26,11 @@ class CompiledTarget(Target):
     """
 
     def __init__(
-        self, evaluator: Evaluator, dim: int, impossible: ImpossiblePoints, max_evals: int | None
+        self,
+        evaluator: Evaluator,
+        dim: int,
+        impossible: ImpossiblePoints | None,
+        max_evals: int | None,
     ) -> None:
         super().__init__(evaluator, grad=True, max_evals=max_evals)
         self.evaluator, self._dim, self._impossible = evaluator, dim, impossible
@@ -45,7 +49,11 @@ class CompiledTarget(Target):
 
     def note_failures(self, points: Array, values: Array, gradients: Array) -> None:
         """Remember points at which someone else found the `kernel` to fail."""
-        self._impossible.note(points, Evaluations(values, gradients))
+        self._note(points, Evaluations(values, gradients))
+
+    def _note(self, points: Array, found: Evaluations) -> None:
+        if self._impossible is not None:
+            self._impossible.note(points, found)
 
     def _evaluate_rows(self, points: Array) -> tuple[Array, Array]:
         # The compiled function trusts its input, and can answer for a vector of the wrong length.
@@ -68,7 +76,7 @@ class CompiledTarget(Target):
 
     def _screen(self, points: Array, found: Evaluations) -> None:
         if not math.isfinite(found.values.sum() + found.gradients.sum()):
-            self._impossible.note(points, found)
+            self._note(points, found)
             self._mark_impossible(found.values, found.gradients)
 
 
@@ -81,8 +89,8 @@ class NativeTarget(CompiledTarget):
         has_terms: bool,
         threads: Threads,
         dim: int,
-        impossible: ImpossiblePoints,
-        max_evals: int | None,
+        impossible: ImpossiblePoints | None = None,
+        max_evals: int | None = None,
     ) -> None:
         super().__init__(NativeEvaluator(kernels.density, threads), dim, impossible, max_evals)
         self._kernels, self.kernel, self.threads = kernels, kernels.density, threads
@@ -104,8 +112,8 @@ class PyTensorTarget(CompiledTarget):
         self,
         evaluator: PyTensorEvaluator,
         dim: int,
-        impossible: ImpossiblePoints,
-        max_evals: int | None,
+        impossible: ImpossiblePoints | None = None,
+        max_evals: int | None = None,
     ) -> None:
         super().__init__(evaluator, dim, impossible, max_evals)
         self._evaluate_terms = evaluator.terms  # type: ignore[method-assign]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.data import content_of
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
@@ -48,7 +48,7 @@ def explain_impossible(
         if error is None:
             has_value[name] = _is_finite(model, layout, term, point)
         elif model.data_vars and any(word in _reason(error).lower() for word in SHAPE_WORDS):
-            shapes = {one.name: np.shape(_content(one)) for one in model.data_vars}
+            shapes = {one.name: np.shape(content_of(one)) for one in model.data_vars}
             raise ValueError(
                 f"Expected data of equal lengths in {name}, got the shapes {shapes} "
                 f"({_reason(error)}). After predicting, put the data of the fit back with "
@@ -88,7 +88,7 @@ def _require_finite_data(
 
 def _non_finite_arrays(term: Any) -> Iterator[tuple[Any, Array]]:
     for leaf in ancestors([term]):
-        values = _content(leaf)
+        values = content_of(leaf)
         if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
             continue
         # PyMC's own formulas hold single infinities and NaNs.
@@ -100,12 +100,6 @@ def _mended(leaf: Any, values: Array) -> Any:
     finite = values[np.isfinite(values)]
     filled = np.where(np.isfinite(values), values, finite[0] if len(finite) else 1)
     return leaf.type.make_constant(filled.astype(values.dtype))
-
-
-def _content(leaf: Any) -> Any:
-    if isinstance(leaf, SharedVariable):
-        return leaf.get_value(borrow=True)
-    return leaf.data if isinstance(leaf, Constant) else None
 
 
 def _is_integer_array(variable: Any) -> bool:

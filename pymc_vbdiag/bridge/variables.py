@@ -1,6 +1,6 @@
 """Turn flat draws into the model's named variables, and describe those variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from math import prod
 from typing import Any
 
@@ -25,7 +25,10 @@ MAX_DETERMINISTIC_SIZE = 10_000
 
 
 class Variables:
-    """The free variables and Deterministics to report on; `point` is one to measure them at."""
+    """The free variables and Deterministics to report on; `point` is one to measure them at.
+
+    Those that read the `streamed` containers are left out.
+    """
 
     def __init__(
         self,
@@ -36,6 +39,7 @@ class Variables:
         compile_kwargs: Mapping[str, Any] | None = None,
         threads: Threads | None = None,
         presentation: Presentation | None = None,
+        streamed: Collection[Any] = (),
     ) -> None:
         self._threads, self._shown = threads or Threads(), presentation or Presentation()
         self._model, self._layout, self._compile_kwargs = model, layout, compile_kwargs or {}
@@ -54,6 +58,14 @@ class Variables:
         graphs = model.replace_rvs_by_values([named[name] for name in names])
         self._graphs = dict(zip(names, graphs, strict=True))
         self._expansions: dict[str, Expansion] = {}
+        self._containers = list(streamed)
+        self._streamed = [n for n in names if streamed and inputs_of(self._graphs[n], streamed)]
+        if self._streamed and var_names is not None:
+            raise ValueError(
+                f"Expected `var_names` that do not read the rows of `data`, got {self._streamed}. "
+                "Compute those from the corrected draws, batch by batch."
+            )
+        names = [name for name in names if name not in self._streamed]
 
         shapes = self._measure(names, np.zeros(layout.dim) if point is None else point)
         self._failing = [name for name in names if name not in shapes]
@@ -93,6 +105,12 @@ class Variables:
             f"{stem}{INTERNAL if stem in self._shown.graphs else ''}{element}"
             for stem, element in zip(stems, elements, strict=True)
         ]
+        # A streamed container holds one batch, which must not be stored as if it were the data.
+        of_batch = [one.name for one in self._containers] + [
+            one.name
+            for one in model.observed_RVs
+            if inputs_of(model.rvs_to_values[one], self._containers)
+        ]
         return Description(
             labels,
             names,
@@ -100,10 +118,11 @@ class Variables:
             {name: self._describe(name) for name in self._shapes},
             coords,
             dims | dict(self._shown.dims),
-            find_observations(model),
-            find_constants(model),
+            {k: v for k, v in find_observations(model).items() if k not in of_batch},
+            {k: v for k, v in find_constants(model).items() if k not in of_batch},
             self._large,
             self._failing,
+            self._streamed,
             library,
         )
 

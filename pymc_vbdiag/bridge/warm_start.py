@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
 
+from pymc_vbdiag.bridge.data import largest_length
 from pymc_vbdiag.bridge.density import read_layout
 from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.layout import Layout
@@ -37,6 +38,16 @@ def match_layout(model: pm.Model, labels: Sequence[str]) -> Layout:
             f"the shapes {shapes}. Pass the model that was checked."
         )
     return Layout({name: shapes[name] for name in [*filter(None, owners), *shapes]})
+
+
+def require_all_rows(model: pm.Model, rows: int) -> None:
+    """Raise if a model holds fewer rows than a result was streamed from."""
+    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    if (held := largest_length([*observed, *model.potentials])) < rows:
+        raise ValueError(
+            f"Expected a model that holds all {rows:,} rows of the check, got one with {held:,}. "
+            "NUTS would sample the posterior of that batch."
+        )
 
 
 def make_full_rank(model: pm.Model, layout: Layout, gaussian: Gaussian, seed: int) -> pm.FullRank:

@@ -1,5 +1,6 @@
 """A limit on the wall clock, expressed as the evaluations that still fit."""
 
+import copy
 import math
 import time
 
@@ -21,6 +22,13 @@ class Deadline:
         now = time.monotonic()
         self._planned, self._last = now + PLANNED_SHARE * seconds, now + LAST_SHARE * seconds
         self._since: tuple[float, int] | None = None
+
+    def less(self, seconds: float) -> "Deadline":
+        """Return an earlier deadline, for evaluations of another pace."""
+        other = copy.copy(self)
+        other._planned, other._last = self._planned - seconds, self._last - seconds
+        other._since = None
+        return other
 
     def affordable(self, evals: int) -> float:
         """Return how many evaluations may be planned, after `evals` so far."""

@@ -61,7 +61,7 @@ class Description:
     """The labels of the flat vector, the variables to report on, and the model's data.
 
     `names` and `owners` give each coordinate's element and variable as the user knows them.
-    `too_large` and `failing` name the Deterministics that are left out, by the reason.
+    `too_large`, `failing` and `streamed` name the Deterministics that are left out, by the reason.
     """
 
     labels: list[str]
@@ -74,6 +74,7 @@ class Description:
     constant_data: dict[str, Array]
     too_large: list[str] = field(default_factory=list)
     failing: list[str] = field(default_factory=list)
+    streamed: list[str] = field(default_factory=list)
     library: Library = field(default_factory=Library)
 
     @property
@@ -100,6 +101,10 @@ class Batching:
         The same for data that is never batched, where the factor is kept.
     uncertain : list of str
         Those that may hold a factor written by hand, which could not be undone.
+    missing_rows : int
+        How many fewer rows a stream has than ``total_size`` says.
+    is_outgrown : bool
+        Whether the fit saw far more rows than the model holds.
     weights : dict
         What terms of the model on the full data must be multiplied by.
     """
@@ -109,16 +114,25 @@ class Batching:
     misscaled: dict[str, float] = field(default_factory=dict)
     weighted: dict[str, float] = field(default_factory=dict)
     uncertain: list[str] = field(default_factory=list)
+    missing_rows: int = 0
+    is_outgrown: bool = False
     weights: dict[str, float] = field(default_factory=dict)
 
     def lasting(self) -> "Batching":
         """Return what concerns the density that is checked, and not only a fit to batches."""
-        return Batching(weighted=self.weighted, uncertain=self.uncertain)
+        return Batching(
+            weighted=self.weighted, uncertain=self.uncertain, missing_rows=self.missing_rows
+        )
 
     @property
     def has_misled(self) -> bool:
         """Whether the fit was made to another density than the one that is checked."""
-        return bool(self.unscaled or self.misscaled or self.unpaired or self.uncertain)
+        return bool(self.unscaled or self.misscaled or self.unpaired or self.is_misweighted)
+
+    @property
+    def is_misweighted(self) -> bool:
+        """Whether the density that is checked may not be the posterior of the data."""
+        return bool(self.uncertain or self.is_outgrown)
 
 
 class Breakdown(NamedTuple):

@@ -16,6 +16,16 @@ from pymc_vbdiag.core.target import Target
 METHODS = ("affine", "marginal", "stepwise")
 # The default budget of a costly model. What a cheap one gets beyond that is meant for draws.
 USUAL_BUDGET = 50_000
+# The default budget is what fits into this many seconds, from the usual one up to a limit.
+BUDGET_SECONDS, MAX_BUDGET = 300.0, 2_000_000
+# Rough seconds: for a call; for each parameter or observation; and for each number in the data.
+CALL_COST, ROW_COST, DATA_COST = 1e-4, 5e-8, 1e-9
+
+
+def affordable_evals(rows: int, values: int, other_seconds: float = 0.0) -> int:
+    """Return the default budget for a model with so many rows, and numbers in its data."""
+    cost = CALL_COST + ROW_COST * rows + DATA_COST * values + other_seconds
+    return int(np.clip(round(BUDGET_SECONDS / cost, -4), USUAL_BUDGET, MAX_BUDGET))
 
 
 class Progress(NamedTuple):
@@ -58,7 +68,7 @@ class Problem:
     variables : mapping
         The user's variables to report on. ``expand(points, names)`` returns their values.
     is_misweighted : bool
-        Whether the target may count its data too often.
+        Whether the target may count its data too often, or lack most of it.
     has_fit : bool
         Whether there is a fit to judge. If not, `fit` is only a place to start.
     is_normalised : bool
@@ -87,11 +97,17 @@ class Observer:
     def begins(self, stage: str) -> None:
         """Note the name of a stage."""
 
+    def reads(self, passes: int, rows: int) -> None:
+        """Note which pass over streamed data this is, and the rows that it has read."""
+
+    def counts(self, evals: Callable[[], float]) -> None:
+        """Note what returns the evaluations so far."""
+
     def located(self, fit: Gaussian, best: Gaussian) -> None:
         """Note the fit's moments, and the Gaussian on which the affine method converged."""
 
-    def judged(self, settled: float, evals_wanted: float) -> None:
-        """Note the share of the elements that are settled, and what the rest is likely to take."""
+    def judged(self, settled: float, work_left: float) -> None:
+        """Note the share of the elements that are settled, and the work left over the stage's."""
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ class Correction:
         The Pareto k of its importance weights; NaN if it has none.
     doubt : str
         Why no parameter is reliable; empty if there is no such reason.
+    sample : Sample
+        The one that the `draws` were taken from.
     """
 
     source: str
@@ -46,6 +48,7 @@ class Correction:
     draws_ess: float
     khat: float
     doubt: str
+    sample: Sample
 
     @property
     def reliable(self) -> Array:
@@ -69,6 +72,7 @@ class Correction:
             _effective_size(sample, rows, ess),
             estimate.khat,
             judgement.doubt,
+            sample,
         )
 
     @classmethod
@@ -79,7 +83,10 @@ class Correction:
         moments = Moments(gaussian.mean, gaussian.sd, *np.full((4, gaussian.dim), np.nan))
         cov = LowRank.with_sd(gaussian.sd) if gaussian.dim > MAX_DENSE_DIM else gaussian.cov
         none, draws = np.zeros(gaussian.dim, dtype=bool), gaussian.draw(count, rng)
-        return cls("affine", moments, none, cov, None, draws, 0.0, float(count), np.nan, doubt)
+        sample = Sample.unweighted(draws)
+        return cls(
+            "affine", moments, none, cov, None, draws, 0.0, float(count), np.nan, doubt, sample
+        )
 
 
 def is_shown_by(drawn: Array, moments: Moments) -> Array:

@@ -237,7 +237,7 @@ class Engine:
                 *(estimate.efficiency, estimate.divergent, growth, judgement.doubt),
             )
             wanted = min(spent * max(growth - 1, 0), target.remaining)
-            self.settings.observer.judged(settled_share(judgement), wanted)
+            self.settings.observer.judged(settled_share(judgement), wanted / spent)
             # A sample in doubt may never pass, so the time beside the model counts against it too.
             effort = spent + sampler.overhead if judgement.doubt else spent
             if growth <= 1 or self._is_outbid(judgement, effort, growth, other):

@@ -68,6 +68,12 @@ class Quantity:
     is_identified: Array
     is_hopeless: Array
 
+    def widened(self, error: float) -> "Quantity":
+        """Add an error, in sds, to those that are reported."""
+        own = self.comparison
+        errors = np.hypot([own.mcse_mean, own.mcse_sd], error * own.sd)
+        return replace(self, comparison=own._replace(mcse_mean=errors[0], mcse_sd=errors[1]))
+
 
 def measure_quantities(
     problem: Problem, correction: Correction, judgement: Judgement | None, rng: np.random.Generator

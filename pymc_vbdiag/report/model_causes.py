@@ -36,6 +36,21 @@ def some(names: Iterable[str]) -> str:
 def batching_causes(batching: Batching) -> list[Cause]:
     """Say how the density that was fitted differs from the one that was checked."""
     causes = []
+    if batching.is_outgrown:
+        causes.append(
+            Cause(
+                "the fit is far narrower than the rows in the model's containers could make it, so "
+                "those may be only a batch",
+                "pass all the rows, `pm_vbdiag.check(approx, model, data=batches)`",
+            )
+        )
+    if batching.missing_rows:
+        causes.append(
+            Cause(
+                f"the data has {batching.missing_rows:,} rows fewer than total_size says",
+                "if a loader drops its last short batch, pass its source instead",
+            )
+        )
     if batching.unscaled:
         causes.append(
             Cause(
@@ -159,10 +174,13 @@ def omissions(description: Description, diagnosis: Diagnosis) -> list[Cause]:
         names = some(description.failing)
         what = f"the result leaves out {names}, which raises an error at the fit's mean"
         causes.append(Cause(what, "compute it from the corrected draws"))
+    if description.streamed:
+        what = f"the result leaves out {some(description.streamed)}, which reads the streamed rows"
+        causes.append(Cause(what, "compute it from the corrected draws"))
     return causes
 
 
 def call_again(diagnosis: Diagnosis, options: str) -> str:
     """Return the call that made a diagnosis, with other options, as code."""
     call = "check(approx, model" if diagnosis.problem.has_fit else "fit(model"
-    return f"`pm_vbdiag.{call}, {options})`"
+    return f"`pm_vbdiag.{call}, {'data=batches, ' if diagnosis.passes else ''}{options})`"

@@ -1,7 +1,7 @@
 """A progress bar, and an early word on the fit if the check proves long."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
@@ -12,7 +12,6 @@ from rich.text import Text
 
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Observer
-from pymc_vbdiag.core.target import Target
 
 # A check that has taken this long, or is likely to, says what it knows so far.
 LONG_SECONDS = 15.0
@@ -20,38 +19,45 @@ LONG_SECONDS = 15.0
 GROSS_SHIFT, GROSS_RATIO = 1.0, 2.0
 
 
-class _Evaluations(ProgressColumn):
-    """Reads the target's counter whenever the bar is drawn, so that counting costs nothing."""
+class _Counts(ProgressColumn):
+    """Reads the evaluations whenever the bar is drawn, so that counting costs nothing."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._target = target
+        self.evals: Callable[[], float] = lambda: 0
+        self.passes = ""
 
     def render(self, task: object) -> Text:
-        return Text(f"{self._target.evals:,} evaluations")
+        return Text(self.passes or f"{self.evals():,.0f} evaluations")
 
 
 class _Display(Observer):
     """Keeps a bar up to date."""
 
-    def __init__(self, bar: Progress, target: Target) -> None:
-        self._bar, self._target = bar, target
-        self._task = bar.add_task("", total=1.0, left="")
-        self._started, self._first_evals, self._early_word = time.monotonic(), target.evals, ""
-        self._stage_started = self._started
+    def __init__(self, bar: Progress, counts: _Counts) -> None:
+        self._bar, self._counts = bar, counts
+        self._task = bar.add_task("compiling", total=1.0, left="")
+        self._started = self._stage_started = time.monotonic()
+        self._early_word = ""
 
     def begins(self, stage: str) -> None:
-        self._stage_started, self._first_evals = time.monotonic(), self._target.evals
+        self._stage_started = time.monotonic()
         self._bar.update(self._task, description=stage, left="")
         self._speak_if_long(0.0)
+
+    def reads(self, passes: int, rows: int) -> None:
+        self._counts.passes = f"pass {passes}, {rows:,} rows"
+        self._bar.update(self._task, description="full data")
+
+    def counts(self, evals: Callable[[], float]) -> None:
+        self._counts.evals = evals
 
     def located(self, fit: Gaussian, best: Gaussian) -> None:
         self._early_word = early_word(fit, best)
         self._speak_if_long(0.0)
 
-    def judged(self, settled: float, evals_wanted: float) -> None:
-        spent = max(self._target.evals - self._first_evals, 1)
-        seconds = evals_wanted * (time.monotonic() - self._stage_started) / spent
+    def judged(self, settled: float, work_left: float) -> None:
+        seconds = work_left * (time.monotonic() - self._stage_started)
         left = f"about {timedelta(seconds=round(seconds))} left" if seconds >= 1 else ""
         self._bar.update(self._task, completed=settled, left=left)
         self._speak_if_long(seconds)
@@ -78,7 +84,7 @@ def early_word(fit: Gaussian, best: Gaussian) -> str:
 
 
 @contextmanager
-def show_progress(target: Target, enabled: bool) -> Iterator[Observer]:
+def show_progress(enabled: bool) -> Iterator[Observer]:
     """Yield what the check reports its progress to."""
     if not enabled:
         yield Observer()
@@ -87,10 +93,10 @@ def show_progress(target: Target, enabled: bool) -> Iterator[Observer]:
         TextColumn("{task.description}"),
         BarColumn(),
         TextColumn("{task.percentage:.0f}% settled"),
-        _Evaluations(target),
+        counts := _Counts(),
         TimeElapsedColumn(),
         TextColumn("{task.fields[left]}"),
     )
     with Progress(*columns, console=Console(stderr=True)) as bar:
-        yield (display := _Display(bar, target))
+        yield (display := _Display(bar, counts))
         display.ends()

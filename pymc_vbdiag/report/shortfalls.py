@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Library
 from pymc_vbdiag.core.problem import USUAL_BUDGET
-from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.diagnosis import UNCONFIRMED, Diagnosis
 from pymc_vbdiag.report.model_causes import Cause, call_again, some
 from pymc_vbdiag.result.tally import name_variables
 
@@ -70,6 +70,10 @@ def no_estimate(
     if not len(unreliable):
         return None
     resumed, nuts = call_again(diagnosis, "resume=result"), f"run NUTS with `{library.sample}`"
+    if diagnosis.passes:
+        nuts = "run NUTS on a model that holds as many of the rows as fit in memory"
+    if correction.doubt == UNCONFIRMED:
+        return Cause(f"the estimate is in doubt because {UNCONFIRMED}", nuts)
     if diagnosis.interrupted:
         what = f"{correction.doubt}, so this is the best estimate so far"
         return Cause(what, f"let it finish with {resumed}")

@@ -17,19 +17,23 @@ ROUNDINGS = 1000
 WARM_UP_RHAT = 1.3
 # A later estimate refutes an earlier one that is this many of their joint errors away.
 REFUTING_ERRORS = 5.0
+OF_OTHERS = (
+    "Expected a result of the same model and data for `resume`, got one of others. Leave it out to "
+    "start afresh."
+)
 
 
-def read_progress(result: Any, problem: Problem, labels: list[str], fingerprint: str) -> Progress:
-    """Return the affine map and any chains of a result, which must be of the same posterior."""
+def require_same_data(result: Any, labels: list[str], fingerprint: str) -> None:
+    """Raise unless a result is of these parameters and this data."""
     found = read_group(result, "diagnostics")
-    is_alike = (
-        found["param"].values.tolist() == labels and found.attrs["data_fingerprint"] == fingerprint
-    )
-    if not (is_alike and _has_same_density(result, problem)):
-        raise ValueError(
-            "Expected a result of the same model and data for `resume`, got one of others. Leave "
-            "it out to start afresh."
-        )
+    if found["param"].values.tolist() != labels or found.attrs["data_fingerprint"] != fingerprint:
+        raise ValueError(OF_OTHERS)
+
+
+def read_progress(result: Any, problem: Problem) -> Progress:
+    """Return the affine map and any chains of a result, which must be of the same posterior."""
+    if not _has_same_density(result, problem):
+        raise ValueError(OF_OTHERS)
     affine, stored = get_group(result, "affine"), get_group(result, "chains")
     progress = Progress()
     if stored is not None and not _are_far_apart(result):
@@ -89,7 +93,8 @@ def better_of(earlier: Any, later: Any) -> Any:
     then takes over any longer chains, so that their cost is not lost.
     """
     old, new = get_groups(earlier), get_groups(later)
-    if not _is_same_question(old, new):
+    # Nothing shows that an earlier result for streamed rows had the same prior.
+    if "passes" in new["diagnostics"].attrs or not _is_same_question(old, new):
         return later
     keys = ("mean", "sd", "mcse_mean", "mcse_sd", "reliable")
     before, after = (
@@ -123,7 +128,7 @@ def _is_same_question(old: dict[str, xr.Dataset], new: dict[str, xr.Dataset]) ->
 
 def finished_readings(result: Any) -> dict[str, xr.Dataset]:
     """Return the marginal and stepwise groups of a result that had the budget to reach chains."""
-    if get_group(result, "chains") is None:
+    if get_group(result, "chains") is None or "passes" in read_group(result, "diagnostics").attrs:
         return {}
     groups = {name: get_group(result, name) for name in METHODS[1:]}
     return {name: group for name, group in groups.items() if group is not None}

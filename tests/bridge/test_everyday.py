@@ -77,7 +77,9 @@ def test_an_index_beyond_the_effects_is_named_before_anything_runs(options):
 def test_data_that_is_not_finite_is_named(name, value, word):
     approx = mean_field(model := line(), 2.0, 0.3)
     model[name].set_value(np.where(np.arange(40) == 7, value, X))
-    with pytest.raises(ValueError, match=rf"in {name}, which y reads, got {word} in 1 of 40 .*\[7\]"):
+    with pytest.raises(
+        ValueError, match=rf"in {name}, which y reads, got {word} in 1 of 40 .*\[7\]"
+    ):
         check(approx)
 
 
@@ -96,7 +98,9 @@ def test_nuts_starts_from_transformed_variables_with_dims():
         pmd.ZeroSumNormal("effect", core_dims="k", dims="k")
     result = check(mean_field(model, [3.0, 3.0, 0.0], 0.3))
     options = {"draws": 20, "tune": 0, "chains": 1, "progressbar": False, "random_seed": 0}
-    draws = pm.sample(**options, compute_convergence_checks=False, **pm_vbdiag.nuts_kwargs(result, model))
+    draws = pm.sample(
+        **options, compute_convergence_checks=False, **pm_vbdiag.nuts_kwargs(result, model)
+    )
     np.testing.assert_allclose(np.log(draws["posterior"]["scale"]), 3, atol=0.5)
 
 
@@ -171,7 +175,10 @@ def counts_model(likelihood):
 
 @pytest.mark.parametrize(
     ("likelihood", "is_lost"),
-    [(lambda y, rate: y * pt.log(rate) - rate, False), (lambda y, rate: -((y**0.5 - rate**0.5) ** 2), True)],
+    [
+        (lambda y, rate: y * pt.log(rate) - rate, False),
+        (lambda y, rate: -((y**0.5 - rate**0.5) ** 2), True),
+    ],
 )
 def test_a_fit_that_stopped_on_a_nan_is_explained_and_cured(likelihood, is_lost, tmp_path):
     inference = pm.ADVI(model=(model := counts_model(likelihood)), random_seed=0)
@@ -180,7 +187,9 @@ def test_a_fit_that_stopped_on_a_nan_is_explained_and_cured(likelihood, is_lost,
     assert np.isnan(inference.approx.mean.eval()).any() == is_lost
     result = check(inference)
     pm_vbdiag.assert_reliable(result)
-    assert "draws of factor reach values at which the log density of reads is NaN" in verdict(result)
+    assert "draws of factor reach values at which the log density of reads is NaN" in verdict(
+        result
+    )
     assert "converged" not in verdict(result)
     with pytest.raises(AssertionError, match="not ok"):
         pm_vbdiag.assert_ok(result)

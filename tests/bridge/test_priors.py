@@ -81,4 +81,6 @@ def test_a_truncated_prior():
     row = pm_vbdiag.summary(check(mean_field(model, 0.0, 1.0))).loc["x"]
     mean, square = (np.e - 2) / (np.e - 1), (2 * np.e - 5) / (np.e - 1)
     assert row["reliable"]
-    np.testing.assert_allclose(row[["mean", "sd"]].astype(float), [mean, (square - mean**2) ** 0.5], 0.04)
+    np.testing.assert_allclose(
+        row[["mean", "sd"]].astype(float), [mean, (square - mean**2) ** 0.5], 0.04
+    )

@@ -22,7 +22,9 @@ def test_an_mmm_saves_loads_and_predicts_with_the_corrected_draws(tmp_path):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.gamma(1, 1, (60, 2)), columns=["tv", "web"])
     X["date"] = pd.date_range("2025-01-06", periods=60, freq="W-MON")
-    y = pd.Series(3 + np.tanh(X["tv"] / 2) + np.tanh(X["web"] / 2) + rng.normal(0, 0.1, 60), name="y")
+    y = pd.Series(
+        3 + np.tanh(X["tv"] / 2) + np.tanh(X["web"] / 2) + rng.normal(0, 0.1, 60), name="y"
+    )
     mmm = MMM(
         date_column="date",
         channel_columns=["tv", "web"],
@@ -57,7 +59,9 @@ def customers():
     times = rng.exponential(1 / rate[:, None], (400, 60)).cumsum(axis=1)
     counts = np.minimum((times < 30).sum(axis=1), rng.geometric(dropout))
     recency = np.where(counts, times[np.arange(400), counts - 1], 0)
-    return pd.DataFrame({"customer_id": range(400), "frequency": counts, "recency": recency, "T": 30})
+    return pd.DataFrame(
+        {"customer_id": range(400), "frequency": counts, "recency": recency, "T": 30}
+    )
 
 
 def test_a_clv_model_that_was_only_built(customers, tmp_path):

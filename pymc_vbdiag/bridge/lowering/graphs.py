@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -16,6 +14,7 @@ from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blas import BatchedDot
 from pytensor.tensor.blockwise import Blockwise
 
+from pymc_vbdiag.bridge.data import content_of
 from pymc_vbdiag.bridge.lowering import loops
 from pymc_vbdiag.bridge.lowering.rewriting import inner_graph
 from pymc_vbdiag.bridge.lowering.tensors import RULES, perform, require_constant
@@ -49,11 +48,7 @@ class Lowering:
         return list(map(self._value, outputs))
 
     def _value(self, variable: Any) -> Any:
-        if isinstance(variable, Constant):
-            return variable.data
-        if isinstance(variable, SharedVariable):
-            return variable.get_value(borrow=True)
-        return self.known[variable]
+        return self.known[variable] if variable in self.known else content_of(variable)
 
     def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
         op, program = node.op, self._program

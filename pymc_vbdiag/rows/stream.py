@@ -1,0 +1,87 @@
+"""Make passes over a source, and see that each yields the same rows."""
+
+from collections.abc import Mapping
+
+from pymc_vbdiag.core.deadline import Deadline
+from pymc_vbdiag.core.problem import Observer
+from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.rows.batches import Container
+from pymc_vbdiag.rows.census import Census
+from pymc_vbdiag.rows.passes import Findings, Likelihood, Pass
+from pymc_vbdiag.rows.sources import AGAIN, Source
+
+# A source with this many times the rows that the model declares is taken to be endless.
+MAX_EXCESS = 1000
+ONCE = "One pass must yield every row once, and then stop."
+
+
+class Stream:
+    """The rows of a source; `declared` is how many the model says there are, or 0.
+
+    Attributes
+    ----------
+    census : Census or None
+        That of the first pass.
+    passes : int
+        How many were begun.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        likelihood: Likelihood,
+        containers: Mapping[str, Container],
+        declared: int,
+        threads: Threads,
+        observer: Observer,
+        deadline: Deadline | None,
+    ) -> None:
+        self._source, self._likelihood, self._containers = source, likelihood, containers
+        self._declared, self._threads = declared, threads
+        self._observer, self._deadline = observer, deadline
+        self.census: Census | None = None
+        self.passes = 0
+
+    def read(self, work: Pass) -> Findings:
+        """Make one pass."""
+        self._require_time()
+        self.passes += 1
+        self._observer.reads(self.passes, 0)
+        found = self._source.read(
+            work, self._likelihood, self._containers, self._threads, self._watch
+        )
+        if found is None:
+            raise ValueError(
+                "Expected `data` that can be read again and again, got a source that is empty in "
+                f"pass {self.passes}, so it can be read only once. {AGAIN}"
+            )
+        self.census = self.census or found.census
+        if found.census.fingerprint != self.census.fingerprint:
+            same = found.census.rows == self.census.rows
+            raise self._changed("other values" if same else f"{found.census.rows:,}")
+        return found
+
+    def _watch(self, found: Findings) -> None:
+        rows = found.census.rows
+        self._observer.reads(self.passes, rows)
+        if self.census is not None and rows > self.census.rows:
+            raise self._changed("more")
+        if self.census is None and not self._source.is_finite and rows > self._declared:
+            if found.census.epochs:
+                symptom = f"has yielded each row about {found.census.epochs:.0f} times"
+                raise ValueError(f"Expected `data` to end, got a source that {symptom}. {ONCE}")
+            if rows > MAX_EXCESS * self._declared > 0:
+                symptom = f"has yielded {rows:,} rows for a total_size of {self._declared:,}"
+                raise ValueError(f"Expected `data` to end, got a source that {symptom}. {ONCE}")
+        self._require_time()
+
+    def _require_time(self) -> None:
+        if self._deadline is not None:
+            self._deadline.require(0, 0)
+
+    def _changed(self, now: str) -> ValueError:
+        assert self.census is not None
+        return ValueError(
+            "Expected the same rows in every pass over `data`, got a source that changed: "
+            f"{self.census.rows:,} rows in the first, and {now} in pass {self.passes}. {ONCE}"
+        )
