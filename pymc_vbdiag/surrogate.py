@@ -152,7 +152,7 @@ class _Search:
         self._calibrate(points, self._read(points), gaussian)
 
     def _confirmed(self, is_last: bool) -> Diagnosis | None:
-        """Diagnose the surrogate and test it; if that fails, calibrate on the test and try again."""
+        """Diagnose the surrogate and test it; if that fails, calibrate on the test and retry."""
         for is_retry in (False, True):
             gaussian, found = self._locate(), self._diagnose(BUDGET_SHARE)
             sample, moments = found.correction.sample, found.correction.moments

@@ -79,7 +79,7 @@ def test_a_rare_event_is_not_a_constant(result):
     reliable = pm_vbdiag.summary(derived)["reliable"]
     assert reliable["zero"] and not reliable["rare"]
     assert "leave the moments of rare open" in verdict(derived)
-    with pytest.raises(AssertionError, match="1 of 3 derived variables.\n  unreliable: rare\n"):
+    with pytest.raises(AssertionError, match=r"1 of 3 derived variables\.\n  unreliable: rare\n"):
         pm_vbdiag.assert_reliable(derived)
     pm_vbdiag.assert_reliable(derived, "~rare")
 

@@ -71,7 +71,7 @@ def calibrate(
 ) -> Array:
     """Return new `weights` for the terms of `rows`, which close some `gaps` in their gradients.
 
-    `drawn` holds the weights that the sampling gave; a row that was certain keeps its weight of one.
+    `drawn` holds the weights that the sampling gave; a row that was certain keeps a weight of one.
     """
     totals, spread = _Totals(rows, points, gaussian), np.sqrt(drawn * (drawn - 1))
     wanted = totals(weights) + totals.split(gaps)

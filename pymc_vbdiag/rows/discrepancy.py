@@ -1,6 +1,6 @@
 """Measure by how much a surrogate's posterior differs from the exact one.
 
-With the gap ``g = log p - log surrogate`` at the surrogate's draws, the exact mean of any quantity f
+With the gap ``g = log p - log surrogate`` at the surrogate's draws, the exact mean of a quantity f
 differs by ``Cov(f, g)``, to first order. So no mean is off by more than ``sd(g)`` of its standard
 deviations, and n draws measure each such shift to within ``sd(g) / sqrt(n)``.
 """

@@ -1,8 +1,8 @@
 """Draw a weighted subsample in one pass, by priority sampling (Duffield, Lund and Thorup, 2007).
 
-A row's priority is its score over a uniform number. Those of the highest priority are kept, and each
-stands for ``max(1, t / score)`` rows, where t is the highest priority left out. So sums are unbiased
-in any order of the rows, and a row that matters enough is kept for certain.
+A row's priority is its score over a uniform number. Those of the highest priority are kept, and
+each stands for ``max(1, t / score)`` rows, where t is the highest priority left out. So sums are
+unbiased in any order of the rows, and a row that matters enough is kept for certain.
 """
 
 from typing import NamedTuple

@@ -12,7 +12,7 @@ from pymc_vbdiag.rows.stream import Stream
 from pymc_vbdiag.rows.subsample import Sampling, Subsample
 
 ROWS_PER_PARAMETER = 100
-# A stream's passes cost more than any work on so many rows. In memory that work is most of the cost.
+# A stream's passes cost more than any work on so many rows. In memory that work is half the cost.
 FEWEST_STREAMED, FEWEST_IN_MEMORY = 20_000, 2500
 MAX_ROWS, MAX_VALUES = 1_000_000, 16_000_000
 

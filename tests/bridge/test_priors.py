@@ -1,4 +1,4 @@
-"""Every continuous distribution can be checked as a prior, and as a variable with imputed values."""
+"""Every continuous distribution can be checked as a prior, and with imputed values."""
 
 import warnings
 

@@ -96,7 +96,8 @@ def test_there_and_back(name):
     plain = get_group(raw, "posterior")
     plain = plain.drop_vars([one for one in parameters if inner[one] in inner.deterministics])
     converted = model.backend._clean_results(make_container({"posterior": plain}), True, False)
-    assert set(ours) == set(theirs := get_group(converted, "posterior"))
+    theirs = get_group(converted, "posterior")
+    assert set(ours) == set(theirs)
     for one in theirs:
         assert ours[one].dims == theirs[one].dims
         np.testing.assert_allclose(ours[one], theirs[one], rtol=1e-6, atol=1e-9)
