@@ -112,20 +112,17 @@ def _judge(
     name: str,
     function: Function,
 ) -> tuple[Quantity, str]:
-    values, posterior = as_rows(draws["posterior"]), groups["posterior"]
+    values = as_rows(draws["posterior"])
     sample = Sample.unweighted(reads.values())
     found = assess(sample, values)
-    # Repeats among the draws, and their dependence, leave fewer that count.
-    inflation = np.sqrt(len(sample) / np.clip(posterior.attrs.get("ess", np.inf), 1, len(sample)))
+    inflation = np.sqrt(len(sample) / _effective_size(groups, reads, sample))
     moments = found.moments.replaced(found.moments.values, inflation * found.moments.errors)
     alone = replace(found, moments=moments)
     if sample.points.size:
         alone = with_rare_events(sample, alone, partial(_at_points, reads, name, function))
     found = alone.disputed(_passed_on(groups["statistics"], reads, sample, values))
     fitted = as_rows(draws["approximation"]) if "approximation" in draws else None
-    is_in_doubt = not any(
-        own.sel({STATISTIC_DIM: "reliable"}).any() for own in groups["statistics"].values()
-    )
+    is_in_doubt = not any(own.any() for own in _row(groups["statistics"], "reliable").values())
     quantity = compare_with_fit(
         summarise_fit(fitted, values.shape[1]),
         sample,
@@ -139,6 +136,24 @@ def _judge(
     return quantity, _shortfall(name, alone, values)
 
 
+def _effective_size(groups: dict[str, xr.Dataset], reads: Reads, sample: Sample) -> float:
+    """Return how many of the draws count, given their repeats and their dependence.
+
+    The stored size is that of the worse parameters, which the quantity may not read.
+    """
+    stored = groups["posterior"].attrs.get("ess", len(sample))
+    if not sample.points.size:
+        return len(sample)
+    sd, error = (reads.of(_row(groups["statistics"], name)) for name in ("sd", "mcse_mean"))
+    counts = np.unique(sample.points.sum(axis=1), return_counts=True)[1]
+    own = 1 / (counts @ counts / len(sample) ** 2 + np.max((error / sd)[sd != 0] ** 2, initial=0))
+    return float(np.clip(np.fmax(stored, own), 1, len(sample)))
+
+
+def _row(statistics: xr.Dataset, name: str) -> xr.Dataset:
+    return statistics.sel({STATISTIC_DIM: name}, drop=True)
+
+
 def _at_points(reads: Reads, name: str, function: Function, points: Array) -> Array:
     """Return the quantity at other values of what it reads; NaN if the function refuses them."""
     try:
@@ -150,7 +165,7 @@ def _at_points(reads: Reads, name: str, function: Function, points: Array) -> Ar
 def _passed_on(statistics: xr.Dataset, reads: Reads, sample: Sample, values: Array) -> Array:
     """Return the errors, in sds, that the unreliable elements which were read pass on."""
     sd, mcse_mean, mcse_sd, reliable, rhat = (
-        reads.of(statistics.sel({STATISTIC_DIM: row}, drop=True))
+        reads.of(_row(statistics, row))
         for row in ("sd", "mcse_mean", "mcse_sd", "reliable", "r_hat")
     )
     by_rhat = MAX_NOISE * np.sqrt(np.maximum(rhat - 1, 0) / (MAX_RHAT - 1))

@@ -74,7 +74,7 @@ def remembered_derivation(model: pm.Model, purpose: str, make: Callable[[], T]) 
     values, transforms = model.rvs_to_values, model.rvs_to_transforms
     graphs = [*values, *values.values(), *model.potentials]
     ops = (node.op for node in applys_between([], graphs))
-    is_builtin = all(map(_is_builtin, transforms.values())) and not any(map(_is_custom, ops))
+    is_builtin = all(map(_is_builtin, transforms.values())) and not any(map(is_custom, ops))
     # A private copy is gone after one check, and so is what was derived from it.
     if not (is_builtin and is_plain(graphs)) or _CACHES.get(model, _Cache()).is_copy:
         return make()
@@ -82,12 +82,12 @@ def remembered_derivation(model: pm.Model, purpose: str, make: Callable[[], T]) 
     return _look_up(model, graphs, settings, make)
 
 
-def _is_custom(op: Any) -> bool:
+def is_custom(op: Any) -> bool:
     """Return whether an Op, or one within it, takes its log density from a user's function."""
     if isinstance(op := getattr(op, "core_op", op), CustomDistRV | CustomSymbolicDistRV):
         return True
     inner = applys_between([], op.inner_outputs) if isinstance(op, HasInnerGraph) else ()
-    return any(_is_custom(node.op) for node in inner)
+    return any(is_custom(node.op) for node in inner)
 
 
 def _is_builtin(part: Any) -> bool:

@@ -10,7 +10,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import ancestors
 
-from pymc_vbdiag.bridge.cache import remembered
+from pymc_vbdiag.bridge.cache import is_custom, remembered
 from pymc_vbdiag.bridge.compiling import without_c_compiler
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
@@ -20,12 +20,20 @@ UNNORMALISED = {"FlatRV", "HalfFlatRV", "ICARRV", "CARRV", "_LKJCholeskyCovRV", 
 
 
 def support_point(model: pm.Model) -> dict[str, Array]:
-    """Return a typical value of each prior, unconstrained, whatever the user's initial values."""
-    overrides = dict.fromkeys(model.free_RVs, "support_point")
+    """Return a typical value of each prior, unconstrained, whatever the user's initial values.
+
+    A `CustomDist` may have none but that value.
+    """
+    own = [
+        v
+        for v in model.free_RVs
+        if is_custom(v.owner.op) and model.rvs_to_initial_values[v] is not None
+    ]
+    overrides = {one: "support_point" for one in model.free_RVs if one not in own}
     variables = tuple((one, model.rvs_to_transforms[one]) for one in model.free_RVs)
     make = partial(make_initial_point_fn, model=model, overrides=overrides)
     with pm.Model(model=None), without_c_compiler(), np.errstate(all="ignore"):
-        return remembered(model, [], ("support point", variables), make)(0)
+        return (make() if own else remembered(model, [], ("support point", variables), make))(0)
 
 
 def initial_point(model: pm.Model, layout: Layout) -> Array:

@@ -174,8 +174,8 @@ def _require_usable(given: GivenFit, *, is_final: bool, has_source: bool) -> Non
     if given.was_streamed and not has_source:
         raise ValueError(
             "Expected all the rows as `data=`, since this fit saw them in batches, got a model "
-            "that holds only one batch. Call check(fit, model, data=batches), with batches that yield "
-            "every row once."
+            "that holds only one batch. Call check(fit, model, data=batches), with batches that "
+            "yield every row once."
         )
 
 

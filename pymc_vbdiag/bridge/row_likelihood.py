@@ -113,7 +113,7 @@ class RowLikelihood:
         """Name the terms in which a row's share depends on which other rows come with it."""
         count = min(length_of(columns), TESTED_ROWS)
         whole = self.by_numpy(take(columns, slice(count)))
-        tolerance, names = ROUNDINGS * np.finfo(self._vector.dtype).eps, {}
+        tolerance, names = ROUNDINGS * np.finfo(self._vector.dtype).eps, dict[str, None]()
         for rows in np.array_split(np.random.default_rng(0).permutation(count), [count // 3]):
             for name, part in self.by_numpy(take(columns, rows)).items() if len(rows) else ():
                 scale = np.abs(whole[name][np.isfinite(whole[name])]).max(initial=1)

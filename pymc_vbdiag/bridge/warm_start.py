@@ -82,9 +82,27 @@ def make_sample_kwargs(
         values = {value.name: value for value in model.value_vars}
         ordered = [values[name] for name in layout.shapes]
         potential = _potential(gaussian, ordered[0].dtype)
+        options = {"vars": ordered, "potential": potential, "model": model, **options}
+        # PyMC takes no initial value for a transformed `pymc.dims` variable.
+        if any(hasattr(v.type, "dims") and model.rvs_to_transforms[v] for v in model.free_RVs):
+            starts = gaussian.draw(GAUSSIAN_STARTS, np.random.default_rng(0))
+            return {"model": model, "step": NutsFromStarts(starts, **options), "initvals": {}}
         initvals = _random_start(model, layout, gaussian, draws)
-        step = pm.NUTS(vars=ordered, potential=potential, model=model, **options)
-    return {"model": model, "step": step, "initvals": initvals}
+        return {"model": model, "step": pm.NUTS(**options), "initvals": initvals}
+
+
+class NutsFromStarts(pm.NUTS):
+    """PyMC's NUTS, which moves each chain to one of some flat `starts` before its first step."""
+
+    def __init__(self, starts: Array, **options: Any) -> None:
+        super().__init__(**options)
+        self._starts = starts
+
+    def astep(self, q0: Any) -> Any:
+        """Take one step."""
+        if not self.iter_count:
+            q0 = q0._replace(data=self.rng.choice(self._starts).astype(q0.data.dtype))
+        return super().astep(q0)
 
 
 def _potential(gaussian: Gaussian, dtype: str) -> Any:
@@ -108,9 +126,4 @@ def _random_start(
         points = gaussian.draw(GAUSSIAN_STARTS, np.random.default_rng(0))
         draws = Variables(model, layout, names).expand(points)
     index = pm.DiscreteUniform.dist(0, len(draws[names[0]]) - 1)
-    starts = {name: pt.constant(np.array(draws[name]))[index] for name in names}
-    # The transform of a `pymc.dims` variable takes only a tensor with dims.
-    return {
-        name: model[name].type.filter_variable(start) if hasattr(model[name], "dims") else start
-        for name, start in starts.items()
-    }
+    return {name: pt.constant(np.array(draws[name]))[index] for name in names}

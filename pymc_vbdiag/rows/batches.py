@@ -136,7 +136,7 @@ def _as_numbers(values: Any, name: str, number: int) -> Array:
         if isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype):
             return values.to_numpy(dtype=float, na_value=np.nan)
         if isinstance(values, np.ma.MaskedArray):
-            return values.astype(float).filled(np.nan)
+            return np.ma.filled(values.astype(float), np.nan)
         if (array := np.asarray(values)).dtype == object:
             # Parquet's lists arrive as one array in each cell.
             return np.array(array.tolist(), dtype=float)

@@ -65,5 +65,5 @@ class MarketingWrapper(Wrapper):
         wrapped = self._wrapped
         if hasattr(wrapped, "xarray_dataset"):
             return wrapped.create_fit_data(wrapped.xarray_dataset, None)
-        data = getattr(wrapped, "data", None)
+        data: Any = getattr(wrapped, "data", None)
         return data.to_xarray() if hasattr(data, "to_xarray") else data
