@@ -33,7 +33,7 @@ class GivenFit:
     model : pymc.Model, optional
         The one that it was fitted to.
     is_finished : bool
-        Whether its optimiser is known to have come to an end.
+        False for an inference object that an error may have stopped.
     beta : float, optional
         The weight that its objective gave the prior and the entropy.
     has_other_data : bool
@@ -117,7 +117,7 @@ def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) ->
         fit,
         model=approximation.model,
         steps=steps,
-        is_finished=hasattr(approximation, "hist") and steps == passed_on,
+        is_finished=approx is approximation or (steps == passed_on and steps > 0),
         beta=None if beta is None else float(np.asarray(getattr(beta, "eval", lambda: beta)())),
     )
 

@@ -127,7 +127,7 @@ class Batching:
     @property
     def has_misled(self) -> bool:
         """Whether the fit was made to another density than the one that is checked."""
-        return bool(self.unscaled or self.misscaled or self.unpaired or self.is_misweighted)
+        return bool(self.unscaled or self.misscaled or self.unpaired or self.uncertain)
 
     @property
     def is_misweighted(self) -> bool:

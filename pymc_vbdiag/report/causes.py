@@ -61,7 +61,7 @@ def find_causes(
         faulty = order[np.isin(assign_flags(flat, tolerances)[order], FAULTS)]
         if provenance.data_change in ("known", "in_losses"):
             causes.append(changed_data(provenance, too_wide=_is_too_wide(flat, faulty)))
-        elif not symmetric:
+        elif not (symmetric or batching.is_outgrown):
             causes += _faults_of_fit(diagnosis, description, provenance, flat, table, faulty)
     return [cause for cause in (*causes, *omissions(description, diagnosis)) if cause]
 
