@@ -133,7 +133,7 @@ def _judge(
     )
     if is_in_doubt or quantity.comparison.reliable.all():
         return quantity, ""
-    return quantity, _shortfall(name, alone, values)
+    return quantity, _shortfall(name, alone, found, values)
 
 
 def _effective_size(groups: dict[str, xr.Dataset], reads: Reads, sample: Sample) -> float:
@@ -175,11 +175,11 @@ def _passed_on(statistics: xr.Dataset, reads: Reads, sample: Sample, values: Arr
     return inherited(sample, values, np.arange(len(sd)), bias)
 
 
-def _shortfall(name: str, alone: Assessment, values: Array) -> str:
+def _shortfall(name: str, alone: Assessment, found: Assessment, values: Array) -> str:
     """Say why a quantity is not reliable; `alone` is its assessment by its own draws."""
     if not np.isfinite(values).all():
         return f"some draws of {name} are not finite"
-    if alone.is_precise.all():
+    if alone.is_precise.all() or (found.bias >= MAX_NOISE).any():
         return f"the quantity {name} moves with values that are not reliable"
     if (alone.is_hopeless | alone.has_long_tails)[~alone.is_precise].all():
         return f"rare values or long tails leave the moments of {name} open: go by the quantiles"

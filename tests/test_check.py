@@ -59,15 +59,18 @@ def test_badly_scaled_predictors():
     assert prediction.std() == pytest.approx(np.exp(truth.mean[3]) / 200**0.5, rel=0.1)
 
 
-def test_an_exact_fit_is_ok_throughout(exact_fit, capsys):
+def test_an_exact_fit_is_ok_wherever_it_can_be_confirmed(exact_fit, capsys):
     result = check(exact_fit, quiet=False, progressbar=False)
     assert (result["diagnostics"]["flag"] == "ok").all()
-    assert (pm_vbdiag.summary(result)["flag"] == "ok").all()
+    table = pm_vbdiag.summary(result)
+    # No sample settles the moments of the two long tails, so nothing confirms the fit there.
+    assert sorted(table.index[~table["reliable"]]) == ["product", "s"]
+    assert (table["flag"] == np.where(table["reliable"], "ok", "unknown")).all()
     np.testing.assert_allclose(result["affine"]["A"], np.eye(3), atol=1e-6)
     np.testing.assert_allclose(result["affine"]["B"], 0, atol=1e-6)
     assert (result["marginal"]["fit_acceptance_rate"] > 0.99).all()
     assert result["diagnostics"].attrs["khat_vi"] < 0.5
-    assert capsys.readouterr().out.startswith("The fit is ok for all 6 parameters")
+    assert capsys.readouterr().out.startswith("The fit could be neither confirmed nor refuted")
     lognormal = pm_vbdiag.summary(result).loc["s"]
     # The fit's sd has a closed form, but no thousand draws would show it.
     assert not lognormal["reliable"]
@@ -128,7 +131,7 @@ def test_var_names_limits_the_report_and_not_the_integration(regression, regress
     result = check(regression_fit, var_names="sigma", draws=10)
     assert list(result["posterior"].data_vars) == list(result["flags"].data_vars) == ["sigma"]
     assert result["posterior"].sizes["draw"] == 10
-    assert "1 of 1 parameter " in result["diagnostics"].attrs["verdict"]
+    assert "wrong for sigma; " in result["diagnostics"].attrs["verdict"]
     assert_matches(result, regression)
 
 
@@ -156,7 +159,7 @@ def test_the_progress_bar_and_the_verdict_are_printed(regression_fit, capsys):
     result = pm_vbdiag.check(regression_fit, random_seed=0)
     printed = capsys.readouterr()
     assert f"{result['diagnostics'].attrs['evals']:,} evaluations" in printed.err
-    assert "The fit is wrong for 5 of 5 parameters" in printed.out
+    assert "The fit is wrong for 2 of 2 free variables (sigma, beta) and the derived" in printed.out
     assert "has not converged" in printed.out
 
 

@@ -31,7 +31,7 @@ def test_the_posterior_is_right_and_has_no_flags(saved, regression):
     table = pm_vbdiag.summary(saved, round_to="3g")
     assert list(table) == ["reliable", "mean", "sd", "5%", "95%", "mcse_mean", "mcse_sd"]
     assert table.notna().all(axis=None)
-    assert verdict(saved) == f"The posterior is reliable for all {len(table)} parameters."
+    assert verdict(saved) == "The posterior is reliable for all 3 variables."
 
 
 def test_what_needs_no_fit_takes_the_result(saved, regression):

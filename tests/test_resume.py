@@ -28,7 +28,9 @@ def test_a_symmetry_is_named_and_a_short_check_can_be_resumed(tmp_path):
     assert "funnel" not in verdict(first)
     assert not pm_vbdiag.summary(first, ["a", "loadings"])["reliable"].any()
     is_settled = pm_vbdiag.summary(first, "line")["reliable"].all()
-    assert is_settled != bool(re.search(r"resume=result with max_evals=\d+ would", verdict(first)))
+    assert is_settled != bool(
+        re.search(r"will probably do, .*resume=result, max_evals=\d", verdict(first))
+    )
 
     first.to_netcdf(path := str(tmp_path / "first.nc"))
     options = {"resume": az.from_netcdf(path), "compile_kwargs": None}

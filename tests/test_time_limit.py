@@ -77,11 +77,11 @@ def test_only_a_long_check_speaks_early(clock, capsys, cost, speaks):
 
 
 def test_the_time_left_follows_the_pace_of_the_stage(clock):
-    display = progress._Display(bar := Progress(), target := Target(normal, grad=True))
-    clock.now, target.evals = 100.0, 50
+    display = progress._Display(bar := Progress(), progress._Counts())
+    clock.now = 100.0
     display.begins("chains")
-    clock.now, target.evals = 110.0, 1050
-    display.judged(0.4, 9000)
+    clock.now = 110.0
+    display.judged(0.4, 9.0)
     assert bar.tasks[0].fields["left"] == "about 0:01:30 left"
     own = Gaussian(np.zeros(2), np.ones(2))
     assert "no gross fault" in progress.early_word(own, Gaussian(own.mean + 0.5, own.sd))

@@ -61,4 +61,5 @@ def _keeps_support(variable: Any, transform: Any) -> bool:
 
 def _flatten(point: dict[str, Array], layout: Layout) -> Array:
     parts = [np.reshape(point[name], shape).ravel() for name, shape in layout.shapes.items()]
-    return np.concatenate(parts).astype(float)
+    # A typical value can lie on a bound, or overflow.
+    return np.nan_to_num(np.concatenate(parts).astype(float), posinf=0, neginf=0)

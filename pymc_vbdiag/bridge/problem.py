@@ -33,7 +33,7 @@ from pymc_vbdiag.bridge.priors import initial_point, is_normalised
 from pymc_vbdiag.bridge.streams import OpenStream
 from pymc_vbdiag.bridge.tall import Setting, count_rows, in_memory
 from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget
-from pymc_vbdiag.bridge.validation import explain_impossible, require_valid_indices
+from pymc_vbdiag.bridge.validation import explain_impossible, has_gaps, require_valid_indices
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.bridge.wrappers.choice import given_or_open, wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
@@ -230,7 +230,8 @@ def _investigate(
     terms, target, impossible, batching, *_ = density
     is_streamed = density.tall is not None and density.tall.stream is not None
     draws = FEWEST_TRIAL_DRAWS if density.tall and not is_streamed else TRIAL_DRAWS
-    if target.remaining >= MIN_BUDGET and not np.isfinite(target.at(point)[0]):
+    may_be_invalid = has_mutable_data(model) or has_gaps(terms)
+    if may_be_invalid and target.remaining >= MIN_BUDGET and not np.isfinite(target.at(point)[0]):
         explain_impossible(full, layout, terms, point)
     breakdown = None
     if not given.is_finished:

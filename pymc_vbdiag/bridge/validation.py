@@ -38,6 +38,11 @@ def require_valid_indices(
                 ) from error
 
 
+def has_gaps(terms: Mapping[str, Any]) -> bool:
+    """Return whether some terms read an array with a NaN or an infinity."""
+    return any(_non_finite_arrays(*terms.values()))
+
+
 def explain_impossible(
     model: pm.Model, layout: Layout, terms: Mapping[str, Any], point: Array
 ) -> None:
@@ -86,8 +91,8 @@ def _require_finite_data(
         )
 
 
-def _non_finite_arrays(term: Any) -> Iterator[tuple[Any, Array]]:
-    for leaf in ancestors([term]):
+def _non_finite_arrays(*terms: Any) -> Iterator[tuple[Any, Array]]:
+    for leaf in ancestors(list(terms)):
         values = content_of(leaf)
         if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
             continue

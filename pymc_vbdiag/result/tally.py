@@ -15,7 +15,10 @@ def tally(table: pd.DataFrame, rows: pd.Series, *, with_names: bool = True) -> s
         if not len(hit := own[own["count"] > 0]):
             continue
         kind = "derived " if is_derived else "free " if has_both else ""
-        phrase = f"{len(hit):,} of {len(own):,} {kind}variable{'s' if len(own) > 1 else ''}"
+        if len(own) == 1:
+            phrases += _named(hit, f"the {kind}variable " if has_both else "")
+            continue
+        phrase = f"{len(hit):,} of {len(own):,} {kind}variables"
         phrases.append(f"{phrase} ({shortlist(_named(hit), NAMED)})" if with_names else phrase)
     return " and ".join(phrases)
 
@@ -47,6 +50,8 @@ def _by_variable(table: pd.DataFrame, rows: pd.Series) -> pd.DataFrame:
     )
 
 
-def _named(counts: pd.DataFrame) -> list[str]:
-    triples = zip(counts.index, counts["count"], counts["size"], strict=True)
-    return [name if n == size else f"{n:,} of {size:,} in {name}" for name, n, size in triples]
+def _named(counts: pd.DataFrame, prefix: str = "") -> list[str]:
+    return [
+        f"{prefix}{name}" if count == size else f"{count:,} of {size:,} in {prefix}{name}"
+        for name, count, size in zip(counts.index, counts["count"], counts["size"], strict=True)
+    ]

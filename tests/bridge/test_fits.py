@@ -73,7 +73,7 @@ def test_a_reloaded_fit_beside_a_rebuilt_model(model):
     approx = cloudpickle.loads(cloudpickle.dumps(full_rank(model, MEAN, np.diag(SD**2))))
     result = check(approx, build())
     assert_finds(result, MEAN, SD)
-    assert verdict(result) == "The fit is ok for all 3 parameters."
+    assert verdict(result) == "The fit is ok for both variables."
 
 
 def test_arviz_draws_are_matched_by_dims_and_coords(model):

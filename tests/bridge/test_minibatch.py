@@ -37,7 +37,7 @@ def test_index_arrays_initial_values_and_deterministics():
     state = rng.get_value().bit_generator.state
     result = check(approx)
     assert_finds(result, mean, sd)
-    assert verdict(result) == "The fit is ok for all 403 parameters."
+    assert verdict(result) == "The fit is ok for all 3 variables."
     draws = result["posterior"]
     np.testing.assert_allclose(draws["mu"], draws["effect"].values[..., group])
     np.testing.assert_array_equal(result["observed_data"]["y"], Y)

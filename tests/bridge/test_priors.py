@@ -23,6 +23,8 @@ DISCRETE = set(
 )
 # PyMC has no gradient for its value.
 WITHOUT_GRADIENT = {"PolyaGamma"}
+# The other elements fix a missing one, so PyMC gives it no density.
+DETERMINED = {"StickBreakingWeights", "ZeroSumNormal"}
 WITH_ROWS = {k: v for k, v in LIKELIHOODS.items() if k not in DISCRETE | WITHOUT_GRADIENT}
 PRIORS = WITH_ROWS | {
     "Flat": lambda p: given(shape=2),
@@ -46,8 +48,13 @@ def build(name, observed=None):
 
 def assert_is_checked(model):
     """Compare the density with PyMC's, and go through a check from end to end."""
-    start = model.initial_point()
-    point = np.concatenate([start[value.name].ravel() for value in model.value_vars])
+    start = model.initial_point() | {"b": 0.5}
+    if not np.isfinite(model.compile_logp()(start)):
+        # PyMC's own start is impossible.
+        start = {
+            name: np.full(np.shape(v), 0.1 if name != "b" else 0.5) for name, v in start.items()
+        }
+    point = np.concatenate([np.ravel(start[value.name]) for value in model.value_vars])
     logp = model.compile_logp()(start)
     assert np.isfinite(logp)
     assert compile_model(NO_FIT, model).target.at(point)[0] == pytest.approx(logp, rel=1e-6)
@@ -62,7 +69,7 @@ def test_as_a_prior(name):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", WITH_ROWS)
+@pytest.mark.parametrize("name", sorted(WITH_ROWS.keys() - DETERMINED))
 def test_with_imputed_values(name):
     y = pm.draw(pm.do(build(name), {"b": 0.5})["y"], random_seed=0).astype(float)
     y.flat[1] = np.nan

@@ -99,4 +99,6 @@ def test_what_is_not_a_fit_of_this_model_is_refused():
     with pytest.raises(ValueError, match="b_log__"):
         pm_vbdiag.check(approx, two_variables("a"))
     with pytest.raises(ValueError, match=r"NaN or infinity in \['b_log__'\]"):
-        pm_vbdiag.check(mean_field(model, [0.0, 0.0, np.nan], 1.0))
+        pm_vbdiag.flatten(mean_field(model, [0.0, 0.0, np.nan], 1.0))
+    result = pm_vbdiag.check(mean_field(model, [0.0, 0.0, np.nan], 1.0), quiet=True)
+    assert "the fit stopped on a NaN in b: " in result["diagnostics"].attrs["verdict"]

@@ -11,7 +11,7 @@ def test_only_the_selection_must_be_ok():
     with pytest.raises(AssertionError) as caught:
         assert_ok(result)
     assert str(caught.value).splitlines() == [
-        "The fit is not ok for 2 of 3 parameters.",
+        "The fit is not ok for 2 of 3 in x.",
         "  shifted: x[1]",
         "  too_wide: x[2]",
         "Verdict of the check: Planted.",
@@ -29,7 +29,7 @@ def test_a_long_list_names_the_worst_and_counts_the_rest():
 
 
 def test_deterministics_count(regression_result):
-    with pytest.raises(AssertionError, match=r"1 of 1 parameter\.\n  shifted: contrast\n"):
+    with pytest.raises(AssertionError, match=r"not ok for contrast\.\n  shifted: contrast\n"):
         assert_ok(regression_result, "contrast")
 
 

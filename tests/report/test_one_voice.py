@@ -39,14 +39,29 @@ def test_all_views_count_the_same_quantities(model, mean, sd, max_evals, var_nam
     assert sorted(flags) == sorted(table["flag"])
     assert "__" not in text
 
-    def counted(words):
-        found = re.search(rf"{words} (\d+) of {len(table)}\b", text)
-        return int(found[1]) if found else 0
+    def assert_counts(text, rows):
+        """Every variable that the text names or counts has such rows, and no other does."""
+        variables = table.index.str.partition("[").get_level_values(0)
+        named = {name for name in set(variables) if re.search(rf"\b{name}\b", text)}
+        assert named == set(variables[rows])
+        for count, total, name in re.findall(
+            r"(\d+) of (\d+) in (?:the \w+ variable )?(\w+)", text
+        ):
+            assert (int(count), int(total)) == (
+                rows[variables == name].sum(),
+                sum(variables == name),
+            )
 
-    assert counted("is wrong for") == (wrong := table["flag"].isin(FAULTS).sum())
-    assert counted("not reliable for") == (~table["reliable"]).sum()
-    assert text.startswith("The fit is ok") == (table["flag"] == "ok").all()
+    state, wrong = text.split("; ")[0], table["flag"].isin(FAULTS).to_numpy()
+    assert ("is wrong for" in state) == wrong.any()
+    if wrong.any():
+        assert_counts(state, wrong)
+    assert ("not reliable for" in text) == (not table["reliable"].all())
     if not table["reliable"].all():
+        assert_counts(text.split("; ")[1], ~table["reliable"].to_numpy())
         assert "corrected draws" not in text
-    title = pm_vbdiag.plot_flags(result).get_title()
-    assert (f"wrong for {wrong} " in title) == bool(wrong)
+    assert text.startswith("The fit is ok") == (table["flag"] == "ok").all()
+    assert table["reliable"][table["flag"] == "ok"].all()
+    title = pm_vbdiag.plot_flags(result).get_title().replace("\n", " ")
+    if wrong.any():
+        assert title.startswith(re.sub(r" \(.*?\)", "", state))

@@ -90,7 +90,7 @@ def test_a_thousand_parameters_are_counted_and_few_are_named(name, thousand):
     axes = plot(name, thousand)
     named = {text.get_text() for text in texts(axes) if "x[" in text.get_text()}
     assert 2 <= len(named) <= 20
-    assert "of 1,000" in words(axes)
+    assert ("(1,000)" if name == "flags" else "of 1,000") in words(axes)
     assert "x[700]" in words(axes) and "x[30]" in words(axes)
 
 

@@ -47,7 +47,7 @@ def test_flags_differ_in_shape_and_lie_around_the_box():
     assert [len(p.get_facecolor()) for p in drawn] == [1, 1, 1, 1, 0]
     np.testing.assert_allclose(ax.patches[0].get_bbox().extents, [-0.25, 1 / 1.2, 0.25, 1.2])
     assert [text.get_text() for text in ax.texts] == ["x[1]", "x[2]"]
-    assert ax.get_title() == "The fit is wrong for 3 and undecided for 1 of 5"
+    assert ax.get_title() == "The fit is wrong for 3 of 5 in x"
 
 
 def test_names_of_coinciding_points_do_not_overlap():
@@ -164,7 +164,9 @@ def test_correlation_beside_a_full_rank_fit(independent_model):
     fit = full_rank(independent_model, [1.0, -2.0, 0.3], correlated(3, 0, 2, -0.6))
     result = pm_vbdiag.check(fit, methods="affine", refine=False, random_seed=0, quiet=True)
     corrected, fit = pm_vbdiag.plot_correlation(result, max_params=2)
-    assert set(ticks(corrected)) == {"x[a]", "s (log)"}
+    # The table has the long-tailed s as unreliable, so the plot has too.
+    assert not pm_vbdiag.summary(result).loc["s", "reliable"]
+    assert set(ticks(corrected)) == {"x[a]", "s (log) *"}
     np.testing.assert_allclose(fit.images[0].get_array(), correlated(2, 0, 1, -0.6))
     assert [text.get_text() for text in fit.texts] == ["-.60", "-.60"]
 

@@ -73,7 +73,7 @@ def test_a_deterministic_can_be_wrong_when_its_parameters_are_not():
     result, verdict, _ = check(model, sd=1.0)
     assert (result["flags"]["x"] == "ok").all()
     assert result["flags"]["difference"].item() == "too_wide"
-    assert verdict.startswith("The fit is wrong for 1 of 3 parameters (difference)")
+    assert verdict.startswith("The fit is wrong for the derived variable difference;")
     assert "hides a correlation of 0.80" in verdict
 
 
@@ -81,7 +81,7 @@ def test_a_distant_mode_is_reported_only_with_restarts():
     with pm.Model() as model:
         centres = [pm.MvNormal.dist(np.full(2, mean), np.eye(2) / 400) for mean in (-3, 5)]
         pm.Mixture("x", [0.7, 0.3], centres)
-    assert check(model, -3.0, 0.05)[1] == "The fit is ok for all 2 parameters."
+    assert check(model, -3.0, 0.05)[1] == "The fit is ok."
     result, verdict, reliable = check(model, -3.0, 0.05, restarts=4)
     mass = result["modes"]["mass"].values[1]
     assert mass == pytest.approx(0.3, abs=0.02)
@@ -107,4 +107,4 @@ def test_a_quantity_too_large_for_memory_is_not_waited_for(monkeypatch):
     result, verdict, reliable = check(model)
     assert all(reliable)
     assert result["diagnostics"].attrs["source"] == "psis"
-    assert "kept in memory do not settle line[" in verdict
+    assert "kept in memory do not settle line:" in verdict
