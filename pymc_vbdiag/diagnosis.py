@@ -80,6 +80,8 @@ class Diagnosis:
         Whether the sample has as many draws as memory allows.
     progress : Progress, optional
         Any chains, for a later check to go on from.
+    is_stranded : bool
+        Whether the fit lies where the posterior has no mass.
     passes : Passes, optional
         Those over any streamed rows.
     """
@@ -103,6 +105,7 @@ class Diagnosis:
     is_sample_full: bool
     progress: Progress | None
     log_evidence: LogEvidence
+    is_stranded: bool
     passes: Passes | None = None
 
     def doubted(self, doubt: str, rng: np.random.Generator) -> "Diagnosis":
@@ -231,6 +234,7 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
         judgement is not None and _is_full(judgement),
         state.judgements[-1].estimate.progress if state.judgements else None,
         LogEvidence() if any(overriding.values()) else evidence,
+        start.is_stranded,
     )
 
 
@@ -269,7 +273,7 @@ def find_centre(
 
     def run(problem: Problem) -> Start:
         with problem.target.limit(settings.usual_budget):
-            return locate(problem, rng)
+            return _anew_if_impossible(problem, locate(problem, rng), rng)
 
     if not len(angles):
         return problem, run(problem)
@@ -280,6 +284,21 @@ def find_centre(
             break
         start = run(problem)
     return problem, start
+
+
+def _anew_if_impossible(problem: Problem, start: Start, rng: np.random.Generator) -> Start:
+    """Begin again from the model's initial point if the fit has drifted beyond a wall.
+
+    ADVI can, since the gradient there is zero.
+    """
+    target, found = problem.target, start.affine
+    if found.converged or problem.initial_point is None or target.remaining < MIN_EVALS:
+        return start
+    point = problem.initial_point() if np.isneginf(target.at(found.mean)[0]) else None
+    if point is None or np.isneginf(target.at(point)[0]):
+        return start
+    again = locate(replace(problem, fit=find_start(target, point, rng)), rng)
+    return again._replace(affine=replace(again.affine, fit=problem.fit), is_stranded=True)
 
 
 def _fit_khat(problem: Problem, found: Survey, rng: np.random.Generator) -> float:

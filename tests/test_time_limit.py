@@ -70,7 +70,7 @@ def test_the_verdict_names_the_limit(regression_fit):
 
 @pytest.mark.parametrize(("cost", "speaks"), [(1e-6, False), (0.1, True)])
 def test_only_a_long_check_speaks_early(clock, capsys, cost, speaks):
-    display = progress._Display(bar := Progress(), Target(normal, grad=True))
+    display = progress._Display(bar := Progress(), progress._Counts())
     timed(clock, normal, 3, None, lambda evals: cost, observer=display)
     assert ("far off in 3 of 3 parameters" in capsys.readouterr().out) == speaks
     assert bar.tasks[0].percentage == 100

@@ -40,7 +40,7 @@ def initial_point(model: pm.Model, layout: Layout) -> Array:
     """Return the model's initial point, or its priors' own if the user's values no longer fit."""
     if any(value is not None for value in model.rvs_to_initial_values.values()):
         # A fixed seed, since `initval="prior"` draws.
-        with suppress(TypeError, ValueError), without_c_compiler():
+        with suppress(TypeError, ValueError), pm.Model(model=None), without_c_compiler():
             return _flatten(make_initial_point_fn(model=model)(0), layout)
     return _flatten(support_point(model), layout)
 

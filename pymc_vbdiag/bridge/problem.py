@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,12 @@ from pymc_vbdiag.bridge.priors import initial_point, is_normalised
 from pymc_vbdiag.bridge.streams import OpenStream
 from pymc_vbdiag.bridge.tall import Setting, count_rows, in_memory
 from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget
-from pymc_vbdiag.bridge.validation import explain_impossible, has_gaps, require_valid_indices
+from pymc_vbdiag.bridge.validation import (
+    explain_impossible,
+    has_gaps,
+    require_unmasked,
+    require_valid_indices,
+)
 from pymc_vbdiag.bridge.variables import Variables
 from pymc_vbdiag.bridge.wrappers.choice import given_or_open, wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
@@ -155,6 +161,7 @@ def compile_model(
             provenance.batching.is_misweighted,
             has_fit=given.fit is not None,
             is_normalised=is_normalised(full),
+            initial_point=partial(initial_point, model, layout),
         )
         return CompiledModel(
             problem,
@@ -200,6 +207,7 @@ def _of_model(
 ) -> _Density:
     model, layout = setting.model, setting.layout
     terms = read_terms(model, batching.weights)
+    require_unmasked(terms)
     impossible, point = ImpossiblePoints(model, layout, terms), setting.point if is_final else None
     target = compile_target(
         model, layout, terms, impossible, max_evals, setting.compile_kwargs, setting.threads, point

@@ -38,6 +38,14 @@ def require_valid_indices(
                 ) from error
 
 
+def require_unmasked(terms: Mapping[str, Any]) -> None:
+    """Raise if a container has masked values, which is what ``pm.set_data`` makes of a NaN."""
+    for leaf in ancestors(list(terms.values())):
+        if np.ma.is_masked(values := content_of(leaf)):
+            reader = next(name for name, term in terms.items() if leaf in set(ancestors([term])))
+            raise _not_finite(leaf, reader, np.ma.filled(values.astype(float), np.nan))
+
+
 def has_gaps(terms: Mapping[str, Any]) -> bool:
     """Return whether some terms read an array with a NaN or an infinity."""
     return any(_non_finite_arrays(*terms.values()))
@@ -80,15 +88,18 @@ def _require_finite_data(
         cures = (t for t in trials if _is_finite(model, layout, clone_replace(term, t), point))
         blamed = list(next(cures, {}))
     if blamed:
-        values = faulty[blamed[0]]
-        is_nan = np.isnan(values).any()
-        where = np.argwhere(np.isnan(values) if is_nan else np.isinf(values))
-        raise ValueError(
-            f"Expected finite numbers in {blamed[0].name or 'an array'}, which {name} reads, got "
-            f"{'NaN' if is_nan else 'infinity'} in {len(where):,} of {values.size:,} places, first "
-            f"at {where[0].tolist()}. Drop or fill those rows: PyMC imputes only what is passed as "
-            "`observed` without pm.Data."
-        )
+        raise _not_finite(blamed[0], name, faulty[blamed[0]])
+
+
+def _not_finite(leaf: Any, term: str, values: Array) -> ValueError:
+    is_nan = np.isnan(values).any()
+    where = np.argwhere(np.isnan(values) if is_nan else np.isinf(values))
+    return ValueError(
+        f"Expected finite numbers in {leaf.name or 'an array'}, which {term} reads, got "
+        f"{'NaN' if is_nan else 'infinity'} in {len(where):,} of {values.size:,} places, first at "
+        f"{where[0].tolist()}. Drop or fill those rows: PyMC imputes only what is passed as "
+        "`observed` without pm.Data."
+    )
 
 
 def _non_finite_arrays(*terms: Any) -> Iterator[tuple[Any, Array]]:

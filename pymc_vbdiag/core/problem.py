@@ -73,6 +73,8 @@ class Problem:
         Whether there is a fit to judge. If not, `fit` is only a place to start.
     is_normalised : bool
         Whether the priors are, so that the target's integral is the evidence.
+    initial_point : callable, optional
+        Returns a place to start from if the fit lies where the posterior has no mass.
     """
 
     target: Target
@@ -85,6 +87,7 @@ class Problem:
     progress: Progress = field(default_factory=Progress)
     has_fit: bool = True
     is_normalised: bool = False
+    initial_point: Callable[[], Array] | None = None
 
     def values_of(self, name: str, points: Array) -> Array:
         """Return one variable's elements, a row for each point."""

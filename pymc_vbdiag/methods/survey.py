@@ -51,10 +51,14 @@ MAX_CONDITIONAL_PARAMS = 12
 
 
 class Start(NamedTuple):
-    """The affine method's result, and the shape of the Hessian there if it is sparse."""
+    """The affine method's result, and the shape of the Hessian there if it is sparse.
+
+    A fit `is_stranded` if it lies where the posterior has no mass, and was no place to begin.
+    """
 
     affine: AffineResult
     structure: Structure | None
+    is_stranded: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,7 @@ def survey(problem: Problem, settings: Settings, start: Start, rng: np.random.Ge
 
     The suspects' marginals are measured whatever the settings say, since the judge needs them.
     """
-    target, fit, hints, (joint, structure) = problem.target, problem.fit, problem.hints, start
+    target, fit, hints, (joint, structure, _) = problem.target, problem.fit, problem.hints, start
     methods, wanted, budget = settings.methods, settings.wanted, target.remaining + joint.evals
     coordinates = joint if settings.coordinates == "whitened" else settings.coordinates
     departure = _departure(target, joint.gaussian, rng)

@@ -27,6 +27,11 @@ UNCONVERGED_WIDTH, GROSS_WIDTH = 1.25, 2.0
 # An unconverged fit is advised this many times its steps, or as many times PyMC's default.
 MORE_STEPS, DEFAULT_STEPS = 5, 10_000
 
+STRANDED = Cause(
+    "the fit has drifted to impossible values, where no gradient leads it back",
+    "more steps will not help, but a prior that rules them out will",
+)
+
 
 def find_causes(
     diagnosis: Diagnosis,
@@ -61,6 +66,8 @@ def find_causes(
         faulty = order[np.isin(assign_flags(flat, tolerances)[order], FAULTS)]
         if provenance.data_change in ("known", "in_losses"):
             causes.append(changed_data(provenance, too_wide=_is_too_wide(flat, faulty)))
+        elif diagnosis.is_stranded:
+            causes.append(STRANDED)
         elif not (symmetric or batching.is_outgrown):
             causes += _faults_of_fit(diagnosis, description, provenance, flat, table, faulty)
     return [cause for cause in (*causes, *omissions(description, diagnosis)) if cause]

@@ -4,6 +4,7 @@ import re
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -76,7 +77,9 @@ def test_an_index_beyond_the_effects_is_named_before_anything_runs(options):
 @pytest.mark.parametrize("name", ["x", "seen"])
 def test_data_that_is_not_finite_is_named(name, value, word):
     approx = mean_field(model := line(), 2.0, 0.3)
-    model[name].set_value(np.where(np.arange(40) == 7, value, X))
+    # The first stores a masked array, and the second a plain one.
+    put = partial(model.set_data, name) if name == "x" else model[name].set_value
+    put(np.where(np.arange(40) == 7, value, X))
     with pytest.raises(
         ValueError, match=rf"in {name}, which y reads, got {word} in 1 of 40 .*\[7\]"
     ):

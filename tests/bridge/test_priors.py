@@ -10,7 +10,7 @@ import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.given import NO_FIT
 from pymc_vbdiag.bridge.problem import compile_model
 from tests.bridge.test_likelihoods import EYE, LIKELIHOODS, LINKED, given
-from tests.checks import assert_finds, check
+from tests.checks import assert_finds, check, verdict
 from tests.fits import mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -82,10 +82,14 @@ def test_an_imputed_element_has_its_conditional_distribution():
     assert_finds(check(mean_field(model, 0.0, 1.0)), [1.2], [0.6])
 
 
-def test_a_truncated_prior():
+@pytest.mark.parametrize("centre", [0.0, 6.0])
+def test_a_truncated_prior(centre):
+    # The transform knows only the upper bound, so the second fit lies where x is negative.
     with pm.Model() as model:
         pm.Truncated("x", pm.Exponential.dist(1), upper=1)
-    row = pm_vbdiag.summary(check(mean_field(model, 0.0, 1.0))).loc["x"]
+    result = check(mean_field(model, centre - 1, 1.0))
+    row = pm_vbdiag.summary(result).loc["x"]
+    assert ("drifted to impossible values" in verdict(result)) == bool(centre)
     mean, square = (np.e - 2) / (np.e - 1), (2 * np.e - 5) / (np.e - 1)
     assert row["reliable"]
     np.testing.assert_allclose(
