@@ -48,7 +48,7 @@ def logistic_rows(number: int, files: int) -> pd.DataFrame:
     X += 0.8 * rng.normal(size=(FILE_ROWS, 1))
     X[:, 0], X[:, 1], X[:, 2] = 1, number / files + rng.random(FILE_ROWS) / files, X[:, 2] > 5
     y = rng.random(FILE_ROWS) < special.expit(X @ (0.3 * np.cos(np.arange(len(COLUMNS)))) - 1)
-    return pd.DataFrame(X, columns=COLUMNS).assign(y=y.astype("int8"))
+    return pd.DataFrame(X, columns=COLUMNS).assign(y=y.astype("int32"))
 
 
 def write_logistic(folder: Path, rows: int) -> None:

@@ -17,7 +17,9 @@ from pymc_vbdiag.core.target import Target
 # In whitened units: a gap in a gradient that is not worth closing, and the step of a difference.
 TOLERANCE, STEP = 0.002, 0.01
 NOISE_PROBES = 4
-MAX_SOLVES, MAX_ITERATIONS = 4, 25
+MAX_SOLVES, MAX_ITERATIONS = 6, 20
+# Another solve follows one that has shrunk the gaps by this factor.
+MIN_GAIN = 1.5
 # A solve ends at this share of the gaps, and leaves alone what the weights hardly move.
 RELATIVE_GAP, DAMPING = 0.01, 0.02
 # One solve lowers a weight to at least this share of itself.
@@ -73,41 +75,48 @@ def calibrate(
 
     `drawn` holds the weights that the sampling gave; a row that was certain keeps a weight of one.
     """
-    totals, spread = _Totals(rows, points, gaussian), np.sqrt(drawn * (drawn - 1))
-    wanted = totals(weights) + totals.split(gaps)
+    totals = _Totals(rows, points, gaussian)
+    weights, left = _close(totals, weights, drawn, totals.split(gaps), rng)
+    if len(points) > 1:
+        # The mean must be far closer than the rest, and a single point is enough to close it.
+        centre = _Totals(rows, points.mean(axis=0, keepdims=True), gaussian)
+        weights, _ = _close(centre, weights, drawn, np.array([left[0], 0 * left[0]]), rng)
+    return weights
+
+
+def _close(
+    totals: _Totals, weights: Array, drawn: Array, gaps: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return weights that add some `gaps` to the totals, and what is left of those."""
+    spread, wanted = np.sqrt(drawn * (drawn - 1)), totals(weights) + gaps
     # Each total is measured in its own sampling error.
-    squares = np.mean(
-        [totals(spread * rng.standard_normal(len(spread))) ** 2 for _ in range(NOISE_PROBES)],
-        axis=0,
-    )
+    probes = [totals(spread * rng.standard_normal(len(spread))) for _ in range(NOISE_PROBES)]
+    squares = np.mean(np.square(probes), axis=0)
     squares[1:] = squares[1:].mean(axis=0)
-    units = np.sqrt(squares + TOLERANCE**2)
-    if not np.isfinite(wanted + units).all():
-        return weights
-    left = totals.split(gaps)
+    if not np.isfinite(wanted + (units := np.sqrt(squares + TOLERANCE**2))).all():
+        return weights, gaps
     for _ in range(MAX_SOLVES):
-        if _size(left) < TOLERANCE:
+        if _spread_left(gaps) < TOLERANCE:
             break
         reach = spread * np.minimum(weights / drawn, 1)
         operator = LinearOperator(
-            (left.size, len(weights)),
+            (gaps.size, len(weights)),
             lambda v, reach=reach: (totals(reach * v) / units).ravel(),
             lambda u, reach=reach: reach * totals.transposed(u.reshape(units.shape) / units),
             dtype=float,
         )
-        change = lsqr(
-            operator, (left / units).ravel(), DAMPING, 0, RELATIVE_GAP, iter_lim=MAX_ITERATIONS
-        )[0]
+        options = {"damp": DAMPING, "atol": 0, "btol": RELATIVE_GAP, "iter_lim": MAX_ITERATIONS}
+        change = lsqr(operator, (gaps / units).ravel(), **options)[0]
         trial = np.maximum(weights + reach * change, MIN_SHARE * weights)
-        remaining = wanted - totals(trial)
-        if not (gain := _size(left) / _size(remaining)) > 1:
+        left = wanted - totals(trial)
+        gain = np.linalg.norm(gaps / units) / np.linalg.norm(left / units)
+        if gain > 1:
+            weights, gaps = trial, left
+        if not gain > MIN_GAIN:
             break
-        weights, left = trial, remaining
-        if gain < 2:
-            break
-    return weights
+    return weights, gaps
 
 
-def _size(totals: Array) -> float:
+def _spread_left(gaps: Array) -> float:
     """Return about the sd that such gaps leave in the log density, across the posterior."""
-    return float(np.sqrt((totals[0] ** 2).sum() + (totals[1:] ** 2).sum(axis=1).mean()))
+    return float(np.sqrt((gaps[0] ** 2).sum() + (gaps[1:] ** 2).sum(axis=1).mean()))
