@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import Survey
@@ -15,7 +16,7 @@ from pymc_vbdiag.numerics.sparse.elimination import TooDense
 from pymc_vbdiag.refine.maps.choice import SKEWED_MISFIT, choose_hyperparameters, measure, mend_skew
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.maps.marginal import Marginal
-from pymc_vbdiag.refine.maps.mode import LOOSE_SCALE, choose_axes, find_mode
+from pymc_vbdiag.refine.maps.mode import LOOSE_CORRELATION, LOOSE_SCALE, choose_axes, find_mode
 from pymc_vbdiag.refine.maps.ridge import Ridge
 from pymc_vbdiag.refine.probes.tails import PROBES
 
@@ -108,9 +109,8 @@ def _build(
     centre, profiles = _trace(solver, through, axes, far, 1 if must_search else MAX_SWEEPS)
     if not all(profile.usable for profile in profiles):
         return None
-    sds = np.linalg.norm(axes, axis=0) * partition.scale
-    is_loose = np.isfinite(longest) & (sds > LOOSE_SCALE)
-    profiles, marginals = _with_ridges(solver, centre, axes, profiles, np.flatnonzero(is_loose))
+    loose = _loose_scales(axes * partition.scale, np.flatnonzero(np.isfinite(longest)))
+    profiles, marginals = _with_ridges(solver, centre, axes, profiles, loose)
     if (centre != through).any():
         misfit = measure(solver, centre, rng).misfit
     if misfit > SKEWED_MISFIT:
@@ -153,6 +153,16 @@ def _trace(
         if (through == start).all():
             break
     return through, profiles
+
+
+def _loose_scales(axes: Array, scales: Array) -> Array:
+    """Return those of the `scales` that are loosely known, or that trade off against another.
+
+    Such a pair can be narrow at the mode, and yet have a ridge that leads to zero.
+    """
+    cov = (axes.T @ axes)[np.ix_(scales, scales)]
+    trades_off = (np.abs(correlation(cov)) - np.eye(len(scales)) > LOOSE_CORRELATION).any(axis=1)
+    return scales[trades_off | (np.diag(cov) > LOOSE_SCALE**2)]
 
 
 def _with_ridges(
