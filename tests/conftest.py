@@ -7,6 +7,14 @@ import pymc_vbdiag as pm_vbdiag
 from tests.fits import mean_field
 from tests.models import Regression
 
+NUMERICS = {"core", "methods", "native", "numerics", "refine"}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent.name in NUMERICS:
+            item.add_marker(pytest.mark.numerics)
+
 
 @pytest.fixture(scope="module")
 def interpreted():

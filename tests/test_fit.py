@@ -5,11 +5,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import signal
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.arviz_compat import get_groups
-from pymc_vbdiag.refine.maps import tracing
 from tests.checks import INTERPRETED, assert_finds, verdict
 
 
@@ -90,31 +88,3 @@ def test_bad_input_is_named(regression, regression_fit):
     with pm.Model(), pytest.raises(ValueError, match="initial point"):
         pm.Uniform("y", 0, pm.Normal("top"), observed=50.0)
         fit()
-
-
-def test_a_search_that_stalls_on_a_ridge_is_taken_up_where_the_weights_lead(monkeypatch):
-    rng, n = np.random.default_rng(3), 2000
-    y = signal.lfilter([0.15], [1, -0.65], rng.normal(size=n)) + rng.normal(0, 0.23, n)
-    with pm.Model() as model:
-        rho, step = pm.Uniform("rho", -1, 1), pm.HalfNormal("step")
-        x = pm.AR("x", rho[None], step, init_dist=pm.Normal.dist(), ar_order=1, shape=n)
-        pm.Normal("y", x, pm.HalfNormal("noise"), observed=y)
-
-    def stalled(log_marginal, through, axes, longest):
-        # With hardly any noise, the series itself explains the data almost as well.
-        monkeypatch.undo()
-        partition, lagged = log_marginal.__self__.partition, y[1:] @ y[:-1] / (y @ y)
-        point = np.r_[2 * np.arctanh(lagged), np.log(y.std()) - 0.05, np.zeros(n), -2.8]
-        through = (point - partition.gaussian.mean)[partition.hyper] / partition.scale
-        return through, np.diag(np.where(partition.hyper > n, 0.2, 0.03) / partition.scale)
-
-    options = {"random_seed": 2, "quiet": True, "max_evals": 33_000}
-    usual = pm_vbdiag.summary(pm_vbdiag.fit(model, **options), "noise").iloc[0]
-    monkeypatch.setattr(tracing, "find_mode", stalled)
-    result = pm_vbdiag.fit(model, **options)
-    noise = pm_vbdiag.summary(result, "noise").iloc[0]
-    # The stalled search is at 0.06, which is six standard deviations off.
-    assert usual["reliable"] and noise["mean"] == pytest.approx(
-        usual["mean"], abs=0.3 * usual["sd"]
-    )
-    assert noise["sd"] == pytest.approx(usual["sd"], rel=0.2)

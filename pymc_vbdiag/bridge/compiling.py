@@ -156,5 +156,8 @@ def quote(error: Exception) -> str:
 
 
 def uses_jax(function: Any) -> bool:
-    """Return whether a function was compiled by JAX."""
-    return isinstance(function.maker.linker, JAXLinker)
+    """Return whether a function was compiled by JAX, or calls one that ``wrap_jax`` made."""
+    ops = (node.op for node in function.maker.fgraph.apply_nodes)
+    return isinstance(function.maker.linker, JAXLinker) or any(
+        type(op).__name__ == "JAXOp" for op in ops
+    )

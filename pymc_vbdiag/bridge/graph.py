@@ -1,6 +1,7 @@
 """Read a model's graph: which variables are scales, and what depends on what."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -81,14 +82,25 @@ def inputs_of(output: Any, candidates: Iterable[Any]) -> list[str]:
 
 
 def operations_on(model: pm.Model, variables: Iterable[Any]) -> set[str]:
-    """Name the Ops that the model, as it was written, applies to functions of some variables."""
+    """Name the Ops that a model applies to functions of some variables.
+
+    A switch counts only if the user wrote it, since PyMC's own are safe.
+    """
     reached, names = set(variables), set()
     for node in toposort([*model.basic_RVs, *model.potentials]):
         if reached.intersection(node.inputs):
             op = getattr(node.op, "core_op", node.op)
-            names.add(type(getattr(op, "scalar_op", op)).__name__)
+            name = type(getattr(op, "scalar_op", op)).__name__
+            if name != "Switch" or not _is_made_by_pymc(node.outputs[0]):
+                names.add(name)
             reached.update(node.outputs)
     return names
+
+
+def _is_made_by_pymc(variable: Any) -> bool:
+    """Read the stack that PyTensor keeps of a variable's making; its last frame is the caller's."""
+    stacks = getattr(variable.tag, "trace", None) or [[]]
+    return not stacks[0] or Path(stacks[0][-1][0]).is_relative_to(Path(pm.__file__).parent)
 
 
 def _shape_parameters(variable: Any) -> list[Any]:

@@ -91,7 +91,7 @@ def _faults_of_fit(
         steps *= MORE_STEPS
         unconverged = Cause(
             f"the fit has not converged{_how_far(table, names[far[0]], owners[far[0]], far[1])}",
-            f"scale the predictors, or try `{call.format(f'n={steps:_}')}`",
+            f"scale any predictors, or try `{call.format(f'n={steps:_}')}`",
         )
     full_rank = f"try `{description.library.full_rank.format(f'n={steps:_}')}`"
     trusted = faulty[flat.reliable[faulty]]

@@ -139,7 +139,7 @@ def breakdown(origin: Origin, sd: Array, library: Library) -> Cause | None:
     start = f"the fit stopped on a NaN in {some(origin.lost)}" if origin.lost else ""
     if (found := origin.breakdown) is None:
         slower = library.fit.format("obj_optimizer=pm.adagrad_window(learning_rate=1e-4)")
-        return Cause(start, f"scale the predictors, or try `{slower}`") if start else None
+        return Cause(start, f"scale any predictors, or try `{slower}`") if start else None
     failing = "gradient" if found.is_gradient else "log density"
     widths = ", ".join(
         f'"{name}": {min(np.nanmin(sd[own]), MAX_START_SIGMA):.1g}'

@@ -18,6 +18,7 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import stats
 
 import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.bridge.graph import operations_on
 from pymc_vbdiag.core.silence import silenced
 from tests.checks import INTERPRETED, assert_finds, check, flags, verdict
 from tests.fits import mean_field
@@ -135,7 +136,9 @@ def test_blocks_that_overlap_in_threads_silence_only_themselves():
             warnings.warn("meanwhile", stacklevel=1)
             left.set()
             other.result()
-            list(pool.map(lambda seed: check(mean_field(line(), 2.0, 0.3)), range(1)))
+        with ThreadPoolExecutor(3) as pool:
+            fits = [mean_field(line(), 2.0, 0.3) for _ in range(3)]
+            list(pool.map(partial(pm_vbdiag.check, quiet=True), fits))
         assert warnings.filters == filters
     assert [str(one.message) for one in caught] == ["meanwhile"]
 
@@ -201,3 +204,22 @@ def test_a_fit_that_stopped_on_a_nan_is_explained_and_cured(likelihood, is_lost,
     result.to_netcdf(tmp_path / "result.nc")
     assert "flag" in pm_vbdiag.summary(az.from_netcdf(tmp_path / "result.nc"))
     plt.close(np.ravel(pm_vbdiag.plot_marginals(result))[0].figure)
+
+
+def test_only_a_switch_that_the_user_wrote_is_a_suspect():
+    with pm.Model() as model:
+        reach, cut = pm.HalfNormal("reach"), pm.Normal("cut")
+        f = pm.gp.Latent(cov_func=pm.gp.cov.Matern52(1, reach)).prior("f", X[:, None])
+        pm.Normal("y", f + pm.math.switch(cut > 0, cut**0.5, 0), tau=reach, observed=Y)
+    assert operations_on(model, [reach]) & {"Switch", "Cholesky"} == {"Cholesky"}
+    assert "Switch" in operations_on(model, [cut])
+
+
+@pytest.mark.parametrize(("correlation", "words"), [(0.25, ""), (0.6, "a correlation of 0.6")])
+def test_draws_get_no_advice_on_steps_and_a_weak_correlation_is_no_cause(correlation, words):
+    with pm.Model() as model:
+        pm.MvNormal("x", np.zeros(2), [[1, correlation], [correlation, 1]])
+    draws = np.random.default_rng(0).normal(3, 0.6, (1, 2000, 2))
+    said = verdict(check(xr.Dataset({"x": (("chain", "draw", "k"), draws)}), model))
+    assert "converged" not in said and "pm.fit" not in said
+    assert words in said and ("correlat" in said) == bool(words)

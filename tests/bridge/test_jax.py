@@ -8,8 +8,10 @@ import pytest
 SCRIPT = """
 import numpy as np
 import pymc as pm
+import pytensor
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.large import wide
+from tests.checks import INTERPRETED
 from tests.fits import mean_field
 
 # Enough effects for the density to be read term by term.
@@ -29,6 +31,12 @@ fit = mean_field(model, 0.0, 0.5)
 found = pm_vbdiag.check(fit, methods="affine", random_seed=0, quiet=True, **options)["diagnostics"]
 assert found["reliable"].all()
 np.testing.assert_allclose(found["sd"], 0.5**0.5, rtol=0.03)
+
+# A wrapped function is the user's code, and JAX's threads do not survive a fork.
+with pm.Model() as model:
+    pm.Potential("bell", pytensor.wrap_jax(lambda x: -(x**2).sum() / 2)(pm.Flat("x", shape=2)))
+target = pm_vbdiag.flatten(mean_field(model, 0.0, 1.0), compile_kwargs=INTERPRETED)[0]
+assert target.at(np.ones(2))[0] == -1 and not (target.evaluator.is_plain or target.evaluator.can_fork)
 """
 
 

@@ -92,6 +92,20 @@ WITHOUT_ROWS = set(
 WITHOUT_KERNEL = {"HurdleNegativeBinomial"}
 
 
+# One of each way in which PyMC builds a distribution.
+SAMPLE = set(
+    "AR Bernoulli Censored CustomDist Dirichlet Gamma Mixture MvNormal OrderedLogistic Truncated "
+    "Weibull ZeroInflatedPoisson".split()
+)
+
+
+def sweep(names):
+    return [
+        pytest.param(name, marks=() if name in SAMPLE else pytest.mark.exhaustive)
+        for name in sorted(names)
+    ]
+
+
 def build(name, y=None, batched=False):
     with pm.Model() as model:
         x, rows = pm.Minibatch(X, y, batch_size=BATCH) if batched else (pt.as_tensor(X), y)
@@ -107,7 +121,7 @@ def simulate(name):
     return pm.draw(pm.do(build(name), {"b": 0.5})["y"], random_seed=0).astype(float)
 
 
-@pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.parametrize("name", sweep(LIKELIHOODS))
 def test_the_full_data_model_has_the_full_datas_density(name):
     y = simulate(name)
     full, written = on_full_data(build(name, y, batched=True)), build(name, y)
@@ -117,8 +131,7 @@ def test_the_full_data_model_has_the_full_datas_density(name):
     assert pm.draw(full["y"], random_seed=0).shape == y.shape
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", sorted(LIKELIHOODS.keys() - WITHOUT_KERNEL))
+@pytest.mark.parametrize("name", sweep(LIKELIHOODS.keys() - WITHOUT_KERNEL))
 def test_our_machine_code_has_pymcs_density_and_its_slope(name):
     model = build(name, simulate(name))
     target, logp = compile_model(NO_FIT, model).target, model.compile_logp()

@@ -9,7 +9,7 @@ import pytest
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.given import NO_FIT
 from pymc_vbdiag.bridge.problem import compile_model
-from tests.bridge.test_likelihoods import EYE, LIKELIHOODS, LINKED, given
+from tests.bridge.test_likelihoods import EYE, LIKELIHOODS, LINKED, given, sweep
 from tests.checks import assert_finds, check, verdict
 from tests.fits import mean_field
 
@@ -48,28 +48,26 @@ def build(name, observed=None):
 
 def assert_is_checked(model):
     """Compare the density with PyMC's, and go through a check from end to end."""
-    start = model.initial_point() | {"b": 0.5}
-    if not np.isfinite(model.compile_logp()(start)):
+    start, density = model.initial_point() | {"b": 0.5}, model.compile_logp()
+    if not np.isfinite(density(start)):
         # PyMC's own start is impossible.
         start = {
             name: np.full(np.shape(v), 0.1 if name != "b" else 0.5) for name, v in start.items()
         }
     point = np.concatenate([np.ravel(start[value.name]) for value in model.value_vars])
-    logp = model.compile_logp()(start)
+    logp = density(start)
     assert np.isfinite(logp)
     assert compile_model(NO_FIT, model).target.at(point)[0] == pytest.approx(logp, rel=1e-6)
     result = check(mean_field(model, point, 0.01), max_evals=60, draws=10)
     assert set(result["posterior"]) == {one.name for one in model.unobserved_RVs}
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.parametrize("name", sweep(PRIORS))
 def test_as_a_prior(name):
     assert_is_checked(build(name))
 
 
-@pytest.mark.sweep
-@pytest.mark.parametrize("name", sorted(WITH_ROWS.keys() - DETERMINED))
+@pytest.mark.parametrize("name", sweep(WITH_ROWS.keys() - DETERMINED))
 def test_with_imputed_values(name):
     y = pm.draw(pm.do(build(name), {"b": 0.5})["y"], random_seed=0).astype(float)
     y.flat[1] = np.nan

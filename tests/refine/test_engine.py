@@ -146,7 +146,6 @@ def test_a_governing_parameter_without_a_funnel_needs_no_marginal():
 
 
 # In the last two cases, an unchecked affine step collapses a scale, and a projection overflows.
-@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("family", "seed"),
     [*zip(FAMILIES, range(len(FAMILIES)), strict=True), ("multiscale", 204), ("poisson", 200152)],
@@ -157,7 +156,6 @@ def test_one_case_of_each_family(family, seed):
     assert row["false_ok"] == row["false_alarm"] == 0
 
 
-@pytest.mark.sweep
 @pytest.mark.parametrize("max_evals", [500, 2000])
 def test_small_budgets_trust_nothing_wrong(max_evals):
     cases = enumerate([*FAMILIES, *["normal"] * 4])
@@ -174,7 +172,6 @@ def test_skewed_effects_move_the_intercepts_correlation_with_their_scale():
     assert found["corr_covered"] > 0.95
 
 
-@pytest.mark.sweep
 def test_two_scales_that_trade_off_are_each_followed_towards_zero():
     # Along whitened axes one of the two tails is lost, and that sd comes out 28% too small.
     found = run_case("factors", 2138)
