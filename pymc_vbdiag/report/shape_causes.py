@@ -46,7 +46,8 @@ def skew(diagnosis: Diagnosis, owners: Array, faulty: Array) -> Cause | None:
     is_skewed = np.abs(skewness) > max(MIN_SKEW, SKEW_NOISE * _chance(diagnosis, len(faulty)))
     if not is_skewed.any():
         return None
-    return Cause(f"the posterior is skewed in {some(owners[faulty[is_skewed]])}", NO_GAUSSIAN)
+    names = some(owners[faulty[is_skewed]])
+    return Cause(f"on the unconstrained scale the posterior is skewed in {names}", NO_GAUSSIAN)
 
 
 def missed_correlation(

@@ -36,7 +36,8 @@ np.testing.assert_allclose(found["sd"], 0.5**0.5, rtol=0.03)
 with pm.Model() as model:
     pm.Potential("bell", pytensor.wrap_jax(lambda x: -(x**2).sum() / 2)(pm.Flat("x", shape=2)))
 target = pm_vbdiag.flatten(mean_field(model, 0.0, 1.0), compile_kwargs=INTERPRETED)[0]
-assert target.at(np.ones(2))[0] == -1 and not (target.evaluator.is_plain or target.evaluator.can_fork)
+assert target.at(np.ones(2))[0] == -1
+assert not (target.evaluator.is_plain or target.evaluator.can_fork)
 """
 
 
