@@ -92,6 +92,7 @@ def _choose_for_trainer(fitted: Any, model: Any) -> Wrapper:
         fit="trainer.fit({}, data=batches, model=model)"
         if trainer.streamed_model(fitted)
         else "trainer.fit({}, model=model)",
+        slower="Trainer(optimizer=clipped_adam(1e-3))",
         full_rank="Trainer(guide=AutoMultivariateNormal)",
     )
     return plain

@@ -47,11 +47,13 @@ class Variable:
 class Library(NamedTuple):
     """The calls that the model's user would type, with ``{}`` for a fit's other options.
 
-    An intercept is centred if bambi built the model, and we cannot convert it back.
+    `slower` lowers the learning rate, where `fit` takes no PyMC optimiser. An intercept is centred
+    if bambi built the model, and we cannot convert it back.
     """
 
     fit: str = "pm.fit({}, model=model)"
     full_rank: str = 'pm.fit({}, method="fullrank_advi", model=model)'
+    slower: str = ""
     sample: str = "pm.sample(**pm_vbdiag.nuts_kwargs(result, model))"
     has_centred_intercept: bool = False
 

@@ -4,12 +4,13 @@ Python has one list of warning filters, so ``catch_warnings`` blocks that overla
 each other's filters, and can leave every warning ignored.
 """
 
-import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
+
+from pymc_vbdiag.core.shared import SharedContext
 
 _IS_SILENCED = ContextVar("is_silenced", default=False)
 
@@ -23,30 +24,8 @@ class _SilencedMessages:
         return _IS_SILENCED.get()
 
 
-class _SharedFilter:
-    """The first block to begin saves the filters, and the last one to end restores them."""
-
-    def __init__(self) -> None:
-        self._lock, self._blocks, self._saved = threading.Lock(), 0, ExitStack()
-        self._entry = ("ignore", _SilencedMessages(), Warning, None, 0)
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._blocks:
-                self._saved.enter_context(warnings.catch_warnings())
-            self._blocks += 1
-            filters: Any = warnings.filters
-            if filters[:1] != [self._entry]:
-                filters.insert(0, self._entry)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._blocks -= 1
-            if not self._blocks:
-                self._saved.close()
-
-
-_FILTER = _SharedFilter()
+_FILTER = ("ignore", _SilencedMessages(), Warning, None, 0)
+_SAVED_FILTERS = SharedContext(warnings.catch_warnings)
 
 
 @contextmanager
@@ -54,7 +33,10 @@ def silenced() -> Iterator[None]:
     """Ignore every warning that this thread gives inside the block."""
     token = _IS_SILENCED.set(True)
     try:
-        with _FILTER:
+        with _SAVED_FILTERS:
+            filters: Any = warnings.filters
+            if filters[:1] != [_FILTER]:
+                filters.insert(0, _FILTER)
             yield
     finally:
         _IS_SILENCED.reset(token)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations, Evaluator
+from pymc_vbdiag.core.shared import SharedContext
 from pymc_vbdiag.parallel.delivery import Delivery, Ticket, evaluate, thread_pools
 from pymc_vbdiag.parallel.processes import ProcessPool, default_cores
 
@@ -32,6 +33,8 @@ MIN_TASK_SECONDS = 0.1
 # Workers count as lost after a silence this long, plus this many times what the work takes here.
 TIMEOUT_SECONDS = 45.0
 TIMEOUT_FACTOR = 5.0
+
+_ONE_BLAS_THREAD = SharedContext(lambda: thread_pools().limit(limits=1))
 
 
 class Workers:
@@ -140,5 +143,5 @@ def open_workers(
     """Yield workers that leave no process or file behind; an `executor` is left running."""
     with ExitStack() as stack:
         # BLAS adds in another order on more threads, and workers would fight over the cores.
-        stack.enter_context(thread_pools().limit(limits=1))
+        stack.enter_context(_ONE_BLAS_THREAD)
         yield Workers(evaluator, cores, executor, stack)

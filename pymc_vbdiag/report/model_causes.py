@@ -14,6 +14,7 @@ NAMED = 3
 # For an estimate that failed, this share of a ruinous rounding error is worth naming.
 NOTABLE_SHARE = 0.1
 MAX_START_SIGMA = 0.1
+SLOWER = "obj_optimizer=pm.adagrad_window(learning_rate=1e-4)"
 GRADIENT_CURES = {
     "switch": "keep both branches of the switch finite, and rewrite what overflows",
     "cholesky": "if the covariance is all but singular there, add more jitter to its diagonal",
@@ -138,7 +139,7 @@ def breakdown(origin: Origin, sd: Array, library: Library) -> Cause | None:
     """Explain a fit that stops on a NaN; `sd` holds the corrected standard deviations."""
     start = f"the fit stopped on a NaN in {some(origin.lost)}" if origin.lost else ""
     if (found := origin.breakdown) is None:
-        slower = library.fit.format("obj_optimizer=pm.adagrad_window(learning_rate=1e-4)")
+        slower = library.slower or library.fit.format(SLOWER)
         return Cause(start, f"scale any predictors, or try `{slower}`") if start else None
     failing = "gradient" if found.is_gradient else "log density"
     widths = ", ".join(
