@@ -24,12 +24,13 @@ from pymc_vbdiag.refine.judge import OUT_OF_BUDGET
 from pymc_vbdiag.rows.calibration import calibrate
 from pymc_vbdiag.rows.discrepancy import Discrepancy, measure, most_extreme
 from pymc_vbdiag.rows.subsample import Sampling, Subsample
-from pymc_vbdiag.rows.tall import Exact, TallData, max_size
+from pymc_vbdiag.rows.tall import MAX_CALIBRATED_DIM, Exact, TallData, max_size
 
 # The centre has settled once a pass moves it by less than this many sds, on average.
 SETTLED_GAP = 10.0
 MAX_CENTRING_PASSES = 6
-FEWEST_CALIBRATION_POINTS, MAX_CALIBRATION_POINTS = 8, 24
+# A dense Hessian shows in one point more than there are parameters, and a sparse one in a few.
+FEWEST_POINTS, SPARSE_POINTS = 8, 24
 FEWEST_DRAWS, MAX_DRAWS, EXTREME_DRAWS = 24, 1000, 8
 # In sds: the error that a surrogate should add, the most that it may, and its largest bias.
 AIMED_NOISE, MAX_NOISE, MAX_BIAS = 0.01, 0.02, 0.03
@@ -147,7 +148,9 @@ class _Search:
             if np.sqrt(np.mean(gaussian.whiten(before.mean) ** 2)) < SETTLED_GAP:
                 break
             self._calibrate(gaussian.mean[None], self._read(gaussian.mean[None]), gaussian)
-        count = np.clip(gaussian.dim + 1, FEWEST_CALIBRATION_POINTS, MAX_CALIBRATION_POINTS)
+        count = SPARSE_POINTS
+        if gaussian.dim <= MAX_CALIBRATED_DIM:
+            count = max(gaussian.dim + 1, FEWEST_POINTS)
         points = gaussian.draw(count, self._rng)
         self._calibrate(points, self._read(points), gaussian)
 

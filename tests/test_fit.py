@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.arviz_compat import get_groups
@@ -88,3 +89,16 @@ def test_bad_input_is_named(regression, regression_fit):
     with pm.Model(), pytest.raises(ValueError, match="initial point"):
         pm.Uniform("y", 0, pm.Normal("top"), observed=50.0)
         fit()
+
+
+def test_the_curved_ridge_of_precise_non_centred_groups_is_not_taken_for_remote_mass():
+    counts = np.random.default_rng(5).binomial(25_000, special.expit(np.linspace(-2.8, -1.2, 15)))
+    with pm.Model() as model:
+        odds = pm.Normal("a", 0, 2) + pm.HalfNormal("s") * pm.Normal("z", shape=15)
+        pm.Binomial("y", 25_000, logit_p=pm.Deterministic("odds", odds), observed=counts)
+    for seed in range(4):
+        result = pm_vbdiag.fit(model, random_seed=seed, quiet=True, max_evals=12_000)
+        table = pm_vbdiag.summary(result)
+        assert table["reliable"].all()
+        expected = (counts * (1 - counts / 25_000)) ** -0.5
+        np.testing.assert_allclose(table["sd"].filter(like="odds"), expected, rtol=0.1)

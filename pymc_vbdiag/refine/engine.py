@@ -17,6 +17,7 @@ from pymc_vbdiag.refine.chains.sampler import MIN_EVALS, ChainSampler
 from pymc_vbdiag.refine.estimate import Sampler
 from pymc_vbdiag.refine.importance import ImportanceSampler
 from pymc_vbdiag.refine.judge import CONTRADICTED, HEAVY, LOST, UNEVEN, Judgement, judge
+from pymc_vbdiag.refine.maps.choice import GOOD_MISFIT
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.maps.interface import Map
 from pymc_vbdiag.refine.maps.linear import GaussianMap
@@ -160,12 +161,27 @@ class Engine:
             if not known or known.misfit > MAX_MISFIT / 2 or np.isin(required, known.params).all():
                 return
             required = np.r_[known.params, required[~np.isin(required, known.params)]]
+        found = None if state.is_explored else self._of_scales_alone(required)
         state = replace(state, is_explored=True)
-        found = build_hierarchy(self.problem, self.survey, self.rng, required, remote, near)
+        found = found or build_hierarchy(
+            self.problem, self.survey, self.rng, required, remote, near
+        )
         if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
             findings = findings.with_marginals(found, self.problem.hints)
             state = replace(state, findings=findings, hierarchy=found)
         yield state
+
+    def _of_scales_alone(self, required: Array) -> Hierarchy | None:
+        """Return a hierarchy without the `required` parameters, if the rest is normal even so.
+
+        A straight line that crosses a scale's curved ridge twice seems to find remote mass. If the
+        mass is real, the judge misses it in the sample, and the next hierarchy has it.
+        """
+        scales = self.problem.hints.scales
+        if not len(scales) or np.isin(required, scales).all():
+            return None
+        found = build_hierarchy(self.problem, self.survey, self.rng)
+        return found if found and found.misfit < GOOD_MISFIT else None
 
     def _missed_centre(self, state: State) -> Array | None:
         """Return the mean of a hierarchy's uneven sample, if that is far from the hierarchy's own.

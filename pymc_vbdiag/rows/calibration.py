@@ -24,6 +24,9 @@ MIN_GAIN = 1.5
 RELATIVE_GAP, DAMPING = 0.01, 0.02
 # One solve lowers a weight to at least this share of itself.
 MIN_SHARE = 0.2
+# Even a row that was certain may change by about this much. A small group that lacks only a few of
+# its rows has no others to make up for them.
+LEAST_SPREAD = 0.3
 VALUES_AT_ONCE = 4_000_000
 
 
@@ -73,7 +76,7 @@ def calibrate(
 ) -> Array:
     """Return new `weights` for the terms of `rows`, which close some `gaps` in their gradients.
 
-    `drawn` holds the weights that the sampling gave; a row that was certain keeps a weight of one.
+    `drawn` holds the weights that the sampling gave.
     """
     totals = _Totals(rows, points, gaussian)
     weights, left = _close(totals, weights, drawn, totals.split(gaps), rng)
@@ -88,7 +91,7 @@ def _close(
     totals: _Totals, weights: Array, drawn: Array, gaps: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return weights that add some `gaps` to the totals, and what is left of those."""
-    spread, wanted = np.sqrt(drawn * (drawn - 1)), totals(weights) + gaps
+    spread, wanted = np.sqrt(drawn * (drawn - 1) + LEAST_SPREAD**2), totals(weights) + gaps
     # Each total is measured in its own sampling error.
     probes = [totals(spread * rng.standard_normal(len(spread))) for _ in range(NOISE_PROBES)]
     squares = np.mean(np.square(probes), axis=0)

@@ -12,6 +12,8 @@ from pymc_vbdiag.rows.stream import Stream
 from pymc_vbdiag.rows.subsample import Sampling, Subsample
 
 ROWS_PER_PARAMETER = 100
+# Up to this many parameters, the weights are made to match every entry of a dense Hessian.
+MAX_CALIBRATED_DIM, ROWS_PER_ENTRY = 120, 4
 # A stream's passes cost more than any work on so many rows. In memory that work is half the cost.
 FEWEST_STREAMED, FEWEST_IN_MEMORY = 20_000, 2500
 MAX_ROWS, MAX_VALUES = 1_000_000, 16_000_000
@@ -63,4 +65,5 @@ def max_size(row_size: int) -> int:
 def first_size(dim: int, row_size: int, *, is_streamed: bool) -> int:
     """Return the rows that a subsample has at first, for so many parameters."""
     fewest = FEWEST_STREAMED if is_streamed else FEWEST_IN_MEMORY
-    return min(max(fewest, ROWS_PER_PARAMETER * dim), max_size(row_size))
+    for_curvature = ROWS_PER_ENTRY * dim**2 if dim <= MAX_CALIBRATED_DIM else 0
+    return min(max(fewest, ROWS_PER_PARAMETER * dim, for_curvature), max_size(row_size))
