@@ -10,6 +10,7 @@ from scipy import special
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.arviz_compat import get_groups
 from tests.checks import INTERPRETED, assert_finds, verdict
+from tests.fits import mean_field
 
 
 def fit(model=None, **options):
@@ -102,3 +103,13 @@ def test_the_curved_ridge_of_precise_non_centred_groups_is_not_taken_for_remote_
         assert table["reliable"].all()
         expected = (counts * (1 - counts / 25_000)) ** -0.5
         np.testing.assert_allclose(table["sd"].filter(like="odds"), expected, rtol=0.1)
+
+
+def test_remote_mass_beside_a_scale_is_still_found():
+    with pm.Model() as model:
+        pm.Normal("y", 0, pm.HalfNormal("s"), observed=np.linspace(-1, 1, 40))
+        pm.Normal("others", shape=6)
+        pm.NormalMixture("x", [0.97, 0.03], [0.0, 12.0], 1.0)
+    result = pm_vbdiag.check(mean_field(model, 0.0, 0.3), random_seed=0, quiet=True)
+    row = pm_vbdiag.summary(result).loc["x"]
+    assert row["reliable"] and row["sd"] == pytest.approx((1 + 0.97 * 0.03 * 144) ** 0.5, rel=0.1)

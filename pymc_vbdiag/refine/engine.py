@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
@@ -149,6 +149,8 @@ class Engine:
         # Variables that can be rotated together have no mode given anything.
         if any(one.kind == "rotation" and len(one.blocks) > 1 for one in findings.symmetries or []):
             return
+        if not state.is_explored:
+            findings = (state := self._without_false_lines(state)).findings
         required, near = self._required(state), self._missed_centre(state)
         remote = findings.remote_values(self.survey.affine.gaussian)
         if known and near is not None:
@@ -161,27 +163,29 @@ class Engine:
             if not known or known.misfit > MAX_MISFIT / 2 or np.isin(required, known.params).all():
                 return
             required = np.r_[known.params, required[~np.isin(required, known.params)]]
-        found = None if state.is_explored else self._of_scales_alone(required)
         state = replace(state, is_explored=True)
-        found = found or build_hierarchy(
-            self.problem, self.survey, self.rng, required, remote, near
-        )
+        found = build_hierarchy(self.problem, self.survey, self.rng, required, remote, near)
         if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
             findings = findings.with_marginals(found, self.problem.hints)
             state = replace(state, findings=findings, hierarchy=found)
         yield state
 
-    def _of_scales_alone(self, required: Array) -> Hierarchy | None:
-        """Return a hierarchy without the `required` parameters, if the rest is normal even so.
+    def _without_false_lines(self, state: State) -> State:
+        """Trace remote lines again with the scales held, if that makes the rest normal.
 
-        A straight line that crosses a scale's curved ridge twice seems to find remote mass. If the
-        mass is real, the judge misses it in the sample, and the next hierarchy has it.
+        A straight line can cross a scale's curved ridge far away, and take that for remote mass.
         """
-        scales = self.problem.hints.scales
-        if not len(scales) or np.isin(required, scales).all():
-            return None
+        target, scales = self.problem.target, self.problem.hints.scales
+        remote = [tail.param for tail in state.findings.tails if tail.is_remote]
+        is_dense = not self.survey.is_large and self.problem.fit.dim <= MAX_DENSE_DIM
+        if not (len(scales) and is_dense) or np.isin(remote, scales).all():
+            return state
         found = build_hierarchy(self.problem, self.survey, self.rng)
-        return found if found and found.misfit < GOOD_MISFIT else None
+        if found is None or not found.misfit < GOOD_MISFIT:
+            return state
+        with suppress(BudgetExhausted, np.linalg.LinAlgError):
+            return replace(state, findings=state.findings.retraced(target, found, self.rng))
+        return state
 
     def _missed_centre(self, state: State) -> Array | None:
         """Return the mean of a hierarchy's uneven sample, if that is far from the hierarchy's own.

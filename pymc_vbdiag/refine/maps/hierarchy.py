@@ -34,6 +34,8 @@ COPIES, MAX_SHARED = 4, 16
 FLOPS_PER_TERM = 250
 # A conditional's sd must span this many roundings of its mean.
 MIN_ROUNDINGS = 4
+# A parameter that is held keeps this share of its sd, so that the covariance stays regular.
+HELD_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,12 @@ class Hierarchy:
         sd = partition.lift(np.abs(self.hessians.curvatures(self.centre.roots.hubs)) ** -0.5)
         sd[self.params] = 0.1 * partition.scale * np.linalg.norm(self.axes, axis=0)
         return Gaussian(self.solver.centres(self.through, self.centre)[0], sd)
+
+    def dense_conditional(self) -> Gaussian:
+        """Return the Gaussian at the centre, in which the hyperparameters all but stand still."""
+        cov = self.conditional_covariance(np.zeros((1, len(self.axes))))
+        cov[self.params, self.params] += (HELD_SHARE * self.solver.partition.scale) ** 2
+        return Gaussian(self.solver.centres(self.through, self.centre)[0], np.linalg.cholesky(cov))
 
     def draw(self, positions: Array, rng: np.random.Generator) -> Iterator[Conditional]:
         """Find the Gaussian at each position, and draw from it with slightly heavier tails."""

@@ -9,13 +9,19 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
 from pymc_vbdiag.refine.maps.hierarchy import Hierarchy
 from pymc_vbdiag.refine.probes.directions import Direction, scan_directions
 from pymc_vbdiag.refine.probes.modes import Modes, find_modes
 from pymc_vbdiag.refine.probes.symmetries import Symmetry, find_symmetries
-from pymc_vbdiag.refine.probes.tails import Reached, Tail, measured_marginals, scan_lines
+from pymc_vbdiag.refine.probes.tails import (
+    Reached,
+    Tail,
+    lines_through,
+    measured_marginals,
+    scan_lines,
+)
 
 SCAN_SHARE = 0.25
 SYMMETRY_SHARE = 0.05
@@ -23,6 +29,8 @@ SYMMETRY_SHARE = 0.05
 RESERVED_EVALS = 200
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of misfit.
 LAPLACE_ERROR = 0.025
+# A line is dismissed only if so many others, through other draws, find nothing.
+RETRACED_LINES = 2
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,17 @@ class Findings:
         target, (point,) = problem.target, survey.affine.gaussian.draw(1, rng)
         with target.limit(SYMMETRY_SHARE * target.remaining):
             return replace(self, symmetries=find_symmetries(target, problem.hints, point, rng))
+
+    def retraced(
+        self, target: Target, hierarchy: Hierarchy, rng: np.random.Generator
+    ) -> "Findings":
+        """Trace the lines with remote mass again, with the hyperparameters held."""
+        remote = np.setdiff1d([one.param for one in self.tails if one.is_remote], hierarchy.params)
+        tails = [one for one in self.tails if not (one.is_remote and one.param in remote)]
+        gaussian = hierarchy.dense_conditional()
+        for anchor in gaussian.draw(RETRACED_LINES if len(remote) else 0, rng):
+            tails += lines_through(target, gaussian, anchor, remote)
+        return replace(self, tails=tuple(tails))
 
     def with_marginals(self, hierarchy: Hierarchy, hints: Hints) -> "Findings":
         """Add the hyperparameters' Laplace marginals, in place of other readings of the scales.

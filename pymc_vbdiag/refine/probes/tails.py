@@ -146,24 +146,22 @@ def scan_lines(
                 _pull_from_afar(target, gaussian, conditional_sd, anchor, first, rng)
             )
         for indices in np.split(order, np.arange(count, gaussian.dim, count))[:MAX_SCANS]:
-            profiles = _trace_lines(target, gaussian, conditional_sd, anchor, indices)
-            # Without remote mass only a line's shape tells anything: its place depends on the draw.
-            found = [
-                Tail(
-                    i,
-                    gaussian.mean[i],
-                    gaussian.sd[i],
-                    p,
-                    0.0 if has_remote_mass(p) else np.inf,
-                    False,
-                )
-                for i, p in zip(indices.tolist(), profiles, strict=True)
-                if p.usable
-            ]
+            found = lines_through(target, gaussian, anchor, indices)
             tails += found
             if not any(tail.is_remote and tail.param not in first for tail in found):
                 break
     return tails
+
+
+def lines_through(target: Target, gaussian: Gaussian, anchor: Array, indices: Array) -> list[Tail]:
+    """Trace some parameters' lines through one point."""
+    profiles = _trace_lines(target, gaussian, _conditional_sd(gaussian), anchor, indices)
+    # Without remote mass only a line's shape tells anything: its place depends on the draw.
+    return [
+        Tail(i, gaussian.mean[i], gaussian.sd[i], p, 0.0 if has_remote_mass(p) else np.inf, False)
+        for i, p in zip(indices.tolist(), profiles, strict=True)
+        if p.usable
+    ]
 
 
 def _trace_lines(
