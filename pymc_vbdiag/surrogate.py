@@ -141,7 +141,6 @@ class _Search:
         self._use(exact.subsample, exact.subsample.weights)
         if self._subsample.is_whole:
             return
-        # A new subsample's own gap says nothing of how far the centre has yet to go.
         self._calibrate(gaussian.mean[None], exact, gaussian)
         for _ in range(MAX_CENTRING_PASSES):
             before, gaussian = gaussian, self._locate()
@@ -188,26 +187,26 @@ class _Search:
         problem = replace(self._problem, target=self._target)
         if (last := self._affine) is not None and not last.diverged:
             problem = replace(problem, fit=Fit.from_gaussian(last.gaussian), has_fit=True)
+        self._target.deadline = self._own_deadline()
         with self._target.limit(self._allowance(BUDGET_SHARE)):
             self._affine = find_centre(problem, self._settings, self._rng)[1].affine
         return self._affine.gaussian
 
     def _diagnose(self, share: float) -> Diagnosis:
         problem, target = replace(self._problem, target=self._target), self._target
-        if (
-            (last := self._affine) is not None
-            and not last.diverged
-            and not self._subsample.is_whole
-        ):
+        if (last := self._affine) is not None and not last.diverged:
             problem = replace(problem, progress=Progress(last.gaussian, last.converged))
-        # The time of a last pass is kept back.
-        target.deadline = self._deadline and self._deadline.less(2 * self._pass_seconds)
+        target.deadline = self._own_deadline()
         with target.limit(self._allowance(share)):
             settings = replace(self._settings, usual_budget=target.evals + USUAL_BUDGET)
             self._latest = diagnose(problem, settings, self._rng)
         if self._latest.interrupted:
             raise KeyboardInterrupt
         return self._latest
+
+    def _own_deadline(self) -> Deadline | None:
+        """Return that for work on the subsample, which leaves the time for a last pass."""
+        return self._deadline and self._deadline.less(2 * self._pass_seconds)
 
     def _allowance(self, share: float) -> float:
         """Return the evaluations of the surrogate that a share of what is left pays for."""
@@ -217,9 +216,8 @@ class _Search:
         return affordable_evals(rows, rows * self._data.row_size) if share else 0
 
     def _read(self, points: Array, sampling: Sampling | None = None) -> Exact:
-        count = len(points) + (
-            0 if sampling is None or sampling.points is None else len(sampling.points)
-        )
+        scored = () if sampling is None or sampling.points is None else sampling.points
+        count = len(points) + len(scored)
         if self.spent + count * (1 + self._share) > self._budget:
             raise BudgetExhausted
         if self._deadline is not None:
@@ -237,6 +235,7 @@ class _Search:
             return
         gaps, (columns, weights) = (exact.gradients - gradients)[usable], self._subsample
         rows = self._data.per_row(columns)
+        rows.deadline = self._own_deadline()
         try:
             with rows.limit(self._allowance(1.0)):
                 weights = calibrate(

@@ -20,6 +20,8 @@ from pymc_vbdiag.core.fit import Fit
 
 # Stands in for the fit where there is none to judge.
 NO_FIT = object()
+# The results of pymc-extras' functions have one of these groups.
+FIT_GROUPS = ("fit", "pathfinder")
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,8 @@ def _read_container(container: Any, wrapper: Wrapper, full: pm.Model, layout: La
             "result", fit, has_other_data=differs, was_streamed=held < attrs.get("rows", 0)
         )
     # These never stream, and can be too narrow for reasons of their own.
-    is_known = fit.is_normal or get_group(container, "pathfinder") is not None
+    is_known = fit.is_normal or not wrapper.may_stream
+    is_known = is_known or any(get_group(container, name) is not None for name in FIT_GROUPS)
     is_estimate = np.size(draws.get("draw", ())) == 1
     return GivenFit(
         "draws", fit, has_other_data=differs, may_have_streamed=not (is_known or is_estimate)
@@ -146,7 +149,6 @@ def _read_trainer(fitted: Any, full: pm.Model, layout: Layout) -> GivenFit:
         "optimised",
         steps=fitted.step,
         was_streamed=trainer.streamed_model(fitted) is not None,
-        may_have_streamed=True,
         containers=trainer.own_containers(fitted),
         scaled=trainer.scaled_terms(fitted),
     )

@@ -72,8 +72,6 @@ def no_estimate(
     resumed, nuts = call_again(diagnosis, "resume=result"), f"run NUTS with `{library.sample}`"
     if diagnosis.passes:
         nuts = "run NUTS on a model that holds as many of the rows as fit in memory"
-    if correction.doubt == UNCONFIRMED:
-        return Cause(f"the estimate is in doubt because {UNCONFIRMED}", nuts)
     if diagnosis.interrupted:
         what = f"{correction.doubt}, so this is the best estimate so far"
         return Cause(what, f"let it finish with {resumed}")
@@ -87,6 +85,8 @@ def no_estimate(
             f"the posterior of {some(owners[heavy])} is improper or has no finite variance",
             f"use priors with lighter tails, or report quantiles and {nuts}",
         )
+    if correction.doubt == UNCONFIRMED:
+        return Cause(f"the estimate is in doubt because {UNCONFIRMED}", nuts)
     left, lacking = ~correction.reliable, name_variables(table, is_open)
     if diagnosis.modes is not None and left.any() and diagnosis.modes.affected[left].all():
         return None

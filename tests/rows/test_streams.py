@@ -1,5 +1,7 @@
 """Streamed and tall data against exact posteriors."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -129,6 +131,17 @@ def test_a_cap_on_the_evaluations_holds(limit):
     result = check(mean_field(regression(ROWS, COUNT), MEAN, SD), data=ROWS, max_evals=limit)
     assert result["diagnostics"].attrs["evals"] <= limit
     assert not result["diagnostics"]["reliable"].any() and "data=batches" in verdict(result)
+
+
+def test_a_time_limit_ends_the_passes(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 100.0 * (batches.passes >= last))
+    monkeypatch.setattr("pymc_vbdiag.core.deadline.time", clock)
+    approx, batches, last = mean_field(regression(ROWS, COUNT), MEAN, SD), Batches(ROWS), 3
+    result = check(approx, data=batches, max_time=50)
+    assert "raise max_time" in verdict(result) and not result["diagnostics"]["reliable"].any()
+    batches, last = Batches(ROWS), 1
+    with pytest.raises(ValueError, match="allows a pass"):
+        check(approx, data=batches, max_time=50)
 
 
 def test_ctrl_c_leaves_the_containers_and_returns_what_is_known():

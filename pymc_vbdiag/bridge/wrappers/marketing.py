@@ -15,6 +15,8 @@ LASTING = ("fit_data", "constant_data", "observed_data", "prior", "prior_predict
 class MarketingWrapper(Wrapper):
     """Puts the corrected draws where the library's plots, predictions and ``save`` find them."""
 
+    may_stream = False
+
     def __init__(self, wrapped: Any) -> None:
         if getattr(wrapped, "model", None) is None:
             raise ValueError(

@@ -37,6 +37,8 @@ class Presentation:
 class Wrapper:
     """The way from a user's fit to the PyMC `model`, and from the result back."""
 
+    may_stream = True
+
     def __init__(self, model: pm.Model) -> None:
         self.model, self.library, self.presentation = model, Library(), Presentation()
 
