@@ -4,23 +4,15 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_vbdiag.bridge.breakdown import FIRST_SD, find_breakdown
+from pymc_vbdiag.bridge.breakdown import FIRST_SD
 from pymc_vbdiag.bridge.cache import share_cache
-from pymc_vbdiag.bridge.changes import (
-    MIN_BUDGET,
-    compare_losses,
-    factored_terms,
-    has_other_data,
-    is_outgrown,
-    last_losses,
-)
 from pymc_vbdiag.bridge.cost import default_budget
-from pymc_vbdiag.bridge.data import fingerprint, has_mutable_data
+from pymc_vbdiag.bridge.data import fingerprint
 from pymc_vbdiag.bridge.density import compile_target, read_layout, read_terms
 from pymc_vbdiag.bridge.fits import NotFinite
 from pymc_vbdiag.bridge.full_data import on_full_data
@@ -31,12 +23,11 @@ from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.likelihood import Pointwise
 from pymc_vbdiag.bridge.minibatch import read_batching
 from pymc_vbdiag.bridge.priors import initial_point, is_normalised
+from pymc_vbdiag.bridge.provenance import Density, investigate
 from pymc_vbdiag.bridge.streams import OpenStream
 from pymc_vbdiag.bridge.tall import Setting, count_rows, in_memory
 from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget
 from pymc_vbdiag.bridge.validation import (
-    explain_impossible,
-    has_gaps,
     require_unmasked,
     require_valid_indices,
 )
@@ -45,7 +36,7 @@ from pymc_vbdiag.bridge.wrappers.choice import given_or_open, wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.deadline import Deadline
-from pymc_vbdiag.core.description import Batching, DataChange, Description, Origin, Provenance
+from pymc_vbdiag.core.description import Batching, Description, Origin, Provenance
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.problem import Observer, Problem
 from pymc_vbdiag.core.target import Target
@@ -56,8 +47,6 @@ from pymc_vbdiag.rows.tall import TallData
 
 # The corrected draws and the fit's, and the copies made while they are labelled.
 DRAW_COPIES = 5
-# A fit is tried at this many of its draws, or at fewer if each takes a pass over tall data.
-TRIAL_DRAWS, FEWEST_TRIAL_DRAWS = 32, 6
 
 
 @dataclass(frozen=True)
@@ -86,15 +75,6 @@ class Rows:
     stack: ExitStack
     observer: Observer
     deadline: Deadline | None
-
-
-class _Density(NamedTuple):
-    terms: Mapping[str, Any]
-    target: CompiledTarget
-    impossible: ImpossiblePoints
-    batching: Batching
-    fingerprint: str
-    tall: TallData | None
 
 
 @np.errstate(all="ignore")
@@ -149,7 +129,7 @@ def compile_model(
             density = _of_model(setting, batching, max_evals, rows, is_final=is_final)
         provenance = Provenance(density.fingerprint, "none", density.batching, Origin(given.kind))
         if is_final:
-            provenance = _investigate(approx, given, fit, model, setting, density)
+            provenance = investigate(approx, given, fit, model, setting, density)
         description = variables.describe(wrapper.library)
         problem = Problem(
             density.target,
@@ -204,7 +184,7 @@ def _of_model(
     rows: Rows | None,
     *,
     is_final: bool,
-) -> _Density:
+) -> Density:
     model, layout = setting.model, setting.layout
     terms = read_terms(model, batching.weights)
     require_unmasked(terms)
@@ -218,58 +198,16 @@ def _of_model(
     tall = None
     if rows is not None and (count := count_rows(model, layout.dim)):
         tall = in_memory(setting, count, batching.weights, target, rows.rng, rows.stack)
-    return _Density(terms, target, impossible, batching, fingerprint(model), tall)
+    return Density(terms, target, impossible, batching, fingerprint(model), tall)
 
 
-def _of_stream(stream: OpenStream, rows: Rows) -> _Density:
+def _of_stream(stream: OpenStream, rows: Rows) -> Density:
     read = stream.read(rows.rng, rows.stack, rows.observer, rows.deadline)
     surrogates, tall = read.surrogates, read.data
     target = surrogates(tall.first)
-    return _Density(
+    return Density(
         surrogates.terms, target, surrogates.impossible, read.batching, read.fingerprint, tall
     )
-
-
-def _investigate(
-    approx: Any, given: GivenFit, fit: Fit, model: pm.Model, setting: Setting, density: _Density
-) -> Provenance:
-    """Find out what went wrong with the data or the fit, before the numerics begin."""
-    full, layout, point = setting.model, setting.layout, setting.point
-    terms, target, impossible, batching, *_ = density
-    is_streamed = density.tall is not None and density.tall.stream is not None
-    draws = FEWEST_TRIAL_DRAWS if density.tall and not is_streamed else TRIAL_DRAWS
-    may_be_invalid = has_mutable_data(model) or has_gaps(terms)
-    if may_be_invalid and target.remaining >= MIN_BUDGET and not np.isfinite(target.at(point)[0]):
-        explain_impossible(full, layout, terms, point)
-    breakdown = None
-    if not given.is_finished:
-        breakdown = find_breakdown(full, layout, terms, target, impossible, fit.moments, draws)
-    change: DataChange = "none"
-    if not is_streamed:
-        change = _data_change(approx, given, model, setting, density, draws)
-        if change in ("known", "in_losses") and full is model:
-            batching.uncertain += factored_terms(model, layout, point)
-        if given.fit and (given.may_have_streamed or (given.model and change == "known")):
-            batching.is_outgrown = is_outgrown(full, target, given.fit)
-    lost = [one.name for one in model.free_RVs if model.rvs_to_values[one].name in given.lost]
-    origin = Origin(given.kind, given.steps, tuple(lost), breakdown)
-    return Provenance(density.fingerprint, change, batching, origin)
-
-
-def _data_change(
-    approx: Any, given: GivenFit, model: pm.Model, setting: Setting, density: _Density, draws: int
-) -> DataChange:
-    """Return what is known of whether the fit saw other data."""
-    full, layout, point, terms = setting.model, setting.layout, setting.point, density.terms
-    if given.model is None or given.fit is None:
-        return "known" if given.has_other_data else "none"
-    if has_other_data(given.model, model, full, layout, terms, point):
-        return "known"
-    if not (has_mutable_data(given.model) and has_mutable_data(model)):
-        return "none"
-    if (losses := last_losses(approx, given.model, layout, point)) is None:
-        return "unknown"
-    return compare_losses(losses, given.beta, full, layout, terms, density.target, given.fit, draws)
 
 
 def flatten(
