@@ -95,7 +95,7 @@ class Gaussian:
 
 def lower_factor(root: Array) -> Array:
     """Return the Cholesky factor of ``root @ root.T``, without squaring the condition number."""
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0)
 
 

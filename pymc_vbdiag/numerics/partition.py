@@ -69,7 +69,8 @@ class Partition:
             is_latent, sd = ~directions.any(axis=0), power_of_two(gaussian.sd)
             self.latent, self._latent_sd = np.flatnonzero(is_latent), sd[is_latent]
             # Gathering is several times faster than scattering, so hyperparameters get a factor 0.
-            self._sources, self._lift_sd = np.cumsum(is_latent) - is_latent, sd * is_latent
+            self._sources: Array = np.cumsum(is_latent) - is_latent
+            self._lift_sd = sd * is_latent
             # Measured from zero, effects keep their precision however far a scale shrinks them.
             self._base, self.centre = gaussian.mean * ~is_latent, (gaussian.mean / sd)[is_latent]
         else:

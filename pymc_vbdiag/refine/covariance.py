@@ -73,7 +73,7 @@ def mixture_covariance(
     rescaled = _rescaled(guide, corr, errors, map_.params, largest_gap)
     sharp = _shrunk(corr, errors, rescaled, largest_gap)
     # The skews of many effects add up in the hubs, so their few correlations are judged apart.
-    sharp[:, *block] = _shrunk(corr[block], errors[block], guide[block])
+    sharp[:, block[0], block[1]] = _shrunk(corr[block], errors[block], guide[block])
     return _definite(moments, corr if len(sample) >= DRAWS_PER_DIMENSION * dim else guide, *sharp)
 
 

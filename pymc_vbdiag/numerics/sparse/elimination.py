@@ -129,7 +129,7 @@ class Elimination:
         dim, count = diagonal.shape
         if not len(self._keys):
             none = np.empty((count, 0, 0))
-            return _positive(diagonal), entries, none, (diagonal > 0).all(axis=0)
+            return _positive(diagonal), entries, none, np.all(diagonal > 0, axis=0)
         values = np.zeros((dim + len(self._keys), count))
         values[:dim], values[self._given] = diagonal[self.order], entries
         pivots, multipliers = (
@@ -146,7 +146,7 @@ class Elimination:
         core, (rows, columns) = np.zeros((count, size, size)), self._core_places
         core[:, rows, columns] = core[:, columns, rows] = values[dim:][self._core_entries].T
         core[:, np.arange(size), np.arange(size)] = values[self.core].T
-        return _positive(pivots), multipliers, core, (pivots > 0).all(axis=0)
+        return _positive(pivots), multipliers, core, np.all(pivots > 0, axis=0)
 
     @cached_property
     def _core_places(self) -> Array:

@@ -195,7 +195,7 @@ def inverse_root(matrices: Array) -> tuple[Array, Array]:
     count, size, _ = matrices.shape
     if size <= 1:
         positive = np.where(matrices > 0, matrices, np.maximum(-matrices, MIN_CURVATURE))
-        return positive**-0.5, (matrices > 0).all(axis=(1, 2))
+        return positive**-0.5, np.all(matrices > 0, axis=(1, 2))
     if size <= BATCHED_SIZE:
         with suppress(np.linalg.LinAlgError):
             return np.linalg.inv(np.linalg.cholesky(matrices, upper=True)), np.ones(
