@@ -88,7 +88,7 @@ def test_only_the_unreliable_elements_that_it_reads_count_against_it(model):
     with pm.Model() as wild:
         pm.Normal("fine")
         pm.Cauchy("wild", 0, 1, shape=12)
-    result = check(mean_field(wild, 0.0, 1.0), max_evals=20_000)
+    result = check(mean_field(wild, 0.0, 1.0), max_evals=100_000)
     assert pm_vbdiag.summary(result)["reliable"].sum() == 1
     derived = pm_vbdiag.derive(
         result, kept=lambda d: 2 * d["fine"], bounded=lambda d: np.arctan(d["wild"][..., 0])
