@@ -27,6 +27,7 @@ from pymc_vbdiag.refine.probes.tails import Reached
 from pymc_vbdiag.refine.stopping import (
     MIN_POOL,
     effective_draws,
+    growth_to_pool,
     is_settled,
     settled_share,
     wanted_growth,
@@ -264,6 +265,11 @@ class Engine:
                 return
             # A forecast often rests on one unlucky draw, so a costly sample grows in small steps.
             most = MAX_GROWTH if spent < CHEAP_SAMPLE else MAX_GROWTH / 2
+            if not (judgement.doubt or len(estimate.hyper) or estimate.sample.chains):
+                # There is no marginal to refit on the way, and the pool's size is no forecast.
+                most = max(
+                    most, 1.05 * min(growth_to_pool(judgement, self.settings), MAX_GROWTH**2)
+                )
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 
     def _is_outbid(

@@ -113,12 +113,12 @@ class ImportanceSampler:
     def _log_proposal(self) -> Array:
         densities = [marginal.evaluate(self._positions)[1] for marginal, _ in self._proposals]
         shares = np.array([[count] for _, count in self._proposals]) / len(self._positions)
-        return special.logsumexp(densities, axis=0, b=shares)
+        return np.logaddexp.reduce(densities + np.log(shares))
 
     def _refit(self) -> None:
         if not self._map.profiles:
             return
-        measured = special.logsumexp(_possible(self._joined().log_ratios), axis=1)
+        measured = np.logaddexp.reduce(_possible(self._joined().log_ratios), axis=1)
         both = np.array([measured, self._marginals[0].evaluate(self._positions)[0]])
         exact, modelled = special.softmax(both - self._log_proposal(), axis=1)
         if np.abs(exact - modelled).sum() > REFIT_DISTANCE:
@@ -185,10 +185,10 @@ def _log_integral(log_weights: Array, ratios: Array) -> tuple[float, float]:
 
     The `ratios` of the map's own law to the proposal average one, and share much of the noise.
     """
-    own, expected = special.logsumexp(log_weights, axis=1), ratios.sum(axis=1)
+    own, expected = np.logaddexp.reduce(log_weights, axis=1), ratios.sum(axis=1)
     gaps = special.softmax(own) - expected / expected.sum()
     error = np.sqrt(gaps @ gaps + (LARGEST_COUNTS - 1) * (gaps**2).max() + MIN_ERROR**2)
-    return float(special.logsumexp(own) - np.log(expected.sum())), float(error)
+    return float(np.logaddexp.reduce(own) - np.log(expected.sum())), float(error)
 
 
 def _misfit(found: Conditional) -> float:

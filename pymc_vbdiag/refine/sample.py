@@ -244,21 +244,18 @@ class Sample:
         if self.calibration is not None:
             weights, basis = self.calibration
             basis = np.column_stack([np.full(len(self), len(self) ** -0.5), basis])
-        jackknife = self._jackknife()
-        return jackknife @ sparse.diags_array(weights), jackknife @ basis, basis.T * weights
-
-    def _jackknife(self) -> sparse.csr_array:
-        """Return the matrix from the residuals to the change of a mean without each cluster."""
+        rows = np.arange(len(self))
         if self.clusters is None:
-            return sparse.eye_array(len(self), format="csr")
-        clusters = np.unique(self.clusters, return_inverse=True)[1]
-        summing = sparse.csr_array((np.ones(len(self)), (clusters, np.arange(len(self)))))
-        leverage = summing @ self.weights
-        if self.calibration is not None:
-            leverage += ((summing @ self.calibration.basis) ** 2).sum(axis=1) / np.bincount(
-                clusters
-            )
-        return sparse.diags_array(1 / np.maximum(1 - leverage, 0.1)) @ summing
+            starts, totals, factors = rows, basis, np.ones(len(self))
+        else:
+            starts = np.unique(self.clusters, return_index=True)[1]
+            totals = np.add.reduceat(basis, starts)
+            # The jackknife's factor, from a cluster's residuals to the change of a mean without it.
+            explained = (totals[:, 1:] ** 2).sum(axis=1) / np.diff(starts, append=len(self))
+            factors = 1 / np.maximum(1 - np.add.reduceat(self.weights, starts) - explained, 0.1)
+        edges = np.append(starts, len(self))
+        summing = sparse.csr_array((factors.repeat(np.diff(edges)) * weights, rows, edges))
+        return summing, factors[:, None] * totals, basis.T * weights
 
 
 def _controlled(parts: Array, controls: Array) -> tuple[Array, Array]:

@@ -44,14 +44,20 @@ def wanted_growth(judgement: Judgement, settings: Settings, capacity: float, spa
     """
     if judgement.doubt:
         return GROWTH_IN_DOUBT if _may_pass(judgement, capacity) else 0.0
-    sample, asked = judgement.estimate.sample, goals(judgement)
-    pool = settings.draws if sample.chains else max(settings.draws, MIN_POOL)
+    asked = goals(judgement)
     extras = [judgement.params, *asked] if settings.wanted is None else asked
     return max(
-        pool * (sample.weights @ sample.weights),
+        growth_to_pool(judgement, settings),
         _needed(asked, capacity, with_long_tails=False),
         min(_needed(extras, spare, with_long_tails=True), spare),
     )
+
+
+def growth_to_pool(judgement: Judgement, settings: Settings) -> float:
+    """Return the factor on a sample's size at which it would be worth enough draws to return."""
+    sample = judgement.estimate.sample
+    pool = settings.draws if sample.chains else max(settings.draws, MIN_POOL)
+    return float(pool * (sample.weights @ sample.weights))
 
 
 def effective_draws(judgement: Judgement) -> float:

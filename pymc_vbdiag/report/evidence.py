@@ -30,10 +30,19 @@ def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dat
     return groups | ({"modes": _modes(diagnosis, labels)} if diagnosis.modes else {})
 
 
-def flat_dataset(variables: dict[str, Any], labels: list[str], **attrs: Any) -> xr.Dataset:
-    """Make a dataset over the unconstrained parameters."""
-    used = {dim for dims, _ in variables.values() for dim in np.atleast_1d(dims)}
-    return xr.Dataset(variables, {dim: labels for dim in MATRIX if dim in used}, attrs)
+def flat_dataset(
+    variables: dict[str, Any],
+    labels: list[str],
+    coords: dict[str, Any] | None = None,
+    /,
+    **attrs: Any,
+) -> xr.Dataset:
+    """Make a dataset over the unconstrained parameters, with any further `coords`."""
+    used = {
+        dim for dims, _ in variables.values() for dim in ([dims] if isinstance(dims, str) else dims)
+    }
+    own = {dim: labels for dim in MATRIX if dim in used}
+    return xr.Dataset(variables, own | (coords or {}), attrs)
 
 
 def _affine(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
@@ -83,10 +92,10 @@ def _stepwise(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
     }
     variables |= _whole(diagnosis, "stepwise", "conditional_sd")
     names = np.array([labels[i] for i in result.params], dtype=str)
-    dataset = flat_dataset(
-        variables, labels, evals=result.evals, conditional=int(result.conditional)
+    coords = dict.fromkeys(PAIRS, names)
+    return flat_dataset(
+        variables, labels, coords, evals=result.evals, conditional=int(result.conditional)
     )
-    return dataset.assign_coords(dict.fromkeys(PAIRS, names))
 
 
 def _modes(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:

@@ -1,5 +1,8 @@
 """Count and name the variables behind some rows of a table: free ones first, derived ones apart."""
 
+from typing import NamedTuple
+
+import numpy as np
 import pandas as pd
 
 from pymc_vbdiag.core.names import shortlist
@@ -7,12 +10,20 @@ from pymc_vbdiag.core.names import shortlist
 NAMED = 3
 
 
+class _Count(NamedTuple):
+    name: str
+    is_derived: bool
+    chosen: int
+    size: int
+
+
 def tally(table: pd.DataFrame, rows: pd.Series, *, with_names: bool = True) -> str:
     """Return a phrase such as ``2 of 3 free variables (s, 4 of 9 in b) and 1 of 2 derived ...``."""
-    phrases = []
-    has_both = table["is_derived"].nunique() > 1
-    for is_derived, own in _by_variable(table, rows).groupby("is_derived"):
-        if not len(hit := own[own["count"] > 0]):
+    phrases, counts = [], _by_variable(table, rows)
+    has_both = len({one.is_derived for one in counts}) > 1
+    for is_derived in (False, True):
+        own = [one for one in counts if one.is_derived == is_derived]
+        if not (hit := [one for one in own if one.chosen]):
             continue
         kind = "derived " if is_derived else "free " if has_both else ""
         if len(own) == 1:
@@ -25,8 +36,8 @@ def tally(table: pd.DataFrame, rows: pd.Series, *, with_names: bool = True) -> s
 
 def name_variables(table: pd.DataFrame, rows: pd.Series) -> str:
     """Name the first few variables that have any of these rows."""
-    counts = _by_variable(table, rows).sort_values("is_derived", kind="stable")
-    return shortlist(list(counts.index[counts["count"] > 0]), NAMED)
+    counts = sorted(_by_variable(table, rows), key=lambda one: one.is_derived)
+    return shortlist([one.name for one in counts if one.chosen], NAMED)
 
 
 def all_variables(table: pd.DataFrame) -> str:
@@ -41,17 +52,17 @@ def all_variables(table: pd.DataFrame) -> str:
     )
 
 
-def _by_variable(table: pd.DataFrame, rows: pd.Series) -> pd.DataFrame:
-    """Return a row for each variable, in the order in which the chosen rows first mention them."""
-    marked = table[["variable", "is_derived"]].assign(count=rows.to_numpy(), size=1)
-    marked = marked.sort_values("count", ascending=False, kind="stable")
-    return marked.groupby("variable", sort=False).agg(
-        {"is_derived": "first", "count": "sum", "size": "sum"}
-    )
+def _by_variable(table: pd.DataFrame, rows: pd.Series) -> list[_Count]:
+    """Count by variable, in the order in which the chosen rows first mention them."""
+    order = np.argsort(~(is_chosen := rows.to_numpy(dtype=bool)), kind="stable")
+    codes, names = pd.factorize(table["variable"].to_numpy()[order])
+    is_derived = np.bincount(codes, table["is_derived"].to_numpy()[order]) > 0
+    chosen = np.bincount(codes, is_chosen[order]).astype(int)
+    return list(map(_Count, names, is_derived, chosen, np.bincount(codes)))
 
 
-def _named(counts: pd.DataFrame, prefix: str = "") -> list[str]:
+def _named(counts: list[_Count], prefix: str = "") -> list[str]:
     return [
-        f"{prefix}{name}" if count == size else f"{count:,} of {size:,} in {prefix}{name}"
-        for name, count, size in zip(counts.index, counts["count"], counts["size"], strict=True)
+        f"{prefix}{name}" if chosen == size else f"{chosen:,} of {size:,} in {prefix}{name}"
+        for name, _, chosen, size in counts
     ]

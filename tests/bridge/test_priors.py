@@ -75,7 +75,7 @@ def test_with_imputed_values(name):
 
 
 def test_an_imputed_element_has_its_conditional_distribution():
-    with pm.Model() as model, pytest.warns(pm.ImputationWarning):
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         pm.MvNormal("y", np.zeros(2), [[1, 0.8], [0.8, 1]], observed=[1.5, np.nan])
     assert_finds(check(mean_field(model, 0.0, 1.0)), [1.2], [0.6])
 

@@ -162,9 +162,11 @@ def test_correlation_beside_a_mean_field_fit(regression, regression_result):
 
 def test_correlation_beside_a_full_rank_fit(independent_model):
     fit = full_rank(independent_model, [1.0, -2.0, 0.3], correlated(3, 0, 2, -0.6))
-    result = pm_vbdiag.check(fit, methods="affine", refine=False, random_seed=0, quiet=True)
+    result = pm_vbdiag.check(
+        fit, methods="affine", refine=False, max_evals=4000, random_seed=0, quiet=True
+    )
     corrected, fit = pm_vbdiag.plot_correlation(result, max_params=2)
-    # The table has the long-tailed s as unreliable, so the plot has too.
+    # This budget cannot settle the long-tailed s. The table says so, and so must the plot.
     assert not pm_vbdiag.summary(result).loc["s", "reliable"]
     assert set(ticks(corrected)) == {"x[a]", "s (log) *"}
     np.testing.assert_allclose(fit.images[0].get_array(), correlated(2, 0, 1, -0.6))
