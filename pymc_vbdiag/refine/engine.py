@@ -277,8 +277,11 @@ class Engine:
     ) -> bool:
         """Return whether to start afresh in the `other` way would cost less than to go on."""
         # Where even weights lack only a tail, chains are the likelier to miss it.
-        if judgement.doubt in (HEAVY, CONTRADICTED) and len(judgement.estimate.hyper):
+        if judgement.doubt == CONTRADICTED and len(judgement.estimate.hyper):
             return spent > other.start
+        # A patch may mend a heavy draw, so such weights get what a whole pool would cost otherwise.
+        if judgement.doubt == HEAVY and len(judgement.estimate.hyper):
+            return spent > other.start + other.per_draw * MIN_POOL
         if judgement.doubt:
             return 4 * spent > other.start
         if 2 * spent < other.start or is_settled(judgement) or not self.settings.refine:

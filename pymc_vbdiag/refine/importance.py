@@ -16,6 +16,7 @@ from pymc_vbdiag.refine.covariance import mixture_covariance
 from pymc_vbdiag.refine.estimate import Estimate, LogEvidence
 from pymc_vbdiag.refine.maps.interface import Conditional, Map
 from pymc_vbdiag.refine.maps.marginal import Marginal
+from pymc_vbdiag.refine.maps.patch import Patch, patches_at_heavy
 from pymc_vbdiag.refine.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.refine.sample import LARGEST_COUNTS, MIN_ERROR, Conditioning, Sample
 
@@ -27,6 +28,8 @@ DRAWS_PER_CONTROL = 12
 MAX_CONTROLS = 240
 # The marginal is refitted while the positions' weights differ from its own by more than this.
 REFIT_DISTANCE = 0.15
+# The latest few patches are kept, and each proposes one in so many positions.
+MAX_PATCHES, PATCH_EVERY = 8, 24
 # The share of each hyperparameter's tail that does not count, unless it holds this much variance.
 REMOTE_MASS, REMOTE_VARIANCE = 1e-5, 0.03
 # In a kernel's operations: Python's work on a position, and a chain's per step and per parameter.
@@ -45,7 +48,8 @@ class ImportanceSampler:
     ) -> None:
         self._source, self._target, self._map = source, problem.target, map_
         self._blind, self._rng, dim = blind, rng, problem.fit.dim
-        self._marginals, self._proposals = map_.marginals, list[tuple[Marginal, int]]()
+        self._marginals, self._proposals = map_.marginals, list[tuple[Marginal | Patch, int]]()
+        self._patches: list[Patch] = []
         self._sobols = [stats.qmc.Sobol(len(map_.profiles), rng=rng) for _ in map_.marginals]
         self._positions, self._parts = np.empty((0, len(map_.profiles))), list[Conditional]()
         # Memory is taken only as the rows are filled.
@@ -89,21 +93,29 @@ class ImportanceSampler:
         return self._estimate()
 
     def _draw(self, count: int) -> None:
-        turns, start = np.arange(count) % len(self._marginals), self._target.evals
+        sources: list[Marginal | Patch] = [*self._marginals, *self._patches]
+        # Turns alternate, so that a batch which the budget cuts short is still a fair mix.
+        cycle = np.resize(np.arange(len(self._marginals)), PATCH_EVERY)
+        cycle[: len(self._patches)] = np.arange(len(self._marginals), len(sources))
+        turns, start = np.resize(cycle, count), self._target.evals
         positions = np.empty((count, self._positions.shape[1]))
         for turn in np.unique(turns):
-            sobol, rows = self._sobols[turn], turns == turn
-            # Sobol's points are evenly spread however many are taken, although SciPy warns of that.
-            levels = np.vstack([sobol.random(1), sobol.random(int(rows.sum()) - 1)])
-            positions[rows] = self._marginals[turn].propose(levels)
+            rows = np.flatnonzero(turns == turn)
+            if turn < len(self._sobols):
+                # Any number of Sobol's points is evenly spread, although SciPy warns of that.
+                sobol = self._sobols[turn]
+                levels = np.vstack([sobol.random(1), sobol.random(len(rows) - 1)])
+            else:
+                levels = self._rng.random(positions[rows].shape)
+            positions[rows] = sources[turn].propose(levels)
         filled = done = len(self._positions)
         with suppress(BudgetExhausted):
             for part in self._map.draw(positions, self._rng):
                 self._points[filled : (filled := filled + len(part.points))] = part.points
                 self._parts.append(part._replace(points=np.empty(0)))
         self._positions = np.vstack([self._positions, positions[: filled - done]])
-        counts = np.bincount(turns[: filled - done], minlength=len(self._marginals))
-        self._proposals += zip(self._marginals, counts.tolist(), strict=True)
+        counts = np.bincount(turns[: filled - done], minlength=len(sources))
+        self._proposals += zip(sources, counts.tolist(), strict=True)
         self._spent += self._target.evals - start
 
     def _joined(self) -> Conditional:
@@ -111,7 +123,7 @@ class ImportanceSampler:
         return self._parts[0]
 
     def _log_proposal(self) -> Array:
-        densities = [marginal.evaluate(self._positions)[1] for marginal, _ in self._proposals]
+        densities = [source.log_proposal(self._positions) for source, _ in self._proposals]
         shares = np.array([[count] for _, count in self._proposals]) / len(self._positions)
         return np.logaddexp.reduce(densities + np.log(shares))
 
@@ -123,6 +135,7 @@ class ImportanceSampler:
         exact, modelled = special.softmax(both - self._log_proposal(), axis=1)
         if np.abs(exact - modelled).sum() > REFIT_DISTANCE:
             self._marginals = [one.refitted(self._positions, measured) for one in self._marginals]
+        self._patches = [*self._patches, *patches_at_heavy(self._positions, exact)][-MAX_PATCHES:]
 
     def _estimate(self) -> Estimate | None:
         found, (draws, copies), count = self._joined(), self._map.batch_shape, len(self._positions)

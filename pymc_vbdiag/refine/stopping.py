@@ -5,7 +5,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.problem import Settings
 from pymc_vbdiag.refine.assessment import MAX_NOISE, Assessment
-from pymc_vbdiag.refine.judge import BLIND, LOST, Judgement
+from pymc_vbdiag.refine.judge import BLIND, DIVERGED, LOST, MAX_DIVERGENT, Judgement
 
 # A sample that falls short is extended to this worst noise. Nine in ten must be below the second.
 AIMED_NOISE, USUAL_NOISE = 0.04, 0.033
@@ -93,6 +93,9 @@ def _may_pass(judgement: Judgement, capacity: float) -> bool:
     estimate, params = judgement.estimate, judgement.params
     if judgement.doubt in (LOST, BLIND):
         return False
+    # One chain that sticks for a while causes a burst, which draws with smaller steps outnumber.
+    if judgement.doubt == DIVERGED and estimate.divergent < MAX_DIVERGENT * capacity:
+        return True
     if estimate.sample.chains:
         waiting = [one.noise[~one.is_hopeless] for one in (params, *judgement.variables.values())]
         noise = np.concatenate([params.noise[judgement.problem.hints.governing], *waiting])

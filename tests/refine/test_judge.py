@@ -12,7 +12,7 @@ from pymc_vbdiag.methods import Fit, Target
 from pymc_vbdiag.numerics.profile import trace_profile
 from pymc_vbdiag.refine.correction import Correction, is_shown_by
 from pymc_vbdiag.refine.estimate import Estimate
-from pymc_vbdiag.refine.judge import judge
+from pymc_vbdiag.refine.judge import DIVERGED, judge
 from pymc_vbdiag.refine.probes.directions import Direction
 from pymc_vbdiag.refine.probes.findings import Findings
 from pymc_vbdiag.refine.probes.tails import Reached, Tail
@@ -226,3 +226,10 @@ def test_what_more_draws_cannot_mend_is_not_pursued(options, enough):
     found = judged(**options)
     assert wanted_growth(found, Settings(), 2, 2) == 0
     assert (wanted_growth(found, Settings(), enough or 1000, 2) > 1) == bool(enough)
+
+
+def test_a_burst_of_divergences_is_pursued_if_the_budget_can_outnumber_it():
+    found = judged(chains=4, divergent=0.015, divergent_at=POINTS[:60] / 10 + 4)
+    assert found.doubt == DIVERGED
+    assert wanted_growth(found, Settings(), 2, 2) == 0
+    assert wanted_growth(found, Settings(), 7, 2) > 1

@@ -104,6 +104,10 @@ class Marginal:
             positions[:, j] = axis.place(proposal.ppf(levels[:, j]), self._features(positions)[j])
         return positions[:, np.argsort(self._order)]
 
+    def log_proposal(self, positions: Array) -> Array:
+        """Return the log density of those."""
+        return self.evaluate(positions)[1]
+
     def evaluate(self, positions: Array) -> tuple[Array, Array, Array]:
         """Return the log densities of the marginal and the proposal, and the former's scores.
 
