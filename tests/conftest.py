@@ -7,13 +7,19 @@ import pymc_vbdiag as pm_vbdiag
 from tests.fits import mean_field
 from tests.models import Regression
 
-NUMERICS = {"core", "methods", "native", "numerics", "refine"}
+# These folders and files depend little on the versions of PyMC and ArviZ, so CI runs each once.
+ON_ONE_STACK = {
+    "old_stack": {"core", "methods", "native", "numerics", "refine"}
+    | {"test_generated", "test_modelled", "test_properties", "test_series", "test_studies"},
+    "new_stack": {"parallel", "test_dask", "test_evidence", "test_scaling", "test_streams"},
+}
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name in NUMERICS:
-            item.add_marker(pytest.mark.numerics)
+        for marker, names in ON_ONE_STACK.items():
+            if names & {item.path.parent.name, item.path.stem}:
+                item.add_marker(marker)
 
 
 @pytest.fixture(scope="module")

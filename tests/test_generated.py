@@ -12,8 +12,6 @@ from benchmarks.generated.one_way import OneWay
 from benchmarks.generated.posterior import Posterior, Truth, Unsuitable
 from benchmarks.generated.quadrature import integrate
 
-pytestmark = pytest.mark.numerics
-
 SMALL = dict.fromkeys(FAMILIES, 6) | {"multiscale": (4, 3), "factors": (4, 3), "counts": 40}
 PRIORS = {
     "half-normal": stats.halfnorm,

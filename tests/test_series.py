@@ -8,8 +8,6 @@ from scipy import signal, special
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.refine.maps import tracing
 
-pytestmark = pytest.mark.numerics
-
 RNG, LENGTH = np.random.default_rng(3), 2000
 Y = signal.lfilter([0.15], [1, -0.65], RNG.normal(size=LENGTH)) + RNG.normal(0, 0.23, LENGTH)
 
