@@ -8,6 +8,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import MAX_STORED_VALUES, VALUES_AT_ONCE
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.core.threads import MAX_DEFAULT_CORES
 from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.sparse.hessian import Curvature, Hessians
 from pymc_vbdiag.numerics.sparse.root import Root
@@ -178,6 +179,9 @@ class ConditionalSolver:
         """Cut rows into as many as can be solved together, with so many `draws` of each."""
         size = self.size + draws * self.partition.gaussian.dim
         parts = max(1 + count * size // VALUES_AT_ONCE, count // MAX_BATCH)
+        if self.curvature.elimination.is_shared and MAX_DEFAULT_CORES * size < MAX_STORED_VALUES:
+            # Not the threads' own count, since a seed must give one result on any number of cores.
+            parts = min(parts, -(-count // MAX_DEFAULT_CORES))
         return np.array_split(np.arange(count), min(parts, count))
 
     def solve(self, hyper: Array, tolerance: float) -> Conditionals:
@@ -260,7 +264,8 @@ class ConditionalSolver:
         self, hyper: Array, found: Conditionals, z: Array, rng: np.random.Generator, copies: int = 1
     ) -> Drawn:
         """Evaluate the target at standardised draws `z` of each conditional."""
-        points = self.partition.lift(found.roots.push(z)) + self.centres(hyper, found)[:, None]
+        offsets = self._by_roots(Root.push, found.roots, z)
+        points = self.partition.lift(offsets) + self.centres(hyper, found)[:, None]
         if not self.partition.dim:
             return Drawn(points[:, :, None], found.log_marginal[:, None])
         values = self.target(points.reshape(-1, points.shape[2]))[0]
@@ -272,7 +277,22 @@ class ConditionalSolver:
 
     def variances(self, found: Conditionals) -> Array:
         """Return each parameter's variance under each conditional."""
-        return self.partition.variances(found.roots)
+        return self.root_variances(found.roots)
+
+    def root_variances(self, roots: Root) -> Array:
+        """Do the same for the Gaussians alone, whatever is integrated out."""
+        return self._by_roots(self.partition.variances, roots)
+
+    def _by_roots(self, function: Callable[..., Array], roots: Root, *arrays: Array) -> Array:
+        """Apply a function to a batch of roots and their rows of `arrays`; large ones singly."""
+        if not roots.elimination.is_shared:
+            return function(roots, *arrays)
+
+        def of_row(row: int) -> Array:
+            rows = slice(row, row + 1)
+            return function(roots[rows], *(one[rows] for one in arrays))
+
+        return np.concatenate(self.target.threads.map(of_row, range(len(roots))))
 
     def log_det(self, roots: Root) -> Array:
         """Return the log determinant of the roots, in the coordinates that are drawn."""

@@ -10,6 +10,7 @@ from pytensor.gradient import disconnected_grad
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.compiling import compile_function
 from pymc_vbdiag.bridge.evaluator import PyTensorEvaluator
+from pymc_vbdiag.numerics.sparse import elimination
 from tests.checks import INTERPRETED
 from tests.fits import mean_field
 
@@ -61,6 +62,25 @@ def test_the_result_does_not_depend_on_the_cores(fit, alone):
 
 
 @pytest.mark.filterwarnings("error:The workers failed")
+def test_nor_where_threads_share_the_factors_of_crossed_effects(monkeypatch):
+    rng = np.random.default_rng(0)
+    rater, rated = rng.integers([150, 60], size=(3000, 2)).T
+    y = rng.normal(size=150)[rater] + rng.normal(size=60)[rated] + rng.normal(size=3000)
+    with pm.Model() as model:
+        a = pm.Normal("a", 0, pm.HalfNormal("a_sd"), shape=150)
+        b = pm.Normal("b", 0, pm.HalfNormal("b_sd"), shape=60)
+        pm.Normal("y", a[rater] + b[rated], 1, observed=y)
+
+    def fitted(cores):
+        return pm_vbdiag.fit(model, random_seed=0, quiet=True, cores=cores)
+
+    batched = fitted(1)["diagnostics"]
+    monkeypatch.setattr(elimination, "SHARED_CORE", 1)
+    assert_same(shared := fitted(2), fitted(1))
+    assert shared["diagnostics"]["reliable"].all()
+    np.testing.assert_allclose(shared["diagnostics"]["sd"], batched["sd"], rtol=0.1)
+
+
 def test_nor_where_pytensors_function_runs_in_processes(fit):
     options = {"compile_kwargs": INTERPRETED, "refine": False}
     assert_same(check(fit, cores=2, **options), check(fit, cores=1, **options))

@@ -21,6 +21,8 @@ from pymc_vbdiag.numerics.sparse.structure import Structure, adder
 # A remainder this small goes to LAPACK at once. One that is larger than the second is refused.
 SMALL_CORE = 32
 MAX_CORE = 6000
+# From this size on, each remainder of a batch is worth a thread.
+SHARED_CORE = 300
 MAX_PRODUCTS = 20_000_000
 # One product of gathered entries takes as long as this many of LAPACK's.
 PRODUCT_COST = 300
@@ -107,6 +109,11 @@ class Elimination:
         self.core = slice(stops[-2], dim)
         self._core_entries = slice(self._sources.searchsorted(stops[-2]), len(self._keys))
         self.size = dim + self._core_entries.start + len(sets[-1]) ** 2
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether one factor takes so long that threads should share a batch of them."""
+        return self.core.stop - self.core.start >= SHARED_CORE
 
     def _key(self, one: Array, other: Array) -> Array:
         return np.minimum(one, other) * self._dim + np.maximum(one, other)

@@ -105,7 +105,7 @@ class Curvature:
         """Return the roots of their inverses. Given the `points`, rounding is made up for."""
         hubs = self._structure.hubs
         rows, *sparse_part = map(_finite, hessians)
-        root = Root.of_sparse_part(self.elimination, hubs, *sparse_part)
+        root = self._of_sparse_part(sparse_part)
         moves, schur = self._hub_moves, rows.take(hubs, axis=2)
         if 0 < len(hubs) < self._structure.dim:
             carried = root.pull(rows)
@@ -118,6 +118,16 @@ class Curvature:
                 (gradients,) = self._gradients(points[i : i + 1], probes)  # type: ignore[index]
                 schur[i] = (gradients[0] - gradients[1:]) @ moves[i].T / self._step
         return root.with_hubs(moves, (schur + schur.mT) / 2)
+
+    def _of_sparse_part(self, parts: list[Array]) -> Root:
+        def of_rows(rows: slice) -> Root:
+            own = (part[rows] for part in parts)
+            return Root.of_sparse_part(self.elimination, self._structure.hubs, *own)
+
+        if not self.elimination.is_shared:
+            return of_rows(slice(None))
+        each = [slice(row, row + 1) for row in range(len(parts[0]))]
+        return Root.join(self._target.threads.map(of_rows, each))
 
     def _gradients(self, points: Array, moves: Array) -> Array:
         """Return the latent gradients after each move from each point; NaN if it is impossible."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.numerics.sparse.elimination import MIN_CURVATURE, Elimination
+from pymc_vbdiag.numerics.sparse.triangular import overwrite_upper
 
 # Up to this size NumPy's loops over a batch beat a call to LAPACK for each matrix.
 BATCHED_SIZE = 24
@@ -81,8 +81,8 @@ class Root:
     def __len__(self) -> int:
         return len(self.definite)
 
-    def __getitem__(self, rows: Array | list[int]) -> "Root":
-        rows = np.asarray(rows)
+    def __getitem__(self, rows: Array | list[int] | slice) -> "Root":
+        rows = rows if isinstance(rows, slice) else np.asarray(rows)
         return Root(self.elimination, self.hubs, *(getattr(self, name)[rows] for name in _BATCHED))
 
     @staticmethod
@@ -201,13 +201,12 @@ def inverse_root(matrices: Array) -> tuple[Array, Array]:
             return np.linalg.inv(np.linalg.cholesky(matrices, upper=True)), np.ones(
                 count, dtype=bool
             )
-    roots, definite = np.empty_like(matrices), np.ones(count, dtype=bool)
-    for i, matrix in enumerate(matrices):
-        lower, failed = lapack.dpotrf(matrix.T, lower=True)
-        if failed or not np.isfinite(np.diag(lower)).all():
-            definite[i] = False
-            lower, _ = lapack.dpotrf(_repaired(matrix), lower=True)
-        roots[i] = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T
+    roots, definite = np.ascontiguousarray(np.triu(matrices)), np.ones(count, dtype=bool)
+    for i, root in enumerate(roots):
+        if not (overwrite_upper("dpotrf", root) and np.isfinite(np.diag(root)).all()):
+            root[:], definite[i] = np.triu(_repaired(matrices[i])), False
+            overwrite_upper("dpotrf", root)
+        overwrite_upper("dtrtri", root)
     return roots, definite
 
 
@@ -215,7 +214,10 @@ def _upper_square(roots: Array) -> Array:
     """Return at least the upper triangle of each ``U U.T``."""
     if roots.shape[1] <= BATCHED_SIZE:
         return roots @ roots.mT
-    return np.array([lapack.dlauum(root.T, lower=True)[0].T for root in roots])
+    squares = roots.copy()
+    for square in squares:
+        overwrite_upper("dlauum", square)
+    return squares
 
 
 def _repaired(matrix: Array) -> Array:

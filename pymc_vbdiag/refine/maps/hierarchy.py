@@ -186,7 +186,7 @@ class Hierarchy:
         """Compare the draws' moments with their Gaussian's, or with their groups' integrals."""
         offsets = made.points - centres[:, None, None]
         first, second = offsets.mean(axis=2), (offsets**2).mean(axis=2)
-        variances = self.solver.partition.variances(found.roots)[:, None]
+        variances = self.solver.root_variances(found.roots)[:, None]
         if isinstance(self.solver, CollapsedSolver) and made.moments is not None:
             params = self.solver.quadrature.params.ravel()
             means, variances[..., params] = made.moments[:, :, 0] - centres[:, None, params], 0.0
