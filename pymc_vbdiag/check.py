@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pymc_vbdiag import options
+from pymc_vbdiag.bridge.compiling import Compiler
 from pymc_vbdiag.bridge.given import NO_FIT
 from pymc_vbdiag.bridge.problem import CompiledModel, Rows, compile_model
 from pymc_vbdiag.core.arrays import Seed
@@ -191,41 +192,46 @@ def check(
 
     threads = Threads(cores if cores and executor is None else usable_cores())
     # Overflows and singular matrices are routine far out in the tails; the verdict says the rest.
-    with silenced(), closing(threads), ExitStack() as stack:
-        observer = stack.enter_context(show_progress(progressbar and not quiet))
-        compiled = compile_model(
-            approx,
-            model,
-            var_names=var_names,
-            max_evals=max_evals,
-            draws=draws,
-            compile_kwargs=compile_kwargs,
-            log_likelihood=log_likelihood,
-            threads=threads,
-            rows=Rows(source, rng, stack, observer, deadline) if source or not is_exact else None,
-        )
-        description, readings = compiled.description, {}
-        if resume is not None:
-            compiled, rng = _resumed(compiled, resume), fresh_generator(resume, rng)
-            readings = {k: v for k, v in finished_readings(resume).items() if k in methods}
-        settings = Settings(
-            [method for method in methods if method not in readings],
-            refine,
-            None if var_names is None else description.reported,
-            coordinates,
-            draws,
-            restarts,
-            observer,
-            max_evals or USUAL_BUDGET,
-        )
-        with open_workers(compiled.target.evaluator, cores, executor) as workers:
-            compiled.target.run = workers
-            diagnosis = _diagnose(compiled, settings, max_evals, deadline, rng)
-        stack.close()
+    with silenced(), closing(threads), show_progress(progressbar and not quiet) as observer:
+        miscompiled: list[str] = []
+        for uses_jit in (not compile_kwargs, False):
+            with ExitStack() as stack:
+                rows = Rows(source, rng, stack, observer, deadline)
+                compiled = compile_model(
+                    approx,
+                    model,
+                    var_names=var_names,
+                    max_evals=max_evals,
+                    draws=draws,
+                    compiler=Compiler(uses_jit, compile_kwargs, threads),
+                    log_likelihood=log_likelihood,
+                    rows=rows if source or not is_exact else None,
+                )
+                description, readings = compiled.description, {}
+                if resume is not None:
+                    compiled, rng = _resumed(compiled, resume), fresh_generator(resume, rng)
+                    readings = {k: v for k, v in finished_readings(resume).items() if k in methods}
+                settings = Settings(
+                    [method for method in methods if method not in readings],
+                    refine,
+                    None if var_names is None else description.reported,
+                    coordinates,
+                    draws,
+                    restarts,
+                    observer,
+                    max_evals or USUAL_BUDGET,
+                )
+                with open_workers(compiled.target.evaluator, cores, executor) as workers:
+                    compiled.target.run = workers
+                    diagnosis = _diagnose(compiled, settings, max_evals, deadline, rng)
+                if not (wrong := compiled.audit(diagnosis.telling_points)):
+                    break
+                miscompiled = wrong
+        backend = "pytensor" if compiled.target.kernel is None else "jit"
         result = build_result(
             diagnosis,
             description,
-            compiled.provenance,
+            compiled.provenance._replace(backend=backend, miscompiled=tuple(miscompiled)),
             tolerances,
             rng,
             compiled.log_likelihood,
@@ -234,12 +240,6 @@ def check(
         if resume is not None:
             result = better_of(resume, result)
         result, remark = compiled.wrapper.hand_back(result)
-    if description.library.has_centred_intercept:
-        warnings.warn(
-            "This Intercept is that of bambi's centred predictors, so bambi's predict would be "
-            "wrong. Pass the bambi model itself as `model`.",
-            stacklevel=2,
-        )
     if workers.failure:
         warnings.warn(
             f"The workers failed ({workers.failure}), so the check was finished without them. "

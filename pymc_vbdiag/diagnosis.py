@@ -47,6 +47,7 @@ READING_SHARE = 0.1
 HIERARCHY_NODES = 5
 MAX_RECENTRINGS = 2
 MAX_FORECAST = 100.0
+AUDITED_DRAWS = 3
 
 
 class Passes(NamedTuple):
@@ -107,6 +108,13 @@ class Diagnosis:
     log_evidence: LogEvidence
     is_stranded: bool
     passes: Passes | None = None
+
+    @property
+    def telling_points(self) -> Array:
+        """A few of the draws, and any point near them that was found impossible."""
+        points, wall = self.correction.sample.points, self.defects.wall
+        draws = np.resize(self.correction.draws, (AUDITED_DRAWS, points.shape[1]))
+        return draws if wall is None or wall.point is None else np.vstack([draws, wall.point])
 
     def doubted(self, doubt: str, rng: np.random.Generator) -> "Diagnosis":
         """Return the same estimate with nothing reliable, since its error is not known."""

@@ -22,6 +22,7 @@ from pytensor.graph.traversal import applys_between, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_vbdiag.bridge.data import digest
+from pymc_vbdiag.bridge.ops import core_op, innermost_op
 
 LIBRARIES = ("pytensor", "pymc")
 # The libraries' Ops that run a function of the user's.
@@ -84,7 +85,7 @@ def remembered_derivation(model: pm.Model, purpose: str, make: Callable[[], T]) 
 
 def is_custom(op: Any) -> bool:
     """Return whether an Op, or one within it, takes its log density from a user's function."""
-    if isinstance(op := getattr(op, "core_op", op), CustomDistRV | CustomSymbolicDistRV):
+    if isinstance(op := core_op(op), CustomDistRV | CustomSymbolicDistRV):
         return True
     inner = applys_between([], op.inner_outputs) if isinstance(op, HasInnerGraph) else ()
     return any(is_custom(node.op) for node in inner)
@@ -123,8 +124,8 @@ def _look_up(model: pm.Model, graphs: Sequence[Any], settings: Any, make: Callab
 def is_plain(outputs: Iterable[Any]) -> bool:
     """Return whether a graph holds only PyTensor's and PyMC's own Ops."""
     for node in applys_between([], outputs):
-        op = getattr(node.op, "core_op", node.op)
-        for one in (op, getattr(op, "scalar_op", op)):
+        op = core_op(node.op)
+        for one in (op, innermost_op(op)):
             own = type(one).__module__.partition(".")[0] in LIBRARIES
             if not own or type(one).__name__ in WRAPPERS:
                 return False
@@ -150,7 +151,7 @@ def _signature(outputs: Sequence[Any], inputs: Sequence[Any], names: dict[Any, s
         return numbers[variable]
 
     for node in toposort(outputs):
-        op, inner = getattr(node.op, "core_op", node.op), None
+        op, inner = core_op(node.op), None
         if isinstance(op, HasInnerGraph):
             inner = _signature(op.inner_outputs, op.inner_inputs, names)
         lines.append((node.op, tuple(map(number, node.inputs)), inner))

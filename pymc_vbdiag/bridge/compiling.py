@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.silence import silenced
+from pymc_vbdiag.core.threads import Threads
 
 # Runs on NumPy alone, so it is ready at once. A product of three would loop in Python.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").excluding(
@@ -32,6 +34,15 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile").excluding(
 MAX_QUOTED = 120
 
 _CONFIG_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """Whether to try our own compiler, PyTensor's `options` for its own, and the `threads`."""
+
+    uses_jit: bool = True
+    options: Mapping[str, Any] = field(default_factory=dict)
+    threads: Threads = field(default_factory=Threads)
 
 
 @contextmanager
@@ -80,7 +91,7 @@ def on_tensors(
 
     def tensor(value: Any) -> Any:
         name = value.name
-        tensors[name] = pt.tensor(name, dtype=value.dtype, shape=layout.shapes[name])
+        tensors[name] = pt.TensorType(value.dtype, layout.shapes[name])(name)
         return tensors[name]
 
     return _with_values(model, outputs, tensor), tensors

@@ -12,7 +12,9 @@ from pytensor.scan.op import Scan
 
 from pymc_vbdiag.bridge.cache import is_plain
 from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.data import content_of
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.ops import core_op
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.problem import USUAL_BUDGET, affordable_evals
 
@@ -28,7 +30,7 @@ def data_size(model: pm.Model) -> int:
 def default_budget(model: pm.Model, layout: Layout, terms: list[Any], point: Array) -> int:
     """Return the evaluations that a check may spend unless it is told otherwise."""
     nodes = {variable.owner for variable in ancestors(terms) if variable.owner}
-    homes = {node: type(getattr(node.op, "core_op", node.op)).__module__ for node in nodes}
+    homes = {node: type(core_op(node.op)).__module__ for node in nodes}
     # Nothing is known of an Op that calls other code, such as a solver of differential equations.
     if not is_plain(terms):
         return USUAL_BUDGET
@@ -50,5 +52,5 @@ def _observations(model: pm.Model) -> list[Any]:
 
 
 def _count(outputs: list[Any]) -> int:
-    stored = (getattr(getattr(one, "container", one), "data", None) for one in ancestors(outputs))
+    stored = (content_of(one) for one in ancestors(outputs))
     return sum(data.size for data in stored if isinstance(data, np.ndarray))

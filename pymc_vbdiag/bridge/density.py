@@ -10,7 +10,7 @@ import pymc as pm
 from pymc.pytensorf import find_rng_nodes
 
 from pymc_vbdiag.bridge.cache import remembered, remembered_derivation
-from pymc_vbdiag.bridge.compiling import log_densities, purpose
+from pymc_vbdiag.bridge.compiling import Compiler, log_densities, purpose
 from pymc_vbdiag.bridge.evaluator import PyTensorDensity
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
@@ -21,7 +21,6 @@ from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget, PyTensorTarg
 from pymc_vbdiag.bridge.terms import split_terms
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.core.threads import Threads
 
 # With no variable this large, the terms would not repay their longer compilation.
 MIN_EFFECTS = 32
@@ -73,8 +72,7 @@ def compile_target(
     terms: Mapping[str, Any],
     impossible: ImpossiblePoints,
     max_evals: int | None,
-    compile_kwargs: Mapping[str, Any],
-    threads: Threads,
+    compiler: Compiler,
     point: Array | None = None,
 ) -> CompiledTarget:
     """Compile the log density that every later stage evaluates.
@@ -86,15 +84,17 @@ def compile_target(
     has_terms = point is not None and max(map(prod, layout.shapes.values())) >= MIN_EFFECTS
     parts = [part for share in shares for part in split_terms(share)] if has_terms else []
     kernels, make = None, partial(NativeDensity, model, layout, parts or shares)
-    if point is not None and not compile_kwargs:
+    if point is not None and compiler.uses_jit:
         native = partial(remembered, model, shares, purpose("native", layout), make)
         kernels = if_supported(shares, lambda: native().compiled())
     target: CompiledTarget
     if kernels is not None:
-        target = NativeTarget(kernels, has_terms, threads, layout.dim, impossible, max_evals)
+        target = NativeTarget(
+            kernels, has_terms, compiler.threads, layout.dim, impossible, max_evals
+        )
     else:
-        build = partial(PyTensorDensity, model, layout, shares, parts, compile_kwargs)
-        settings = purpose("density", layout, compile_kwargs)
+        build = partial(PyTensorDensity, model, layout, shares, parts, compiler.options)
+        settings = purpose("density", layout, compiler.options)
         density = build() if point is None else remembered(model, shares, settings, build)
         target = PyTensorTarget(density.evaluator(point), layout.dim, impossible, max_evals)
     target.precision = max(float(np.finfo(value.dtype).eps) for value in model.value_vars)

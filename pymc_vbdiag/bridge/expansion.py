@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -20,17 +20,20 @@ from pytensor.tensor.random.type import RandomType
 from pymc_vbdiag.bridge.cache import remembered
 from pymc_vbdiag.bridge.compiling import (
     INTERPRETED,
+    Compiler,
     compile_function,
     on_flat_vector,
     purpose,
     raise_unless_local,
 )
 from pymc_vbdiag.bridge.data import largest_array
+from pymc_vbdiag.bridge.interpreter import without_dims
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.native_graphs import NativeValues, if_supported
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.native.kernel import Kernel
 
 DRAWS_AT_ONCE = 1000
 
@@ -42,24 +45,31 @@ def compile_expansion(
     layout: Layout,
     graphs: Sequence[Any],
     shapes: Sequence[tuple[int, ...]],
-    compile_kwargs: Mapping[str, Any],
-    threads: Threads,
+    compiler: Compiler,
     kind: Literal["transform", "deterministic", "likelihood"],
 ) -> Expansion:
     """Return a map from points to each graph's values, with a leading axis for the points."""
     # Rewriting takes longer than all else, and PyMC's transforms are stable as they are written.
     make = partial(NativeValues, model, layout, graphs, stable=kind == "transform")
     native = partial(remembered, model, graphs, purpose(f"native {kind}", layout), make)
-    kernel = None if compile_kwargs else if_supported(graphs, lambda: native().compiled())
-    if kernel is None:
-        is_heavy = kind == "likelihood"
-        return _PyTensorExpansion(model, layout, graphs, shapes, compile_kwargs, is_heavy=is_heavy)
+    kernel = if_supported(graphs, lambda: native().compiled()) if compiler.uses_jit else None
+    if kernel is not None:
+        return JitExpansion(kernel, [graph.dtype for graph in graphs], compiler.threads)
+    is_heavy = kind == "likelihood"
+    return _PyTensorExpansion(model, layout, graphs, shapes, compiler.options, is_heavy=is_heavy)
 
-    def expand(points: Array) -> list[Array]:
-        pairs = zip(kernel(points, threads=threads), graphs, strict=True)
-        return [values.astype(graph.dtype, copy=False) for values, graph in pairs]
 
-    return expand
+class JitExpansion(NamedTuple):
+    """A kernel, whose doubles are given the `dtypes` of its graphs."""
+
+    kernel: Kernel
+    dtypes: list[str]
+    threads: Threads
+
+    def __call__(self, points: Array) -> list[Array]:
+        """Return one array per graph."""
+        pairs = zip(self.kernel(points, threads=self.threads), self.dtypes, strict=True)
+        return [values.astype(dtype, copy=False) for values, dtype in pairs]
 
 
 class _PyTensorExpansion:
@@ -129,9 +139,7 @@ class _Functions:
         is_heavy: bool,
     ) -> None:
         outputs, vector = on_flat_vector(model, layout, graphs)
-        if any(hasattr(variable.type, "dims") for variable in ancestors(outputs)):
-            outputs = rewrite_graph(outputs, include=("lower_xtensor",), clone=True)
-            (vector,) = [v for v in ancestors(outputs) if v.name == vector.name] or [vector]
+        outputs = without_dims(outputs)
         self.vector, self._outputs, self._compile_kwargs = vector, outputs, compile_kwargs
         self.batch: Callable[[Array], list[Array]] | None = None
         if not (is_heavy or any(map(_rules_out_batching, ancestors(outputs)))):

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_vbdiag.bridge.cost import data_size
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.ops import op_name
 from pymc_vbdiag.core.hints import Hints
 
 # A bounded variable with more elements than this is a set of effects, not a scale.
@@ -89,8 +90,7 @@ def operations_on(model: pm.Model, variables: Iterable[Any]) -> set[str]:
     reached, names = set(variables), set()
     for node in toposort([*model.basic_RVs, *model.potentials]):
         if reached.intersection(node.inputs):
-            op = getattr(node.op, "core_op", node.op)
-            name = type(getattr(op, "scalar_op", op)).__name__
+            name = op_name(node.op)
             if name != "Switch" or not _is_made_by_pymc(node.outputs[0]):
                 names.add(name)
             reached.update(node.outputs)
@@ -112,5 +112,5 @@ def _shape_parameters(variable: Any) -> list[Any]:
         # Some Ops, such as that of pm.Truncated, cannot tell their parameters from other inputs.
         # A hint too many only costs evaluations.
         return list(node.inputs)
-    location = LOCATION_PARAMETER.get(str(getattr(node.op, "name", "")).lower())
+    location = LOCATION_PARAMETER.get(str(node.op.name).lower())
     return [value for i, value in enumerate(parameters) if i != location]

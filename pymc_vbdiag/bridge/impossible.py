@@ -57,8 +57,8 @@ class ImpossiblePoints:
         """Name the terms that failed at such a point, which takes one more evaluation."""
         if (nearest := _nearest(list(self._no_value), remoteness)) is None:
             return None
-        if not (symptoms := self.symptoms(self._no_value[nearest])):
-            return Obstacle(["the model"], self._fallback)
+        if not (symptoms := self.symptoms(point := self._no_value[nearest])):
+            return Obstacle(["the model"], self._fallback, point=point)
         return Obstacle(list(symptoms), next(iter(symptoms.values())))
 
     def symptoms(self, point: Array) -> dict[str, str]:

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 from math import prod
-from typing import Any
 
 import pymc as pm
 
-from pymc_vbdiag.bridge.compiling import evaluate_once, log_densities
-from pymc_vbdiag.bridge.expansion import compile_expansion
+from pymc_vbdiag.bridge.audit import Audit
+from pymc_vbdiag.bridge.compiling import Compiler, evaluate_once, log_densities
+from pymc_vbdiag.bridge.expansion import JitExpansion, compile_expansion
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.threads import Threads
 
 
 class Pointwise:
@@ -22,7 +21,7 @@ class Pointwise:
         layout: Layout,
         weights: Mapping[str, float],
         point: Array,
-        compile_kwargs: Mapping[str, Any],
+        compiler: Compiler,
     ) -> None:
         if not model.observed_RVs:
             raise ValueError(
@@ -34,10 +33,15 @@ class Pointwise:
         graphs = [graph * weights.get(name, 1) for name, graph in pairs]
         shapes = [values.shape for values in evaluate_once(model, layout, graphs, point)]
         self.size = sum(map(prod, shapes))
-        self._expansion = compile_expansion(
-            model, layout, graphs, shapes, compile_kwargs, Threads(), "likelihood"
-        )
+        self._graphs = dict(zip(self._names, graphs, strict=True))
+        self._expansion = compile_expansion(model, layout, graphs, shapes, compiler, "likelihood")
 
     def __call__(self, points: Array) -> dict[str, Array]:
         """Return them by name, with a leading axis for the points."""
         return dict(zip(self._names, self._expansion(points), strict=True))
+
+    def wrong_by(self, audit: Audit) -> list[str]:
+        """Name the variables whose log-likelihoods PyTensor computes otherwise."""
+        if not isinstance(self._expansion, JitExpansion):
+            return []
+        return audit.wrong_variables(self._graphs, lambda points, name: self(points)[name])

@@ -51,7 +51,7 @@ class NativeDensity(NativeGraphs["Kernels"]):
         """Return a program's inputs, and its total, gradient and terms."""
         point, lowering = self._begin(data)
         program = point.program
-        parts = list(map(program.trace, lowering(self._parts)))
+        parts = list(map(program.trace, lowering(self._parts, later=self._gradients)))
         edges = np.cumsum([0, *(part.size for part in parts)]).tolist()
         weights = program.empty([edges[-1]])
         for variable, part, start in zip(self._weights, parts, edges, strict=False):
@@ -83,6 +83,16 @@ class Kernels:
         self._record = record
         self._point, total, gradient, self._terms = record(False)
         self.density, self.term_count = Kernel.of(self._point, [total, gradient]), self._terms.size
+
+    def levels(self, points: Array) -> Array:
+        """Return the log densities by each kernel that has been compiled, a row for each."""
+        levels = [self.density(points)[0]]
+        if "terms" in vars(self):
+            levels.append(self.terms(points)[0].sum(axis=1))
+        if "weighted" in vars(self):
+            ones = np.ones((len(points), self.term_count))
+            levels.append(self.weighted(points, ones)[0].sum(axis=1))
+        return np.array(levels)
 
     @cached_property
     def terms(self) -> Kernel:

@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_vbdiag.bridge.cache import is_custom, remembered
 from pymc_vbdiag.bridge.compiling import without_c_compiler
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.ops import op_name
 from pymc_vbdiag.core.arrays import Array
 
 # These are improper, or PyMC leaves out their normalising constant.
@@ -48,7 +49,7 @@ def initial_point(model: pm.Model, layout: Layout) -> Array:
 def is_normalised(model: pm.Model) -> bool:
     """Return whether the priors integrate to one, as far as their kinds and transforms tell."""
     ops = (variable.owner.op for variable in ancestors(model.free_RVs) if variable.owner)
-    if any(type(getattr(op, "core_op", op)).__name__ in UNNORMALISED for op in ops):
+    if any(op_name(op) in UNNORMALISED for op in ops):
         return False
     # A transform of the user's, such as `ordered`, cuts off mass without making up for it.
     return all(_keeps_support(one, model.rvs_to_transforms[one]) for one in model.free_RVs)

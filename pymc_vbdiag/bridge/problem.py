@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_vbdiag.bridge.audit import Audit
 from pymc_vbdiag.bridge.breakdown import FIRST_SD
 from pymc_vbdiag.bridge.cache import share_cache
+from pymc_vbdiag.bridge.compiling import Compiler
 from pymc_vbdiag.bridge.cost import default_budget
 from pymc_vbdiag.bridge.data import fingerprint
 from pymc_vbdiag.bridge.density import compile_target, read_layout, read_terms
@@ -25,7 +27,7 @@ from pymc_vbdiag.bridge.minibatch import read_batching
 from pymc_vbdiag.bridge.priors import initial_point, is_normalised
 from pymc_vbdiag.bridge.provenance import Density, investigate
 from pymc_vbdiag.bridge.streams import OpenStream
-from pymc_vbdiag.bridge.tall import Setting, count_rows, in_memory
+from pymc_vbdiag.bridge.tall import Setting, Surrogates, count_rows, in_memory
 from pymc_vbdiag.bridge.target import CompiledTarget, NativeTarget
 from pymc_vbdiag.bridge.validation import (
     require_unmasked,
@@ -40,7 +42,6 @@ from pymc_vbdiag.core.description import Batching, Description, Origin, Provenan
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.problem import Observer, Problem
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.memory import require_room
 from pymc_vbdiag.rows.sources import Source
 from pymc_vbdiag.rows.tall import TallData
@@ -53,7 +54,8 @@ DRAW_COPIES = 5
 class CompiledModel:
     """A model and its fit as a `Problem`, with the labels and the history that a report needs.
 
-    With streamed rows, the `target` is that of an even subsample.
+    With streamed rows, the `target` is that of an even subsample. `audit` names whatever our
+    compiler computes otherwise than PyTensor does at some points.
     """
 
     problem: Problem
@@ -62,6 +64,7 @@ class CompiledModel:
     provenance: Provenance
     default_budget: int
     wrapper: Wrapper
+    audit: Callable[[Array], list[str]]
     log_likelihood: Callable[[Array], dict[str, Array]] | None = None
     tall: TallData | None = None
 
@@ -85,9 +88,8 @@ def compile_model(
     var_names: list[str] | None = None,
     max_evals: int | None = None,
     draws: int = 0,
-    compile_kwargs: Mapping[str, Any] | None = None,
+    compiler: Compiler | None = None,
     log_likelihood: bool = False,
-    threads: Threads | None = None,
     rows: Rows | None = None,
     is_final: bool = True,
 ) -> CompiledModel:
@@ -106,7 +108,7 @@ def compile_model(
         fit = given.fit or Fit.normal(initial_point(model, layout), np.full(layout.dim, FIRST_SD))
         # Off the mean, where a term of a fit that has not moved could vanish.
         probe = fit.mean + np.minimum(fit.sd, 0.1) * np.cos(np.arange(fit.dim))
-        setting = Setting(full, layout, probe, compile_kwargs or {}, threads or Threads())
+        setting = Setting(full, layout, probe, compiler or Compiler())
         stream = source and OpenStream(setting, source, given)
         batching = Batching() if stream else read_batching(model, full, layout, probe)
         variables = Variables(
@@ -114,14 +116,13 @@ def compile_model(
             layout,
             var_names,
             fit.mean,
-            setting.compile_kwargs,
-            setting.threads,
+            setting.compiler,
             wrapper.presentation,
             list(stream.containers.values()) if stream else (),
         )
         pointwise = None
         if log_likelihood:
-            pointwise = Pointwise(full, layout, batching.weights, probe, setting.compile_kwargs)
+            pointwise = Pointwise(full, layout, batching.weights, probe, setting.compiler)
         _require_room_for(draws, layout, variables, pointwise)
         if stream and rows:
             density = _of_stream(stream, rows)
@@ -150,9 +151,30 @@ def compile_model(
             provenance,
             default_budget(full, layout, [*density.terms.values()], probe) if is_final else 0,
             wrapper,
+            partial(_audit, setting, density, variables, pointwise),
             pointwise,
             density.tall,
         )
+
+
+def _audit(
+    setting: Setting,
+    density: Density,
+    variables: Variables,
+    pointwise: Pointwise | None,
+    points: Array,
+) -> list[str]:
+    target, terms = density.target, density.terms
+    # A subsample's code is the quicker to test, and the full data's has been held against that.
+    if density.tall and isinstance(surrogates := density.tall.surrogate, Surrogates):
+        if surrogates.latest is not None:
+            target, terms = surrogates.latest, surrogates.terms
+    with pm.Model(model=None):
+        audit = Audit(setting.model, setting.layout, points)
+        if isinstance(target, NativeTarget):
+            if not audit.density_agrees(target.kernels, list(terms.values())):
+                return ["the log density"]
+        return variables.wrong_by(audit) + (pointwise.wrong_by(audit) if pointwise else [])
 
 
 def _require_usable(given: GivenFit, *, is_final: bool, has_source: bool) -> None:
@@ -189,9 +211,7 @@ def _of_model(
     terms = read_terms(model, batching.weights)
     require_unmasked(terms)
     impossible, point = ImpossiblePoints(model, layout, terms), setting.point if is_final else None
-    target = compile_target(
-        model, layout, terms, impossible, max_evals, setting.compile_kwargs, setting.threads, point
-    )
+    target = compile_target(model, layout, terms, impossible, max_evals, setting.compiler, point)
     # Our own compiler has looked every index up.
     if not isinstance(target, NativeTarget):
         require_valid_indices(model, layout, terms, setting.point)
@@ -232,7 +252,8 @@ def flatten(
     fit : Fit
         The approximation on the same vector.
     """
-    problem = compile_model(approx, model, compile_kwargs=compile_kwargs, is_final=False).problem
+    compiler = Compiler(uses_jit=False, options=compile_kwargs or {})
+    problem = compile_model(approx, model, compiler=compiler, is_final=False).problem
     return problem.target, problem.fit
 
 

@@ -72,7 +72,7 @@ class OpenStream:
         chunk = next(chunks([(source.first_number, batch)], self._kinds))
         self._head, self._split = take(chunk.columns, slice(TESTED_ROWS)), SplitModel(model)
         self._likelihood = self._checked_likelihood(chunk, known)
-        if not setting.compile_kwargs:
+        if setting.compiler.uses_jit:
             self._likelihood.use_machine_code(model, setting.layout, self._head)
 
     def read(
@@ -89,7 +89,7 @@ class OpenStream:
             self._likelihood,
             self._kinds,
             max(declared.values(), default=0),
-            setting.threads,
+            setting.compiler.threads,
             observer,
             deadline,
         )
@@ -117,7 +117,7 @@ class OpenStream:
             return Exact(values + found.values, gradients + found.gradients, subsample)
 
         def per_row(columns: Columns) -> Target:
-            return self._likelihood.target(columns, setting.threads)
+            return self._likelihood.target(columns, setting.compiler.threads)
 
         data = TallData(rows, size, first, read, surrogates, per_row, surrogates.impossible, stream)
         batching = self._batching(declared, rows)

@@ -12,7 +12,7 @@ import pytensor
 from pytensor.graph.traversal import ancestors
 
 from pymc_vbdiag.bridge.cache import forget, is_plain
-from pymc_vbdiag.bridge.compiling import raise_unless_local
+from pymc_vbdiag.bridge.compiling import Compiler, raise_unless_local
 from pymc_vbdiag.bridge.cost import data_size
 from pymc_vbdiag.bridge.data import content_of
 from pymc_vbdiag.bridge.density import compile_target
@@ -24,7 +24,6 @@ from pymc_vbdiag.bridge.row_likelihood import TESTED_ROWS, RowLikelihood
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.rows.batches import CHUNK_ROWS, Columns, take
 from pymc_vbdiag.rows.subsample import Candidates, Sampling, Subsample
 from pymc_vbdiag.rows.tall import Exact, TallData, first_size
@@ -42,17 +41,16 @@ class Setting:
     model: pm.Model
     layout: Layout
     point: Array
-    compile_kwargs: Mapping[str, Any]
-    threads: Threads
+    compiler: Compiler
 
     def compile(self, terms: Mapping[str, Any], impossible: ImpossiblePoints) -> CompiledTarget:
         """Return the target of some terms, for the present data."""
-        options = self.compile_kwargs, self.threads, self.point
+        options = self.compiler, self.point
         return compile_target(self.model, self.layout, terms, impossible, None, *options)
 
     def likelihood(self, graphs: RowGraphs) -> RowLikelihood:
         """Return the function of any rows that some graphs are."""
-        return RowLikelihood(self.model, self.layout, graphs, self.point, self.compile_kwargs)
+        return RowLikelihood(self.model, self.layout, graphs, self.point, self.compiler.options)
 
 
 class Surrogates:
@@ -68,6 +66,7 @@ class Surrogates:
             k: (self._weights * one).sum() for k, one in graphs.terms.items()
         }
         self.impossible = ImpossiblePoints(setting.model, setting.layout, self.terms)
+        self.latest: CompiledTarget | None = None
         # The code holds the rows, and no later check can use it.
         stack.callback(forget, setting.model, self._weights)
 
@@ -75,7 +74,8 @@ class Surrogates:
         """Compile that of a subsample."""
         self._graphs.hold(subsample.columns)
         self._weights.set_value(subsample.weights)
-        return self._setting.compile(self.terms, self.impossible)
+        self.latest = self._setting.compile(self.terms, self.impossible)
+        return self.latest
 
 
 def count_rows(model: pm.Model, dim: int) -> int:
@@ -137,15 +137,18 @@ def _in_memory(
     likelihood = setting.likelihood(split.over_rows(leaves, head, factors, rows))
     if likelihood.entangled(head):
         return None
-    likelihood.use_machine_code(model, layout, head)
+    if setting.compiler.uses_jit:
+        likelihood.use_machine_code(model, layout, head)
     surrogates = Surrogates(setting, split, split.over_rows(leaves, head, factors, rows), stack)
 
     def per_row(own: Columns) -> Target:
-        return likelihood.target(own, setting.threads)
+        return likelihood.target(own, setting.compiler.threads)
 
     def scores(sampling: Sampling, start: int) -> Array:
         part = take(columns, slice(start, start + CHUNK_ROWS))
-        return sampling.scores(likelihood.evaluate(part, None, sampling.points, setting.threads)[2])
+        return sampling.scores(
+            likelihood.evaluate(part, None, sampling.points, setting.compiler.threads)[2]
+        )
 
     def read(points: Array, sampling: Sampling | None) -> Exact:
         if sampling is None:

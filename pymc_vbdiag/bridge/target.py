@@ -93,15 +93,15 @@ class NativeTarget(CompiledTarget):
         max_evals: int | None = None,
     ) -> None:
         super().__init__(NativeEvaluator(kernels.density, threads), dim, impossible, max_evals)
-        self._kernels, self.kernel, self.threads = kernels, kernels.density, threads
+        self.kernels, self.kernel, self.threads = kernels, kernels.density, threads
         self.term_count = kernels.term_count if has_terms else 0
 
     def _terms(self, points: Array) -> Array:
-        return self._kernels.terms(points, threads=self.threads)[0]
+        return self.kernels.terms(points, threads=self.threads)[0]
 
     def _weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
         weights = np.broadcast_to(weights, (len(points), self.term_count))
-        terms, gradients = self._kernels.weighted(points, weights, threads=self.threads)
+        terms, gradients = self.kernels.weighted(points, weights, threads=self.threads)
         return terms, gradients
 
 

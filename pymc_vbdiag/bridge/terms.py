@@ -12,6 +12,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
+from pymc_vbdiag.bridge.ops import core_op
+
 
 def split_terms(graph: Any) -> list[Any]:
     """Return arrays whose elements add up to the sum of a graph's, as fine as sums allow."""
@@ -22,7 +24,7 @@ def _through_sums(graph: Any) -> list[Any] | None:
     """Return the terms, or None if no sum lies beneath: the elements are then best left whole."""
     if (node := graph.owner) is None:
         return None
-    op, (first, *others) = getattr(node.op, "core_op", node.op), node.inputs
+    op, (first, *others) = core_op(node.op), node.inputs
     if isinstance(op, Sum):
         return split_terms(first)
     if isinstance(op, Dot) and _is_single(graph):

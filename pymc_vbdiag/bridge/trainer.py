@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor.random.basic import NormalRV
 
 from pymc_vbdiag.bridge.compiling import INTERPRETED, compile_function
 from pymc_vbdiag.bridge.fits import Part, join_parts, particle_moments
@@ -28,17 +29,17 @@ def is_trainer(candidate: Any) -> bool:
 
 def streamed_model(trainer: Any) -> pm.Model | None:
     """Return the model that a Trainer streamed batches into, if it did."""
-    return getattr(trainer, "_fit_model", None)
+    return trainer._fit_model
 
 
 def own_containers(trainer: Any) -> dict[str, Any]:
     """Return the containers that it made for its ``observeds``, by their names in a batch."""
-    return dict(getattr(trainer, "_stream_shareds", {}))
+    return dict(trainer._stream_shareds)
 
 
 def scaled_terms(trainer: Any) -> list[str]:
     """Name the observed variables whose batches it scaled up to the full data."""
-    return list(getattr(trainer, "_logp_scalings", {}))
+    return list(trainer._logp_scalings)
 
 
 def read_guide(trainer: Any, model: pm.Model, layout: Layout) -> Fit:
@@ -79,7 +80,7 @@ def read_guide(trainer: Any, model: pm.Model, layout: Layout) -> Fit:
 
 def _is_standard_normal(variable: Any) -> bool:
     op = variable.owner.op
-    if getattr(op, "name", "") != "normal":
+    if not isinstance(op, NormalRV):
         return False
     mean, sd = compile_function([], list(op.dist_params(variable.owner)), mode=INTERPRETED)()
     return bool((mean == 0).all() and (sd == 1).all())

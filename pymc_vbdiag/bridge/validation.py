@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once, raise_unless_local
 from pymc_vbdiag.bridge.data import content_of
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.ops import core_op
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
 
@@ -123,7 +124,7 @@ def _is_integer_array(variable: Any) -> bool:
 
 
 def _may_index(op: Any) -> bool:
-    op = getattr(op, "core_op", op)
+    op = core_op(op)
     name = type(op).__name__
     return isinstance(op, HasInnerGraph) or "Subtensor" in name or name.startswith("Index")
 

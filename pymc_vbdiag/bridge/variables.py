@@ -1,22 +1,25 @@
 """Turn flat draws into the model's named variables, and describe those variables."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.extra_ops import CumOp
 
-from pymc_vbdiag.bridge.compiling import as_tensor, evaluate_once, raise_unless_local
-from pymc_vbdiag.bridge.expansion import Expansion, compile_expansion
+from pymc_vbdiag.bridge.audit import Audit
+from pymc_vbdiag.bridge.compiling import Compiler, as_tensor, evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.expansion import Expansion, JitExpansion, compile_expansion
+from pymc_vbdiag.bridge.full_data import rebuild
 from pymc_vbdiag.bridge.graph import inputs_of
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.wrappers.plain import Presentation
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import INTERNAL, Description, Library, Variable
 from pymc_vbdiag.core.names import element_labels, require_known
-from pymc_vbdiag.core.threads import Threads
 
 # Transforms under which each coordinate still stands for the element in the same place.
 ELEMENTWISE_TRANSFORMS = ("log", "logodds", "interval", "log_exp_m1", "circular")
@@ -36,13 +39,12 @@ class Variables:
         layout: Layout,
         var_names: list[str] | None,
         point: Array | None = None,
-        compile_kwargs: Mapping[str, Any] | None = None,
-        threads: Threads | None = None,
+        compiler: Compiler | None = None,
         presentation: Presentation | None = None,
         streamed: Collection[Any] = (),
     ) -> None:
-        self._threads, self._shown = threads or Threads(), presentation or Presentation()
-        self._model, self._layout, self._compile_kwargs = model, layout, compile_kwargs or {}
+        self._compiler, self._shown = compiler or Compiler(), presentation or Presentation()
+        self._model, self._layout = model, layout
         self._free = {variable.name: variable for variable in model.free_RVs}
         value_names = [model.rvs_to_values[variable].name for variable in model.free_RVs]
         self._owners = dict(zip(value_names, self._free, strict=True))
@@ -56,7 +58,7 @@ class Variables:
             names = [name for name in names if name not in self._shown.hidden]
         named = model.named_vars | self._shown.graphs
         graphs = model.replace_rvs_by_values([named[name] for name in names])
-        self._graphs = dict(zip(names, graphs, strict=True))
+        self._graphs = dict(zip(names, _with_wide_counts(graphs), strict=True))
         self._expansions: dict[str, Expansion] = {}
         self._containers = list(streamed)
         self._streamed = [n for n in names if streamed and inputs_of(self._graphs[n], streamed)]
@@ -133,6 +135,11 @@ class Variables:
         """
         return {name: self._values(points, name) for name in names or self._shapes}
 
+    def wrong_by(self, audit: Audit) -> list[str]:
+        """Name the variables that our compiler computes otherwise than PyTensor does."""
+        ours = [name for name, one in self._expansions.items() if isinstance(one, JitExpansion)]
+        return audit.wrong_variables({name: self._graphs[name] for name in ours}, self._values)
+
     def _values(self, points: Array, name: str) -> Array:
         if self._is_identity(name):
             return self._cut(points, name)
@@ -142,8 +149,7 @@ class Variables:
                 self._model,
                 self._layout,
                 *own,
-                self._compile_kwargs,
-                self._threads,
+                self._compiler,
                 "transform" if self._is_own(name) else "deterministic",
             )
         return self._expansions[name](points)[0]
@@ -196,3 +202,15 @@ class Variables:
         shape, owner = self._layout.shapes[value_name], self._owners[value_name]
         own_dims = dims.get(owner, ()) if self._is_elementwise(owner) else ()
         return element_labels(value_name, shape, [coords.get(dim) for dim in own_dims])
+
+
+def _with_wide_counts(graphs: list[Any]) -> list[Any]:
+    """Take running sums and products of booleans or small integers in int64, as NumPy does.
+
+    PyTensor declares the dtype of their input, which some of its backends then cut them to.
+    """
+    for node in toposort(graphs):
+        if isinstance(node.op, CumOp) and np.can_cast(node.inputs[0].dtype, "int32"):
+            wide = node.op(node.inputs[0].astype("int64"))
+            return _with_wide_counts(rebuild(graphs, {node.outputs[0]: wide}))
+    return graphs

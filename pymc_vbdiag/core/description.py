@@ -165,6 +165,8 @@ class Provenance(NamedTuple):
     data_change: DataChange
     batching: Batching
     origin: Origin
+    backend: str = ""
+    miscompiled: tuple[str, ...] = ()
 
 
 class Obstacle(NamedTuple):
@@ -176,3 +178,4 @@ class Obstacle(NamedTuple):
     names: list[str]
     symptom: str
     suspect: Literal["", "switch", "cholesky"] = ""
+    point: Array | None = None

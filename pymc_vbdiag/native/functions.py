@@ -142,6 +142,7 @@ INSTRUCTIONS: dict[str, Callable[..., Lanes]] = {
         for name in ("sqrt", "floor", "ceil", "trunc", "rint", "round")
     },
     "identity": lambda x: x,
+    "to_float32": Lanes.to_float32,
     "div": operator.truediv,
     "and": operator.and_,
     "or": operator.or_,

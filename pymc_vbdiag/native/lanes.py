@@ -109,6 +109,12 @@ class Lanes:
         self.writer.declarations[f"declare {self.type} {full}({types})"] = None
         return self.made(f"call {self.type} {full}({', '.join(arguments)})")
 
+    def to_float32(self) -> "Lanes":
+        """Round to single precision."""
+        floats = vector(self.width, "float")
+        rounded = self.writer.assign(f"fptrunc {self.type} {self.number} to {floats}")
+        return self.made(f"fpext {floats} {rounded} to {self.type}")
+
     def with_bits(self, *operations: tuple[str, int]) -> "Lanes":
         """Apply integer instructions, each with a constant, to the doubles' bits."""
         integers = vector(self.width, "i64")

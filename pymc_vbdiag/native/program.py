@@ -49,6 +49,14 @@ class Program:
         self._results: dict[tuple, Buffer] = {}
         self._tables: dict[tuple[str, bytes], Buffer] = {}
         self._negated: dict[Buffer, Operand | float] = {}
+        self.is_exact = False
+
+    @contextmanager
+    def exactly(self, is_exact: bool) -> Iterator[None]:
+        """Say whether what is recorded inside must do without formulas that round otherwise."""
+        outer, self.is_exact = self.is_exact, is_exact
+        yield
+        self.is_exact = outer
 
     def empty(self, shape: Sequence[int]) -> "Traced":
         """Return an array that the caller of the program, or a `call`, will fill."""
@@ -84,7 +92,7 @@ class Program:
             return self.trace(np.empty(shape))
         if (same := _shortcut(function, arrays)) is not None:
             return same
-        if function == "div" and _is_repeated(divisor := arrays[1]):
+        if function == "div" and not self.is_exact and _is_repeated(divisor := arrays[1]):
             # A product takes a fraction of the time of a quotient.
             return arrays[0] * self.apply("div", 1.0, divisor.at(divisor.positions.flat[0]))
         if not any(one.is_whole for one in arrays):

@@ -12,7 +12,7 @@ from scipy.special import cython_special
 from pymc_vbdiag.native.statements import Unsupported
 
 C_LIBRARY = {
-    *("exp", "expm1", "log", "log1p", "pow", "atan2"),
+    *("exp", "expm1", "log", "log1p", "exp2", "log2", "log10", "pow", "fmod", "atan2"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh"),
     *("asin", "acos", "atan", "asinh", "acosh", "atanh"),
 }

@@ -12,9 +12,9 @@ from pymc_vbdiag.report.model_causes import (
     Cause,
     batching_causes,
     breakdown,
-    centred_intercept,
     changed_data,
     density_causes,
+    miscompilation,
     omissions,
 )
 from pymc_vbdiag.report.shortfalls import no_estimate, other_modes, symmetry
@@ -49,7 +49,7 @@ def find_causes(
     )
     symmetric = symmetry(diagnosis, owners, table)
     causes = [
-        centred_intercept(library),
+        miscompilation(provenance),
         breakdown(provenance.origin, flat.sd, library),
         *batching_causes(batching if diagnosis.problem.has_fit else batching.lasting()),
         *density_causes(diagnosis, unreliable=not table["reliable"].all()),

@@ -80,6 +80,7 @@ def build_result(
             log_evidence=diagnosis.log_evidence.value,
             mcse_log_evidence=diagnosis.log_evidence.error,
             source=correction.source,
+            backend=provenance.backend,
             mean_tolerance=tolerances.mean,
             sd_tolerance=tolerances.sd,
             data_fingerprint=provenance.fingerprint,

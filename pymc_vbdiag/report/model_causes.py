@@ -154,13 +154,14 @@ def breakdown(origin: Origin, sd: Array, library: Library) -> Cause | None:
     )
 
 
-def centred_intercept(library: Library) -> Cause | None:
-    """Warn of an intercept that bambi's ``predict`` would misread."""
-    if not library.has_centred_intercept:
+def miscompilation(provenance: Provenance) -> Cause | None:
+    """Say that our compiler's code was found wrong, and was not used."""
+    if not provenance.miscompiled:
         return None
     return Cause(
-        "the Intercept is that of bambi's centred predictors, so bambi's predict would be wrong",
-        "pass the bambi model, `pm_vbdiag.check(approx, bambi_model)`",
+        f"our compiler's code for {some(provenance.miscompiled)} differed from PyTensor's, so the "
+        "check was made again with PyTensor's",
+        "the result is not affected, but please report this model",
     )
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_vbdiag.bridge.lowering.tensors import require_constant
 from pymc_vbdiag.native.program import Program, Traced
 from pymc_vbdiag.native.statements import Unsupported
 
@@ -23,6 +22,12 @@ class _History(NamedTuple):
     rows: Traced
     reads: list[int]
     writes: list[int]
+
+
+def require_constant(node: Any, *values: Any) -> None:
+    """Raise if an index, a shape or a flag varies with the program's inputs."""
+    if any(isinstance(value, Traced) for value in values):
+        raise Unsupported(f"{node.op} with an argument that varies")
 
 
 def scan(program: Program, node: Any, inputs: list[Any], body: Body) -> list[Traced]:

@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 
 from pytensor.compile.mode import optdb
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
 from pymc_vbdiag.bridge.compiling import without_c_compiler
+from pymc_vbdiag.bridge.ops import core_op, inner_graph
 
 # These serve another backend. A program fuses its loops and lays out its memory by itself.
 EXCLUDED = (
@@ -32,14 +32,9 @@ def simplified(outputs: Sequence[Any]) -> list[Any]:
     return list(graph.outputs)
 
 
-def inner_graph(node: Any) -> tuple[list[Any], list[Any]]:
+def simplified_inner_graph(node: Any) -> tuple[list[Any], list[Any]]:
     """Return the inputs and the simplified outputs of the graph within a node's Op."""
     if node not in _INNER:
-        op = getattr(node.op, "core_op", node.op)
-        inputs = [one.type() for one in op.inner_inputs]
-        fresh = dict(zip(op.inner_inputs, inputs, strict=True))
-        # PyTensor 3 freezes an inner graph.
-        is_frozen = hasattr(op.fgraph, "bind")
-        outputs = op.fgraph.bind(fresh) if is_frozen else clone_replace(op.inner_outputs, fresh)
+        inputs, outputs = inner_graph(core_op(node.op))
         _INNER[node] = inputs, simplified(outputs)
     return _INNER[node]

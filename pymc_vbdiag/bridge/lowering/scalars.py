@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
 from pymc_vbdiag.native.functions import require_function
@@ -26,6 +25,7 @@ FUNCTIONS = {
     **{"Floor": "floor", "Ceil": "ceil", "Trunc": "trunc", "Sqrt": "sqrt"},
     **{"RoundHalfToEven": "rint", "RoundHalfAwayFromZero": "round"},
     **{"Exp": "exp", "Expm1": "expm1", "Log": "log", "Log1p": "log1p"},
+    **{"Exp2": "exp2", "Log2": "log2", "Log10": "log10"},
     **{"Sin": "sin", "Cos": "cos", "Tan": "tan", "Sinh": "sinh", "Cosh": "cosh", "Tanh": "tanh"},
     **{"ArcSin": "asin", "ArcCos": "acos", "ArcTan": "atan", "ArcTan2": "atan2"},
     **{"ArcSinh": "asinh", "ArcCosh": "acosh", "ArcTanh": "atanh"},
@@ -55,31 +55,43 @@ def apply_scalar(
         found = FORMULAS[name](*inputs)
     elif (function := FUNCTIONS.get(name)) in VARIADIC:
         found = reduce(lambda total, one: total.apply(function, one), inputs)
+    elif function == "gammaln" and inputs[0].program.is_exact:
+        # Stirling's series misses the zeros at 1 and 2 by a rounding.
+        is_zero = inputs[0].apply("eq", 1.0).apply("or", inputs[0].apply("eq", 2.0))
+        found = is_zero.apply("where", 0.0, inputs[0].apply(function))
     elif function is not None:
         require_function(function, len(inputs))
         found = inputs[0].apply(function, *inputs[1:])
     else:
         raise Unsupported(f"the scalar Op {op}")
-    kind = np.dtype(outputs[0]).kind
-    if kind == "b" and name in ("Add", "Cast"):
-        found = found.apply("ne", 0.0)
-    elif kind in "iu" and name == "Cast":
-        found = found.apply("trunc")
+    if np.dtype(outputs[0]).kind != "f" and name in ("Add", "Mul", "Neg", "Cast"):
+        found = as_dtype(found, outputs[0])
     return [found.broadcast_to(np.broadcast_shapes(*(one.shape for one in inputs)))]
 
 
 def _composite(op: Any, inputs: list[Traced]) -> list[Traced]:
-    program, known = inputs[0].program, dict(zip(op.inputs, inputs, strict=True))
-
-    def value(variable: Any) -> Traced:
-        return program.trace(variable.data) if isinstance(variable, Constant) else known[variable]
-
+    """Apply the products that PyTensor makes of a whole power."""
+    known = dict(zip(op.inputs, inputs, strict=True))
     for node in toposort(op.outputs):
+        if type(node.op).__name__ not in ("Mul", "Sqr") or not known.keys() >= set(node.inputs):
+            raise Unsupported(f"the scalar Op {op}")
         dtypes = ([one.dtype for one in own] for own in (node.inputs, node.outputs))
-        found = apply_scalar(node.op, list(map(value, node.inputs)), *dtypes)
+        found = apply_scalar(node.op, [known[one] for one in node.inputs], *dtypes)
         known |= zip(node.outputs, found, strict=True)
-    shape = np.broadcast_shapes(*(one.shape for one in inputs))
-    return [value(output).broadcast_to(shape) for output in op.outputs]
+    return [known[output] for output in op.outputs]
+
+
+def as_dtype(x: Traced, dtype: str) -> Traced:
+    """Return the doubles that a cast to a dtype leaves, if they are within its range."""
+    if dtype == "bool":
+        return x.apply("ne", 0.0)
+    if np.dtype(dtype).kind in "iu":
+        # An integer has no negative zero.
+        whole = x.apply("trunc")
+        return whole.apply("where", whole, 0.0)
+    if dtype not in ("float32", "float64"):
+        raise Unsupported(f"the dtype {dtype}")
+    return x.apply("to_float32") if dtype == "float32" else x
 
 
 def _decay(x: Traced) -> Traced:
@@ -106,17 +118,24 @@ def _power(base: Traced, exponent: Traced) -> Traced:
     if power and power.is_integer() and abs(power) <= MAX_MULTIPLIED_POWER:
         product = reduce(Traced.__mul__, [base] * int(abs(power)))
         return product if power > 0 else 1 / product
-    if (number := base.uniform) is not None and 0 < number < math.inf and number != 1:
+    number = base.uniform
+    if number and 0 < number < math.inf and number != 1 and not base.program.is_exact:
         return (exponent * math.log(number)).apply("exp")
     return base.apply("pow", exponent)
 
 
+def _remainder(x: Traced, y: Traced) -> Traced:
+    """Return one with the sign of the divisor, as NumPy does."""
+    rest = x.apply("fmod", y)
+    has_other_sign = (rest < 0).apply("xor", y < 0).apply("and", rest)
+    zero = (y < 0).apply("where", -0.0, 0.0)
+    return has_other_sign.apply("where", rest + y, rest.apply("where", rest, zero))
+
+
 def _floor_divide(x: Traced, y: Traced) -> Traced:
-    return (x / y).apply("floor")
-
-
-def _logarithm(base: float, x: Traced) -> Traced:
-    return x.apply("log") / math.log(base)
+    """Round what is left without the remainder, since ``x / y`` may round up to an integer."""
+    whole = ((x - _remainder(x, y)) / y).apply("rint")
+    return y.apply("where", whole.apply("where", whole, 0 * (x / y)), x / y)
 
 
 FORMULAS: dict[str, Callable[..., Traced]] = {
@@ -126,9 +145,6 @@ FORMULAS: dict[str, Callable[..., Traced]] = {
     "Sqr": lambda x: x * x,
     "Reciprocal": lambda x: 1 / x,
     "Pow": _power,
-    "Exp2": lambda x: (x * math.log(2)).apply("exp"),
-    "Log2": partial(_logarithm, 2),
-    "Log10": partial(_logarithm, 10),
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
@@ -138,5 +154,5 @@ FORMULAS: dict[str, Callable[..., Traced]] = {
     "IsNan": lambda x: x.apply("ne", x),
     "IsInf": lambda x: abs(x).apply("eq", math.inf),
     "IntDiv": _floor_divide,
-    "Mod": lambda x, y: x - y * _floor_divide(x, y),
+    "Mod": _remainder,
 }

@@ -6,27 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pytensor.tensor import subtensor
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_vbdiag.bridge.lowering.scalars import FUNCTIONS, apply_scalar
+from pymc_vbdiag.bridge.lowering.loops import blockwise, require_constant
+from pymc_vbdiag.bridge.lowering.scalars import FUNCTIONS, apply_scalar, as_dtype
+from pymc_vbdiag.bridge.ops import innermost_op, perform
 from pymc_vbdiag.native import linalg
 from pymc_vbdiag.native.program import IDENTITIES, Program, Traced
 from pymc_vbdiag.native.statements import Unsupported
 
 Rule = Callable[..., Any]
-
-
-def perform(op: Any, node: Any, inputs: list[Any], count: int = 1) -> list[Any]:
-    """Run an Op's own Python code, for so many outputs."""
-    storage: list[list[Any]] = [[None] for _ in range(count)]
-    op.perform(node, inputs, storage)
-    return [cell[0] for cell in storage]
-
-
-def require_constant(node: Any, *values: Any) -> None:
-    """Raise if an index, a shape or a flag varies with the program's inputs."""
-    if any(isinstance(value, Traced) for value in values):
-        raise Unsupported(f"{node.op} with an argument that varies")
 
 
 def _rearrange(program: Program, node: Any, x: Traced, *rest: Any) -> list[Traced]:
@@ -35,7 +24,8 @@ def _rearrange(program: Program, node: Any, x: Traced, *rest: Any) -> list[Trace
     if type(node.op).__name__ in ("DimShuffle", "SpecifyShape") and x.is_whole:
         # Leaving the positions unwritten spares a pass over them for every later use.
         (moved,) = perform(node.op, node, [_stand_in(x), *rest])
-        if list(order := getattr(node.op, "shuffle", ())) == sorted(order):
+        order = list(node.op.shuffle) if isinstance(node.op, DimShuffle) else []
+        if order == sorted(order):
             return [x.reshape(moved.shape)]
     return list(map(x.at, perform(node.op, node, [x.positions, *rest], len(node.outputs))))
 
@@ -58,8 +48,7 @@ def _elemwise(program: Program, node: Any, *inputs: Any) -> list[Traced]:
 def scalar(program: Program, node: Any, *inputs: Any) -> list[Traced]:
     """Apply a scalar Op, on its own or to each element."""
     dtypes = ([one.dtype for one in own] for own in (node.inputs, node.outputs))
-    op = getattr(node.op, "scalar_op", node.op)
-    return apply_scalar(op, list(map(program.trace, inputs)), *dtypes)
+    return apply_scalar(innermost_op(node.op), list(map(program.trace, inputs)), *dtypes)
 
 
 def _reduce(program: Program, node: Any, x: Traced) -> Traced:
@@ -82,12 +71,18 @@ def _increment(program: Program, node: Any, x: Any, y: Any, *indices: Any) -> Tr
         reader, reader.make_node(node.inputs[0], *node.inputs[2:]), [out.positions, *indices]
     )
     if op.set_instead_of_inc:
+        if np.dtype(dtype := node.outputs[0].dtype).kind != "f":
+            y = as_dtype(program.trace(y), dtype)
         program.scatter(out.at(positions), y)
-    elif getattr(op, "ignore_duplicates", False):
+    elif isinstance(op, subtensor.AdvancedIncSubtensor) and op.ignore_duplicates:
         program.scatter(out.at(positions), program.trace(x).reshape([out.size])[positions] + y)
     else:
         program.scatter(out.at(positions), y, "add")
     return out
+
+
+def _batched_dot(program: Program, node: Any, *both: Any) -> list[Traced]:
+    return blockwise(program, 1, list(both), lambda pair: [linalg.matmul(program, *pair)])
 
 
 def _join(program: Program, node: Any, *inputs: Any) -> Traced:
@@ -186,6 +181,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(
         ("Dot", "StructuredDot"), lambda program, node, *both: linalg.matmul(program, *both)
     ),
+    "BatchedDot": _batched_dot,
     "Shape": lambda program, node, x: np.array(x.shape, dtype="int64"),
     "Shape_i": lambda program, node, x: np.array(x.shape[node.op.i], dtype="int64"),
     "Alloc": _alloc,

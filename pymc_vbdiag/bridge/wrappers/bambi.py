@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor.math import Dot
 
 from pymc_vbdiag.arviz_compat import get_group
+from pymc_vbdiag.bridge.ops import core_op, innermost_op
 from pymc_vbdiag.bridge.wrappers.plain import Presentation, Wrapper
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Library
@@ -119,7 +120,7 @@ def has_centred_predictors(model: pm.Model) -> bool:
         return False
     free = set(model.free_RVs)
     for node in applys_between([], model.observed_RVs):
-        if isinstance(getattr(node.op, "scalar_op", None), ps.Add) and len(node.inputs) == 2:
+        if isinstance(innermost_op(node.op), ps.Add) and len(node.inputs) == 2:
             first, second = node.inputs
             if free.intersection(ancestors([first])) and _is_centred_product(second):
                 return True
@@ -130,7 +131,7 @@ def _is_centred_product(graph: Any) -> bool:
     # PyTensor wraps a product with a vector in changes of shape.
     while graph.owner and len(graph.owner.inputs) == 1:
         (graph,) = graph.owner.inputs
-    if not graph.owner or not isinstance(getattr(graph.owner.op, "core_op", graph.owner.op), Dot):
+    if not graph.owner or not isinstance(core_op(graph.owner.op), Dot):
         return False
     if not isinstance(design := graph.owner.inputs[0], Constant):
         return False

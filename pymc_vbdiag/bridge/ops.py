@@ -1,0 +1,40 @@
+"""Look inside the Ops that wrap another, and run an Op's own Python code."""
+
+from typing import Any
+
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+
+
+def core_op(op: Any) -> Any:
+    """Return the Op that a ``Blockwise`` repeats, and any other as it is."""
+    return op.core_op if isinstance(op, Blockwise) else op
+
+
+def innermost_op(op: Any) -> Any:
+    """Also return the scalar Op of an ``Elemwise``."""
+    op = core_op(op)
+    return op.scalar_op if isinstance(op, Elemwise) else op
+
+
+def op_name(op: Any) -> str:
+    """Return the name of the innermost Op's class, which is the same in PyTensor 2 and 3."""
+    return type(innermost_op(op)).__name__
+
+
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return the inputs and the outputs of a copy of the graph within an Op."""
+    inputs = [one.type() for one in op.inner_inputs]
+    fresh = dict(zip(op.inner_inputs, inputs, strict=True))
+    # PyTensor 3 freezes an inner graph.
+    is_frozen = hasattr(op.fgraph, "bind")
+    outputs = op.fgraph.bind(fresh) if is_frozen else clone_replace(op.inner_outputs, fresh)
+    return inputs, list(outputs)
+
+
+def perform(op: Any, node: Any, inputs: list[Any], count: int = 1) -> list[Any]:
+    """Run an Op's own Python code, for so many outputs."""
+    storage: list[list[Any]] = [[None] for _ in range(count)]
+    op.perform(node, inputs, storage)
+    return [cell[0] for cell in storage]
