@@ -17,6 +17,7 @@ from pymc_vbdiag.refine.assessment import (
     Assessment,
     assess,
     inherited,
+    with_jumps,
     with_rare_events,
 )
 from pymc_vbdiag.refine.quantities import Quantity, compare_with_fit, summarise_fit
@@ -45,8 +46,8 @@ def derive(result: Any, /, **functions: Function) -> Any:
     **functions : callable
         For each new variable, a function from an xarray Dataset of draws to a DataArray that keeps
         the dims ``chain`` and ``draw``. It is called for the correction and for the fit, and can
-        read the variables that earlier keywords added. If a value never varies, it is also tried
-        on draws that lie further out, to tell a constant from a rare event.
+        read the variables that earlier keywords added. It is also tried on values that lie further
+        out than any draw, to find a rare event that would own its variance.
 
     Returns
     -------
@@ -119,7 +120,11 @@ def _judge(
     moments = found.moments.replaced(found.moments.values, inflation * found.moments.errors)
     alone = replace(found, moments=moments)
     if sample.points.size:
-        alone = with_rare_events(sample, alone, partial(_at_points, reads, name, function))
+        expand, sources = (
+            partial(_at_points, reads, name, function),
+            np.arange(sample.points.shape[1]),
+        )
+        alone = with_rare_events(sample, with_jumps(sample, sources, values, alone, expand), expand)
     found = alone.disputed(_passed_on(groups["statistics"], reads, sample, values))
     fitted = as_rows(draws["approximation"]) if "approximation" in draws else None
     is_in_doubt = not any(own.any() for own in _row(groups["statistics"], "reliable").values())

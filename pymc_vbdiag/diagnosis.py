@@ -135,13 +135,13 @@ class Diagnosis:
         That adds an `error`, in sds, and an `offset` to the log evidence. The `log_density` is the
         exact one at the mean.
         """
-        value, noise = self.log_evidence
+        value, noise, obstacle = self.log_evidence
         return replace(
             self,
             correction=replace(self.correction, moments=self.correction.moments.widened(error)),
             quantities={name: one.widened(error) for name, one in self.quantities.items()},
             defects=replace(self.defects, log_density=log_density),
-            log_evidence=LogEvidence(value + offset, np.hypot(noise, error)),
+            log_evidence=LogEvidence(value + offset, np.hypot(noise, error), obstacle),
         )
 
     def evals_needed(self, noise: Array, rhat: Array) -> int | None:

@@ -1,34 +1,40 @@
 """Carry a correction back into PyMC: as a better approximation, or as a start for NUTS."""
 
-import warnings
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from pymc_vbdiag import options
+from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.warm_start import (
+    make_empirical,
     make_full_rank,
     make_sample_kwargs,
     match_layout,
     require_all_rows,
+    values_at,
 )
 from pymc_vbdiag.bridge.wrappers.choice import wrap
+from pymc_vbdiag.bridge.wrappers.plain import Wrapper
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.description import INTERNAL
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.names import require_known, shortlist
+from pymc_vbdiag.result.schema import STATISTIC_DIM
 from pymc_vbdiag.result.selection import read_group
 
+# A Gaussian stands for the posterior if so many of its draws are this near, in sds.
+TESTED_DRAWS, MAX_SHIFT, MAX_STRETCH = 4000, 0.15, 0.1
 MASS_MATRICES = ("auto", "dense", "diagonal")
 
 
 def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> Any:
-    """Make a PyMC full-rank approximation with the corrected mean and covariance.
+    """Make a PyMC approximation whose draws have the corrected means and standard deviations.
 
-    It is normal in unconstrained space, so it lacks any skew or funnel that the corrected draws
-    in ``result["posterior"]`` have.
+    It is full-rank if a normal in unconstrained space gives those to every variable. For a skewed
+    posterior or a funnel none does, and it is then made of the corrected draws themselves.
 
     Parameters
     ----------
@@ -41,19 +47,15 @@ def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> An
 
     Returns
     -------
-    pymc.FullRank
-        Draw with ``.sample()``, or go on fitting with ``pm.variational.KLqp(approx).fit()``.
+    pymc.FullRank or pymc.Empirical
+        Draw with ``.sample()``. A full-rank one can go on fitting, with
+        ``pm.variational.KLqp(approx).fit()``.
 
     Raises
     ------
     ValueError
-        If the model's variables are not the result's, or the result has no usable covariance, as
-        with more than 2,000 parameters.
-
-    Warns
-    -----
-    UserWarning
-        If the correction is not reliable for every parameter.
+        If the model's variables are not the result's, if a free variable is not reliable or was
+        left out, or if bambi converts the model's intercept.
 
     See Also
     --------
@@ -66,18 +68,42 @@ def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> An
         better = pm_vbdiag.corrected_approx(result, model)
         idata = better.sample(2000)
     """
-    diagnostics = read_group(result, "diagnostics")
-    seed = int(options.as_generator(random_seed).integers(2**30))
-    labels, model = diagnostics["param"].values.astype(str), _pymc_model(model)
-    layout = match_layout(model, labels.tolist())
-    gaussian = _dense(diagnostics, 'Use the draws in result["posterior"], or nuts_kwargs.')
-    if unreliable := labels[~diagnostics["reliable"].values].tolist():
-        warnings.warn(
-            f"The correction is not reliable for {shortlist(unreliable)}, so neither is this "
-            "approximation. Check again with a larger max_evals, or sample with nuts_kwargs.",
-            stacklevel=2,
+    diagnostics, rng = read_group(result, "diagnostics"), options.as_generator(random_seed)
+    wrapper = _wrapped(model, "corrected_approx")
+    model, seed = wrapper.model, int(rng.integers(2**30))
+    layout = match_layout(model, diagnostics["param"].values.astype(str).tolist())
+    statistics, stand_ins = read_group(result, "statistics"), wrapper.presentation.stand_ins
+    names = [stand_ins.get(one.name, one.name) for one in model.free_RVs]
+    rows = {name: statistics[name] for name in names if name in statistics}
+    reliable = [name for name, own in rows.items() if own.sel({STATISTIC_DIM: "reliable"}).all()]
+    if unsettled := [name for name in names if name not in reliable]:
+        raise ValueError(
+            f"Expected a result that is reliable for every free variable, got one that is not for "
+            f"{shortlist(unsettled)}. Check again without var_names or with a larger max_evals, "
+            "or sample with nuts_kwargs."
         )
-    return make_full_rank(model, layout, gaussian, seed)
+    gaussian = _factorise(diagnostics)
+    if gaussian is not None and _reproduces(gaussian, statistics, model, layout):
+        return make_full_rank(model, layout, gaussian, seed)
+    return make_empirical(model, layout, wrapper.to_model(read_group(result, "posterior")), seed)
+
+
+def _reproduces(gaussian: Gaussian, statistics: xr.Dataset, model: Any, layout: Layout) -> bool:
+    """Return whether a Gaussian's draws give each of a model's variables its corrected moments."""
+    points = gaussian.draw(TESTED_DRAWS, np.random.default_rng(0))
+    known = {one.name for one in (*model.free_RVs, *model.deterministics)}
+    for name, values in values_at(model, layout, sorted(known & set(statistics)), points):
+        # A library may report the dims in another order.
+        dims = [
+            dim for dim in model.named_vars_to_dims.get(name, ()) if dim in statistics[name].dims
+        ]
+        own = statistics[name].sel({STATISTIC_DIM: ["mean", "sd"]})
+        mean, sd = own.transpose(..., *dims).values if len(dims) == own.ndim - 1 else own.values
+        is_near = np.abs(values.mean(axis=0) - mean) <= MAX_SHIFT * sd
+        is_as_wide = np.abs(values.std(axis=0) - sd) <= MAX_STRETCH * sd
+        if not (is_near & is_as_wide | (sd == 0)).all():
+            return False
+    return True
 
 
 def nuts_kwargs(
@@ -129,7 +155,10 @@ def nuts_kwargs(
     """
     require_known("mass_matrix", [mass_matrix], MASS_MATRICES)
     diagnostics, posterior = read_group(result, "diagnostics"), read_group(result, "posterior")
-    labels, model = diagnostics["param"].values.astype(str).tolist(), _pymc_model(model)
+    labels, model = (
+        diagnostics["param"].values.astype(str).tolist(),
+        _wrapped(model, "nuts_kwargs").model,
+    )
     layout = match_layout(model, labels)
     require_all_rows(model, diagnostics.attrs.get("rows", 0))
     gaussian = Gaussian(diagnostics["mean"].values, diagnostics["sd"].values)
@@ -152,8 +181,10 @@ def nuts_kwargs(
     return make_sample_kwargs(model, layout, gaussian, draws, step_kwargs)
 
 
-def _pymc_model(model: Any) -> Any:
-    return wrap(model, "Pass the PyMC model that was checked.").model
+def _wrapped(model: Any, caller: str) -> Wrapper:
+    wrapper = wrap(model, "Pass the PyMC model that was checked.")
+    wrapper.require_plain_draws(caller)
+    return wrapper
 
 
 def _factorise(diagnostics: xr.Dataset) -> Gaussian | None:

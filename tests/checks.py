@@ -5,8 +5,10 @@ import warnings
 import numpy as np
 
 import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.bridge.compiling import Compiler
 
 INTERPRETED = {"mode": "FAST_COMPILE"}
+BY_PYTENSOR = Compiler(uses_jit=False, options=INTERPRETED)
 
 
 def check(fit, model=None, **options):

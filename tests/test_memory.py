@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_vbdiag import memory
+from pymc_vbdiag.core import memory
 
 resource = pytest.importorskip("resource")
 

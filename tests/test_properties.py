@@ -16,7 +16,7 @@ from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.diagnosis import diagnose
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
-from tests.checks import INTERPRETED
+from tests.checks import BY_PYTENSOR
 from tests.fits import mean_field
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=12)
@@ -87,7 +87,7 @@ def bounded(interpreted):
     with pm.Model() as model:
         pm.Uniform("part", 0, pm.LogNormal("whole"))
         pm.Dirichlet("shares", [3.0, 4.0, 5.0])
-    return compile_model(mean_field(model, 0.0, 1.0), None, compile_kwargs=INTERPRETED).problem
+    return compile_model(mean_field(model, 0.0, 1.0), None, compiler=BY_PYTENSOR).problem
 
 
 @seeded

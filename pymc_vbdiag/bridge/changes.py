@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from scipy import stats
 
 from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
 from pymc_vbdiag.bridge.data import fingerprint, is_mutable
@@ -31,7 +32,11 @@ MAX_BETA = 10.0
 # Two graphs of one log density differ by less than this, relatively.
 ROUNDING = 1e-6
 WIDTH_PAIRS = 8
+# A fit that has converged on the present rows lies this near, in sds and in its variances.
+MAX_CONVERGED_SHIFT, MAX_CONVERGED_FACTOR = 0.3, 1.4
+# Even a poor fit to the present rows has this share of the variance that they allow.
 MIN_SHARE_OF_ROWS = 1 / 6
+BATCH_SCATTER = 5.0
 
 
 def has_other_data(
@@ -101,7 +106,9 @@ def compare_losses(
     margin = CLEAR_CHANGE * np.hypot(np.std(losses - trend), 2 * np.std(present) / draws**0.5)
     gap = trend[-1] - present.mean()
     if beta in (None, 1) and abs(gap) <= margin:
-        return "none"
+        # Rows that changed from step to step scatter the losses far more than the draws do.
+        is_scattered = stats.iqr(losses - trend) > BATCH_SCATTER * stats.iqr(present)
+        return "in_batches" if is_scattered else "none"
     priors = [terms[variable.name] for variable in model.free_RVs]
     prior = [np.sum(evaluate_once(model, layout, priors, point)) for point in points]
     divergence = np.mean(fit.logpdf(points) - prior)
@@ -111,9 +118,10 @@ def compare_losses(
     return "in_losses" if low - margin <= gap <= high + margin else "known"
 
 
-def is_outgrown(model: pm.Model, target: Target, fit: Fit) -> bool:
+def is_outgrown(model: pm.Model, target: Target, fit: Fit, *, must_agree: bool) -> bool:
     """Return whether a fit is far narrower than the present data could have made it.
 
+    If it `must_agree`, anything but a converged fit to that data counts as such.
     For a converged fit, and for the posterior itself, the slope along each parameter falls by one
     over its sd for each sd of distance. A fit to k times the rows sees 1 / k of that.
     """
@@ -124,7 +132,12 @@ def is_outgrown(model: pm.Model, target: Target, fit: Fit) -> bool:
     values, gradients = target(fit.mean + np.vstack([offsets, -offsets]))
     above, below = np.split(gradients, 2)
     shares = ((below - above) * offsets).sum(axis=0) / 2 / ((offsets / fit.sd) ** 2).sum(axis=0)
-    return bool(np.isfinite(values).all() and np.median(np.abs(shares)) < MIN_SHARE_OF_ROWS)
+    share, shift = np.median(np.abs(shares)), np.median(np.abs(gradients.mean(axis=0) * fit.sd))
+    if must_agree:
+        return not (
+            abs(np.log(share)) < np.log(MAX_CONVERGED_FACTOR) and shift < MAX_CONVERGED_SHIFT
+        )
+    return bool(np.isfinite(values).all() and share < MIN_SHARE_OF_ROWS)
 
 
 def factored_terms(model: pm.Model, layout: Layout, point: Array) -> list[str]:
@@ -134,5 +147,5 @@ def factored_terms(model: pm.Model, layout: Layout, point: Array) -> list[str]:
         term.name
         for term in written
         if is_mutable([term, model.rvs_to_values.get(term, term)])
-        and max(WrittenTerm(model, layout, term, point).factors(), default=0) > 1
+        and max(map(abs, WrittenTerm(model, layout, term, point).factors()), default=0) > 1
     ]

@@ -10,7 +10,9 @@ from pytensor.graph.replace import clone_replace
 from pymc_vbdiag.arviz_compat import get_group
 from pymc_vbdiag.bridge.compiling import INTERPRETED, as_tensor, compile_function
 from pymc_vbdiag.bridge.fits import Part, join_parts, particle_moments
+from pymc_vbdiag.bridge.groups import in_model_order, new_groups
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.pairing import Snapshot
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
@@ -31,25 +33,33 @@ def find_draws(fit: Any) -> xr.Dataset | None:
     return draws
 
 
-def read_draws(container: Any, draws: xr.Dataset, model: pm.Model, layout: Layout) -> Fit:
-    """Return the Gaussian that pymc-extras stored beside the draws, or else the draws."""
-    points = _unconstrain(model, layout, _read_columns(draws, model))
+def read_draws(
+    container: Any, draws: xr.Dataset, model: pm.Model, layout: Layout
+) -> tuple[Fit, Array]:
+    """Return the Gaussian that pymc-extras stored beside the draws, or else the draws.
+
+    Also return which coordinates belong to groups that the draws lack. Those are mere filler.
+    """
+    is_new = new_groups(draws.indexes, model, layout, in_place=False)
+    points = flat_points(draws, model, layout)
+    points[:, is_new] = np.nan_to_num(points[:, is_new], posinf=0, neginf=0)
     whole = Part(np.arange(layout.dim), particle_moments(points, layout.dim), points)
     empirical = join_parts([whole], layout)
     gaussian = _stored_gaussian(container, layout)
     if gaussian is not None and _describes(gaussian, points):
-        return Fit.from_gaussian(gaussian)
-    return empirical
+        return Fit.from_gaussian(gaussian), is_new
+    return empirical, is_new
 
 
-def observes_other_data(container: Any, observed: dict[str, Array]) -> bool:
-    """Return whether the observations stored with the draws differ from these."""
-    stored = get_group(container, "observed_data")
-    return stored is not None and any(
-        not np.array_equal(stored[name].values.ravel(), np.ravel(values), equal_nan=True)
-        for name, values in observed.items()
-        if name in stored
-    )
+def flat_points(draws: xr.Dataset, model: pm.Model, layout: Layout) -> Array:
+    """Return draws of the free variables as unconstrained points."""
+    return _unconstrain(model, layout, _read_columns(in_model_order(draws, model), model))
+
+
+def read_snapshot(container: Any) -> Snapshot:
+    """Return the data that is stored with the draws."""
+    groups = (get_group(container, name) or {} for name in ("constant_data", "observed_data"))
+    return Snapshot(*({str(k): one.values for k, one in group.items()} for group in groups))
 
 
 def _read_columns(draws: xr.Dataset, model: pm.Model) -> list[Array]:
@@ -69,10 +79,6 @@ def _read_columns(draws: xr.Dataset, model: pm.Model) -> list[Array]:
                 f"{dict(array.sizes)}. Build the object with arviz.from_dict."
             )
         dims = [dim for dim in model.named_vars_to_dims.get(variable.name, ()) if dim in array.dims]
-        for dim in dims:
-            own, wanted = array.indexes.get(dim), list(model.coords.get(dim) or ())
-            if own is not None and len(set(wanted)) == len(own) and set(own) == set(wanted):
-                array = array.isel({dim: own.get_indexer(wanted)})
         order = dims if len(set(dims)) == array.ndim - len(leading) else [...]
         values = array.transpose(*leading, *order).values
         columns.append(values.reshape(-1, *values.shape[len(leading) :]))

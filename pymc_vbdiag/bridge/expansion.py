@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -59,7 +60,8 @@ def compile_expansion(
     return _PyTensorExpansion(model, layout, graphs, shapes, compiler.options, is_heavy=is_heavy)
 
 
-class JitExpansion(NamedTuple):
+@dataclass(frozen=True)
+class JitExpansion:
     """A kernel, whose doubles are given the `dtypes` of its graphs."""
 
     kernel: Kernel

@@ -15,7 +15,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.memory import require_room
+from pymc_vbdiag.core.memory import require_room
 
 # The d x d matrices that are alive at once while a full-rank fit is checked.
 DENSE_COPIES = 8

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.backends.arviz import find_observations
+import xarray as xr
 
 from pymc_vbdiag.arviz_compat import get_group
 from pymc_vbdiag.bridge import trainer
 from pymc_vbdiag.bridge.data import largest_length
-from pymc_vbdiag.bridge.draws import find_draws, observes_other_data, read_draws
+from pymc_vbdiag.bridge.draws import find_draws, read_draws, read_snapshot
 from pymc_vbdiag.bridge.fits import NotFinite, find_approximation, read_fit
+from pymc_vbdiag.bridge.groups import new_groups
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.pairing import Snapshot
 from pymc_vbdiag.bridge.wrappers.choice import given_or_open, is_model, wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.description import FitKind, Library
 from pymc_vbdiag.core.fit import Fit
 
@@ -22,6 +25,8 @@ from pymc_vbdiag.core.fit import Fit
 NO_FIT = object()
 # The results of pymc-extras' functions have one of these groups.
 FIT_GROUPS = ("fit", "pathfinder")
+# PyMC's own draws have both of these groups, and a Trainer's only the first.
+MARKS = ("observed_data", "sample_stats")
 
 
 @dataclass(frozen=True)
@@ -38,12 +43,14 @@ class GivenFit:
         False for an inference object that an error may have stopped.
     beta : float, optional
         The weight that its objective gave the prior and the entropy.
-    has_other_data : bool
-        Whether it holds observations that are not the model's.
+    snapshot : Snapshot, optional
+        The data that it has stored.
+    unfitted : array
+        The coordinates of groups that it has not seen.
     was_streamed : bool
         Whether it is known to have seen its rows in batches that the model no longer holds.
-    may_have_streamed : bool
-        Whether only its width can tell.
+    may_have_streamed, is_from_trainer : bool
+        Whether only its moments can tell, and whether it looks like a Trainer's draws.
     containers, scaled
         Any containers that it made for batches, and the terms that it scaled up itself.
     """
@@ -55,9 +62,11 @@ class GivenFit:
     steps: int = 0
     is_finished: bool = True
     beta: float | None = None
-    has_other_data: bool = False
+    snapshot: Snapshot | None = None
+    unfitted: Array = field(default_factory=no_indices)
     was_streamed: bool = False
     may_have_streamed: bool = False
+    is_from_trainer: bool = False
     containers: dict[str, Any] = field(default_factory=dict)
     scaled: list[str] = field(default_factory=list)
 
@@ -119,6 +128,9 @@ def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) ->
         "optimised",
         fit,
         model=approximation.model,
+        unfitted=np.flatnonzero(
+            new_groups(approximation.model.coords, full, layout, in_place=True)
+        ),
         steps=steps,
         is_finished=approx is approximation or (steps == passed_on and steps > 0),
         beta=None if beta is None else float(np.asarray(getattr(beta, "eval", lambda: beta)())),
@@ -127,21 +139,19 @@ def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) ->
 
 def _read_container(container: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) -> GivenFit:
     draws = wrapper.to_model(find_draws(container))
-    fit = read_draws(container, draws, full, layout)
-    differs = observes_other_data(container, find_observations(full))
-    attrs = getattr(get_group(container, "diagnostics"), "attrs", {})
-    if "pymc_vbdiag_version" in attrs:
+    fit, is_new = read_draws(container, draws, full, layout)
+    given = GivenFit("draws", fit, snapshot=read_snapshot(container), unfitted=is_new.nonzero()[0])
+    diagnostics = get_group(container, "diagnostics")
+    if diagnostics is not None and "pymc_vbdiag_version" in diagnostics.attrs:
         held = largest_length(full.data_vars)
-        return GivenFit(
-            "result", fit, has_other_data=differs, was_streamed=held < attrs.get("rows", 0)
-        )
+        return replace(given, kind="result", was_streamed=held < diagnostics.attrs.get("rows", 0))
+    groups = {name for name in (*FIT_GROUPS, *MARKS) if get_group(container, name) is not None}
     # These never stream, and can be too narrow for reasons of their own.
-    is_known = fit.is_normal or not wrapper.may_stream
-    is_known = is_known or any(get_group(container, name) is not None for name in FIT_GROUPS)
-    is_estimate = np.size(draws.get("draw", ())) == 1
-    return GivenFit(
-        "draws", fit, has_other_data=differs, may_have_streamed=not (is_known or is_estimate)
-    )
+    is_known = fit.is_normal or not wrapper.may_stream or not groups.isdisjoint(FIT_GROUPS)
+    if is_known or np.size(draws.get("draw", ())) == 1:
+        return given
+    is_from_trainer = isinstance(container, xr.DataTree) and groups == {"observed_data"}
+    return replace(given, may_have_streamed=True, is_from_trainer=is_from_trainer)
 
 
 def _read_trainer(fitted: Any, full: pm.Model, layout: Layout) -> GivenFit:

@@ -8,12 +8,14 @@ import numpy as np
 import pymc as pm
 from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 
 from pymc_vbdiag.bridge.cache import is_custom, remembered
 from pymc_vbdiag.bridge.compiling import without_c_compiler
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.ops import op_name
+from pymc_vbdiag.bridge.written_terms import is_written
 from pymc_vbdiag.core.arrays import Array
 
 # These are improper, or PyMC leaves out their normalising constant.
@@ -46,18 +48,30 @@ def initial_point(model: pm.Model, layout: Layout) -> Array:
     return _flatten(support_point(model), layout)
 
 
-def is_normalised(model: pm.Model) -> bool:
-    """Return whether the priors integrate to one, as far as their kinds and transforms tell."""
-    ops = (variable.owner.op for variable in ancestors(model.free_RVs) if variable.owner)
-    if any(op_name(op) in UNNORMALISED for op in ops):
-        return False
-    # A transform of the user's, such as `ordered`, cuts off mass without making up for it.
-    return all(_keeps_support(one, model.rvs_to_transforms[one]) for one in model.free_RVs)
+def unnormalised_terms(model: pm.Model) -> list[str]:
+    """Name the terms that are not known to integrate to one.
+
+    A Potential or a log density of the user's may lack a constant, or cut a prior short.
+    """
+    names = [one.name for one in model.potentials]
+    for variable in model.basic_RVs:
+        others = [one for one in model.basic_RVs if one is not variable]
+        parts = [one for one in ancestors([variable], others) if one.owner and one not in others]
+        is_improper = any(op_name(one.owner.op) in UNNORMALISED or is_written(one) for one in parts)
+        if is_improper or not _keeps_support(variable, model.rvs_to_transforms[variable]):
+            names.append(variable.name)
+    return names
 
 
 def _keeps_support(variable: Any, transform: Any) -> bool:
-    default = _default_transform(variable.owner.op, variable)
-    return transform is None or type(transform) is type(default)
+    """Return whether a transform keeps all the mass; `ordered`, for one, cuts some off."""
+    if transform is None:
+        return True
+    if type(default := _default_transform(variable.owner.op, variable)) is not type(transform):
+        return False
+    # Two intervals can differ in their bounds.
+    value, inputs = variable.type(), variable.owner.inputs
+    return equal_computations(*([one.forward(value, *inputs)] for one in (transform, default)))
 
 
 def _flatten(point: dict[str, Array], layout: Layout) -> Array:

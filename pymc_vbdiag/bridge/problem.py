@@ -24,7 +24,7 @@ from pymc_vbdiag.bridge.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.likelihood import Pointwise
 from pymc_vbdiag.bridge.minibatch import read_batching
-from pymc_vbdiag.bridge.priors import initial_point, is_normalised
+from pymc_vbdiag.bridge.priors import initial_point, unnormalised_terms
 from pymc_vbdiag.bridge.provenance import Density, investigate
 from pymc_vbdiag.bridge.streams import OpenStream
 from pymc_vbdiag.bridge.tall import Setting, Surrogates, count_rows, in_memory
@@ -40,9 +40,9 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.deadline import Deadline
 from pymc_vbdiag.core.description import Batching, Description, Origin, Provenance
 from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.memory import require_room
 from pymc_vbdiag.core.problem import Observer, Problem
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.memory import require_room
 from pymc_vbdiag.rows.sources import Source
 from pymc_vbdiag.rows.tall import TallData
 
@@ -98,6 +98,8 @@ def compile_model(
     Unless the data `is_final`, nothing is evaluated, and nothing relies on its number of rows.
     """
     model = (wrapper := choose_model(approx, model)).model
+    if is_final:
+        wrapper.require_presentable()
     # PyMC consults whichever model is open, and the user may be inside another one.
     with pm.Model(model=None):
         layout, full = read_layout(model), on_full_data(model)
@@ -141,8 +143,9 @@ def compile_model(
             variables.expand,
             provenance.batching.is_misweighted,
             has_fit=given.fit is not None,
-            is_normalised=is_normalised(full),
+            unnormalised=[*unnormalised_terms(full), *provenance.batching.weighted],
             initial_point=partial(initial_point, model, layout),
+            unfitted=given.unfitted,
         )
         return CompiledModel(
             problem,

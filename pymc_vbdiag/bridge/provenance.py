@@ -16,8 +16,11 @@ from pymc_vbdiag.bridge.changes import (
     last_losses,
 )
 from pymc_vbdiag.bridge.data import has_mutable_data
+from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.given import GivenFit
 from pymc_vbdiag.bridge.impossible import ImpossiblePoints
+from pymc_vbdiag.bridge.minibatch import has_total_size
+from pymc_vbdiag.bridge.pairing import Snapshot, require_new_observations, require_paired
 from pymc_vbdiag.bridge.tall import Setting
 from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.bridge.validation import (
@@ -63,7 +66,11 @@ def investigate(
         if change in ("known", "in_losses") and full is model:
             batching.uncertain += factored_terms(model, layout, point)
         if given.fit and (given.may_have_streamed or (given.model and change == "known")):
-            batching.is_outgrown = is_outgrown(full, target, given.fit)
+            must_agree = given.is_from_trainer
+            batching.is_outgrown = is_outgrown(full, target, given.fit, must_agree=must_agree)
+        if change == "in_batches":
+            # With pm.Minibatch the losses scatter too, and the model holds all the rows.
+            change, batching.is_outgrown = "none", full is model and given.model is model
     lost = [one.name for one in model.free_RVs if model.rvs_to_values[one].name in given.lost]
     origin = Origin(given.kind, given.steps, tuple(lost), breakdown)
     return Provenance(density.fingerprint, change, batching, origin)
@@ -74,12 +81,22 @@ def _data_change(
 ) -> DataChange:
     """Return what is known of whether the fit saw other data."""
     full, layout, point, terms = setting.model, setting.layout, setting.point, density.terms
+    if given.snapshot is not None:
+        require_paired(full, given.snapshot)
+        return "known" if any(given.snapshot.changed(Snapshot.of(full))) else "none"
     if given.model is None or given.fit is None:
-        return "known" if given.has_other_data else "none"
+        return "none"
     if has_other_data(given.model, model, full, layout, terms, point):
+        if not any(map(has_total_size, given.model.observed_RVs)):
+            require_paired(full, Snapshot.of(on_full_data(given.model)))
         return "known"
     if not (has_mutable_data(given.model) and has_mutable_data(model)):
         return "none"
     if (losses := last_losses(approx, given.model, layout, point)) is None:
         return "unknown"
-    return compare_losses(losses, given.beta, full, layout, terms, density.target, given.fit, draws)
+    change = compare_losses(
+        losses, given.beta, full, layout, terms, density.target, given.fit, draws
+    )
+    if change in ("known", "in_losses") and not density.batching.has_misled:
+        require_new_observations(full)
+    return change

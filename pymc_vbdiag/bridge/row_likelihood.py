@@ -4,6 +4,7 @@ import threading
 from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from pymc_vbdiag.bridge.compiling import (
     on_flat_vector,
     raise_unless_local,
 )
+from pymc_vbdiag.bridge.coupling import coupled_outputs
 from pymc_vbdiag.bridge.evaluator import PyTensorDensity
+from pymc_vbdiag.bridge.interpreter import Interpreter
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.native_density import NativeDensity
 from pymc_vbdiag.bridge.native_graphs import if_supported
@@ -29,6 +32,8 @@ from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.rows.batches import Columns, length_of, take
 
 TESTED_ROWS = 48
+# Two numbers of rows that tell their axis from any other.
+FEW_ROWS, MORE_ROWS = 5, 7
 ROUNDINGS = 1e4
 
 # A function that PyTensor compiled keeps its arguments in its own storage.
@@ -111,6 +116,19 @@ class RowLikelihood:
 
     def entangled(self, columns: Columns) -> list[str]:
         """Name the terms in which a row's share depends on which other rows come with it."""
+        return self._coupled_in_graph(columns) or self._coupled_in_values(columns)
+
+    def _coupled_in_graph(self, columns: Columns) -> list[str]:
+        containers, point = self._graphs.containers, {self._vector: self._point}
+        few, more = (
+            point
+            | {one: columns[k][np.arange(n) % len(columns[k])] for k, one in containers.items()}
+            for n in (FEW_ROWS, MORE_ROWS)
+        )
+        found = coupled_outputs(Interpreter(self._flat), set(containers.values()), few, more)
+        return list(compress(self._graphs.terms, found))
+
+    def _coupled_in_values(self, columns: Columns) -> list[str]:
         count = min(length_of(columns), TESTED_ROWS)
         whole = self.by_numpy(take(columns, slice(count)))
         tolerance, names = ROUNDINGS * np.finfo(self._vector.dtype).eps, dict[str, None]()

@@ -16,6 +16,7 @@ from pymc_vbdiag.bridge.expansion import Expansion, JitExpansion, compile_expans
 from pymc_vbdiag.bridge.full_data import rebuild
 from pymc_vbdiag.bridge.graph import inputs_of
 from pymc_vbdiag.bridge.layout import Layout
+from pymc_vbdiag.bridge.lowering.exactness import feeding_steps
 from pymc_vbdiag.bridge.wrappers.plain import Presentation
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import INTERNAL, Description, Library, Variable
@@ -188,20 +189,26 @@ class Variables:
         size = prod(self._shapes[name])
         if not self._is_own(name):
             is_free = name in self._free or name in self._shown.stand_ins.values()
-            return Variable(indices, size=size, is_derived=not is_free)
+            has_steps = not feeding_steps([self._graphs[name]]).isdisjoint(self._model.value_vars)
+            return Variable(indices, size=size, is_derived=not is_free, has_steps=has_steps)
         own = self._layout.indices(self._model.rvs_to_values[self._free[name]].name)
         aligned = self._is_elementwise(name) and len(sources) == 1
         return Variable(indices, own, aligned, is_identity=self._is_identity(name), size=size)
 
     def _is_elementwise(self, name: str) -> bool:
-        transform = self._model.rvs_to_transforms[self._free[name]]
-        return transform is None or transform.name in ELEMENTWISE_TRANSFORMS
+        return is_elementwise(self._model, self._free[name])
 
     def _labels(self, value_name: str, coords: dict, dims: dict) -> list[str]:
         """Label a value variable's coordinates, by the model's coords where those apply."""
         shape, owner = self._layout.shapes[value_name], self._owners[value_name]
         own_dims = dims.get(owner, ()) if self._is_elementwise(owner) else ()
         return element_labels(value_name, shape, [coords.get(dim) for dim in own_dims])
+
+
+def is_elementwise(model: pm.Model, variable: Any) -> bool:
+    """Return whether each of a free variable's coordinates stands for the element in its place."""
+    transform = model.rvs_to_transforms[variable]
+    return transform is None or transform.name in ELEMENTWISE_TRANSFORMS
 
 
 def _with_wide_counts(graphs: list[Any]) -> list[Any]:

@@ -1,15 +1,18 @@
 """Turn corrected moments and draws back into PyMC objects: an approximation, or a NUTS start."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
 
+from pymc_vbdiag.bridge.compiling import Compiler
 from pymc_vbdiag.bridge.data import largest_length
 from pymc_vbdiag.bridge.density import read_layout
+from pymc_vbdiag.bridge.draws import flat_points
 from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.layout import Layout
 from pymc_vbdiag.bridge.variables import Variables
@@ -64,6 +67,31 @@ def make_full_rank(model: pm.Model, layout: Layout, gaussian: Gaussian, seed: in
         shared = group.params_dict[name]
         shared.set_value(values.astype(shared.dtype))
     return approx
+
+
+def make_empirical(model: pm.Model, layout: Layout, draws: xr.Dataset, seed: int) -> pm.Empirical:
+    """Return an approximation of the model whose particles are some draws."""
+    with pm.Model(model=None):
+        points = flat_points(draws, model, layout)
+        # Without a trace, PyMC fills the particles from NumPy's global generator.
+        state = np.random.get_state()
+        approx = pm.Empirical(size=len(points), model=model, random_seed=seed)
+        np.random.set_state(state)
+    (group,) = approx.groups
+    order = np.concatenate([layout.indices(name) for name in group.ordering])
+    group.histogram.set_value(points[:, order].astype(group.histogram.dtype))
+    return approx
+
+
+def values_at(
+    model: pm.Model, layout: Layout, names: list[str], points: Array
+) -> Iterator[tuple[str, Array]]:
+    """Yield some variables' values at flat points, on the model's full data."""
+    with pm.Model(model=None):
+        full = on_full_data(model)
+        variables = Variables(full, layout, names, points[0], Compiler(uses_jit=False))
+    for name in names:
+        yield name, variables.expand(points, [name])[name]
 
 
 def make_sample_kwargs(
@@ -124,6 +152,6 @@ def _random_start(
     if not all(name in draws for name in names):
         # A check with `var_names` keeps no draws of the other variables.
         points = gaussian.draw(GAUSSIAN_STARTS, np.random.default_rng(0))
-        draws = Variables(model, layout, names).expand(points)
+        draws = dict(values_at(model, layout, names, points))
     index = pm.DiscreteUniform.dist(0, len(draws[names[0]]) - 1)
     return {name: pt.constant(np.array(draws[name]))[index] for name in names}

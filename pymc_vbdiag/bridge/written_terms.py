@@ -3,7 +3,7 @@
 It may hold a factor that makes up for small batches, and would count the full data too often.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from math import prod
 from typing import Any
@@ -58,9 +58,23 @@ class WrittenTerm:
     def batch_factor(self) -> float | None:
         """Return the product of its fixed factors that equals the rows over the batch size."""
         batch, data = next(iter(self._batches.items()))
-        (wanted,), factors = self._evaluate([data.shape[0] / batch.shape[0]]), self.factors()
-        sets = (own for size in range(len(factors)) for own in combinations(factors, size + 1))
-        return next((p for p in map(prod, sets) if abs(p / wanted - 1) < FACTOR_TOLERANCE), None)
+        (wanted,) = self._evaluate([data.shape[0] / batch.shape[0]])
+        return next((one for one in self._products() if _is_near(one, wanted)), None)
+
+    def factor_like(self, ratios: Sequence[float]) -> float | None:
+        """Return a product of its factors that is one of some ratios, but for a sign or a half.
+
+        Python has multiplied ``-0.5 * n / batch`` before any graph sees it.
+        """
+        wanted = [share * ratio for ratio in ratios for share in (1, -1, -0.5)]
+        # Every normal log density has a factor of -1/2, and many have one of -1.
+        products = (one for one in self._products() if abs(one) > 1)
+        return next((one for one in products if any(_is_near(one, w) for w in wanted)), None)
+
+    def _products(self) -> Iterator[float]:
+        factors = self.factors()
+        for size in range(len(factors)):
+            yield from map(prod, combinations(factors, size + 1))
 
     def factors(self) -> list[float]:
         """Return the fixed numbers that multiply all of it."""
@@ -79,6 +93,10 @@ class WrittenTerm:
 
     def _evaluate(self, graphs: list[Any]) -> list[float]:
         return [one.item() for one in evaluate_once(self._model, self._layout, graphs, self._point)]
+
+
+def _is_near(factor: float, wanted: float) -> bool:
+    return abs(factor / wanted - 1) < FACTOR_TOLERANCE
 
 
 def _fixed_factors(graph: Any, varying: set[Any]) -> Iterator[Any]:

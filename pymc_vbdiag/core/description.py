@@ -10,8 +10,8 @@ from pymc_vbdiag.core.arrays import Array
 # No fit; one that an optimiser took steps on; any other's draws; or an earlier result of ours.
 FitKind: TypeAlias = Literal["none", "optimised", "draws", "result"]
 # Whether the fit saw other data. Its losses may differ in a way that another objective would
-# explain too, and it may have left no evidence at all.
-DataChange: TypeAlias = Literal["none", "known", "in_losses", "unknown"]
+# explain too, or scatter as batches would make them, and it may have left no evidence at all.
+DataChange: TypeAlias = Literal["none", "known", "in_losses", "in_batches", "unknown"]
 # Marks the label of a parameter that a library reports in another form under the same name.
 INTERNAL = "_internal__"
 
@@ -34,6 +34,8 @@ class Variable:
         The number of its elements.
     is_derived : bool
         Whether users know it as a function of the free variables, and not as one of them.
+    has_steps : bool
+        Whether a comparison, a floor or the like can make it jump.
     """
 
     sources: Array
@@ -42,20 +44,19 @@ class Variable:
     is_identity: bool = False
     size: int = 1
     is_derived: bool = False
+    has_steps: bool = False
 
 
 class Library(NamedTuple):
     """The calls that the model's user would type, with ``{}`` for a fit's other options.
 
-    `slower` lowers the learning rate, where `fit` takes no PyMC optimiser. An intercept is centred
-    if bambi built the model, and we cannot convert it back.
+    `slower` lowers the learning rate, where `fit` takes no PyMC optimiser.
     """
 
     fit: str = "pm.fit({}, model=model)"
     full_rank: str = 'pm.fit({}, method="fullrank_advi", model=model)'
     slower: str = ""
     sample: str = "pm.sample(**pm_vbdiag.nuts_kwargs(result, model))"
-    has_centred_intercept: bool = False
 
 
 @dataclass(frozen=True)

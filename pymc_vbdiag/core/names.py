@@ -14,12 +14,13 @@ def element_labels(name: str, shape: tuple[int, ...], coords: Sequence[Any]) -> 
         return [name]
     axes = []
     for length, values in itertools.zip_longest(shape, coords[: len(shape)]):
-        texts = [] if values is None else _texts(values)
+        texts = [] if values is None else label_texts(values)
         axes.append(texts if len(set(texts)) == len(texts) == length else map(str, range(length)))
     return [f"{name}[{position}]" for position in map(", ".join, itertools.product(*axes))]
 
 
-def _texts(values: Any) -> list[str]:
+def label_texts(values: Any) -> list[str]:
+    """Return coords as text."""
     if isinstance(values, np.ndarray) and values.dtype.kind == "i":
         return list(map(str, values.tolist()))
     if len(values) and isinstance(values[0], np.datetime64):

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.description import Obstacle, Variable
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
@@ -71,8 +71,8 @@ class Problem:
         Whether the target may count its data too often, or lack most of it.
     has_fit : bool
         Whether there is a fit to judge. If not, `fit` is only a place to start.
-    is_normalised : bool
-        Whether the priors are, so that the target's integral is the evidence.
+    unnormalised : sequence of str
+        The terms that may not integrate to one, so that the target's integral is not the evidence.
     initial_point : callable, optional
         Returns a place to start from if the fit lies where the posterior has no mass.
     """
@@ -86,8 +86,16 @@ class Problem:
     is_misweighted: bool = False
     progress: Progress = field(default_factory=Progress)
     has_fit: bool = True
-    is_normalised: bool = False
+    unnormalised: Sequence[str] = ()
     initial_point: Callable[[], Array] | None = None
+    unfitted: Array = field(default_factory=no_indices)
+
+    def as_fitted(self, values: Array) -> Array:
+        """Return rows of the fit's values, with NaN for the groups that it has not seen."""
+        if len(self.unfitted):
+            values = values.copy()
+            values[..., self.unfitted] = np.nan
+        return values
 
     def values_of(self, name: str, points: Array) -> Array:
         """Return one variable's elements, a row for each point."""

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.native.assembly import Assembly
-from pymc_vbdiag.native.program import LANES, MAX_REACH, Traced, Value
+from pymc_vbdiag.native.program import LANES, MAX_REACH, Program, Traced, Value
 from pymc_vbdiag.native.schedule import Fused, Repeated, Step, schedule, stored_buffers
 from pymc_vbdiag.native.statements import Buffer, Operand, Product
 from pymc_vbdiag.native.symbols import host_machine
@@ -182,6 +182,17 @@ class Kernel:
             )
         inputs = [np.ascontiguousarray(one, dtype=float) for one in arrays]
         return inputs, [np.empty((count, *one.shape)) for one in self._outputs]
+
+
+def is_available() -> bool:
+    """Return whether LLVM can make machine code here; a host may forbid executable memory."""
+    point = Program().empty([LANES])
+    try:
+        return bool(
+            Kernel.of([point], [point.apply("exp").sum()])(np.zeros((1, LANES)))[0] == LANES
+        )
+    except Exception:
+        return False
 
 
 def aligned_zeros(size: int) -> Array:

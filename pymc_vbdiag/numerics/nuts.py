@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.metadata import version
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -20,13 +21,19 @@ from nutpie import sample
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.memory import free_address_space, share_arenas_if_limited
 from pymc_vbdiag.native.kernel import Code, aligned_zeros
 from pymc_vbdiag.numerics.pullback import Evaluation, Pullback
 
 MAX_DRAWS = 25_000
 # nutpie reserves about ten arrays of draws by parameters, even if it stores nothing in them. That
 # is only address space, but the process is aborted if a ulimit or the kernel refuses it.
-MAX_RESERVED_VALUES, FEWEST_RESERVED_DRAWS = 4_000_000, 500
+MAX_RESERVED_BYTES, RESERVED_BYTES_PER_VALUE = 320_000_000, 80
+FEWEST_RESERVED_DRAWS = 500
+# Of the address space that is left, a chain takes the first share, or else at most the second.
+RESERVED_SHARE, MAX_RESERVED_SHARE = 1 / 16, 1 / 2
+# The stacks of a sampler's five threads, and its other small needs.
+SAMPLER_BYTES = 20_000_000
 # How often a waiting caller reports the evaluations, and looks whether the sampler has given up.
 POLL_SECONDS = 0.1
 # Beside a trajectory, nutpie evaluates up to a hundred or so points to choose a step size.
@@ -99,6 +106,7 @@ evaluate:
 _WAIT = ctypes.CFUNCTYPE(ctypes.c_int64)
 _EXPAND = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_uint64] * 2, *[ctypes.c_void_p] * 3)
 
+_EVALUATE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 # Chains that run side by side report to one target.
 _SETTLING = threading.Lock()
 _ENDED = SimpleNamespace(cancel=lambda: None, wait=lambda timeout: None)
@@ -141,20 +149,21 @@ class Chain:
     def __init__(self, density: Pullback, start: Array, tuning: Tuning, seed: int) -> None:
         self._density, self._position_type = density, ctypes.c_double * len(start)
         self.draws, self._wanted, self._settled = -tuning.tune, 0, 0
-        self.max_draws = int(
-            np.clip(MAX_RESERVED_VALUES // len(start), FEWEST_RESERVED_DRAWS, MAX_DRAWS)
-        )
+        self.max_draws = _reserved_draws(len(start), tuning.tune)
         self.pending, self._failures = list[Array](), list[Array]()
         self._chain_turn, self._caller_turn = threading.Semaphore(0), threading.Semaphore(0)
         self._is_closed, self._last = False, np.empty((0, 0))
         self._rows = np.empty((2**tuning.max_depth + SPARE_ROWS, 2 + 4 * len(start)))
-        self._workspace = aligned_zeros(density.kernel.workspace_size)
-        self._callbacks = _WAIT(self._pause), _EXPAND(self._expand)
-        wait, expand = (ctypes.cast(one, ctypes.c_void_p).value for one in self._callbacks)
-        places = self._rows.ctypes.data, self._workspace.ctypes.data, density.kernel.address, wait
-        self._state = np.array([0, 0, 0, len(self._rows), *places], dtype=np.int64)
+        self._has_lost_draw = False
+        self._callbacks = _WAIT(self._pause), _EXPAND(self._expand), _EVALUATE(self._evaluate)
+        wait, expand, evaluate = (ctypes.cast(f, ctypes.c_void_p).value for f in self._callbacks)
+        self._state = np.array([0, 0, 0, len(self._rows), self._rows.ctypes.data, 0, 0, wait])
+        if density.kernel is not None:
+            self._workspace = aligned_zeros(density.kernel.workspace_size)
+            self._state[[WORKSPACE, KERNEL]] = self._workspace.ctypes.data, density.kernel.address
+            evaluate = _density_code().address("density")
         self._sampler: Any = sample(
-            _as_model(start, expand, self._state),
+            _as_model(start, evaluate, expand, self._state),
             draws=self.max_draws + 1,
             tune=tuning.tune,
             chains=1,
@@ -219,6 +228,11 @@ class Chain:
         self._settle()
 
     def _settle(self) -> None:
+        if self._has_lost_draw:
+            raise RuntimeError(
+                f"nutpie {version('nutpie')} returned a draw at which it had not evaluated the log "
+                "density. Please report this, and meanwhile install an earlier nutpie."
+            )
         evals, failures = int(self._state[EVALS]), self._failures[:]
         del self._failures[: len(failures)]
         found = None
@@ -237,6 +251,18 @@ class Chain:
             self._chain_turn.acquire()
         return DIVERGENT if self._is_closed else FINE
 
+    def _evaluate(self, dim: int, position: int, slope: int, value: int, state: int) -> int:
+        """Do what `_DENSITY` does, for a density without a kernel."""
+        if self._state[EVALS] >= self._state[LIMIT] and self._pause() != FINE:
+            return DIVERGENT
+        at = np.array(self._position_type.from_address(position))
+        found, row = self._density.by_numpy(at), self._state[USED_ROWS] % len(self._rows)
+        self._rows[row] = np.r_[found.value, found.model_value, at, found.slope, *found[3:]]
+        self._position_type.from_address(slope)[:] = found.slope.tolist()
+        ctypes.c_double.from_address(value).value = float(found.value)
+        self._state[[EVALS, USED_ROWS]] += 1
+        return DIVERGENT if np.isnan(found.value) else FINE
+
     def _expand(self, dim: int, size: int, position: int, out: int, state: int) -> int:
         """Find a draw among the evaluations since the last, and pause once there are enough."""
         if self._is_closed or self._density.has_failed:
@@ -250,6 +276,10 @@ class Chain:
             if rows[index, 2 : 2 + dim].tobytes() == bytes(drawn):
                 self._last = rows[index, 2:].reshape(4, dim).copy()
                 break
+        else:
+            # A trajectory may end where it began, which was evaluated for an earlier draw.
+            if self._last[:1].tobytes() != bytes(drawn):
+                self._has_lost_draw, self._wanted = True, self.draws
         if (failed := np.isnan(rows[:, 0])).any() and len(self._failures) < MAX_NOTED_FAILURES:
             self._failures.extend(rows[failed])
         self._state[USED_ROWS] = 0
@@ -262,18 +292,31 @@ class Chain:
         return FINE
 
 
+def _reserved_draws(dim: int, tune: int) -> int:
+    """Return how many draws to ask nutpie for; raise if it would abort for want of room."""
+    share_arenas_if_limited()
+    room, per_draw = free_address_space(), RESERVED_BYTES_PER_VALUE * dim
+    wanted = min(MAX_RESERVED_BYTES, RESERVED_SHARE * room) // per_draw
+    draws = int(np.clip(wanted, FEWEST_RESERVED_DRAWS, MAX_DRAWS))
+    if SAMPLER_BYTES + per_draw * (tune + draws) > MAX_RESERVED_SHARE * room:
+        raise SamplerFailed("The address space has no room for a chain.")
+    return draws
+
+
 @cache
 def _density_code() -> Code:
     return Code(_DENSITY)
 
 
-def _as_model(start: Array, expand: int | None, state: Array) -> CompiledPyMCModel:
+def _as_model(
+    start: Array, evaluate: int | None, expand: int | None, state: Array
+) -> CompiledPyMCModel:
     """Present two C functions as nutpie's compiled model, of which it needs only a few fields."""
     fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
     return CompiledPyMCModel(
         **fields
         | {
-            "compiled_logp_func": SimpleNamespace(address=_density_code().address("density")),
+            "compiled_logp_func": SimpleNamespace(address=evaluate),
             "compiled_expand_func": SimpleNamespace(address=expand),
             "initial_point_func": lambda *seed, **options: start.copy(),
             "user_data": state,

@@ -2,13 +2,13 @@
 
 import ctypes
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.native.kernel import Kernel
+from pymc_vbdiag.native.kernel import Kernel, is_available
 from pymc_vbdiag.native.program import Program, Traced
 from pymc_vbdiag.native.statements import Operand
 
@@ -44,15 +44,20 @@ class Pullback:
 
     Attributes
     ----------
-    kernel : Kernel
+    kernel : Kernel or None
         From coordinates to the fields of an `Evaluation`. Whoever runs it must `settle` afterwards.
+        There is none if LLVM does not work here, and the transform must then take NumPy's arrays.
     is_native : bool
         Whether that runs no Python. If not, it must run on one thread at a time.
     """
 
     def __init__(self, target: Target, dim: int, transform: Transform) -> None:
         self.target, self.dim, self.is_native = target, dim, target.kernel is not None
-        self._errors: list[BaseException] = []
+        self._transform, self._errors = transform, list[BaseException]()
+        self.kernel = self._compiled() if self.is_native or is_available() else None
+
+    def _compiled(self) -> Kernel:
+        target, dim, transform = self.target, self.dim, self._transform
         coordinates = Program().empty([dim])
         point, log_jacobian, pull = transform(coordinates)
         value, gradient = target.kernel.trace(point) if self.is_native else self._call_back(point)
@@ -60,12 +65,34 @@ class Pullback:
         # Zero times an infinity or a NaN is NaN.
         total += 0 * total + (0 * slope).sum()
         outputs = [total, slope, value, point, gradient]
-        self.kernel = Kernel.of([coordinates], outputs)
+        return Kernel.of([coordinates], outputs)
+
+    @np.errstate(all="ignore")
+    def by_numpy(self, coordinates: Any) -> Evaluation:
+        """Evaluate one row as the kernel would."""
+        point: Any
+        point, log_jacobian, pull = self._transform(coordinates)
+        value, gradient = self._guarded(point)
+        slope: Any = pull(gradient)
+        total: Any = value + log_jacobian if np.isfinite(value + slope.sum()) else np.nan
+        return Evaluation(total, slope, np.asarray(value), point, gradient)
+
+    def _guarded(self, point: Array) -> tuple[float, Any]:
+        """Evaluate the target, and keep any exception, which cannot pass through machine code."""
+        try:
+            if not self._errors:
+                return self.target.at(point)
+        except BaseException as error:
+            self._errors.append(error)
+        return np.nan, np.zeros(self.dim)
 
     def __call__(self, coordinates: Array) -> Evaluation:
         """Evaluate rows of coordinates; an impossible one has the value NaN."""
         self.target.afford(len(coordinates), self.dim)
-        found = Evaluation(*self.kernel(coordinates))
+        if self.kernel is None:
+            found = Evaluation(*map(np.array, zip(*map(self.by_numpy, coordinates), strict=True)))
+        else:
+            found = Evaluation(*self.kernel(coordinates))
         self.settle(len(coordinates), found)
         return found
 
@@ -84,19 +111,12 @@ class Pullback:
                 self.target.note_failures(found.point, found.model_value, found.gradient)
 
     def _call_back(self, point: Traced) -> tuple[Traced, Traced]:
-        target, errors = self.target, self._errors
         point_type, out_type = ctypes.c_double * self.dim, ctypes.c_double * (1 + self.dim)
 
         @np.errstate(all="ignore")
         def evaluate(point_address: int, out_address: int) -> None:
             out = np.frombuffer(out_type.from_address(out_address))
-            out[0] = np.nan
-            # An exception cannot pass through machine code.
-            try:
-                if not errors:
-                    out[0], out[1:] = target.at(np.array(point_type.from_address(point_address)))
-            except BaseException as error:
-                errors.append(error)
+            out[0], out[1:] = self._guarded(np.array(point_type.from_address(point_address)))
 
         self._callback, out = _CALLBACK(evaluate), point.program.empty([1 + self.dim])
         address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.refine.jumps import unseen_variance
 from pymc_vbdiag.refine.pareto import MAX_PARETO_K, pareto_k
 from pymc_vbdiag.refine.probes.symmetries import Symmetry
 from pymc_vbdiag.refine.sample import Moments, Sample
@@ -187,4 +188,22 @@ def with_rare_events(
         found,
         moments=moments.replaced(moments.values, errors),
         is_hopeless=found.is_hopeless | (change > 0),
+    )
+
+
+def with_jumps(
+    sample: Sample,
+    sources: Array,
+    values: Array,
+    found: Assessment,
+    expand: Callable[[Array], Array],
+) -> Assessment:
+    """Add to each sd's error what a jump that no draw has seen would add to it."""
+    moments = found.moments
+    growth = np.sqrt(1 + unseen_variance(sample, sources, values, moments, expand) / moments.sd**2)
+    errors = np.where(moments.sd > 0, np.outer([0, 1], growth - 1), 0.0)
+    return replace(
+        found,
+        moments=moments.widened(errors),
+        is_hopeless=found.is_hopeless | (errors[1] > MAX_NOISE),
     )

@@ -13,6 +13,7 @@ from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
+from pymc_vbdiag.native.kernel import is_available
 from pymc_vbdiag.refine.chains.sampler import MIN_EVALS, ChainSampler
 from pymc_vbdiag.refine.estimate import Sampler
 from pymc_vbdiag.refine.importance import ImportanceSampler
@@ -227,7 +228,8 @@ class Engine:
             findings = replace(findings, reached=reached)
         map_: Map = GaussianMap(target, self.survey.affine.gaussian)
         transform = map_.transform()
-        if hierarchy and self._helps_chains(hierarchy, findings):
+        # A hierarchy's transform exists only as machine code.
+        if hierarchy and self._helps_chains(hierarchy, findings) and is_available():
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
                 transform, map_ = hierarchy.transform(), hierarchy
         sampler = ChainSampler(problem, map_, transform, self.rng, findings.symmetries or [])

@@ -13,10 +13,11 @@ from pymc_vbdiag.refine.sample import Moments, Sample
 
 
 class LogEvidence(NamedTuple):
-    """The logarithm of the target's integral, and its Monte Carlo error."""
+    """The logarithm of the target's integral and its Monte Carlo error, or why there is none."""
 
     value: float = np.nan
     error: float = np.nan
+    obstacle: str = "the estimate is in doubt"
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from pymc_vbdiag.refine.assessment import (
     assess,
     inherited,
     moved_elements,
+    with_jumps,
     with_rare_events,
 )
 from pymc_vbdiag.refine.chains.divergences import FALSE_ALARM_RATE, tail_depths
@@ -116,6 +117,8 @@ class Judgement:
         if len(sample) < len(self.estimate.sample):
             # Memory holds no more of this variable's draws, however many are made.
             found = replace(found, is_hopeless=found.is_hopeless | ~found.is_precise)
+        if variable.has_steps and len(variable.sources):
+            found = with_jumps(sample, variable.sources, values, found, expand)
         return with_rare_events(sample, found, expand)
 
 

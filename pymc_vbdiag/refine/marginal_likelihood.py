@@ -22,16 +22,19 @@ def log_evidence(
 ) -> LogEvidence:
     """Return that of the last weighted sample, if it is sound and misses no known mass."""
     weighted = [one for one in judgements if not one.estimate.sample.chains]
-    if not (problem.is_normalised and weighted) or findings.without_variance.any():
-        return LogEvidence()
+    if findings.without_variance.any():
+        return LogEvidence(obstacle="the posterior may be improper")
+    if not weighted:
+        return LogEvidence(obstacle="there are no importance weights")
     last = weighted[-1]
     if last.findings is not findings:
         last = judge(problem, last.estimate, findings)
-    has_modes = findings.modes is not None and len(findings.modes.mass) > 1
-    if last.doubt or has_modes or not last.estimate.log_evidence.error < MAX_ERROR:
-        return LogEvidence()
+    if findings.modes is not None and len(findings.modes.mass) > 1:
+        return LogEvidence(obstacle="the posterior has other modes")
+    if last.doubt or not last.estimate.log_evidence.error < MAX_ERROR:
+        return LogEvidence(obstacle="the importance weights are too uneven")
     # Moments can be given for one labelling of a mixture, but the evidence counts them all.
     symmetries = findings.with_symmetries(problem, survey, rng).symmetries or []
     if any(one.is_broken_by(last.params.moments) for one in symmetries):
-        return LogEvidence()
-    return last.estimate.log_evidence
+        return LogEvidence(obstacle="the posterior has images under a symmetry")
+    return last.estimate.log_evidence._replace(obstacle="")

@@ -83,7 +83,7 @@ def measure_quantities(
         return {}
     count = np.clip(MAX_FIT_VALUES // problem.fit.dim, FEWEST_FIT_DRAWS, JUDGING_DRAWS)
     count, found = min(count, _room(problem.fit.dim)), {}
-    fit_points = _draw_fit(problem, count, rng) if problem.has_fit else None
+    fit_points = problem.as_fitted(_draw_fit(problem, count, rng)) if problem.has_fit else None
     for name, variable in problem.variables.items():
         if judgement is not None:
             sample, assessment = judgement.sample_for(name), judgement.variables[name]
@@ -97,6 +97,8 @@ def measure_quantities(
         fitted = None
         if fit_points is not None:
             fitted = problem.values_of(name, fit_points[: _room(variable.size)])
+            if fitted.dtype.kind != "f" and np.isin(variable.sources, problem.unfitted).any():
+                fitted = None
         found[name] = compare_with_fit(
             _of_fit(problem, name, fitted),
             sample,
@@ -181,17 +183,18 @@ def summarise_fit(values: Array | None, size: int, threads: Threads | None = Non
 def _of_fit(problem: Problem, name: str, values: Array | None) -> Fitted:
     """Summarise a variable under the fit, in closed form where there is one."""
     variable, fit = problem.variables[name], problem.fit
+    moments = problem.as_fitted(np.array([fit.mean, fit.sd]))
     if values is not None and variable.is_identity and fit.is_normal:
-        mean, sd = fit.mean[variable.own], fit.sd[variable.own]
+        mean, sd = moments[:, variable.own]
         errors_and_shape = np.outer([0, 0, 0, NORMAL_KURTOSIS], np.ones(variable.size))
         quantiles = mean + np.outer(special.ndtri(LEVELS), sd)
         return Fitted(values, Moments(mean, sd, *errors_and_shape), quantiles)
     found = summarise_fit(values, variable.size, problem.target.threads)
     is_angle = np.isin(problem.hints.circular, variable.sources).any()
     if values is not None and variable.is_identity:
-        exact = np.array([fit.mean, fit.sd])[:, variable.own]
+        exact = moments[:, variable.own]
     elif values is not None and variable.is_aligned and fit.is_normal and not is_angle:
-        exact = _under_normal(partial(problem.values_of, name), fit.mean, fit.sd)
+        exact = _under_normal(partial(problem.values_of, name), *moments)
     else:
         return found
     return found._replace(moments=found.moments.replaced(exact, 0 * found.moments.errors))

@@ -1,6 +1,6 @@
 """Assemble the result: ArviZ's own container, with the groups that the manual describes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from pymc_vbdiag.arviz_compat import make_container
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Description, Provenance
+from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.diagnosis import Diagnosis, Quantity
 from pymc_vbdiag.report import evidence
 from pymc_vbdiag.report.causes import find_causes
@@ -36,6 +37,7 @@ def build_result(
     problem, correction, draws = diagnosis.problem, diagnosis.correction, diagnosis.settings.draws
     fit = problem.fit
     own = np.array([fit.mean, fit.sd]) if problem.has_fit else np.full((2, fit.dim), np.nan)
+    own = problem.as_fitted(own)
     flat = Comparison(own[0], own[1], *correction.moments[:4], correction.reliable)
     flags = assign_flags(flat, tolerances)
 
@@ -63,7 +65,9 @@ def build_result(
         variables["vi_cov"] = (MATRIX, fit.moments.cov)
     groups = {"posterior": posterior}
     if problem.has_fit:
-        approximation = as_chain(problem.expand(fit.draw(draws, rng), None), description)
+        approximation = as_chain(
+            problem.expand(problem.as_fitted(fit.draw(draws, rng)), None), description
+        )
         groups["approximation"] = approximation
     # A fit that is NaN has no draws, and every flag of it is unknown.
     if provenance.origin.kind != "none":
@@ -77,8 +81,7 @@ def build_result(
             **write_verdict(table, as_clauses(causes), has_fit=problem.has_fit),
             khat_vi=diagnosis.khat_vi,
             khat_corrected=correction.khat,
-            log_evidence=diagnosis.log_evidence.value,
-            mcse_log_evidence=diagnosis.log_evidence.error,
+            **_evidence(diagnosis.log_evidence, problem.unnormalised),
             source=correction.source,
             backend=provenance.backend,
             mean_tolerance=tolerances.mean,
@@ -102,6 +105,19 @@ def build_result(
         if data := getattr(description, name):
             groups[name] = labelled({k: np.array(v) for k, v in data.items()}, description)
     return make_container(groups)
+
+
+def _evidence(integral: Any, unnormalised: Sequence[str]) -> dict[str, Any]:
+    """Return the attributes on the evidence, which is the density's integral if that has priors."""
+    value, error, obstacle = integral
+    if unnormalised:
+        value, obstacle = np.nan, f"{shortlist(unnormalised)} may not integrate to one"
+    return {
+        "log_evidence": value,
+        "mcse_log_evidence": np.nan if obstacle else error,
+        "why_no_evidence": obstacle,
+        "log_integral": integral.value,
+    }
 
 
 def _per_element(

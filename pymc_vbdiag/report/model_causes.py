@@ -40,9 +40,10 @@ def batching_causes(batching: Batching) -> list[Cause]:
     if batching.is_outgrown:
         causes.append(
             Cause(
-                "the fit is far narrower than the rows in the model's containers could make it, so "
-                "those may be only a batch",
-                "pass all the rows, `pm_vbdiag.check(approx, model, data=batches)`",
+                "the fit seems to have seen other rows than the model's containers hold, so those "
+                "may be only a batch",
+                "if they are all the rows, pass the Trainer itself or call pm_vbdiag.fit; "
+                "otherwise pass them all, `pm_vbdiag.check(approx, model, data=batches)`",
             )
         )
     if batching.missing_rows:

@@ -1,14 +1,15 @@
 """Check the batches that a source yields, and join them into chunks of one size."""
 
+import difflib
 from collections.abc import Iterable, Iterator, Mapping
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.names import require_known, shortlist
+from pymc_vbdiag.core.names import shortlist
+from pymc_vbdiag.rows.tables import as_array, labelled_columns
 
 Columns: TypeAlias = dict[str, Array]
 
@@ -17,10 +18,11 @@ CHUNK_ROWS, CHUNK_VALUES = 2**18, 2**22
 
 
 class Container(NamedTuple):
-    """What one row of a data container looks like."""
+    """What one row of a data container looks like, with the `labels` of a matrix's columns."""
 
     dtype: str
     shape: tuple[int, ...]
+    labels: tuple[str, ...] = ()
 
 
 class Piece(NamedTuple):
@@ -69,31 +71,61 @@ def row_size(containers: Mapping[str, Container]) -> int:
     return sum(prod(container.shape) for container in containers.values())
 
 
-def names_in(batch: Any, known: list[str]) -> list[str]:
-    """Return those of the `known` containers that a batch is for, in their order."""
-    if isinstance(batch, Mapping | pd.DataFrame):
-        require_known("data", list(batch.keys()), known)
-        if not len(batch.keys()):
-            raise ValueError(f"Expected batches with values for {shortlist(known)}, got none.")
-        return [name for name in known if name in batch]
-    if len(known) != 1:
-        raise TypeError(
-            f"Expected each batch to be a mapping or a DataFrame with values for {shortlist(known)}"
-            f", got a {type(batch).__name__}. Only a model with one container takes bare arrays."
-        )
-    return known
+def wanted_columns(containers: Mapping[str, Container]) -> set[str]:
+    """Return the labels of all columns that could fill some containers."""
+    return {*containers, *(label for one in containers.values() for label in one.labels)}
+
+
+def count_rows(batch: Any) -> int:
+    """Return the most rows that any column of a batch has; a malformed one counts as one."""
+    columns = labelled_columns(batch)
+    arrays = [batch] if columns is None else columns.values()
+    return max((_length(one) for one in arrays), default=0)
+
+
+def filled_by(batch: Any, known: Mapping[str, Container]) -> dict[str, Container]:
+    """Return those of the `known` containers that a first batch has values for.
+
+    A matrix that the model does not label takes any labels that this batch gives its columns.
+    """
+    if (columns := labelled_columns(batch)) is None:
+        if len(known) != 1:
+            raise TypeError(
+                "Expected each batch to be a mapping or a DataFrame with values for "
+                f"{shortlist(list(known))}, got a {type(batch).__name__}. Only a model with one "
+                "container takes bare arrays."
+            )
+        return dict(known)
+    found = {}
+    for name, container in known.items():
+        own = labelled_columns(columns[name]) if name in columns and container.shape else None
+        if own is not None and own.keys().isdisjoint(container.labels):
+            found[name] = container._replace(labels=tuple(own))
+        elif name in columns or not columns.keys().isdisjoint(container.labels):
+            found[name] = container
+    if not found:
+        raise lacking(list(known), batch, known)
+    return found
+
+
+def lacking(names: list[str], batch: Any, known: Mapping[str, Container]) -> ValueError:
+    """Explain that a first batch has no values for some containers."""
+    given, advice = list(labelled_columns(batch) or ()), ""
+    if nearest := difflib.get_close_matches(names[0], set(given) - set(known), n=1):
+        advice = f" Is {nearest[0]!r} meant to be {names[0]!r}?"
+    if known[names[0]].shape and not known[names[0]].labels:
+        advice += f" To fill {names[0]} from several columns, name them as the coords of its dims."
+    return ValueError(
+        f"Expected values for {shortlist(names)} in each batch of `data`, got only "
+        f"{shortlist(given)}.{advice}"
+    )
 
 
 def as_columns(batch: Any, number: int, containers: Mapping[str, Container]) -> Columns:
-    """Return a batch's arrays by name, after checking their names and shapes."""
-    if not isinstance(batch, Mapping | pd.DataFrame):
-        batch = dict.fromkeys(names_in(batch, list(containers)), batch)
-    if sorted(map(str, batch.keys())) != sorted(containers):
-        raise ValueError(
-            f"Expected {shortlist(list(containers))} in every batch, as in the first, got "
-            f"{shortlist(list(map(str, batch.keys())))} in batch {number:,}."
-        )
-    columns = {name: _as_numbers(batch[name], name, number) for name in containers}
+    """Return the containers' values in a batch, after checking their shapes."""
+    if (given := labelled_columns(batch)) is None:
+        given = dict.fromkeys(filled_by(batch, containers), batch)
+    columns = {name: _values_for(name, one, given, number) for name, one in containers.items()}
     if len({values.shape[:1] for values in columns.values()}) > 1:
         shapes = {name: values.shape for name, values in columns.items()}
         raise ValueError(
@@ -118,6 +150,8 @@ def chunks(
     parts: list[Columns] = []
     pieces, room, made = list[Piece](), size, 0
     for number, batch in batches:
+        if not count_rows(batch):
+            continue
         columns, start = as_columns(batch, number, containers), 0
         while length := min(length_of(columns) - start, room):
             pieces.append(piece := Piece(number, start, length))
@@ -131,10 +165,30 @@ def chunks(
         yield Chunk(join(parts), pieces, (part, made))
 
 
+def _length(values: Any) -> int:
+    try:
+        return len(values)
+    except TypeError:
+        return 1
+
+
+def _values_for(name: str, container: Container, given: Mapping[str, Any], number: int) -> Array:
+    """Return a container's own entry, or else stack the columns that have its labels."""
+    if name in given:
+        if not container.labels or (own := labelled_columns(given[name])) is None:
+            return _as_numbers(given[name], name, number)
+        given = own
+    if missing := [label for label in container.labels or [name] if label not in given]:
+        raise ValueError(
+            f"Expected {shortlist(missing)}{f' for {name}' if container.labels else ''} in every "
+            f"batch, got only {shortlist(list(given))} in batch {number:,}."
+        )
+    return np.stack([_as_numbers(given[one], one, number) for one in container.labels], axis=1)
+
+
 def _as_numbers(values: Any, name: str, number: int) -> Array:
     try:
-        if isinstance(values, pd.Series) and not isinstance(values.dtype, np.dtype):
-            return values.to_numpy(dtype=float, na_value=np.nan)
+        values = as_array(values)
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
         if (array := np.asarray(values)).dtype == object:

@@ -1,17 +1,17 @@
 """The things that `data` can be, each of which can make a pass over its rows."""
 
+import copy
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any, Protocol
 
 import cloudpickle
-import numpy as np
-import pandas as pd
 
 from pymc_vbdiag.core.threads import Threads
-from pymc_vbdiag.rows.batches import Container, chunks
+from pymc_vbdiag.rows.batches import Container, chunks, count_rows
 from pymc_vbdiag.rows.passes import Findings, Likelihood, Pass, merged
+from pymc_vbdiag.rows.tables import in_parts, is_table
 
 AGAIN = "Pass something that starts afresh at each iter(), such as a list or a class with __iter__."
 # Dask adds up this many partitions' findings in one task.
@@ -33,8 +33,11 @@ class Source(Protocol):
     is_finite: bool
     first_number: int
 
-    def first_batch(self) -> Any:
-        """Return a batch that has rows, at no cost of a pass; None if there is none."""
+    def first_batch(self, wanted: Collection[str]) -> Any:
+        """Return a batch that has rows, at no cost of a pass; None if there is none.
+
+        From now on, columns that are not `wanted` need not be read.
+        """
 
     def read(
         self,
@@ -51,7 +54,7 @@ def open_source(data: Any) -> Source:
     """Return the source that `data` stands for, or raise if it is none."""
     if hasattr(data, "to_delayed"):
         return DaskSource(data)
-    if isinstance(data, Mapping | pd.DataFrame | np.ndarray):
+    if isinstance(data, Mapping) or is_table(data) or hasattr(data, "__array__"):
         return IterableSource(lambda: [data], is_finite=True)
     if isinstance(data, Iterator):
         raise TypeError(
@@ -59,15 +62,16 @@ def open_source(data: Any) -> Source:
             f"can be read only once. {AGAIN}"
         )
     if _is_loader(data):
-        # A loader that shuffles drops its last short batch, so its source is read instead.
-        return IterableSource(getattr(data, "_new_iter", data.__iter__))
-    if isinstance(data, Iterable) and not isinstance(data, str | bytes):
+        # A loader that shuffles drops its last short batch, so a copy is read that does not.
+        data = copy.copy(data)
+        data._batch_source = data._new_iter
+    if isinstance(data, Iterable) and not isinstance(data, bytes):
         return IterableSource(data.__iter__, is_finite=isinstance(data, Sequence))
     if callable(data):
         return IterableSource(data)
     raise TypeError(
-        "Expected `data` to be an iterable of batches or a Dask DataFrame, got "
-        f"{type(data).__name__}. For Parquet files, use dask.dataframe.read_parquet."
+        "Expected `data` to be a table, a Parquet path or an iterable of batches, got "
+        f"{type(data).__name__}."
     )
 
 
@@ -77,10 +81,15 @@ class IterableSource:
     def __init__(self, start: Callable[[], Iterable[Any]], *, is_finite: bool = False) -> None:
         self._start, self.is_finite, self.first_number = start, is_finite, 0
         self._begun: Iterator[tuple[int, Any]] | None = None
+        self._wanted: Collection[str] = ()
 
-    def first_batch(self) -> Any:
+    def _batches(self) -> Iterator[tuple[int, Any]]:
+        return enumerate(part for one in self._start() for part in in_parts(one, self._wanted))
+
+    def first_batch(self, wanted: Collection[str]) -> Any:
         """Begin the first pass, which then goes on from there."""
-        batches = enumerate(self._start())
+        self._wanted = wanted
+        batches = self._batches()
         self.first_number, batch = _first_with_rows(batches)
         self._begun = itertools.chain([(self.first_number, batch)], batches)
         return batch
@@ -94,7 +103,7 @@ class IterableSource:
         watch: Callable[[Findings], None],
     ) -> Findings | None:
         """Make a pass."""
-        batches, self._begun, found = self._begun or enumerate(self._start()), None, None
+        batches, self._begun, found = self._begun or self._batches(), None, None
         for chunk in chunks(batches, containers):
             found = merged(found, work.read(likelihood, chunk, threads))
             assert found is not None
@@ -118,7 +127,7 @@ class DaskSource:
         delayed = collection.to_delayed()
         self._partitions = delayed if isinstance(delayed, list) else list(delayed.ravel())
 
-    def first_batch(self) -> Any:
+    def first_batch(self, wanted: Collection[str]) -> Any:
         """Fetch the first rows of the first partition that has any."""
         import dask
 
@@ -159,12 +168,8 @@ def _is_loader(data: Any) -> bool:
 
 
 def _first_with_rows(batches: Iterator[tuple[int, Any]]) -> tuple[int, Any]:
-    """Skip the empty batches. One that is malformed is returned, so that its fault is named."""
-    for number, batch in batches:
-        arrays = list(batch.values()) if isinstance(batch, Mapping) else [batch]
-        if not arrays or any(getattr(one, "shape", [1])[:1] != (0,) for one in arrays):
-            return number, batch
-    return 0, None
+    """Skip the empty batches."""
+    return next(((number, batch) for number, batch in batches if count_rows(batch)), (0, None))
 
 
 def _head(partition: Any) -> Any:

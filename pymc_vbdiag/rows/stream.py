@@ -1,6 +1,7 @@
 """Make passes over a source, and see that each yields the same rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from pymc_vbdiag.core.deadline import Deadline
 from pymc_vbdiag.core.problem import Observer
@@ -10,13 +11,26 @@ from pymc_vbdiag.rows.census import Census
 from pymc_vbdiag.rows.passes import Findings, Likelihood, Pass
 from pymc_vbdiag.rows.sources import AGAIN, Source
 
-# A source with this many times the rows that the model declares is taken to be endless.
-MAX_EXCESS = 1000
 ONCE = "One pass must yield every row once, and then stop."
 
 
+class Declared(NamedTuple):
+    """A variable's ``total_size``, and the `slack` of a short batch that a source may differ by."""
+
+    name: str
+    rows: int
+    slack: int
+
+    def refusal(self, found: str) -> ValueError:
+        """Explain that a source has other rows."""
+        return ValueError(
+            f"Expected the {self.rows:,} rows that are the total_size of {self.name} in `data`, "
+            f"got {found}. {ONCE} If the source is right, correct total_size."
+        )
+
+
 class Stream:
-    """The rows of a source; `declared` is how many the model says there are, or 0.
+    """The rows of a source, of which the model may have `declared` the number.
 
     Attributes
     ----------
@@ -31,7 +45,7 @@ class Stream:
         source: Source,
         likelihood: Likelihood,
         containers: Mapping[str, Container],
-        declared: int,
+        declared: Sequence[Declared],
         threads: Threads,
         observer: Observer,
         deadline: Deadline | None,
@@ -55,6 +69,9 @@ class Stream:
                 "Expected `data` that can be read again and again, got a source that is empty in "
                 f"pass {self.passes}, so it can be read only once. {AGAIN}"
             )
+        for one in self._declared:
+            if found.census.rows < one.rows - one.slack:
+                raise one.refusal(f"{found.census.rows:,}")
         self.census = self.census or found.census
         if found.census.fingerprint != self.census.fingerprint:
             same = found.census.rows == self.census.rows
@@ -66,13 +83,13 @@ class Stream:
         self._observer.reads(self.passes, rows)
         if self.census is not None and rows > self.census.rows:
             raise self._changed("more")
-        if self.census is None and not self._source.is_finite and rows > self._declared:
-            if found.census.epochs:
-                symptom = f"has yielded each row about {found.census.epochs:.0f} times"
-                raise ValueError(f"Expected `data` to end, got a source that {symptom}. {ONCE}")
-            if rows > MAX_EXCESS * self._declared > 0:
-                symptom = f"has yielded {rows:,} rows for a total_size of {self._declared:,}"
-                raise ValueError(f"Expected `data` to end, got a source that {symptom}. {ONCE}")
+        for one in self._declared:
+            if rows > one.rows + one.slack:
+                raise one.refusal(f"{rows:,} or more")
+        may_be_endless = self.census is None and not (self._source.is_finite or self._declared)
+        if may_be_endless and found.census.epochs:
+            symptom = f"has yielded each row about {found.census.epochs:.0f} times"
+            raise ValueError(f"Expected `data` to end, got a source that {symptom}. {ONCE}")
         self._require_time()
 
     def _require_time(self) -> None:

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 from pymc.variational.opvi import Approximation, Group
 
-from pymc_vbdiag import memory
 from pymc_vbdiag.arviz_compat import make_container
+from pymc_vbdiag.core import memory
 from tests.checks import assert_finds, check, flags, flatten, verdict
 from tests.fits import full_rank, inverse_softplus, mean_field
 

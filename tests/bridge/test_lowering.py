@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pymc_vbdiag.bridge.given import NO_FIT
 from pymc_vbdiag.bridge.problem import compile_model
-from tests.checks import INTERPRETED
+from tests.checks import BY_PYTENSOR
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -108,8 +108,7 @@ def targets(function):
         for i, values in enumerate(function(pm.Normal("x", shape=12))):
             pm.Potential(f"term{i}", pt.sin(values.ravel() + pt.arange(values.size)))
     return [
-        compile_model(NO_FIT, model, compile_kwargs=options).target
-        for options in (None, INTERPRETED)
+        compile_model(NO_FIT, model, compiler=options).target for options in (None, BY_PYTENSOR)
     ]
 
 
@@ -137,7 +136,7 @@ def test_what_has_no_translation_is_left_to_pytensor(function):
     assert found.at(point)[0] == pytest.approx(reference.at(point)[0])
 
 
-@pytest.mark.parametrize("options", [None, INTERPRETED], ids=["ours", "PyTensor's"])
+@pytest.mark.parametrize("options", [None, BY_PYTENSOR], ids=["ours", "PyTensor's"])
 def test_variables_have_their_values_and_their_dtypes(options):
     with pm.Model() as model:
         x, scale = pm.Normal("x", shape=12), pm.HalfNormal("scale")
@@ -157,7 +156,7 @@ def test_variables_have_their_values_and_their_dtypes(options):
         "largest": x.argmax(axis=1),
         "fixed": np.array([MATRIX] * 5),
     }
-    found = compile_model(NO_FIT, model, compile_kwargs=options).problem.expand(points, None)
+    found = compile_model(NO_FIT, model, compiler=options).problem.expand(points, None)
     assert list(found) == list(expected)
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-14, strict=True)

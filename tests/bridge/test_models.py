@@ -16,7 +16,7 @@ from scipy import special, stats
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.density import read_layout
 from pymc_vbdiag.bridge.problem import compile_model
-from tests.checks import INTERPRETED, assert_finds, check, flags, verdict
+from tests.checks import BY_PYTENSOR, assert_finds, check, flags, verdict
 from tests.fits import mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -133,7 +133,7 @@ def test_the_density_its_gradient_and_the_draws(case):
     approx = mean_field(model, 0.0, 0.5)
     rngs = find_rng_nodes(model.basic_RVs)
     states = [rng.get_value().bit_generator.state for rng in rngs]
-    problem = compile_model(approx, None, compile_kwargs=INTERPRETED).problem
+    problem = compile_model(approx, None, compiler=BY_PYTENSOR).problem
     points = problem.fit.draw(3, np.random.default_rng(0))
     values, gradients = problem.target(points)
     expected, variables = zip(*map(truth, points), strict=True)

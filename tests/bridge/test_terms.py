@@ -4,6 +4,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import sparse
 
+from pymc_vbdiag.bridge.compiling import Compiler
 from pymc_vbdiag.bridge.problem import compile_model
 from pymc_vbdiag.numerics.sparse.discovery import find_structure
 from tests.checks import INTERPRETED
@@ -39,7 +40,12 @@ def penalised(penalty):
 def test_terms_add_up_to_the_density_and_show_its_structure(prior, lags, backend):
     with pm.Model() as model:
         pm.Poisson("y", pt.exp(prior(pm.HalfNormal("scale"))), observed=np.arange(SIZE) % 4)
-    options = {"var_names": None, "max_evals": None, "draws": 1, "compile_kwargs": backend}
+    options = {
+        "var_names": None,
+        "max_evals": None,
+        "draws": 1,
+        "compiler": Compiler(not backend, backend or {}),
+    }
     problem = compile_model(mean_field(model, 0.0, 0.3), None, **options).problem
     target, rng = problem.target, np.random.default_rng(0)
     point, weights = rng.normal(0, 0.1, SIZE + 1), rng.random(target.term_count)

@@ -104,7 +104,7 @@ def test_resumed_chains_keep_their_draws_and_their_divergences():
 
 
 def test_chains_go_on_in_new_runs_beyond_the_draws_that_nutpie_has_reserved(monkeypatch):
-    monkeypatch.setattr(nuts, "MAX_RESERVED_VALUES", 3 * 500)
+    monkeypatch.setattr(nuts, "MAX_RESERVED_BYTES", 3 * 500)
     with sampler_of(normal, 3)[0] as sampler:
         first, last = map(sampler.extend, (1.0, 5.0))
         assert sampler._run.max_length == 500

@@ -1,9 +1,10 @@
 """bambi's models, whose posterior is not that of their PyMC model's variables.
 
-bambi centres the predictors, and converts each intercept back after sampling. It also drops the
-offsets of group effects and the response's parameters, and puts the groups' dims last.
+bambi drops the offsets of group effects and the response's parameters. Up to version 0.21 it also
+converts each intercept of centred predictors back after sampling, and puts the groups' dims last.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -33,11 +34,15 @@ class BambiWrapper(Wrapper):
 
     def __init__(self, wrapped: Any) -> None:
         if not wrapped.built:
-            wrapped.build()
+            # It would become a part of any open model, and a new thread has none.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(wrapped.build).result()
         super().__init__(model := wrapped.backend.model)
-        self._means = _predictor_means(wrapped.backend)
+        # From its rewritten backend on, bambi converts in the model, and reports that as it is.
+        converts_draws = hasattr(wrapped.backend, "distributional_components")
+        self._means = _predictor_means(wrapped.backend) if converts_draws else {}
         graphs = {name: self._uncentred(name) for name in self._means}
-        dims = _reordered_dims(model)
+        dims = _reordered_dims(model) if converts_draws else {}
         for name, order in dims.items():
             axes = [list(model.named_vars_to_dims[name]).index(dim) for dim in order]
             graphs[name] = graphs.get(name, model[name]).transpose(axes)
@@ -76,6 +81,11 @@ class BambiWrapper(Wrapper):
                 draws[offset] = draws[effect] / draws[scale]
         return draws
 
+    def require_plain_draws(self, caller: str) -> None:
+        """Raise if PyMC's own draws of the model would have the centred intercept."""
+        if self._means:
+            raise _centred(caller)
+
     def hand_back(self, result: Any) -> tuple[Any, str]:
         """Mark the draws as converted."""
         for group in ("posterior", "approximation"):
@@ -100,18 +110,30 @@ class BambiWrapper(Wrapper):
 class UnwrappedBambi(Wrapper):
     """The PyMC model of a bambi model with centred predictors, whose means it does not hold."""
 
-    def __init__(self, model: pm.Model) -> None:
-        super().__init__(model)
-        self.library = Library(has_centred_intercept=True)
+    def require_presentable(self) -> None:
+        """Raise, since bambi's own intercept cannot be computed."""
+        raise ValueError(
+            "Expected the bambi model itself, got its PyMC model, whose Intercept is that of "
+            "centred predictors. Call check(fit, bambi_model), or fit(bambi_model)."
+        )
+
+    def require_plain_draws(self, caller: str) -> None:
+        """Raise, since PyMC's own draws of the model would have the centred intercept."""
+        raise _centred(caller)
 
     def to_model(self, draws: xr.Dataset) -> xr.Dataset:
         """Refuse draws whose intercept bambi has converted."""
         if draws.attrs.get(INTERFACE) == "bambi":
-            raise ValueError(
-                "Expected the bambi model itself beside bambi's draws, got its PyMC model, whose "
-                "Intercept is that of centred predictors. Call check(idata, bambi_model)."
-            )
+            self.require_presentable()
         return draws
+
+
+def _centred(caller: str) -> ValueError:
+    return ValueError(
+        f"Expected a model whose own draws are its user's, got one of bambi's, for which {caller} "
+        "would give the Intercept of centred predictors. Use the draws in the result or the bambi "
+        "model's own fit, or build it with center_predictors=False."
+    )
 
 
 def has_centred_predictors(model: pm.Model) -> bool:

@@ -32,8 +32,7 @@ def wrap(model: Any, advice: str = "") -> Wrapper:
             f"got {kind}. {advice}".strip()
         )
     if (wrapper := _wrapper_class(model)) is not None:
-        with pm.Model(model=None):
-            return wrapper(model)
+        return wrapper(model)
     return UnwrappedBambi(model) if has_centred_predictors(model) else Wrapper(model)
 
 

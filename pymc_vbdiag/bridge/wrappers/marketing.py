@@ -1,5 +1,7 @@
 """pymc-marketing's models, which keep their draws in ``idata`` and read them from there."""
 
+import copy
+from importlib.metadata import version
 from typing import Any
 
 import xarray as xr
@@ -9,7 +11,9 @@ from pymc_vbdiag.bridge.wrappers.plain import Presentation, Wrapper
 from pymc_vbdiag.core.description import Library
 
 # The groups that do not depend on the posterior's draws, and so outlive them.
-LASTING = ("fit_data", "constant_data", "observed_data", "prior", "prior_predictive")
+LASTING = ("fit_data", "prior", "prior_predictive")
+# Those that a fit fills.
+OF_A_FIT = ("posterior", "log_likelihood", "constant_data", "observed_data")
 
 
 class MarketingWrapper(Wrapper):
@@ -25,6 +29,7 @@ class MarketingWrapper(Wrapper):
             )
         super().__init__(wrapped.model)
         self._wrapped, self.presentation = wrapped, Presentation(keeps_large=True)
+        self._is_mmm = hasattr(wrapped, "set_cost_per_unit")
         data = "X, y" if hasattr(wrapped, "output_var") else "data"
         self.library = Library(
             fit=f'model.fit({data}, method="advi", {{}})',
@@ -32,40 +37,58 @@ class MarketingWrapper(Wrapper):
             sample=f'model.fit({data}, method="mcmc")',
         )
 
+    def require_presentable(self) -> None:
+        """Raise if an MMM was built to draw from its priors, without its target."""
+        if self._is_mmm and self._wrapped._target_is_placeholder:
+            raise ValueError(
+                "Expected an MMM that was built with its target, got one that "
+                "sample_prior_predictive built with ones in its place. Call build_model(X, y)."
+            )
+
     def hand_back(self, result: Any) -> tuple[Any, str]:
-        """Give the result the library's own groups, and the model a new ``idata`` with its draws.
+        """Complete the result as the library's ``fit`` would, and give the model its draws.
 
         The old ``idata`` is not changed, so whoever holds it loses nothing.
         """
         wrapped, groups = self._wrapped, get_groups(result)
-        lasting = {name: groups[name] for name in LASTING if name in groups} | self._own_groups()
-        result = wrapped.set_idata_attrs(make_container(groups | lasting))
-        posterior = groups["posterior"]
-        needed = [variable.name for variable in self.model.free_RVs]
-        if not set(needed) <= set(posterior):
-            return result, "The model keeps its own draws, since `var_names` left some out."
-        if not groups["diagnostics"]["reliable"].any():
-            return result, "The model keeps its own draws. To replace them: `model.idata = result`."
-        # Our other groups stay out, since the library would keep them beside a later fit.
-        kept = {name: groups[name] for name in groups.keys() & {"log_likelihood"}}
-        wrapped.idata = wrapped.set_idata_attrs(
-            make_container({"posterior": posterior.copy()} | kept | lasting)
-        )
-        wrapped.is_fitted_ = True
-        return result, "The model's idata now holds the corrected draws."
-
-    def _own_groups(self) -> dict[str, xr.Dataset]:
-        wrapped = self._wrapped
         held = {} if wrapped.idata is None else get_groups(wrapped.idata)
-        groups = {name: held[name] for name in LASTING if name in held}
+        groups = {name: held[name] for name in LASTING if name in held} | groups
         if "fit_data" not in groups and (data := self._fit_data()) is not None:
             groups["fit_data"] = data
-        return groups
+        result = self._completed(groups)
+        if not {variable.name for variable in self.model.free_RVs} <= set(groups["posterior"]):
+            return result, "The model keeps its own draws, since `var_names` left some out."
+        if _has_more_than_a_fit(held) or not groups["diagnostics"]["reliable"].any():
+            return result, "The model keeps its own draws. To replace them: `model.idata = result`."
+        # Our other groups stay out, since the library would keep them beside a later fit.
+        own = (*OF_A_FIT, *LASTING)
+        wrapped.idata = self._completed({name: groups[name] for name in own if name in groups})
+        wrapped.is_fitted_ = True
+        wrapped.post_sample_model_transformation()
+        if self._is_mmm:
+            wrapped._clear_incrementality_evaluator_cache()
+        return result, "The model's idata now holds the corrected draws."
+
+    def _completed(self, groups: dict[str, xr.Dataset]) -> Any:
+        """Return a container with the library's attributes, and an MMM's spend in money."""
+        twin = copy.copy(self._wrapped)
+        twin.idata = twin.set_idata_attrs(make_container({k: v.copy() for k, v in groups.items()}))
+        twin.idata["posterior"].attrs["pymc_marketing_version"] = version("pymc-marketing")
+        if self._is_mmm and twin._cost_per_unit_input is not None:
+            twin.set_cost_per_unit(twin._cost_per_unit_input)
+        return twin.idata
 
     def _fit_data(self) -> xr.Dataset | None:
         """Return what ``load`` rebuilds the model from, for one that was built and not fitted."""
         wrapped = self._wrapped
         if hasattr(wrapped, "xarray_dataset"):
             return wrapped.create_fit_data(wrapped.xarray_dataset, None)
-        data: Any = getattr(wrapped, "data", None)
-        return data.to_xarray() if hasattr(data, "to_xarray") else data
+        return wrapped.create_fit_data_group()
+
+
+def _has_more_than_a_fit(held: dict[str, xr.Dataset]) -> bool:
+    """Return whether replacing some draws would lose a sampler's trace, or predictions."""
+    others = held.keys() - {*OF_A_FIT, *LASTING}
+    has_chains = "posterior" in held and held["posterior"].sizes.get("chain", 1) > 1
+    # A variational fit leaves an empty group of statistics.
+    return has_chains or any(held[name].data_vars for name in others)

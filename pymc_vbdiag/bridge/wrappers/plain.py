@@ -46,6 +46,12 @@ class Wrapper:
         """Return a fit's draws as those of the PyMC model's own variables."""
         return draws
 
+    def require_presentable(self) -> None:
+        """Raise if a result could not hold the posterior as the model's user knows it."""
+
+    def require_plain_draws(self, caller: str) -> None:
+        """Raise if the draws that PyMC would make for a `caller` are not that posterior."""
+
     def hand_back(self, result: Any) -> tuple[Any, str]:
         """Return the result as the library takes it, and anything to tell the user of that."""
         return result, ""

@@ -1,13 +1,20 @@
-"""Refuse a request that cannot fit in memory, before any long work."""
+"""How much memory there is, so that work which cannot fit is made smaller or refused."""
 
+import ctypes
 import math
 import os
+import platform
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 BYTES_PER_VALUE = 8
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 OLDER_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+# glibc's number for the option that limits its arenas.
+M_ARENA_MAX = -8
 
 
 def total_memory() -> float:
@@ -24,6 +31,24 @@ def total_memory() -> float:
         limits += [resource.getrlimit(one)[0] for one in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     # No limit is given as a negative one.
     return min(limit for limit in limits if limit > 0)
+
+
+def free_address_space() -> float:
+    """Return the bytes that ``ulimit -v`` still allows; only Linux enforces that."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
+        return math.inf
+    pages = int(Path("/proc/self/statm").read_text().split()[0])
+    return limit - pages * resource.getpagesize()
+
+
+def share_arenas_if_limited() -> None:
+    """Under ``ulimit -v``, keep glibc from reserving 64 MB for each new thread."""
+    if free_address_space() < math.inf and platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
 
 
 def require_room(values: int, what: str, advice: str) -> None:
