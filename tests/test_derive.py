@@ -53,7 +53,8 @@ def test_each_function_is_called_for_the_correction_and_for_the_fit(result, mode
         return xr.DataArray(seen[-1].sum(axis=-1), dims=("chain", "draw"))
 
     pm_vbdiag.derive(result, total=total)
-    np.testing.assert_array_equal(seen, [result[g]["x"] for g in ("posterior", "approximation")])
+    expected = [result[group]["x"] for group in ("posterior", "approximation")]
+    np.testing.assert_array_equal(seen[:2], expected)
     alone = pm_vbdiag.derive(pm_vbdiag.fit(model, random_seed=0, quiet=True), later=gap)
     assert verdict(alone) == "The posterior is reliable for all 3 variables."
 
@@ -130,3 +131,20 @@ def test_few_draws_settle_nothing_and_errors_are_calibrated(model):
 def test_bad_input_is_named(result, functions, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pm_vbdiag.derive(result, **functions)
+
+
+@pytest.mark.parametrize("dim", [1, 40])
+def test_a_jump_beyond_the_draws_is_felt_by_derive_as_by_a_deterministic(dim):
+    # The fine is due with a chance of 0.00005, and makes the sd 7.1 in place of 1.
+    with pm.Model() as model:
+        level = pm.Normal("x", shape=dim).sum() / dim**0.5
+        pm.Deterministic("cost", level + 1000 * (level > 3.89))
+        pm.Deterministic("harmless", level + (level > 3.89) + (level > 0))
+    result = pm_vbdiag.derive(
+        pm_vbdiag.fit(model, random_seed=0, quiet=True),
+        total=lambda d: d["x"].sum("x_dim_0") / dim**0.5,
+        later=lambda d: d["total"] + 1000 * (d["x"].sum("x_dim_0") / dim**0.5 > 3.89),
+        mild=lambda d: d["total"] + (d["total"] > 3.89),
+    )
+    reliable = pm_vbdiag.summary(result)["reliable"]
+    assert reliable[["total", "harmless", "mild"]].all() and not reliable[["cost", "later"]].any()

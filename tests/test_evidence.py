@@ -67,8 +67,41 @@ def mirrored():
     pm.Normal("y", pm.Normal("x", 0, 10, initval=8.0) ** 2, 1, observed=100.0)
 
 
-@pytest.mark.parametrize("build", [flat, ordered, mirrored])
-def test_it_is_nan_where_the_integral_is_not_the_evidence(build):
+def cut_by_a_potential():
+    pm.Potential("positive", pm.math.switch(pm.Normal("x", 1, initval=1) > 0, 0, -np.inf))
+
+
+def cut_by_a_transform():
+    interval = pm.distributions.transforms.Interval(0, 3)
+    pm.TruncatedNormal("x", lower=-3, upper=3, default_transform=interval, initval=1)
+
+
+def written():
+    pm.CustomDist("x", logp=lambda value: -(value**2) / 2)
+
+
+CAUSES = {
+    flat: "mu may not integrate to one",
+    ordered: "x may not",
+    mirrored: "symmetry",
+    cut_by_a_potential: "positive may not",
+    cut_by_a_transform: "x may not",
+    written: "x may not",
+}
+
+
+@pytest.mark.parametrize("build", CAUSES)
+def test_it_is_nan_where_the_integral_is_not_the_evidence_and_says_why(build):
     with pm.Model() as model:
         build()
-    assert np.isnan(evidence(model)).all()
+    attrs = pm_vbdiag.fit(model, random_seed=0, quiet=True)["diagnostics"].attrs
+    assert np.isnan([attrs["log_evidence"], attrs["mcse_log_evidence"]]).all()
+    assert CAUSES[build] in attrs["why_no_evidence"]
+    if build is written:
+        assert attrs["log_integral"] == pytest.approx(np.log(2 * np.pi) / 2, abs=0.01)
+
+
+def test_a_prior_with_its_own_bounds_integrates_to_one():
+    with pm.Model() as model:
+        pm.TruncatedNormal("x", lower=-1, upper=pm.Uniform("top", 1, 3))
+    assert_close(evidence(model), 0)

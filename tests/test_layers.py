@@ -1,6 +1,7 @@
 """Data flows one way: each folder imports only those that docs/architecture.md allows it."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ ALLOWED = {
     "refine": {"core", "native", "numerics", "methods", "arviz_compat"},
     "parallel": {"core"},
     "rows": {"core"},
-    "bridge": {"core", "native", "rows", "memory", "arviz_compat", "pymc", "pytensor"},
+    "bridge": {"core", "native", "rows", "arviz_compat", "pymc", "pytensor"},
     "result": {"core", "arviz_compat"},
     "report": {"core", "result", "diagnosis", "arviz_compat", "version"},
     "plots": {"core", "result", "options", "arviz_compat"},
@@ -40,3 +41,12 @@ def test_a_folder_keeps_to_its_layer(folder):
 
 def test_every_folder_has_a_layer():
     assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ALLOWED)
+
+
+def test_no_attribute_of_an_op_and_no_private_one_has_a_default():
+    """If a library renamed it, the default would take its place in silence."""
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "getattr" and node.args[2:]:
+                owner, name, _ = map(ast.unparse, node.args)
+                assert not re.search(r"\bop$", owner) and not re.match(r"'_[a-z]", name), path

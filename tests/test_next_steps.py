@@ -73,9 +73,25 @@ def test_fitting_goes_on_from_the_correction(regression, regression_result):
     assert (np.abs(after - regression.mean) < regression.sd).all()
 
 
-def test_an_unreliable_approximation_warns(regression, regression_result):
-    with pytest.warns(UserWarning, match=r"not reliable for beta\[age\],"):
-        pm_vbdiag.corrected_approx(edited(regression_result, unreliable), regression.model)
+@pytest.mark.parametrize("options", [{"max_evals": 60}, {"var_names": "beta"}])
+def test_an_approximation_needs_every_free_variable_settled(regression, options):
+    result = pm_vbdiag.fit(regression.model, random_seed=0, quiet=True, **options)
+    with pytest.raises(ValueError, match=r"reliable for every free variable, .* sigma"):
+        pm_vbdiag.corrected_approx(result, regression.model)
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_a_skewed_posterior_gets_its_own_draws():
+    with pm.Model() as model:
+        pm.Normal("first", 5, 1)
+        pm.Poisson("y", pm.Gamma("rate", 0.7, 1, shape=2) * np.array([30, 10]), observed=[0, 2])
+    approx = pm_vbdiag.corrected_approx(pm_vbdiag.fit(model, random_seed=0, quiet=True), model)
+    draws, shape = approx.sample(3000, random_seed=0)["posterior"], np.array([0.7, 2.7])
+    np.testing.assert_allclose(draws["rate"].mean(("chain", "draw")), shape / [31, 11], rtol=0.1)
+    np.testing.assert_allclose(
+        draws["rate"].std(("chain", "draw")), shape**0.5 / [31, 11], rtol=0.12
+    )
+    assert draws["first"].mean() == pytest.approx(5, abs=0.1)
 
 
 def test_nuts_samples_the_posterior_in_few_steps(regression, warm):
@@ -122,8 +138,7 @@ def test_the_choice_of_mass_matrix(regression, regression_result, edit, choice, 
 )
 def test_what_needs_a_covariance_says_so(regression, regression_result, edit, message):
     result = edited(regression_result, edit)
-    with pytest.raises(ValueError, match=message):
-        pm_vbdiag.corrected_approx(result, regression.model)
+    assert isinstance(pm_vbdiag.corrected_approx(result, regression.model), pm.Empirical)
     with pytest.raises(ValueError, match=message):
         pm_vbdiag.nuts_kwargs(result, regression.model, mass_matrix="dense")
 

@@ -25,7 +25,7 @@ from pymc_vbdiag.core.target import Target
 LAST_LOSSES = 100
 FEWEST_LOSSES = 10
 MIN_BUDGET = 500
-# In sds of a single loss, since the fit itself jitters by about as much from step to step.
+# In standard errors of the gap between the last losses and the present one.
 CLEAR_CHANGE = 4.0
 # The largest weight on the prior and the entropy that a fit is taken to have had.
 MAX_BETA = 10.0
@@ -36,7 +36,10 @@ WIDTH_PAIRS = 8
 MAX_CONVERGED_SHIFT, MAX_CONVERGED_FACTOR = 0.3, 1.4
 # Even a poor fit to the present rows has this share of the variance that they allow.
 MIN_SHARE_OF_ROWS = 1 / 6
+# Losses that scatter this many times as much as the draws make them have seen batches.
 BATCH_SCATTER = 5.0
+# Two standard errors, for a hundred independent losses.
+MAX_AUTOCORRELATION = 0.2
 
 
 def has_other_data(
@@ -97,18 +100,21 @@ def compare_losses(
     """
     if fit.logpdf is None or target.remaining < MIN_BUDGET:
         return "unknown"
-    points = fit.draw(draws, np.random.default_rng(0))
+    # Mirrored pairs cancel the slope of the loss, which other data makes steep.
+    half = fit.draw(draws // 2, np.random.default_rng(0))
+    points = np.vstack([half, 2 * fit.mean - half])
     if not np.isfinite(present := fit.logpdf(points) - target(points)[0]).all():
         return "unknown"
     # The losses of an unconverged fit are still falling.
     steps = np.arange(len(losses))
     trend = np.polyval(np.polyfit(steps, losses, 1), steps)
-    margin = CLEAR_CHANGE * np.hypot(np.std(losses - trend), 2 * np.std(present) / draws**0.5)
+    residuals = losses - trend
+    margin = _margin(residuals, present)
     gap = trend[-1] - present.mean()
     if beta in (None, 1) and abs(gap) <= margin:
         # Rows that changed from step to step scatter the losses far more than the draws do.
-        is_scattered = stats.iqr(losses - trend) > BATCH_SCATTER * stats.iqr(present)
-        return "in_batches" if is_scattered else "none"
+        is_scattered = stats.iqr(residuals) > BATCH_SCATTER * max(stats.iqr(present), 1.0)
+        return "in_batches" if is_scattered and not _wanders(residuals) else "none"
     priors = [terms[variable.name] for variable in model.free_RVs]
     prior = [np.sum(evaluate_once(model, layout, priors, point)) for point in points]
     divergence = np.mean(fit.logpdf(points) - prior)
@@ -116,6 +122,21 @@ def compare_losses(
         return "none" if abs(gap - (beta - 1) * divergence) <= margin else "known"
     low, high = sorted([-divergence, (MAX_BETA - 1) * divergence])
     return "in_losses" if low - margin <= gap <= high + margin else "known"
+
+
+def _margin(residuals: Array, present: Array) -> float:
+    """Return how far the mean of the `present` losses may lie from the end of the last ones."""
+    scatter, pairs = np.var(residuals), present.reshape(2, -1).mean(axis=0)
+    # The end of a fitted line has four times the variance of a mean.
+    noise = 4 * scatter / len(residuals) + max(scatter, np.var(pairs)) / len(pairs)
+    # What the draws do not explain of the scatter may be the fit's own jitter from step to step.
+    margin = CLEAR_CHANGE * np.sqrt(noise + max(scatter - np.var(present), 0))
+    return float(margin + np.ptp(residuals) if _wanders(residuals) else margin)
+
+
+def _wanders(residuals: Array) -> bool:
+    """Return whether each loss is like the one before, as when the fit itself moves."""
+    return bool(stats.spearmanr(residuals[1:], residuals[:-1]).statistic > MAX_AUTOCORRELATION)
 
 
 def is_outgrown(model: pm.Model, target: Target, fit: Fit, *, must_agree: bool) -> bool:

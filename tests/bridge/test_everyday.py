@@ -148,7 +148,8 @@ def test_a_frozen_copy_has_the_same_data_until_that_changes():
     approx = mean_field(freeze_dims_and_data(model), 0.0, 0.3)
     assert "data" not in verdict(check(approx, model))
     model.set_data("scale", 2.0)
-    assert "the data changed after the fit" in verdict(check(approx, model))
+    with pytest.raises(ValueError, match="other values in scale"):
+        check(approx, model)
 
 
 def test_another_objective_is_not_taken_for_other_data():

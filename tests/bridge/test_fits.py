@@ -108,7 +108,7 @@ def test_draws_that_collapsed_are_a_result(model):
     ("spoil", "message"),
     [
         (lambda draws: draws.drop_vars("s"), "got none of s"),
-        (lambda draws: draws.isel(k=[0]), "suit the model's variables"),
+        (lambda draws: draws.isel(k=[0]).drop_vars("k"), "suit the model's variables"),
         (lambda draws: draws.assign(s=-draws["s"]), r"NaN or infinity in \['s_log__'\]"),
         (lambda draws: draws.mean(("chain", "draw")), "chain and draw"),
     ],

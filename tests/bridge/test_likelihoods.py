@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
+import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.full_data import on_full_data
 from pymc_vbdiag.bridge.given import NO_FIT
 from pymc_vbdiag.bridge.problem import compile_model
@@ -145,3 +146,15 @@ def test_our_machine_code_has_pymcs_density_and_its_slope(name):
 def test_no_distribution_is_left_out():
     exported = {n for n in pm.distributions.__all__ if inspect.isclass(getattr(pm, n))}
     assert exported - WITHOUT_ROWS <= set(LIKELIHOODS)
+
+
+@pytest.mark.parametrize("name", sweep(LIKELIHOODS))
+def test_no_distribution_is_taken_to_couple_its_rows(name):
+    y = simulate(name)
+    with pm.Model() as model:
+        x, rows = pm.Data("x", X[:BATCH]), pm.Data("rows", y[:BATCH])
+        arguments, keywords = LIKELIHOODS[name](x * pm.math.sigmoid(pm.Normal("b")))
+        getattr(pm, name)("y", *arguments, **keywords, observed=rows)
+    options = {"max_evals": 10, "draws": 5, "quiet": True}
+    result = pm_vbdiag.fit(model, data={"x": X, "rows": y}, **options)
+    assert result["diagnostics"].attrs["rows"] == ROWS

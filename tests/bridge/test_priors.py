@@ -93,3 +93,10 @@ def test_a_truncated_prior(centre):
     np.testing.assert_allclose(
         row[["mean", "sd"]].astype(float), [mean, (square - mean**2) ** 0.5], 0.04
     )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", sorted(PRIORS))
+def test_a_prior_alone_has_an_evidence_of_one_or_none(name):
+    result = pm_vbdiag.fit(build(name), random_seed=0, quiet=True, max_evals=10_000)
+    assert not abs(result["diagnostics"].attrs["log_evidence"]) > 0.15

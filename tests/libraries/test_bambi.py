@@ -1,3 +1,6 @@
+import copy
+from types import SimpleNamespace
+
 import bambi
 import numpy as np
 import pandas as pd
@@ -6,6 +9,7 @@ import pytest
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.arviz_compat import get_group, make_container
+from pymc_vbdiag.bridge.wrappers import choice
 from tests.checks import assert_finds, check, verdict
 from tests.fits import full_rank, mean_field
 
@@ -44,23 +48,46 @@ def test_the_intercept_is_that_of_the_predictors_as_they_were_given(line):
     assert (abs(table["mean"] - convert @ mean) < 0.05 * table["sd"]).all()
     found = pm_vbdiag.covariance(result, ["Intercept", "x"], space="user")
     np.testing.assert_allclose(found, expected, rtol=0.06)
-    better = pm_vbdiag.corrected_approx(result, model)
-    np.testing.assert_allclose(better.mean.eval(), mean, atol=0.02)
-    start = pm.draw(pm_vbdiag.nuts_kwargs(result, model)["initvals"]["Intercept"], random_seed=0)
-    assert start == pytest.approx(mean[0], abs=5 * cov[0, 0] ** 0.5)
+    for route in (pm_vbdiag.corrected_approx, pm_vbdiag.nuts_kwargs):
+        for given in (model, model.backend.model):
+            with pytest.raises(ValueError, match="one of bambi's, .* centred predictors"):
+                route(result, given)
 
 
-def test_the_pymc_model_alone_never_passes_in_silence(line):
+def test_the_pymc_model_alone_is_refused(line):
     model, mean, cov = line
     approx = full_rank(model.backend.model, mean, cov)
-    with pytest.warns(UserWarning, match="Pass the bambi model"):
-        result = pm_vbdiag.check(approx, random_seed=0, quiet=True)
-    assert "bambi's predict would be wrong" in verdict(result)
-    assert_finds(result, mean, np.sqrt(np.diag(cov)))
-    # Those draws are centred, and are known to be.
-    assert verdict(check(result, model)) == "The fit is ok for both variables."
     with pytest.raises(ValueError, match="bambi model itself"):
-        check(check(approx, model), model.backend.model)
+        check(approx)
+    with pytest.raises(ValueError, match="bambi model itself"):
+        pm_vbdiag.fit(model.backend.model)
+    # Those draws are centred, and are known to be.
+    assert verdict(check(approx.sample(4000, random_seed=0), model)).startswith("The fit is ok")
+
+
+def test_an_unbuilt_model_stays_usable_and_apart_from_an_open_one():
+    model = bambi.Model("y ~ x + (1|g)", DATA, center_predictors=False)
+    with pm.Model() as other:
+        result = pm_vbdiag.fit(model, random_seed=0, quiet=True, max_evals=300, draws=20)
+    assert not other.named_vars and model.backend.model.parent is None
+    assert result["diagnostics"].attrs["backend"] == "jit"
+
+
+def test_the_rewritten_backend_converts_in_the_model(line):
+    """It is not released yet, so a stand-in has its variables and lacks the same attribute."""
+    model, mean, cov = line
+    centre = DATA["x"].mean()
+    with pm.Model(coords={"__obs__": DATA.index}) as inner:
+        slope, level = pm.Normal("x", 0, 30), pm.Normal("Intercept_centered", 0, 30)
+        pm.Deterministic("Intercept", level - centre * slope)
+        mu = pm.Deterministic("mu", level + (pm.Data("x_data", DATA["x"]) - centre) * slope)
+        pm.Normal("y", mu, 1, observed=DATA["y"])
+    (model := copy.copy(model)).backend = SimpleNamespace(model=inner)
+    result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
+    assert set(result["posterior"].data_vars) == {"x", "Intercept_centered", "Intercept"}
+    better = pm_vbdiag.corrected_approx(result, model).sample(2000, random_seed=0)
+    for draws in (result, better):
+        assert draws["posterior"]["Intercept"].mean() == pytest.approx(mean @ [1, -centre], abs=0.1)
 
 
 MODELS = {
@@ -79,7 +106,7 @@ def aliased(model):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_there_and_back(name):
+def test_there_and_back(name, monkeypatch):
     (model := MODELS[name]()).build()
     inner = model.backend.model
     approx, options = mean_field(inner, 0.1, 0.1), {"draws": 100, "max_evals": 300}
@@ -87,8 +114,9 @@ def test_there_and_back(name):
     ours = get_group(result, "posterior")
 
     # The PyMC model's own draws, converted by bambi as those of its sampler would be.
-    with pytest.warns() if name != "uncentred" else np.errstate():
-        raw = pm_vbdiag.check(approx, methods="affine", random_seed=0, quiet=True, **options)
+    assert choice.has_centred_predictors(inner) == (name != "uncentred")
+    monkeypatch.setattr(choice, "has_centred_predictors", lambda model: False)
+    raw = check(approx, **options)
     parameters = [one for one in model.family.likelihood.params if one in inner.named_vars]
     predicted = get_group(model.predict(result, inplace=False), "posterior")
     for one in parameters:

@@ -89,3 +89,43 @@ def test_the_model_keeps_its_draws_if_ours_cannot_stand_for_them(customers, caps
         pm_vbdiag.check(approx, model, random_seed=0, progressbar=False, **options)
         assert model.idata is held and "keeps its own draws" in capsys.readouterr().out
     assert isinstance(pm_vbdiag.full_data_model(model), pm.Model)
+
+
+def impressions():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"date": pd.date_range("2025-01-06", periods=40, freq="W-MON")})
+    X["web"] = rng.uniform(0, 500, 40)
+    y = pd.Series(2 + np.tanh(X["web"] / 300) + rng.normal(0, 0.1, 40), name="y")
+    names = {"date_column": "date", "channel_columns": ["web"], "target_column": "y"}
+    effects = {"adstock": GeometricAdstock(l_max=2), "saturation": LogisticSaturation()}
+    return MMM(**names, **effects, cost_per_unit=X.assign(web=0.02)), X, y
+
+
+def test_an_mmm_gets_all_that_its_own_fit_sets():
+    (ours, X, y), (theirs, *_) = impressions(), impressions()
+    theirs.fit(X, y, method="advi", n=2, progressbar=False, sample_kwargs={"draws": 5})
+    ours.build_model(X, y)
+    result = pm_vbdiag.fit(ours, draws=50, **QUIET)
+    assert ours.data.get_channel_spend().sum() == pytest.approx(0.02 * X["web"].sum())
+    for held in (ours.idata, result):
+        assert held.attrs == theirs.idata.attrs
+        assert set(held["posterior"].data_vars) == set(theirs.idata["posterior"].data_vars)
+        for name in ("constant_data", "observed_data", "fit_data"):
+            assert get_group(held, name).equals(get_group(theirs.idata, name)), name
+
+
+def test_an_mmm_that_was_built_for_its_priors_is_refused():
+    mmm, X, _ = impressions()
+    mmm.sample_prior_predictive(X, samples=2)
+    with pytest.raises(ValueError, match="built with its target"):
+        pm_vbdiag.fit(mmm)
+
+
+@pytest.mark.parametrize("group", ["sample_stats", "posterior_predictive", "predictions"])
+def test_a_trace_and_predictions_are_never_discarded(customers, group):
+    model = BetaGeoModel()
+    model.build_model(customers)
+    model.idata = held = mean_field(model.model, 0.0, 0.1).sample(20, random_seed=0)
+    held[group] = get_group(held, "posterior")[["r"]]
+    pm_vbdiag.assert_reliable(pm_vbdiag.check(held, model, **QUIET), "r")
+    assert model.idata is held and group in held

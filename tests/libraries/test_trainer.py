@@ -95,3 +95,37 @@ def test_a_loaders_last_short_batch_is_read_too():
     result = pm_vbdiag.fit(model, data=loader, random_seed=0, quiet=True)
     assert result["diagnostics"].attrs["rows"] == len(table)
     assert_finds(result, *exact(ROWS)[:2])
+
+
+def test_a_loader_is_read_through_its_own_iter():
+    class Halved(DataLoader):
+        def __iter__(self):
+            return (batch / 2 for batch in super().__iter__())
+
+    y = ROWS["seen"][:, None] + 10
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("mu"), observed=pm.Data("batch", y[:100])[:, 0], total_size=len(y))
+    loader = Halved(np.array_split(y, 7), batch_size=100, shuffle=True, total_size=len(y))
+    result = pm_vbdiag.fit(model, data=loader, random_seed=0, quiet=True)
+    assert_finds(result, y.mean() / 2, len(y) ** -0.5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_a_trainers_draws_vouch_for_the_rows_only_if_it_saw_them_all(count):
+    y = np.random.default_rng(0).normal(size=(count, 100 // count))
+
+    class Sized:
+        def __len__(self):
+            return y.size
+
+        def __iter__(self):
+            return ({"seen": batch} for batch in itertools.cycle(y))
+
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 10), observed=pm.Data("seen", y[0]))
+    (trainer := advi.Trainer(random_seed=0)).fit(1500, Sized(), model=model, random_seed=0)
+    result = check(trainer.sample_posterior(model=model, random_seed=0), model)
+    if count == 1:
+        assert_finds(result, y.mean(), 0.1)
+    else:
+        assert not result["diagnostics"]["reliable"].any() and "data=batches" in verdict(result)

@@ -74,3 +74,13 @@ def test_a_wide_chain_reserves_little_address_space_and_gives_it_back():
         chains[-1].run(1, 10)
         assert process.memory_info().vms - before < 1.5e9
         chains[-1].close()
+
+
+def test_a_draw_that_was_never_evaluated_is_an_error():
+    chain, *_ = start_chain()
+    chain.run(5, np.inf)
+    # The evaluations are then kept where the chain does not look for them.
+    chain.kept, chain._rows = chain._rows, np.zeros_like(chain._rows)
+    with pytest.raises(RuntimeError, match="had not evaluated"):
+        chain.run(50, np.inf)
+    chain.close()

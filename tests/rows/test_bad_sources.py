@@ -2,9 +2,11 @@ import itertools
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
+from tests.checks import assert_finds
 from tests.rows.models import Batches, regression, regression_rows
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -58,15 +60,16 @@ SOURCES = {
     ),
     "values for seen in each batch": lambda: {"x": ROWS["x"]},
     "values for x in each batch": lambda: {"seen": ROWS["seen"]},
-    "got 'seem'. Did you mean 'seen'": lambda: {"x": ROWS["x"], "seem": ROWS["seen"]},
-    "in every batch, as in the first, got x in batch 1": lambda: [ROWS, {"x": ROWS["x"]}],
+    "Is 'seem' meant to be 'seen'": lambda: {"x": ROWS["x"], "seem": ROWS["seen"]},
+    "seen in every batch, got only x in batch 1": lambda: [ROWS, {"x": ROWS["x"]}],
     "equally many rows .* batch 3": lambda: in_batch(3, "seen", lambda values: values[1:]),
     r"x to have the shape \(rows, 3\).* batch 2": lambda: in_batch(2, "x", lambda x: x[:, :2]),
     "NaN in row 7 of batch 4": lambda: in_batch(4, "seen", at_seven(np.nan)),
     "infinity in seen in row 7 of batch 5": lambda: in_batch(5, "seen", at_seven(np.inf)),
     "numbers in seen": lambda: in_batch(1, "seen", lambda values: values.astype(str)),
     "mapping or a DataFrame": lambda: [ROWS["x"]],
-    "iterable of batches": lambda: "rows.parquet",
+    "Parquet file .* at 'rows.parquet'": lambda: "rows.parquet",
+    "iterable of batches": lambda: 3,
 }
 
 
@@ -101,14 +104,24 @@ LIKELIHOODS = {
     "walk": lambda b, x, y: pm.GaussianRandomWalk(
         "y", b * x.sum() * 0 + b, init_dist=pm.Normal.dist(), observed=y
     ),
+    "scaled": lambda b, x, y: pm.Normal("y", b * x / x.max(), observed=y),
+    "first row": lambda b, x, y: pm.Normal("y", b * (x - x[0]), observed=y),
+    "lagged": lambda b, x, y: pm.Normal("y", b * pt.concatenate([x[:1], x[:-1]]), observed=y),
+    "reversed": lambda b, x, y: pm.Normal("y", b * x[::-1], observed=y),
+    "sorted": lambda b, x, y: pm.Normal("y", b * pt.sort(x), observed=y),
+    "shares": lambda b, x, y: pm.Normal("y", pt.special.softmax(b * x), observed=y),
+    "trend": lambda b, x, y: pm.Normal("y", b * x * pt.arange(x.shape[0]), observed=y),
     "averaged": lambda b, x, y: pm.Potential("y", -3000 * ((y - b * x) ** 2).mean()),
     "fixed rows": lambda b, x, y: pm.Normal("y", b * x + np.arange(9), observed=y),
 }
 
 
+@pytest.mark.parametrize("is_sorted", [False, True])
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_a_likelihood_that_does_not_add_up_is_refused_at_the_first_batch(name):
-    rows = {"x": ROWS["x"][:, 0], "seen": ROWS["seen"]}
+def test_a_likelihood_that_does_not_add_up_is_refused_at_the_first_batch(name, is_sorted):
+    # Sorted codes are the same throughout a batch.
+    x = np.repeat([1.0, 2.0, 3.0], 1000) if is_sorted else ROWS["x"][:, 0]
+    rows = {"x": x, "seen": ROWS["seen"]}
     with pm.Model() as model:
         LIKELIHOODS[name](pm.Normal("b"), *(pm.Data(k, v[:9]) for k, v in rows.items()))
     read = []
@@ -138,3 +151,33 @@ def test_rows_that_repeat_by_chance_are_not_taken_for_epochs():
         pm.Normal("y", pm.Flat("mu"), 100, observed=pm.Data("seen", [0.0]))
     found = pm_vbdiag.fit(model, data=Batches({"seen": y}), random_seed=0, quiet=True)
     assert found["diagnostics"]["mean"].item() == pytest.approx(y.mean(), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("data", "got"),
+    [
+        (lambda: list(Batches(ROWS, 100)) * 2, "6,000 or more"),
+        (lambda: list(Batches(ROWS, 100))[1:], "2,900"),
+        (lambda: {name: values[:2000] for name, values in ROWS.items()}, "2,000"),
+        (lambda: Restarts(lambda: itertools.cycle(Batches(ROWS))), ".* or more"),
+    ],
+)
+def test_a_source_with_other_rows_than_total_size_is_refused(data, got):
+    with pytest.raises(ValueError, match=f"3,000 rows that are the total_size of y .* got {got}"):
+        pm_vbdiag.fit(regression(ROWS, 3000), data=data(), quiet=True)
+
+
+@pytest.mark.parametrize(
+    ("factor", "is_for_batches"), [(-0.5 * 30, True), (-30, True), (-0.5 / 0.2**2, False)]
+)
+def test_a_factor_for_batches_is_told_from_a_constant_by_its_value(factor, is_for_batches):
+    with pm.Model() as model:
+        residuals = pm.Data("seen", np.zeros(100)) - pm.Flat("mu")
+        pm.Potential("rows", factor * (residuals**2).sum())
+    data = np.split(ROWS["seen"], 30)
+    if is_for_batches:
+        with pytest.raises(ValueError, match="rows to count each row of `data` once"):
+            pm_vbdiag.fit(model, data=data, quiet=True)
+    else:
+        result = pm_vbdiag.fit(model, data=data, random_seed=0, quiet=True)
+        assert_finds(result, ROWS["seen"].mean(), 0.2 / 3000**0.5)
