@@ -15,7 +15,7 @@ UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def edited(result, diagnostics=lambda data: data, posterior=lambda data: data):
-    edits = {"diagnostics": diagnostics, "posterior": posterior}
+    edits = {"diagnostics": diagnostics, "posterior": posterior, "statistics": lambda data: data}
     return make_container({name: edit(get_group(result, name)) for name, edit in edits.items()})
 
 

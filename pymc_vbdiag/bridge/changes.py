@@ -11,7 +11,7 @@ import pymc as pm
 from scipy import stats
 
 from pymc_vbdiag.bridge.compiling import evaluate_once, raise_unless_local
-from pymc_vbdiag.bridge.data import fingerprint, is_mutable
+from pymc_vbdiag.bridge.data import can_stream, fingerprint, is_mutable
 from pymc_vbdiag.bridge.density import read_terms
 from pymc_vbdiag.bridge.full_data import find_batches, on_full_data
 from pymc_vbdiag.bridge.layout import Layout
@@ -32,8 +32,6 @@ MAX_BETA = 10.0
 # Two graphs of one log density differ by less than this, relatively.
 ROUNDING = 1e-6
 WIDTH_PAIRS = 8
-# A fit that has converged on the present rows lies this near, in sds and in its variances.
-MAX_CONVERGED_SHIFT, MAX_CONVERGED_FACTOR = 0.3, 1.4
 # Even a poor fit to the present rows has this share of the variance that they allow.
 MIN_SHARE_OF_ROWS = 1 / 6
 # Losses that scatter this many times as much as the draws make them have seen batches.
@@ -139,26 +137,19 @@ def _wanders(residuals: Array) -> bool:
     return bool(stats.spearmanr(residuals[1:], residuals[:-1]).statistic > MAX_AUTOCORRELATION)
 
 
-def is_outgrown(model: pm.Model, target: Target, fit: Fit, *, must_agree: bool) -> bool:
+def is_outgrown(model: pm.Model, target: Target, fit: Fit) -> bool:
     """Return whether a fit is far narrower than the present data could have made it.
 
-    If it `must_agree`, anything but a converged fit to that data counts as such.
     For a converged fit, and for the posterior itself, the slope along each parameter falls by one
     over its sd for each sd of distance. A fit to k times the rows sees 1 / k of that.
     """
-    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
-    if not is_mutable(observed + model.potentials) or target.remaining < 4 * WIDTH_PAIRS:
+    if not can_stream(model) or target.remaining < 4 * WIDTH_PAIRS:
         return False
     offsets = fit.moments.draw(WIDTH_PAIRS, np.random.default_rng(0)) - fit.mean
     values, gradients = target(fit.mean + np.vstack([offsets, -offsets]))
     above, below = np.split(gradients, 2)
     shares = ((below - above) * offsets).sum(axis=0) / 2 / ((offsets / fit.sd) ** 2).sum(axis=0)
-    share, shift = np.median(np.abs(shares)), np.median(np.abs(gradients.mean(axis=0) * fit.sd))
-    if must_agree:
-        return not (
-            abs(np.log(share)) < np.log(MAX_CONVERGED_FACTOR) and shift < MAX_CONVERGED_SHIFT
-        )
-    return bool(np.isfinite(values).all() and share < MIN_SHARE_OF_ROWS)
+    return bool(np.isfinite(values).all() and np.median(np.abs(shares)) < MIN_SHARE_OF_ROWS)
 
 
 def factored_terms(model: pm.Model, layout: Layout, point: Array) -> list[str]:

@@ -20,6 +20,12 @@ def is_mutable(graphs: Iterable[Any]) -> bool:
     return any(isinstance(leaf, SharedVariable) for leaf, _ in _leaves(graphs))
 
 
+def can_stream(model: pm.Model) -> bool:
+    """Return whether batches of observations can be put into a model."""
+    observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    return is_mutable(observed + model.potentials)
+
+
 def has_mutable_data(model: pm.Model) -> bool:
     """Return whether the posterior depends on a ``pm.Data`` or another shared array."""
     lengths = set(model.dim_lengths.values())

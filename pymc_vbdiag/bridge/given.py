@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_vbdiag.arviz_compat import get_group
 from pymc_vbdiag.bridge import trainer
-from pymc_vbdiag.bridge.data import largest_length
+from pymc_vbdiag.bridge.data import can_stream, largest_length
 from pymc_vbdiag.bridge.draws import find_draws, read_draws, read_snapshot
 from pymc_vbdiag.bridge.fits import NotFinite, find_approximation, read_fit
 from pymc_vbdiag.bridge.groups import new_groups
@@ -49,8 +49,10 @@ class GivenFit:
         The coordinates of groups that it has not seen.
     was_streamed : bool
         Whether it is known to have seen its rows in batches that the model no longer holds.
-    may_have_streamed, is_from_trainer : bool
-        Whether only its moments can tell, and whether it looks like a Trainer's draws.
+    may_have_streamed : bool
+        Whether only its width can tell.
+    hides_stream : bool
+        Whether not even that can, as with a Trainer's draws, which its steps make too wide.
     containers, scaled
         Any containers that it made for batches, and the terms that it scaled up itself.
     """
@@ -66,7 +68,7 @@ class GivenFit:
     unfitted: Array = field(default_factory=no_indices)
     was_streamed: bool = False
     may_have_streamed: bool = False
-    is_from_trainer: bool = False
+    hides_stream: bool = False
     containers: dict[str, Any] = field(default_factory=dict)
     scaled: list[str] = field(default_factory=list)
 
@@ -151,7 +153,7 @@ def _read_container(container: Any, wrapper: Wrapper, full: pm.Model, layout: La
     if is_known or np.size(draws.get("draw", ())) == 1:
         return given
     is_from_trainer = isinstance(container, xr.DataTree) and groups == {"observed_data"}
-    return replace(given, may_have_streamed=True, is_from_trainer=is_from_trainer)
+    return replace(given, may_have_streamed=True, hides_stream=is_from_trainer and can_stream(full))
 
 
 def _read_trainer(fitted: Any, full: pm.Model, layout: Layout) -> GivenFit:

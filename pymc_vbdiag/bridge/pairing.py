@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.backends.arviz import find_constants, find_observations
 from pytensor.graph.traversal import ancestors
 
-from pymc_vbdiag.bridge.data import is_mutable
+from pymc_vbdiag.bridge.data import can_stream, is_mutable
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
 
@@ -62,7 +62,7 @@ def require_new_observations(model: pm.Model) -> None:
         if is_mutable([values[name]]) and _is_filler(observed):
             raise _filled_in(name)
     predictors = [name for one in model.observed_RVs for name in _predictors(model, one)]
-    if predictors and not is_mutable([*values.values(), *model.potentials]):
+    if predictors and not can_stream(model):
         raise ValueError(
             "Expected the predictors that the fit saw, got a model on which its losses are others, "
             f"although the observations are fixed: {shortlist(list(dict.fromkeys(predictors)))} "

@@ -183,6 +183,12 @@ def _audit(
 def _require_usable(given: GivenFit, *, is_final: bool, has_source: bool) -> None:
     if given.lost and not is_final:
         raise NotFinite(given.lost)
+    if given.hides_stream and is_final and not has_source:
+        raise ValueError(
+            "Expected the Trainer itself, or all the rows as `data=`, got a Trainer's draws, which "
+            "do not say whether the model's containers hold all rows or only the last batch. Call "
+            "check(trainer, model), or check(draws, model, data=batches)."
+        )
     if given.was_streamed and not has_source:
         raise ValueError(
             "Expected all the rows as `data=`, since this fit saw them in batches, got a model "

@@ -66,8 +66,7 @@ def investigate(
         if change in ("known", "in_losses") and full is model:
             batching.uncertain += factored_terms(model, layout, point)
         if given.fit and (given.may_have_streamed or (given.model and change == "known")):
-            must_agree = given.is_from_trainer
-            batching.is_outgrown = is_outgrown(full, target, given.fit, must_agree=must_agree)
+            batching.is_outgrown = is_outgrown(full, target, given.fit)
         if change == "in_batches":
             # With pm.Minibatch the losses scatter too, and the model holds all the rows.
             change, batching.is_outgrown = "none", full is model and given.model is model

@@ -42,8 +42,7 @@ def batching_causes(batching: Batching) -> list[Cause]:
             Cause(
                 "the fit seems to have seen other rows than the model's containers hold, so those "
                 "may be only a batch",
-                "if they are all the rows, pass the Trainer itself or call pm_vbdiag.fit; "
-                "otherwise pass them all, `pm_vbdiag.check(approx, model, data=batches)`",
+                "pass all the rows, `pm_vbdiag.check(approx, model, data=batches)`",
             )
         )
     if batching.missing_rows:

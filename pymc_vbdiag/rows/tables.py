@@ -65,7 +65,8 @@ def _open_parquet(path: Any) -> ds.Dataset:
         found = ds.dataset(path, format="parquet", partitioning="hive")
         # One file may hold integers where another holds floats.
         schemas = [found.schema, *(one.physical_schema for one in found.get_fragments())]
-        return found.replace_schema(pa.unify_schemas(schemas, promote_options="permissive"))
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+        return ds.dataset(path, schema, format="parquet", partitioning="hive")
     except (OSError, pa.ArrowException) as error:
         raise ValueError(
             f"Expected a Parquet file or a folder of them at {os.fspath(path)!r}, got none that "

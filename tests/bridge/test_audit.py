@@ -36,7 +36,7 @@ INT8 = np.int8
 QUANTITIES = {
     "power": (lambda x, np: 3 ** (x > 0).sum(-1), int),
     "float_power": (lambda x, np: np.floor(10.0 ** (x[..., :5] > 0).sum(-1)), float),
-    "digits": (lambda x, np: np.floor(np.log10(1000.0 * (x[..., 0] < 9))), float),
+    "digits": (lambda x, np: np.floor(np.log10(1000 * (x[..., 0] < 9).astype("float64"))), float),
     "is_top": (lambda x, np: (np.exp(x) / np.exp(x).max(-1, keepdims=True) >= 1).sum(-1), int),
     "running": (lambda x, np: np.cumsum(x > -1, axis=-1), int),
     "late": (lambda x, np: np.cumsum(x > -1, axis=-1) > 130, bool),
@@ -105,9 +105,9 @@ def test_a_corrupted_kernel_is_caught_and_replaced(fault, monkeypatch):
 
 def test_a_graph_that_overflows_as_written_is_no_fault():
     with pm.Model() as model:
-        pm.Bernoulli("y", pm.math.sigmoid(pm.Normal("x", 60, 1)), observed=[0])
-    assert backend(result := fit(model)) == "jit"
-    assert_finds(result, 59, 1)
+        pm.Potential("steep", -pt.log(1 + pt.exp(pm.Normal("x", 1000, 1))))
+    assert_finds(result := fit(model), 999, 1)
+    assert backend(result) == "jit"
 
 
 def banana():

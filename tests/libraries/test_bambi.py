@@ -50,7 +50,7 @@ def test_the_intercept_is_that_of_the_predictors_as_they_were_given(line):
     np.testing.assert_allclose(found, expected, rtol=0.06)
     for route in (pm_vbdiag.corrected_approx, pm_vbdiag.nuts_kwargs):
         for given in (model, model.backend.model):
-            with pytest.raises(ValueError, match="one of bambi's, .* centred predictors"):
+            with pytest.raises(ValueError, match=r"one of bambi's, .* centred predictors"):
                 route(result, given)
 
 
@@ -75,7 +75,7 @@ def test_an_unbuilt_model_stays_usable_and_apart_from_an_open_one():
 
 def test_the_rewritten_backend_converts_in_the_model(line):
     """It is not released yet, so a stand-in has its variables and lacks the same attribute."""
-    model, mean, cov = line
+    model, mean, _ = line
     centre = DATA["x"].mean()
     with pm.Model(coords={"__obs__": DATA.index}) as inner:
         slope, level = pm.Normal("x", 0, 30), pm.Normal("Intercept_centered", 0, 30)

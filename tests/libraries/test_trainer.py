@@ -110,8 +110,8 @@ def test_a_loader_is_read_through_its_own_iter():
     assert_finds(result, y.mean() / 2, len(y) ** -0.5)
 
 
-@pytest.mark.parametrize("count", [1, 2, 5])
-def test_a_trainers_draws_vouch_for_the_rows_only_if_it_saw_them_all(count):
+@pytest.mark.parametrize("count", [2, 5])
+def test_a_trainers_draws_are_never_corrected_to_its_last_batch(count):
     y = np.random.default_rng(0).normal(size=(count, 100 // count))
 
     class Sized:
@@ -123,9 +123,7 @@ def test_a_trainers_draws_vouch_for_the_rows_only_if_it_saw_them_all(count):
 
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 10), observed=pm.Data("seen", y[0]))
-    (trainer := advi.Trainer(random_seed=0)).fit(1500, Sized(), model=model, random_seed=0)
-    result = check(trainer.sample_posterior(model=model, random_seed=0), model)
-    if count == 1:
-        assert_finds(result, y.mean(), 0.1)
-    else:
-        assert not result["diagnostics"]["reliable"].any() and "data=batches" in verdict(result)
+    (trainer := advi.Trainer(random_seed=0)).fit(15, Sized(), model=model, random_seed=0)
+    with pytest.raises(ValueError, match="Trainer itself, or all the rows as `data=`"):
+        check(draws := trainer.sample_posterior(model=model, random_seed=0), model)
+    assert_finds(check(draws, model, data=list(y)), y.mean(), 0.1)

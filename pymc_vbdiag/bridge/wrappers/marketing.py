@@ -4,9 +4,11 @@ import copy
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pymc_vbdiag.arviz_compat import get_groups, make_container
+from pymc_vbdiag.bridge.data import content_of
 from pymc_vbdiag.bridge.wrappers.plain import Presentation, Wrapper
 from pymc_vbdiag.core.description import Library
 
@@ -38,11 +40,11 @@ class MarketingWrapper(Wrapper):
         )
 
     def require_presentable(self) -> None:
-        """Raise if an MMM was built to draw from its priors, without its target."""
-        if self._is_mmm and self._wrapped._target_is_placeholder:
+        """Raise if an MMM has no target, as after it was built or set up for a prediction."""
+        if self._is_mmm and np.ptp(content_of(self.model["target_data"])) == 0:
             raise ValueError(
-                "Expected an MMM that was built with its target, got one that "
-                "sample_prior_predictive built with ones in its place. Call build_model(X, y)."
+                "Expected an MMM that was built with its target, got one with the same value in "
+                "its place throughout, as a prediction leaves it. Call build_model(X, y)."
             )
 
     def hand_back(self, result: Any) -> tuple[Any, str]:
