@@ -222,6 +222,8 @@ def diagnose(problem: Problem, settings: Settings, rng: np.random.Generator) -> 
     }
     doubt = next((reason for reason, holds in overriding.items() if holds), doubt)
     correction = replace(correction, doubt=doubt)
+    if defects.wall is not None:
+        evidence = evidence._replace(obstacle="impossible values may cut a prior short")
     return Diagnosis(
         problem,
         settings,

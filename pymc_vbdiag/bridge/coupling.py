@@ -37,7 +37,7 @@ def coupled_outputs(
 
     reading, coupled = set(rows), set[Any]()
     for node in interpreter.nodes:
-        inputs = _value_inputs(node)
+        inputs = _value_inputs(node, values)
         if not coupled.isdisjoint(inputs):
             coupled.update(node.outputs)
         elif not reading.isdisjoint(inputs):
@@ -50,11 +50,14 @@ def coupled_outputs(
     return [output in coupled for output in interpreter.outputs]
 
 
-def _value_inputs(node: Any) -> list[Any]:
+def _value_inputs(node: Any, values: Mapping[Any, Any]) -> list[Any]:
     """Leave out the inputs that only give a shape, or that are only checked."""
     if op_name(node.op) in ("Shape", "Shape_i"):
         return []
-    if op_name(node.op) == "Second":
+    is_check = op_name(node.op) == "Switch" and any(
+        np.size(values[one]) == 1 and np.isneginf(values[one]) for one in node.inputs[1:]
+    )
+    if is_check or op_name(node.op) == "Second":
         return node.inputs[1:]
     return node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
 

@@ -20,6 +20,8 @@ from pymc_vbdiag.core.arrays import Array
 
 # These are improper, or PyMC leaves out their normalising constant.
 UNNORMALISED = {"FlatRV", "HalfFlatRV", "ICARRV", "CARRV", "_LKJCholeskyCovRV", "LKJCorrRV"}
+# These put some of their mass on single values, which no integral over a density counts.
+WITH_ATOMS = {"CensoredRV", "_HurdleRV", "DiracDeltaRV"}
 
 
 def support_point(model: pm.Model) -> dict[str, Array]:
@@ -57,7 +59,8 @@ def unnormalised_terms(model: pm.Model) -> list[str]:
     for variable in model.basic_RVs:
         others = [one for one in model.basic_RVs if one is not variable]
         parts = [one for one in ancestors([variable], others) if one.owner and one not in others]
-        is_improper = any(op_name(one.owner.op) in UNNORMALISED or is_written(one) for one in parts)
+        lacking = UNNORMALISED | WITH_ATOMS if variable in model.free_RVs else UNNORMALISED
+        is_improper = any(op_name(one.owner.op) in lacking or is_written(one) for one in parts)
         if is_improper or not _keeps_support(variable, model.rvs_to_transforms[variable]):
             names.append(variable.name)
     return names

@@ -111,12 +111,12 @@ def _evidence(integral: Any, unnormalised: Sequence[str]) -> dict[str, Any]:
     """Return the attributes on the evidence, which is the density's integral if that has priors."""
     value, error, obstacle = integral
     if unnormalised:
-        value, obstacle = np.nan, f"{shortlist(unnormalised)} may not integrate to one"
+        obstacle = f"{shortlist(unnormalised)} may not integrate to one"
     return {
-        "log_evidence": value,
+        "log_evidence": np.nan if obstacle else value,
         "mcse_log_evidence": np.nan if obstacle else error,
         "why_no_evidence": obstacle,
-        "log_integral": integral.value,
+        "log_integral": value,
     }
 
 
