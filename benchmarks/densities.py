@@ -19,8 +19,8 @@ from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.diagnosis import diagnose
-from pymc_vbdiag.refine.correction import Correction
+from pymc_vbdiag.engine.correction import Correction
+from pymc_vbdiag.engine.estimate import diagnose
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
 MAX_EVALS = 50_000

@@ -21,11 +21,11 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 
-from pymc_vbdiag.bridge.audit import REWRITTEN
-from pymc_vbdiag.bridge.layout import Layout
-from pymc_vbdiag.bridge.native_density import NativeDensity
-from pymc_vbdiag.bridge.native_graphs import NativeValues
-from pymc_vbdiag.native.statements import Unsupported
+from pymc_vbdiag.bridge.density.audit import REWRITTEN
+from pymc_vbdiag.bridge.density.by_jit import NativeDensity
+from pymc_vbdiag.bridge.density.jit_graphs import NativeValues
+from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.jit.statements import Unsupported
 
 SIZE, POINTS = 12, 8
 DTYPES = ("bool", "int8", "uint8", "int16", "int32", "int64", "float32", "float64", "float64")

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.numerics.sparse.elimination import Elimination
-from pymc_vbdiag.numerics.sparse.root import Root
-from pymc_vbdiag.numerics.sparse.structure import Structure, greedy_colours
+from pymc_vbdiag.laplace.sparse.elimination import Elimination
+from pymc_vbdiag.laplace.sparse.root import Root
+from pymc_vbdiag.laplace.sparse.structure import Structure, greedy_colours
 
 SOLVED_COLUMNS = 32
 SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}

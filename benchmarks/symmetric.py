@@ -22,7 +22,7 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.diagnosis import Diagnosis, diagnose
+from pymc_vbdiag.engine.estimate import Diagnosis, diagnose
 from pymc_vbdiag.result.flags import FAULTS, Tolerances, first_decided
 
 

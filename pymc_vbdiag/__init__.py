@@ -1,10 +1,11 @@
 """Find out what a PyMC variational fit got wrong, and correct it."""
 
 from pymc_vbdiag import methods
-from pymc_vbdiag.bridge.problem import flatten, full_data_model
-from pymc_vbdiag.check import check, fit
-from pymc_vbdiag.derive import derive
-from pymc_vbdiag.next_steps import corrected_approx, nuts_kwargs
+from pymc_vbdiag.api.check import check, fit
+from pymc_vbdiag.api.derive import derive
+from pymc_vbdiag.api.next_steps import corrected_approx, nuts_kwargs
+from pymc_vbdiag.bridge.compiled import flatten, full_data_model
+from pymc_vbdiag.core.version import __version__
 from pymc_vbdiag.plots import (
     plot_acceptance,
     plot_correlation,
@@ -16,7 +17,6 @@ from pymc_vbdiag.plots import (
 from pymc_vbdiag.result.assertions import assert_ok, assert_reliable
 from pymc_vbdiag.result.covariance import covariance
 from pymc_vbdiag.result.summary import summary
-from pymc_vbdiag.version import __version__
 
 __all__ = [
     "__version__",

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.compiling import Compiler
+from pymc_vbdiag.bridge.model.compiling import Compiler
 
 INTERPRETED = {"mode": "FAST_COMPILE"}
 BY_PYTENSOR = Compiler(uses_jit=False, options=INTERPRETED)

@@ -5,7 +5,7 @@ from scipy.special import digamma, expit, polygamma
 
 from benchmarks.generated.linear import occasional_gap, placed
 from benchmarks.generated.posterior import LOG_REACH, Posterior, log_integer, log_uniform
-from pymc_vbdiag.bridge.graph import MAX_SCALE_SIZE
+from pymc_vbdiag.bridge.model.hints import MAX_SCALE_SIZE
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.hints import Hints
 

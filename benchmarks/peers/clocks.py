@@ -7,9 +7,9 @@ from typing import Any
 from numba.core import event
 from pytensor.compile import FunctionMaker
 
-from pymc_vbdiag.bridge.native_density import NativeDensity
-from pymc_vbdiag.bridge.native_graphs import NativeGraphs, NativeValues
-from pymc_vbdiag.native.kernel import Kernel
+from pymc_vbdiag.bridge.density.by_jit import NativeDensity
+from pymc_vbdiag.bridge.density.jit_graphs import NativeGraphs, NativeValues
+from pymc_vbdiag.jit.kernel import Kernel
 
 
 class Clock(event.Listener):

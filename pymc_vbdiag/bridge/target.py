@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_vbdiag.bridge.evaluator import PyTensorEvaluator
-from pymc_vbdiag.bridge.impossible import ImpossiblePoints
-from pymc_vbdiag.bridge.native_density import Kernels, NativeEvaluator
+from pymc_vbdiag.bridge.density.by_jit import Kernels, NativeEvaluator
+from pymc_vbdiag.bridge.density.by_pytensor import PyTensorEvaluator
+from pymc_vbdiag.bridge.density.impossible import ImpossiblePoints
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.evaluator import Evaluations, Evaluator, chunk_edges
 from pymc_vbdiag.core.target import Target

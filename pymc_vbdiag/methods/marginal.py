@@ -14,14 +14,14 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
 from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.laplace.partition import Partition
+from pymc_vbdiag.laplace.projections import Projections
+from pymc_vbdiag.laplace.sparse.structure import Structure
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.methods.inputs import as_indices, as_problem, require_choice
 from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choose_gaussian
 from pymc_vbdiag.methods.vbaimh import stationary_rate
-from pymc_vbdiag.numerics.partition import Partition
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
-from pymc_vbdiag.numerics.projections import Projections
-from pymc_vbdiag.numerics.sparse.structure import Structure
 
 MAX_NODES = 30
 # In a funnel most conditionals have no mode. After this many such directions in a row, stop paying.

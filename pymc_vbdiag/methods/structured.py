@@ -13,11 +13,11 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.laplace.conditional import Conditionals, ConditionalSolver
+from pymc_vbdiag.laplace.quadrature import Quadrature
 from pymc_vbdiag.methods.vbaimh import stationary_rate
-from pymc_vbdiag.numerics.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.numerics.lines import Lines
 from pymc_vbdiag.numerics.profile import Profile
-from pymc_vbdiag.numerics.quadrature import Quadrature
 
 NODES = 16
 

@@ -12,13 +12,13 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import USUAL_BUDGET, Problem, Settings
 from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.laplace.sparse.discovery import find_structure, holds
+from pymc_vbdiag.laplace.sparse.structure import Structure
 from pymc_vbdiag.methods.affine import AffineResult, affine
 from pymc_vbdiag.methods.marginal import MarginalResult, Projector
 from pymc_vbdiag.methods.readings import choose_gaussian
 from pymc_vbdiag.methods.stepwise import StepwiseResult, stepwise
 from pymc_vbdiag.numerics.profile import Profile
-from pymc_vbdiag.numerics.sparse.discovery import find_structure, holds
-from pymc_vbdiag.numerics.sparse.structure import Structure
 
 # Each method's share of a small budget, and its evaluations out of the usual one.
 MARGINAL_ALLOWANCE = (0.28, 4000)

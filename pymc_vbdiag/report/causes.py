@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Description, Provenance
-from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.engine.estimate import Diagnosis
 from pymc_vbdiag.report import shape_causes
 from pymc_vbdiag.report.model_causes import (
     Cause,

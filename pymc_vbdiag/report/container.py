@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.arviz_compat import make_container
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arviz_compat import make_container
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Description, Provenance
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.diagnosis import Diagnosis, Quantity
+from pymc_vbdiag.core.version import __version__
+from pymc_vbdiag.engine.estimate import Diagnosis, Quantity
 from pymc_vbdiag.report import evidence
 from pymc_vbdiag.report.causes import find_causes
 from pymc_vbdiag.report.labelling import as_chain, labelled
@@ -20,7 +21,6 @@ from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
 from pymc_vbdiag.result.refuted import mark_refuted
 from pymc_vbdiag.result.schema import DERIVED, FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
 from pymc_vbdiag.result.tables import tabulate, worst_first
-from pymc_vbdiag.version import __version__
 
 
 @np.errstate(all="ignore")

@@ -10,7 +10,7 @@ from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.description import Description
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import Progress
-from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.engine.estimate import Diagnosis
 from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
 
 MAX_UNCONSTRAINED = 200

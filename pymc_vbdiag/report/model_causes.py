@@ -8,7 +8,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Batching, Description, Library, Origin, Provenance
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.engine.estimate import Diagnosis
 
 NAMED = 3
 # For an estimate that failed, this share of a ruinous rounding error is worth naming.

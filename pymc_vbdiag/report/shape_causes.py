@@ -7,7 +7,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.diagnosis import Diagnosis
+from pymc_vbdiag.engine.estimate import Diagnosis
 from pymc_vbdiag.report.model_causes import Cause, some
 
 # A correlation this strong makes a mean-field fit 13% too narrow; a weaker one explains no flag.

@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Library
 from pymc_vbdiag.core.problem import USUAL_BUDGET
-from pymc_vbdiag.diagnosis import UNCONFIRMED, Diagnosis
+from pymc_vbdiag.engine.estimate import UNCONFIRMED, Diagnosis
 from pymc_vbdiag.report.model_causes import Cause, call_again, some
 from pymc_vbdiag.result.tally import name_variables
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.arviz_compat import get_group, get_groups, make_container
+from pymc_vbdiag.core.arviz_compat import get_group, get_groups, make_container
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.problem import METHODS, Problem, Progress
 from pymc_vbdiag.result.schema import STATISTIC_DIM

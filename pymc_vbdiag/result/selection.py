@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.arviz_compat import get_group
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.names import require_known, shortlist
 from pymc_vbdiag.result.flags import Tolerances
 from pymc_vbdiag.result.schema import STATISTIC_DIM

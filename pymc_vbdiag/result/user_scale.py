@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_vbdiag.arviz_compat import get_group
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.names import element_labels
 from pymc_vbdiag.result.schema import STATISTIC_DIM
 from pymc_vbdiag.result.selection import read_group

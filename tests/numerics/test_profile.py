@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from pymc_vbdiag.numerics.profile import trace_profile, trace_profiles
-from pymc_vbdiag.refine.probes.tails import PROBES
+from pymc_vbdiag.probes.tails import PROBES
 
 DENSITIES = {
     "normal": (stats.norm(), 0.005),

@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag import surrogate
-from pymc_vbdiag.arviz_compat import get_groups
+from pymc_vbdiag.core.arviz_compat import get_groups
+from pymc_vbdiag.engine import subsampled as surrogate
 from tests.checks import INTERPRETED, assert_finds, check, verdict
 from tests.fits import mean_field
 from tests.rows.models import PRIOR_SD, Batches, exact, regression, regression_rows

@@ -16,11 +16,11 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor.math import Dot
 
-from pymc_vbdiag.arviz_compat import get_group
-from pymc_vbdiag.bridge.ops import core_op, innermost_op
 from pymc_vbdiag.bridge.wrappers.plain import Presentation, Wrapper
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.description import Library
+from pymc_vbdiag.jit.lowering.ops import core_op, innermost_op
 
 ROW_DIM, GROUP_DIM, OFFSET = "__obs__", "__factor_dim", "_offset"
 # bambi marks the draws that it has converted with this attribute.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.arviz_compat import get_groups, make_container
-from pymc_vbdiag.bridge.data import content_of
+from pymc_vbdiag.bridge.model.data import content_of
 from pymc_vbdiag.bridge.wrappers.plain import Presentation, Wrapper
+from pymc_vbdiag.core.arviz_compat import get_groups, make_container
 from pymc_vbdiag.core.description import Library
 
 # The groups that do not depend on the posterior's draws, and so outlive them.

@@ -1,0 +1,1 @@
+"""Compile a model's log density and its variables, by our compiler or by PyTensor's."""

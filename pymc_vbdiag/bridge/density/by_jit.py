@@ -1,0 +1,124 @@
+"""A model's log density as machine code of our own, which is ready far sooner than PyTensor's."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+
+from pymc_vbdiag.bridge.density.jit_graphs import NativeGraphs
+from pymc_vbdiag.bridge.model.compiling import gradients_of, on_tensors, without_c_compiler
+from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.evaluator import Evaluations
+from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.jit.kernel import Kernel
+from pymc_vbdiag.jit.lowering.rewriting import simplified
+from pymc_vbdiag.jit.program import Traced
+
+
+class NativeDensity(NativeGraphs["Kernels"]):
+    """The simplified graphs of some `parts` of a log density, and of their weighted gradient."""
+
+    def __init__(self, model: pm.Model, layout: Layout, parts: Sequence[Any]) -> None:
+        with without_c_compiler():
+            parts, inputs = on_tensors(model, layout, parts)
+            parts = rewrite_pregrad(parts)
+            self._weights = [part.type() for part in parts]
+            weighted = [(part * own).sum() for part, own in zip(parts, self._weights, strict=True)]
+            # A variable that no term reads has a gradient of zero.
+            ordered = [
+                inputs.get(name, pt.tensor(shape=own)) for name, own in layout.shapes.items()
+            ]
+            inputs = dict(zip(layout.shapes, ordered, strict=True))
+            outputs = simplified([*parts, *gradients_of(weighted, ordered)])
+        self._parts, self._gradients = outputs[: len(parts)], outputs[len(parts) :]
+        super().__init__(layout, inputs, outputs)
+
+    def _compile(self) -> "Kernels":
+        return self.given({})
+
+    def given(self, data: Mapping[Any, Array]) -> "Kernels":
+        """Return the code for other `data` in some containers, which are left as they are."""
+        return Kernels(partial(self._record, data))
+
+    def _record(
+        self, data: Mapping[Any, Array], is_weighted: bool
+    ) -> tuple[list[Traced], Traced, Traced, Traced]:
+        """Return a program's inputs, and its total, gradient and terms."""
+        point, lowering = self._begin(data)
+        program = point.program
+        parts = list(map(program.trace, lowering(self._parts, later=self._gradients)))
+        edges = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        weights = program.empty([edges[-1]])
+        for variable, part, start in zip(self._weights, parts, edges, strict=False):
+            if is_weighted:
+                lowering.known[variable] = weights[start : start + part.size].reshape(part.shape)
+            else:
+                lowering.known[variable] = program.trace(1.0).broadcast_to(part.shape)
+        gradient = program.flattened(lowering(self._gradients))
+        total, terms = (
+            program.flattened([part.sum() for part in parts]).sum(),
+            program.flattened(parts),
+        )
+        if lowering.checks:
+            fails = program.flattened(lowering.checks).apply("eq", 0.0).sum()
+            total, terms = (fails.apply("where", -np.inf, one) for one in (total, terms))
+        return [point, weights] if is_weighted else [point], total, gradient, terms
+
+
+class Kernels:
+    """One log density's functions, of which all but the first are compiled when first needed.
+
+    Attributes
+    ----------
+    density : Kernel
+        From a point to the log density and its gradient.
+    """
+
+    def __init__(self, record: Callable[[bool], tuple]) -> None:
+        self._record = record
+        self._point, total, gradient, self._terms = record(False)
+        self.density, self.term_count = Kernel.of(self._point, [total, gradient]), self._terms.size
+
+    def levels(self, points: Array) -> Array:
+        """Return the log densities by each kernel that has been compiled, a row for each."""
+        levels = [self.density(points)[0]]
+        if "terms" in vars(self):
+            levels.append(self.terms(points)[0].sum(axis=1))
+        if "weighted" in vars(self):
+            ones = np.ones((len(points), self.term_count))
+            levels.append(self.weighted(points, ones)[0].sum(axis=1))
+        return np.array(levels)
+
+    @cached_property
+    def terms(self) -> Kernel:
+        """From a point to the terms."""
+        return Kernel.of(self._point, [self._terms])
+
+    @cached_property
+    def weighted(self) -> Kernel:
+        """From a point and a weight for each term to the terms and the weighted sum's gradient."""
+        inputs, _, gradient, terms = self._record(True)
+        return Kernel.of(inputs, [terms, gradient])
+
+
+class NativeEvaluator:
+    """Evaluates points by a density's kernel, on some `threads` or wherever it is sent."""
+
+    # Its threads do what a forked process would.
+    can_fork, is_plain, is_native = False, True, True
+
+    def __init__(self, kernel: Kernel, threads: Threads | None = None) -> None:
+        self.kernel, self.chunk_size, self._threads = kernel, kernel.chunk_size, threads
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.kernel,)
+
+    def __call__(self, points: Array, edges: Array) -> Evaluations:
+        """Evaluate points in the chunks between consecutive `edges`."""
+        values, gradients = self.kernel(points, chunks=edges, threads=self._threads)
+        return Evaluations(values, gradients)

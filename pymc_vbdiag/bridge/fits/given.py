@@ -1,0 +1,184 @@
+"""Tell what kind of fit the user gave, find its model, and read it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_vbdiag.bridge.fits import trainer
+from pymc_vbdiag.bridge.fits.approximations import NotFinite, find_approximation, read_fit
+from pymc_vbdiag.bridge.fits.draws import find_draws, read_draws, read_snapshot
+from pymc_vbdiag.bridge.fits.groups import new_groups
+from pymc_vbdiag.bridge.fits.pairing import Snapshot
+from pymc_vbdiag.bridge.model.data import can_stream, largest_length
+from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.bridge.wrappers.choice import given_or_open, is_model, wrap
+from pymc_vbdiag.bridge.wrappers.plain import Wrapper
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.arviz_compat import get_group
+from pymc_vbdiag.core.description import FitKind, Library
+from pymc_vbdiag.core.fit import Fit
+
+# Stands in for the fit where there is none to judge.
+NO_FIT = object()
+# The results of pymc-extras' functions have one of these groups.
+FIT_GROUPS = ("fit", "pathfinder")
+# PyMC's own draws have both of these groups, and a Trainer's only the first.
+MARKS = ("observed_data", "sample_stats")
+
+
+@dataclass(frozen=True)
+class GivenFit:
+    """A fit on the flat vector, with what it tells of its own making.
+
+    Attributes
+    ----------
+    fit : Fit or None
+        None if there is none, or if the value variables that are `lost` hold NaN.
+    model : pymc.Model, optional
+        The one that it was fitted to.
+    is_finished : bool
+        False for an inference object that an error may have stopped.
+    beta : float, optional
+        The weight that its objective gave the prior and the entropy.
+    snapshot : Snapshot, optional
+        The data that it has stored.
+    unfitted : array
+        The coordinates of groups that it has not seen.
+    was_streamed : bool
+        Whether it is known to have seen its rows in batches that the model no longer holds.
+    may_have_streamed : bool
+        Whether only its width can tell.
+    hides_stream : bool
+        Whether not even that can, as with a Trainer's draws, which its steps make too wide.
+    containers, scaled
+        Any containers that it made for batches, and the terms that it scaled up itself.
+    """
+
+    kind: FitKind
+    fit: Fit | None = None
+    lost: list[str] = field(default_factory=list)
+    model: pm.Model | None = None
+    steps: int = 0
+    is_finished: bool = True
+    beta: float | None = None
+    snapshot: Snapshot | None = None
+    unfitted: Array = field(default_factory=no_indices)
+    was_streamed: bool = False
+    may_have_streamed: bool = False
+    hides_stream: bool = False
+    containers: dict[str, Any] = field(default_factory=dict)
+    scaled: list[str] = field(default_factory=list)
+
+
+def choose_model(approx: Any, model: Any) -> Wrapper:
+    """Return the model to check a fit on, or raise if either is not what it should be."""
+    if approx is NO_FIT:
+        if (model := given_or_open(model)) is None:
+            raise TypeError(
+                "Expected a model, got none. Call fit(model), or fit() inside the model."
+            )
+        return wrap(model, "To judge a fit, call check." if _is_fit(model) else "")
+    if not _is_fit(approx):
+        raise _not_a_fit(approx, model)
+    if model is None and (approximation := find_approximation(approx)) is not None:
+        return wrap(approximation.model)
+    if trainer.is_trainer(approx):
+        return _choose_for_trainer(approx, model)
+    if (model := given_or_open(model)) is None:
+        raise TypeError("Expected a model beside the draws, got none. Call check(idata, model).")
+    return wrap(model, "Leave it out to use the fit's own.")
+
+
+def _choose_for_trainer(fitted: Any, model: Any) -> Wrapper:
+    # With `observeds`, it fits a copy in which those variables are observed.
+    if model is None or trainer.own_containers(fitted):
+        model = trainer.streamed_model(fitted) or given_or_open(model)
+    if model is None:
+        raise TypeError(
+            "Expected a model beside the Trainer, got none. Call check(trainer, model)."
+        )
+    plain = wrap(model)
+    plain.library = Library(
+        fit="trainer.fit({}, data=batches, model=model)"
+        if trainer.streamed_model(fitted)
+        else "trainer.fit({}, model=model)",
+        slower="Trainer(optimizer=clipped_adam(1e-3))",
+        full_rank="Trainer(guide=AutoMultivariateNormal)",
+    )
+    return plain
+
+
+def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) -> GivenFit:
+    """Read any kind of fit; `full` is the wrapper's model on its full data."""
+    if approx is NO_FIT:
+        return GivenFit("none")
+    if trainer.is_trainer(approx):
+        return _read_trainer(approx, full, layout)
+    if (approximation := find_approximation(approx)) is None:
+        return _read_container(approx, wrapper, full, layout)
+    try:
+        fit = read_fit(approximation, layout)
+    except NotFinite as error:
+        return GivenFit("optimised", lost=error.names, is_finished=False)
+    # PyMC passes the losses on to the approximation when a fit ends without an error.
+    steps, passed_on = (len(getattr(one, "hist", ())) for one in (approx, approximation))
+    beta = getattr(getattr(getattr(approx, "objective", None), "op", None), "beta", None)
+    return GivenFit(
+        "optimised",
+        fit,
+        model=approximation.model,
+        unfitted=np.flatnonzero(
+            new_groups(approximation.model.coords, full, layout, in_place=True)
+        ),
+        steps=steps,
+        is_finished=approx is approximation or (steps == passed_on and steps > 0),
+        beta=None if beta is None else float(np.asarray(getattr(beta, "eval", lambda: beta)())),
+    )
+
+
+def _read_container(container: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) -> GivenFit:
+    draws = wrapper.to_model(find_draws(container))
+    fit, is_new = read_draws(container, draws, full, layout)
+    given = GivenFit("draws", fit, snapshot=read_snapshot(container), unfitted=is_new.nonzero()[0])
+    diagnostics = get_group(container, "diagnostics")
+    if diagnostics is not None and "pymc_vbdiag_version" in diagnostics.attrs:
+        held = largest_length(full.data_vars)
+        return replace(given, kind="result", was_streamed=held < diagnostics.attrs.get("rows", 0))
+    groups = {name for name in (*FIT_GROUPS, *MARKS) if get_group(container, name) is not None}
+    # These never stream, and can be too narrow for reasons of their own.
+    is_known = fit.is_normal or not wrapper.may_stream or not groups.isdisjoint(FIT_GROUPS)
+    if is_known or np.size(draws.get("draw", ())) == 1:
+        return given
+    is_from_trainer = isinstance(container, xr.DataTree) and groups == {"observed_data"}
+    return replace(given, may_have_streamed=True, hides_stream=is_from_trainer and can_stream(full))
+
+
+def _read_trainer(fitted: Any, full: pm.Model, layout: Layout) -> GivenFit:
+    given = GivenFit(
+        "optimised",
+        steps=fitted.step,
+        was_streamed=trainer.streamed_model(fitted) is not None,
+        containers=trainer.own_containers(fitted),
+        scaled=trainer.scaled_terms(fitted),
+    )
+    try:
+        return replace(given, fit=trainer.read_guide(fitted, full, layout))
+    except NotFinite as error:
+        return replace(given, lost=error.names)
+
+
+def _is_fit(candidate: Any) -> bool:
+    is_pymc = find_approximation(candidate) is not None
+    return is_pymc or trainer.is_trainer(candidate) or find_draws(candidate) is not None
+
+
+def _not_a_fit(approx: Any, model: Any) -> TypeError:
+    advice = "Fit the model first, approx = pm.fit(), or pass an ArviZ object with a posterior."
+    if is_model(approx):
+        advice += " pymc_vbdiag.fit(model) needs no fit."
+    if is_model(approx) and _is_fit(model):
+        advice = "The arguments are swapped: call check(approx, model)."
+    return TypeError(f"Expected the result of pm.fit, got {type(approx).__name__}. {advice}")

@@ -1,0 +1,1 @@
+"""Rewrite a model's likelihood for any of its rows."""

@@ -1,0 +1,1 @@
+"""Hold a fit against an estimate, after that has been made."""

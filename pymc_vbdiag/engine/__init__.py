@@ -1,0 +1,1 @@
+"""Estimate a posterior from its density and a start. Nothing here sees a fit."""

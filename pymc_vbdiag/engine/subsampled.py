@@ -1,0 +1,261 @@
+"""Diagnose a posterior of many rows on a weighted subsample, and let the full data vouch for it.
+
+Rows are drawn by their leverage, and their weights are calibrated to the full data's gradients:
+first at the centre, until that has settled, and then at draws around it. The whole check runs on
+that surrogate. A last pass compares it with the exact density at the draws that it led to.
+"""
+
+import logging
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.deadline import Deadline, OutOfTime
+from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.problem import USUAL_BUDGET, Problem, Progress, Settings, affordable_evals
+from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.engine.estimate import (
+    INTERRUPTED,
+    UNCONFIRMED,
+    Diagnosis,
+    Passes,
+    diagnose,
+    find_centre,
+)
+from pymc_vbdiag.judge.judgement import OUT_OF_BUDGET
+from pymc_vbdiag.methods.affine import AffineResult
+from pymc_vbdiag.rows.calibration import calibrate
+from pymc_vbdiag.rows.discrepancy import Discrepancy, measure, most_extreme
+from pymc_vbdiag.rows.subsample import Sampling, Subsample
+from pymc_vbdiag.rows.tall import MAX_CALIBRATED_DIM, Exact, TallData, max_size
+
+# The centre has settled once a pass moves it by less than this many sds, on average.
+SETTLED_GAP = 10.0
+MAX_CENTRING_PASSES = 6
+# A dense Hessian shows in one point more than there are parameters, and a sparse one in a few.
+FEWEST_POINTS, SPARSE_POINTS = 8, 24
+FEWEST_DRAWS, MAX_DRAWS, EXTREME_DRAWS = 24, 1000, 8
+# In sds: the error that a surrogate should add, the most that it may, and its largest bias.
+AIMED_NOISE, MAX_NOISE, MAX_BIAS = 0.01, 0.02, 0.03
+# Up to this sd of the gaps, more draws cost less than a better surrogate.
+TOLERABLE_SPREAD = 0.16
+GROWTH = 4
+MAX_SUBSAMPLES = 4
+# In memory, a larger share of the rows saves too little.
+MAX_SHARE_IN_MEMORY = 0.25
+# Of a cap on the evaluations, one step on the surrogate may take this share of what is left.
+BUDGET_SHARE = 0.5
+
+logger = logging.getLogger(__name__)
+
+
+def diagnose_tall(
+    problem: Problem,
+    data: TallData,
+    settings: Settings,
+    paid: int,
+    max_evals: int | None,
+    deadline: Deadline | None,
+    rng: np.random.Generator,
+) -> tuple[Diagnosis | None, int]:
+    """Return a diagnosis and the evaluations of the full data, counting on from those `paid`.
+
+    For rows in memory there is none if no subsample could stand for them.
+    """
+    search = _Search(problem, data, settings, (max_evals or math.inf) - paid, deadline, rng)
+    settings.observer.counts(lambda: paid + search.spent)
+    with np.errstate(all="ignore"):
+        try:
+            found = search.run()
+            if found is None and data.stream is not None:
+                found = search.in_doubt(UNCONFIRMED)
+        except KeyboardInterrupt:
+            found = replace(search.in_doubt(INTERRUPTED), interrupted=True)
+        except OutOfTime:
+            found = replace(search.in_doubt(OUT_OF_BUDGET), is_short_of_time=True)
+        except BudgetExhausted:
+            found = search.in_doubt(OUT_OF_BUDGET)
+    evals = paid + math.ceil(round(search.spent, 6))
+    if found is not None and data.stream is not None:
+        found = replace(found, passes=Passes(data.stream.passes, data.rows))
+    return found and replace(found, evals=evals), evals
+
+
+class _Search:
+    """A surrogate that improves with each pass."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        data: TallData,
+        settings: Settings,
+        budget: float,
+        deadline: Deadline | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._problem = replace(problem, failures=data.failures)
+        self._data, self._settings, self._rng = data, settings, rng
+        self._budget, self._deadline, self._pass_seconds = budget, deadline, 0.0
+        self._affine: AffineResult | None = None
+        self._latest: Diagnosis | None = None
+        self._subsample, self._drawn = data.first, data.first.weights
+        self._target, self._paid = data.surrogate(data.first), 0.0
+
+    @property
+    def spent(self) -> float:
+        """The evaluations so far; one of a subsample counts by its share of the rows."""
+        return self._paid + self._target.evals * self._share
+
+    @property
+    def _share(self) -> float:
+        return len(self._drawn) / self._data.rows
+
+    def run(self) -> Diagnosis | None:
+        """Try ever larger subsamples until one is confirmed."""
+        data, size = self._data, len(self._drawn)
+        largest = max_size(data.row_size)
+        if data.stream is None:
+            largest = min(largest, int(MAX_SHARE_IN_MEMORY * data.rows))
+        if self._subsample.is_whole:
+            # A second pass shows that the first was all there is.
+            self._read(self._problem.fit.mean[None])
+            return self._diagnose(1.0)
+        for attempt in range(MAX_SUBSAMPLES):
+            self._centre(size)
+            if self._subsample.is_whole:
+                return self._diagnose(1.0)
+            is_last = attempt == MAX_SUBSAMPLES - 1 or (size == largest and attempt > 0)
+            if (found := self._confirmed(is_last)) is not None or is_last:
+                return found
+            size = min(GROWTH * size, largest)
+        return None
+
+    def in_doubt(self, doubt: str) -> Diagnosis:
+        """Return the latest diagnosis, or a rough one, with nothing in it reliable."""
+        found = self._latest or self._diagnose(BUDGET_SHARE if doubt != INTERRUPTED else 0.0)
+        return found.doubted(doubt, self._rng)
+
+    def _centre(self, size: int) -> None:
+        """Draw a new subsample, and calibrate it until it has the posterior's centre and shape."""
+        gaussian = self._locate()
+        sampling = Sampling.by_leverage(size, gaussian, self._data.rows, self._rng)
+        exact = self._read(gaussian.mean[None], sampling)
+        assert exact.subsample is not None
+        self._use(exact.subsample, exact.subsample.weights)
+        if self._subsample.is_whole:
+            return
+        self._calibrate(gaussian.mean[None], exact, gaussian)
+        for _ in range(MAX_CENTRING_PASSES):
+            before, gaussian = gaussian, self._locate()
+            if np.sqrt(np.mean(gaussian.whiten(before.mean) ** 2)) < SETTLED_GAP:
+                break
+            self._calibrate(gaussian.mean[None], self._read(gaussian.mean[None]), gaussian)
+        count = SPARSE_POINTS
+        if gaussian.dim <= MAX_CALIBRATED_DIM:
+            count = max(gaussian.dim + 1, FEWEST_POINTS)
+        points = gaussian.draw(count, self._rng)
+        self._calibrate(points, self._read(points), gaussian)
+
+    def _confirmed(self, is_last: bool) -> Diagnosis | None:
+        """Diagnose the surrogate and test it; if that fails, calibrate on the test and retry."""
+        for is_retry in (False, True):
+            gaussian, found = self._locate(), self._diagnose(BUDGET_SHARE)
+            sample, moments = found.correction.sample, found.correction.moments
+            pool = sample.points[sample.resample(MAX_DRAWS + FEWEST_DRAWS, self._rng)]
+            extremes, draws = most_extreme(pool, EXTREME_DRAWS), pool[:FEWEST_DRAWS]
+            exact = self._read(points := np.vstack([moments.mean, extremes, draws]))
+            levels = np.array([exact.values, self._target(points)[0]])[:, 1:]
+            gap = self._measure(levels, len(extremes), draws)
+            widest = MAX_NOISE * MAX_DRAWS**0.5 if is_last and is_retry else TOLERABLE_SPREAD
+            if gap.noise > AIMED_NOISE and gap.spread <= widest and gap.bias <= MAX_BIAS:
+                count = min(math.ceil((gap.spread / AIMED_NOISE) ** 2), MAX_DRAWS)
+                more = pool[FEWEST_DRAWS:][:count]
+                levels = np.hstack([levels, [self._read(more).values, self._target(more)[0]]])
+                gap = self._measure(levels, len(extremes), np.vstack([draws, more]))
+            if gap.spread <= 2 * widest and gap.noise <= MAX_NOISE and gap.bias <= MAX_BIAS:
+                return found.vouched(gap.error, gap.offset, exact.values[0])
+            if not is_retry:
+                self._calibrate(points, exact, gaussian)
+        return None
+
+    def _measure(self, levels: Array, extremes: int, draws: Array) -> Discrepancy:
+        values = (self._problem.values_of(name, draws) for name in self._problem.variables)
+        found = measure(levels[:, extremes:], levels[:, :extremes], [draws, *values])
+        logger.debug("A surrogate of %d rows, at %d draws: %s", len(self._drawn), len(draws), found)
+        return found
+
+    def _locate(self) -> Gaussian:
+        """Run the affine method on the surrogate, from where it last ended if that was anywhere."""
+        self._settings.observer.begins("affine")
+        problem = replace(self._problem, target=self._target)
+        if (last := self._affine) is not None and not last.diverged:
+            problem = replace(problem, fit=Fit.from_gaussian(last.gaussian), has_fit=True)
+        self._target.deadline = self._own_deadline()
+        with self._target.limit(self._allowance(BUDGET_SHARE)):
+            self._affine = find_centre(problem, self._settings, self._rng)[1].affine
+        return self._affine.gaussian
+
+    def _diagnose(self, share: float) -> Diagnosis:
+        problem, target = replace(self._problem, target=self._target), self._target
+        if (last := self._affine) is not None and not last.diverged:
+            problem = replace(problem, progress=Progress(last.gaussian, last.converged))
+        target.deadline = self._own_deadline()
+        with target.limit(self._allowance(share)):
+            settings = replace(self._settings, usual_budget=target.evals + USUAL_BUDGET)
+            self._latest = diagnose(problem, settings, self._rng)
+        if self._latest.interrupted:
+            raise KeyboardInterrupt
+        return self._latest
+
+    def _own_deadline(self) -> Deadline | None:
+        """Return that for work on the subsample, which leaves the time for a last pass."""
+        return self._deadline and self._deadline.less(2 * self._pass_seconds)
+
+    def _allowance(self, share: float) -> float:
+        """Return the evaluations of the surrogate that a share of what is left pays for."""
+        rows, left = len(self._drawn), max(self._budget - self.spent, 0)
+        if self._budget < math.inf:
+            return math.floor(share * left / self._share)
+        return affordable_evals(rows, rows * self._data.row_size) if share else 0
+
+    def _read(self, points: Array, sampling: Sampling | None = None) -> Exact:
+        scored = () if sampling is None or sampling.points is None else sampling.points
+        count = len(points) + len(scored)
+        if self.spent + count * (1 + self._share) > self._budget:
+            raise BudgetExhausted
+        if self._deadline is not None:
+            self._deadline.require(0, 0)
+        self._settings.observer.begins("full data")
+        self._paid, started = self._paid + count, time.monotonic()
+        exact = self._data.read(points, sampling)
+        self._pass_seconds = time.monotonic() - started
+        return exact
+
+    def _calibrate(self, points: Array, exact: Exact, gaussian: Gaussian) -> None:
+        self._settings.observer.begins("calibrating")
+        values, gradients = self._target(points)
+        if not (usable := np.isfinite(exact.values + values)).any():
+            return
+        gaps, (columns, weights) = (exact.gradients - gradients)[usable], self._subsample
+        rows = self._data.per_row(columns)
+        rows.deadline = self._own_deadline()
+        try:
+            with rows.limit(self._allowance(1.0)):
+                weights = calibrate(
+                    rows, weights, self._drawn, points[usable], gaps, gaussian, self._rng
+                )
+        finally:
+            self._paid += rows.evals * self._share
+        logger.debug(
+            "Calibrated %d rows at %d points, in %d evaluations, for a gap of %.3g sds.",
+            *(len(weights), len(gaps), rows.evals, np.sqrt(np.mean(gaussian.pull(gaps) ** 2))),
+        )
+        self._use(Subsample(columns, weights), self._drawn)
+
+    def _use(self, subsample: Subsample, drawn: Array) -> None:
+        self._paid, self._target = self.spent, self._data.surrogate(subsample)
+        self._subsample, self._drawn = subsample, drawn

@@ -1,0 +1,209 @@
+"""How precisely a sample settles each element of a quantity, by that element's own draws.
+
+A parameter that is merely noisy or unidentified does not count against a quantity. One that a probe
+disputes does, as far as the quantity moves with it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.judge.jumps import unseen_variance
+from pymc_vbdiag.probes.symmetries import Symmetry
+from pymc_vbdiag.sample.pareto import MAX_PARETO_K, pareto_k
+from pymc_vbdiag.sample.weighted import Moments, Sample
+
+# In terms of `Moments.noise`. Below this, a factor 1.2 in a standard deviation is four errors away.
+MAX_NOISE = 0.045
+MAX_RHAT = 1.01
+# The error, in sds, of what is known to be in doubt but not by how much.
+GROSS_ERROR = 0.15
+# A variance's tail is fitted if one draw owns the first share of it. From the second on, and with
+# enough draws, a tail that is too heavy is not expected to come to an end.
+DOMINANT_SHARE, CONCLUSIVE_SHARE = 0.02, 0.15
+CONCLUSIVE_DRAWS = 1000
+HEAVY_KURTOSIS = 8.0
+LONG_KURTOSIS = 80.0
+# The most disputed parameters are regressed on. The next one's error counts in full for the rest.
+REGRESSED = 8
+MIN_SLOPE = 0.1
+NEGLIGIBLE_BIAS = 0.008
+# A constant must stay so when some draws are moved this many times as far from their mean.
+INFLATIONS = (3.0, 10.0, 30.0)
+TESTED_DRAWS = 32
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The moments of some elements, and what else is known of each.
+
+    Attributes
+    ----------
+    moments : Moments
+        With errors that include `bias`.
+    bias : array of shape (2, element)
+        The errors of the mean and the sd, in sds, that the draws' own scatter does not show.
+    rhat : array
+        NaN without chains.
+    is_identified : boolean array
+        Whether it ignores the symmetries that keep chains from mixing.
+    is_heavy : boolean array
+        Whether a few extreme draws own its variance, so that its errors cannot be measured.
+    has_long_tails : boolean array
+        Whether it would take tens of thousands of draws, which are not worth a large budget.
+    is_hopeless : boolean array
+        Whether it is clear that more draws will not settle it.
+    """
+
+    moments: Moments
+    bias: Array
+    rhat: Array
+    is_identified: Array
+    is_heavy: Array
+    has_long_tails: Array
+    is_hopeless: Array
+
+    @property
+    def noise(self) -> Array:
+        """That of the moments, or more for what else stands in the way; it falls as they do."""
+        by_rhat = MAX_NOISE * np.sqrt(np.maximum(self.rhat - 1, 0) / (MAX_RHAT - 1))
+        return np.fmax(
+            np.maximum(self.moments.noise, np.where(self.is_heavy, MAX_NOISE, 0)), by_rhat
+        )
+
+    @property
+    def is_precise(self) -> Array:
+        """Whether its mean and sd can be trusted, if the sample as a whole can."""
+        return self.noise < MAX_NOISE
+
+    def disputed(self, bias: Array, *, is_lasting: bool = False) -> "Assessment":
+        """Add errors in sds; more draws will not reduce those that are lasting."""
+        bias = np.where(self.moments.sd == 0, 0.0, bias * np.ones((2, 1)))
+        is_lost = is_lasting & ~(np.maximum(bias[0] / 2, bias[1]) < MAX_NOISE)
+        return replace(
+            self,
+            moments=self.moments.widened(bias),
+            bias=np.hypot(self.bias, bias),
+            is_hopeless=self.is_hopeless | is_lost,
+        )
+
+    def unidentified(self, moved: Array) -> "Assessment":
+        """Mark the elements that a symmetry moves."""
+        found = self.disputed(np.where(moved, GROSS_ERROR, 0.0), is_lasting=True)
+        return replace(found, is_identified=self.is_identified & ~moved)
+
+    def take(self, elements: Array) -> "Assessment":
+        """Return some of the elements."""
+        _, *others = vars(self).values()
+        moments = Moments(*(field[elements] for field in self.moments))
+        return Assessment(moments, *(field[..., elements] for field in others))
+
+
+def assess(sample: Sample, values: Array) -> Assessment:
+    """Judge each column of `values` by its scatter, its tail and any chains' agreement."""
+    moments, size = sample.moments(values), values.shape[1]
+    rhat, (largest, khat) = np.full(size, np.nan), np.zeros((2, size))
+    if sample.chains and size:
+        rhat = np.where(moments.sd > 0, sample.rhat(values), np.nan)
+    for i in np.flatnonzero(moments.kurtosis > HEAVY_KURTOSIS):
+        shares = sample.weights * ((values[:, i] - moments.mean[i]) / moments.sd[i]) ** 2
+        if (share := np.nanmax(shares)) > DOMINANT_SHARE:
+            largest[i], khat[i] = share, pareto_k(np.log(shares))
+    is_heavy = khat > MAX_PARETO_K
+    # The error of k falls slowly with the draws.
+    is_sure = (khat > MAX_PARETO_K + 15 / np.sqrt(len(sample))) & (len(sample) >= CONCLUSIVE_DRAWS)
+    is_hopeless = ~np.isfinite(moments.sd) | (is_sure & (largest > CONCLUSIVE_SHARE))
+    return Assessment(
+        moments,
+        np.zeros((2, size)),
+        rhat,
+        np.ones(size, bool),
+        is_heavy,
+        moments.kurtosis > LONG_KURTOSIS,
+        is_hopeless,
+    )
+
+
+def inherited(
+    sample: Sample, values: Array, sources: Array, bias: Array, least: float = MIN_SLOPE
+) -> Array:
+    """Pass on the `bias` of some parameters, by the correlations of the values and their squares.
+
+    No correlation counts as less than `least`.
+    """
+    sources = sources[np.argsort(-bias[:, sources].max(axis=0))]
+    rest = bias[:, sources[REGRESSED:]].max(axis=1, keepdims=True, initial=0.0)
+    variances = np.tile(np.where(least > 0, rest**2, 0.0), values.shape[1])
+    disputed = sources[:REGRESSED][bias[:, sources[:REGRESSED]].max(axis=0) > NEGLIGIBLE_BIAS]
+    if not len(disputed):
+        return np.sqrt(variances)
+
+    def powers(x: Array) -> Array:
+        first = sample.standardised(x)[0]
+        return np.array([first, sample.standardised(first * first)[0]])
+
+    causes = powers(sample.points[:, disputed]).mT * sample.weights
+    slopes = sample.by_columns(lambda columns: causes @ powers(values[:, columns]), values)
+    passed = bias[:, disputed, None] * np.fmax(np.abs(slopes), least)
+    return np.sqrt(variances + (passed**2).sum(axis=1))
+
+
+def moved_elements(
+    sample: Sample, found: Assessment, symmetries: list[Symmetry], expand: Callable[[Array], Array]
+) -> Array:
+    """Return which elements of a function change under any of some symmetries."""
+    moved, points = np.zeros(len(found.rhat), dtype=bool), sample.points[:4]
+    for symmetry in symmetries:
+        gaps = np.abs(expand(symmetry.apply(points)) - expand(points))
+        moved |= ~(gaps <= 1e-3 * found.moments.sd).all(axis=0)
+    return moved & (found.moments.sd != 0)
+
+
+def with_rare_events(
+    sample: Sample, found: Assessment, expand: Callable[[Array], Array]
+) -> Assessment:
+    """Give an error to each element that is constant in the sample, but not beyond it.
+
+    By the rule of three, an event that n draws never saw may have a chance of 3 / n.
+    """
+    moments = found.moments
+    if not (is_constant := moments.sd == 0).any():
+        return found
+    points = sample.points[np.linspace(0, len(sample) - 1, TESTED_DRAWS).astype(int)]
+    points = np.vstack([points, sample.span])
+    middle, change = np.median(points, axis=0), np.zeros(len(is_constant))
+    for factor in INFLATIONS:
+        gaps = np.nan_to_num(np.abs(expand(middle + factor * (points - middle)) - moments.mean))
+        change = np.where(
+            change > 0,
+            change,
+            gaps.max(axis=0, initial=0.0, where=gaps > 1e-5 * np.abs(moments.mean)),
+        )
+    change[~is_constant] = 0.0
+    chance = 3 * (sample.weights @ sample.weights)
+    errors = moments.errors + np.outer([chance, np.sqrt(chance)], change)
+    return replace(
+        found,
+        moments=moments.replaced(moments.values, errors),
+        is_hopeless=found.is_hopeless | (change > 0),
+    )
+
+
+def with_jumps(
+    sample: Sample,
+    sources: Array,
+    values: Array,
+    found: Assessment,
+    expand: Callable[[Array], Array],
+) -> Assessment:
+    """Add to each sd's error what a jump that no draw has seen would add to it."""
+    moments = found.moments
+    growth = np.sqrt(1 + unseen_variance(sample, sources, values, moments, expand) / moments.sd**2)
+    errors = np.where(moments.sd > 0, np.outer([0, 1], growth - 1), 0.0)
+    return replace(
+        found,
+        moments=moments.widened(errors),
+        is_hopeless=found.is_hopeless | (errors[1] > MAX_NOISE),
+    )

@@ -1,0 +1,1 @@
+"""Conditional Gaussians, their quadrature and their sparse factors."""

@@ -1,0 +1,198 @@
+"""Build a hierarchy: find its hyperparameters' centre, and trace their marginal along each axis."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.gaussian import correlation
+from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.laplace.collapsed import CollapsedSolver
+from pymc_vbdiag.laplace.conditional import ConditionalSolver
+from pymc_vbdiag.laplace.sparse.elimination import TooDense
+from pymc_vbdiag.maps.choice import SKEWED_MISFIT, choose_hyperparameters, measure, mend_skew
+from pymc_vbdiag.maps.hierarchy import Hierarchy
+from pymc_vbdiag.maps.marginal import Marginal
+from pymc_vbdiag.maps.mode import LOOSE_CORRELATION, LOOSE_SCALE, choose_axes, find_mode
+from pymc_vbdiag.maps.ridge import Ridge
+from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.numerics.profile import Profile, trace_profile
+from pymc_vbdiag.probes.tails import PROBES
+
+MAX_EVALS = 25_000
+# Hyperparameters more correlated than this are traced along their whitened axes.
+STRONG_CORRELATION = 0.5
+USELESS_MISFIT = 2.0
+MAX_SWEEPS = 3
+MAX_RIDGE_SCALES = 3
+# The cost of seeking the mode grows as the square of the number of hyperparameters.
+MAX_SEARCHED_MODE = 10
+# In a funnel, another parameter's sd changes by this factor over the bulk of a hyperparameter.
+BULK_DROP = 4.5
+FUNNEL_GROWTH = 2.0
+
+
+def build_hierarchy(
+    problem: Problem,
+    survey: Survey,
+    rng: np.random.Generator,
+    required: Array | None = None,
+    remote: dict[int, Array] | None = None,
+    near: Array | None = None,
+) -> Hierarchy | None:
+    """Choose and trace the hyperparameters; None if the rest has no useful mode given them.
+
+    Parameters
+    ----------
+    required : array, optional
+        Parameters to include, or a matrix of directions to use in place of any parameter.
+    remote : dict, optional
+        For some parameters, or rows of that matrix, values at which a probe found mass. They are
+        in standard deviations of the affine Gaussian.
+    near : array, optional
+        A point from which to seek the hyperparameters' mode, in place of that Gaussian's mean.
+    """
+    target, required = problem.target, no_indices() if required is None else required
+    if survey.has_hessians:
+        with (
+            suppress(BudgetExhausted, TooDense),
+            target.limit(min(target.remaining / 2, MAX_EVALS)),
+        ):
+            return _build(problem, survey, required, remote or {}, near, rng)
+    return None
+
+
+def _build(
+    problem: Problem,
+    survey: Survey,
+    required: Array,
+    remote: dict[int, Array],
+    near: Array | None,
+    rng: np.random.Generator,
+) -> Hierarchy | None:
+    choice = choose_hyperparameters(problem, survey, required, rng)
+    partition = choice.solver.partition
+    # Without a funnel to straighten or many groups to integrate, poor conditionals are no use.
+    has_use = len(problem.hints.governing) or partition.structure.cost < partition.dim / 3
+    if not (np.isfinite(choice.misfit) and (choice.misfit < USELESS_MISFIT or has_use)):
+        return None
+    are_params = partition.hyper.ndim == 1
+    keys = partition.hyper if are_params else np.arange(len(partition.hyper))
+    # A scale's logarithm moves by at most one in a step.
+    longest = np.where(
+        are_params & np.isin(keys, problem.hints.scales), 1 / partition.scale, np.inf
+    )
+    through, axes = (
+        np.zeros(len(keys)),
+        choose_axes(partition.correlation, longest, STRONG_CORRELATION),
+    )
+    is_rough = partition.gaussian.is_diagonal or not survey.affine.converged
+    if near is not None:
+        through, is_rough = (near - partition.gaussian.mean)[keys] / partition.scale, True
+    must_search = is_rough and 0 < len(keys) <= MAX_SEARCHED_MODE
+    if must_search:
+        through, axes = find_mode(choice.solver.log_marginal, through, axes, longest)
+        choice = measure(choice.solver, through, rng)
+    solver, misfit = mend_skew(choice, through, rng)
+    if isinstance(solver, CollapsedSolver):
+        # A rule that suits the start may be too coarse where the search leads.
+        for _ in range(MAX_SWEEPS):
+            order = solver.quadrature.order
+            if must_search:
+                through, axes = find_mode(solver.log_marginal, through, axes, longest)
+            solver.sharpen(through, rng)
+            if not must_search or solver.quadrature.order <= order:
+                break
+
+    far = [remote.get(key, np.empty(0) if key in required else None) for key in keys.tolist()]
+    centre, profiles = _trace(solver, through, axes, far, 1 if must_search else MAX_SWEEPS)
+    if not all(profile.usable for profile in profiles):
+        return None
+    loose = _loose_scales(axes * partition.scale, np.flatnonzero(np.isfinite(longest)))
+    profiles, marginals = _with_ridges(solver, centre, axes, profiles, loose)
+    if (centre != through).any():
+        misfit = measure(solver, centre, rng).misfit
+    if misfit > SKEWED_MISFIT:
+        # Conditionals that are poor at the centre may be far worse to either side.
+        ends = [one.mean + side * one.variance**0.5 for one in profiles for side in (-1, 1)]
+        places = centre + np.reshape(ends, (-1, 1)) * np.repeat(axes, 2, axis=0)
+        misfit = np.median([misfit, *(measure(solver, place, rng).misfit for place in places)])
+    funnels = [
+        are_params and _is_funnel(solver, centre, axis, profile, survey.is_large)
+        for axis, profile in zip(axes, profiles, strict=True)
+    ]
+    found, hessians = solver.at(centre), None
+    if not np.isfinite(found.log_marginal[0]):
+        return None
+    if survey.is_large:
+        hessians = solver.hessians(partition.origin(centre[None]), found.states)
+    keys = keys[np.array(funnels, dtype=bool)]
+    return Hierarchy(solver, centre, axes, profiles, marginals, found, hessians, misfit, keys)
+
+
+def _trace(
+    solver: ConditionalSolver, through: Array, axes: Array, far: list[Array | None], sweeps: int
+) -> tuple[Array, list[Profile]]:
+    """Trace each axis, moving the centre to any median that is far from it; return both.
+
+    An axis with an entry in `far` is probed at those values, and far beyond its apparent tails.
+    """
+    for sweeps_left in range(sweeps)[::-1]:
+        profiles, start = [], through
+        for row, (axis, values) in enumerate(zip(axes, far, strict=True)):
+            line = solver.along(axis, through)
+            probes = [] if values is None else [*PROBES, *((values - through[row]) / axis[row])]
+            profiles.append(profile := trace_profile(line, probes=probes))
+            if not profile.usable:
+                return through, profiles
+            median = np.interp(0.5, np.cumsum(profile.mass) - profile.mass / 2, profile.grid)
+            is_far = len(axes) > 1 and sweeps_left and abs(median) > 0.7 * profile.variance**0.5
+            if is_far and np.isfinite(line(np.array([median]))[0]):
+                through = through + median * axis
+        if (through == start).all():
+            break
+    return through, profiles
+
+
+def _loose_scales(axes: Array, scales: Array) -> Array:
+    """Return those of the `scales` that are loosely known, or that trade off against another.
+
+    Such a pair can be narrow at the mode, and yet have a ridge that leads to zero.
+    """
+    cov = (axes.T @ axes)[np.ix_(scales, scales)]
+    trades_off = (np.abs(correlation(cov)) - np.eye(len(scales)) > LOOSE_CORRELATION).any(axis=1)
+    return scales[trades_off | (np.diag(cov) > LOOSE_SCALE**2)]
+
+
+def _with_ridges(
+    solver: ConditionalSolver, centre: Array, axes: Array, straight: list[Profile], loose: Array
+) -> tuple[list[Profile], list[Marginal]]:
+    """Trace each `loose` scale again as the others follow it; return profiles and marginals.
+
+    A triangular marginal follows only its first axis far out, so each ridge gets one of its own.
+    """
+
+    def log_marginal(positions: Array) -> Array:
+        return solver.log_marginal(centre + positions @ axes)
+
+    profiles, marginals = list(straight), []
+    for row in loose if 1 < len(loose) <= MAX_RIDGE_SCALES else []:
+        ridge = Ridge(log_marginal, len(axes), row, loose[loose != row])
+        # A line that was probed for remote mass may reach further.
+        if (found := trace_profile(ridge)).usable and found.variance > straight[row].variance:
+            profiles[row] = found
+            marginal = Marginal.of([*straight[:row], found, *straight[row + 1 :]], first=row)
+            marginals.append(marginal.refitted(ridge.positions, ridge.values))
+    return profiles, marginals or [Marginal.of(straight)]
+
+
+def _is_funnel(
+    solver: ConditionalSolver, through: Array, axis: Array, profile: Profile, is_large: bool
+) -> bool:
+    partition, bulk = solver.partition, profile.nodes[profile.values > -BULK_DROP][[0, -1]]
+    # A large model is spared the factorisations where the scale itself hardly changes.
+    if is_large and np.ptp(bulk) * np.abs(axis * partition.scale).max() < np.log(FUNNEL_GROWTH):
+        return False
+    low, high = (partition.variances(solver.at(through + t * axis).roots) for t in bulk)
+    return bool((np.maximum(low, high) > FUNNEL_GROWTH**2 * np.minimum(low, high)).any())

@@ -1,1 +1,0 @@
-"""Exact draws through a map, and the judgement of what they settle."""

@@ -1,0 +1,74 @@
+"""What weights and chains hand to the judge: their draws, and what they saw while making them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.covariance import Covariance
+from pymc_vbdiag.core.problem import Progress
+from pymc_vbdiag.sample.weighted import Moments, Sample
+
+
+class LogEvidence(NamedTuple):
+    """The logarithm of the target's integral and its Monte Carlo error, or why there is none."""
+
+    value: float = np.nan
+    error: float = np.nan
+    obstacle: str = "the estimate is in doubt"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An exact sample, with evidence from which it draws no conclusion itself.
+
+    Attributes
+    ----------
+    source : str
+        The method's name in the result.
+    covariance : callable
+        Completes the parameters' judged moments to a covariance.
+    hyper : array
+        The parameters that the map treats as hyperparameters.
+    blind : array
+        The parameters whose tails this sample could miss without any sign.
+    khat, efficiency, lost : float
+        Of importance weights: Pareto k, the effective share of the draws, and the share for which
+        the map failed.
+    divergent : float
+        The share of the chains' draws that diverged.
+    divergent_at : array, optional
+        The draws at which they did.
+    progress : Progress, optional
+        What a later check could go on from.
+    """
+
+    source: str
+    sample: Sample
+    covariance: Callable[[Moments], Covariance]
+    hyper: Array = field(default_factory=no_indices)
+    blind: Array = field(default_factory=no_indices)
+    khat: float = np.nan
+    efficiency: float = 1.0
+    lost: float = 0.0
+    divergent: float = 0.0
+    divergent_at: Array | None = None
+    progress: Progress | None = None
+    log_evidence: LogEvidence = field(default_factory=LogEvidence)
+
+
+class Sampler(Protocol):
+    """Makes ever larger samples."""
+
+    @property
+    def capacity(self) -> float:
+        """The factor by which the budget and the memory let the sample grow."""
+
+    @property
+    def overhead(self) -> float:
+        """The work beside the model's so far, as the steps that a chain would have made instead."""
+
+    def extend(self, growth: float) -> Estimate | None:
+        """Make a first sample, or one `growth` times as large; None if nothing could be added."""

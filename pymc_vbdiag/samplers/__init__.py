@@ -1,0 +1,1 @@
+"""Exact draws through a map: by importance weights, or by chains."""
