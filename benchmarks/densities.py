@@ -18,9 +18,10 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.problem import Settings
 from pymc_vbdiag.engine.correction import Correction
-from pymc_vbdiag.engine.estimate import diagnose
+from pymc_vbdiag.engine.estimate import estimate
+from pymc_vbdiag.judge.doubts import gravest
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
 
 MAX_EVALS = 50_000
@@ -35,14 +36,13 @@ def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, An
     """Diagnose one case. Scores count parameters; `worst_z` looks at reliable ones only."""
     case = generate(family, seed)
     truth, fit = case.posterior, case.fit
-    target = truth.target(max_evals)
     start = time.perf_counter()
-    problem, rng = Problem(target, fit, truth.hints), np.random.default_rng([seed, 1])
-    estimate = diagnose(problem, Settings(), rng).correction
+    problem, rng = truth.problem(max_evals), np.random.default_rng([seed, 1])
+    found = estimate(problem, fit.moments, Settings(), rng).correction
     seconds = time.perf_counter() - start
 
-    mean, sd, mcse_mean, mcse_sd = estimate.moments[:4]
-    reliable = estimate.reliable
+    mean, sd, mcse_mean, mcse_sd = found.moments[:4]
+    reliable = found.reliable
     comparison = Comparison(fit.mean, fit.sd, mean, sd, mcse_mean, mcse_sd, reliable)
     with np.errstate(all="ignore"):
         flags = assign_flags(comparison, Tolerances())
@@ -54,30 +54,30 @@ def run_case(family: str, seed: int, max_evals: int = MAX_EVALS) -> dict[str, An
         "description": truth.description,
         "fit": case.fit_kind,
         "params": len(mean),
-        "source": estimate.source,
-        "evals": target.evals,
+        "source": found.drawn.source,
+        "evals": problem.target.evals,
         "seconds": seconds,
         "sd_off": worst_factor(sd, truth.sd),
         "mean_off": float(np.abs((mean - truth.mean) / truth.sd).max()),
-        **_score_correlations(estimate, truth.corr),
+        **_score_correlations(found, truth.corr),
         "worst_z": float(z.max()) if z.size else np.nan,
         **{term: int(values.sum()) for term, values in scores._asdict().items()},
         "mean_covered": int((z[0] <= 2).sum()),
         "sd_covered": int((z[1] <= 2).sum()),
-        "khat": estimate.khat,
-        "doubt": estimate.doubt,
+        "khat": found.drawn.khat,
+        "doubt": doubt.name.lower() if (doubt := gravest(found.doubts)) else "",
     }
 
 
-def _score_correlations(estimate: Correction, corr: Array | None) -> dict[str, float]:
+def _score_correlations(found: Correction, corr: Array | None) -> dict[str, float]:
     """Return the worst error among the true correlations, and the share within two errors."""
     scores = {"corr_off": np.nan, "corr_covered": np.nan}
-    if corr is not None and not isinstance(estimate.cov, LowRank):
+    if corr is not None and not isinstance(found.covariance.matrix, LowRank):
         pairs = np.triu_indices(len(corr), 1)
-        gaps = np.abs(correlation(estimate.cov)[pairs] - corr[pairs])
+        gaps = np.abs(correlation(found.covariance.matrix)[pairs] - corr[pairs])
         scores["corr_off"] = gaps.max()
-        if estimate.mcse_corr is not None and estimate.reliable.all():
-            scores["corr_covered"] = np.mean(gaps < 2 * estimate.mcse_corr[pairs])
+        if found.covariance.mcse_corr is not None and found.reliable.all():
+            scores["corr_covered"] = np.mean(gaps < 2 * found.covariance.mcse_corr[pairs])
     return scores
 
 

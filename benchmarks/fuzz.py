@@ -22,8 +22,8 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 
 from pymc_vbdiag.bridge.density.audit import REWRITTEN
-from pymc_vbdiag.bridge.density.by_jit import NativeDensity
-from pymc_vbdiag.bridge.density.jit_graphs import NativeValues
+from pymc_vbdiag.bridge.density.by_jit import DensityGraphs
+from pymc_vbdiag.bridge.density.jit_graphs import ValueGraphs
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.jit.statements import Unsupported
 
@@ -115,8 +115,8 @@ def run_case(seed: int) -> str:
     except Exception:
         return INVALID
     try:
-        found = NativeValues(model, layout, graphs, stable=False).compiled()(points)
-        found += NativeDensity(model, layout, terms).compiled().density(points)
+        found = ValueGraphs(model, layout, graphs, stable=False).compiled()(points)
+        found += DensityGraphs(model, layout, terms).compiled().density(points)
     except Unsupported:
         return REFUSED
     is_single = any(one.dtype == "float32" for one in ancestors(graphs) if one.owner)

@@ -16,13 +16,15 @@ from scipy import special
 from benchmarks.densities import FIRST_UNSEEN, MAX_EVALS, MAX_FALSE_SHARE
 from benchmarks.generated.posterior import Density, log_integer, log_uniform
 from benchmarks.scoring import score, within
-from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.compare.fits import compare_fit
+from pymc_vbdiag.compare.quantities import Compared
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.engine.estimate import Diagnosis, diagnose
+from pymc_vbdiag.engine.estimate import Estimate, estimate
 from pymc_vbdiag.result.flags import FAULTS, Tolerances, first_decided
 
 
@@ -94,24 +96,28 @@ KINDS: dict[str, Callable[[np.random.Generator], Symmetric]] = {
 }
 
 
-def diagnose_case(case: Symmetric, rng: np.random.Generator, max_evals: int) -> Diagnosis:
+def compare_case(
+    case: Symmetric, rng: np.random.Generator, max_evals: int
+) -> tuple[Estimate, Compared]:
     """Judge a case's quantity, after a rough fit near one of its modes."""
     dim, sizes = len(case.start), [int(np.prod(shape)) for shape in case.shapes]
+    fit = Fit.normal(case.start + rng.normal(0, 0.1, dim), np.full(dim, log_uniform(rng, 0.1, 0.5)))
     problem = Problem(
         Target(case.density, grad=True, max_evals=max_evals),
-        Fit.normal(case.start + rng.normal(0, 0.1, dim), np.full(dim, log_uniform(rng, 0.1, 0.5))),
+        dim,
         Hints(variables=tuple(np.split(np.arange(dim), np.cumsum(sizes)[:-1])), shapes=case.shapes),
         variables={"quantity": Variable(np.arange(dim), size=len(case.mean))},
         expand=lambda points, _: {"quantity": case.quantity(points)},
     )
-    return diagnose(problem, Settings(wanted=np.arange(dim)), rng)
+    found = estimate(problem, fit.moments, Settings(wanted=np.arange(dim)), rng)
+    return found, compare_fit(found, fit, no_indices(), 0, rng).variables["quantity"]
 
 
 @np.errstate(all="ignore")
 def run_case(kind: str, seed: int) -> dict[str, float]:
     """Count one case's elements under each score."""
     case = KINDS[kind](rng := np.random.default_rng(seed))
-    quantity = diagnose_case(case, rng, MAX_EVALS).quantities["quantity"]
+    quantity = compare_case(case, rng, MAX_EVALS)[1]
     found, flags = quantity.comparison, first_decided(quantity.grounds, Tolerances())
     fit, truth = (found.vi_mean, found.vi_sd), (case.mean, case.sd)
     scores = score((found.mean, found.sd), fit, truth, found.reliable, flags)._asdict()

@@ -3,8 +3,8 @@
 from pymc_vbdiag import methods
 from pymc_vbdiag.api.check import check, fit
 from pymc_vbdiag.api.derive import derive
+from pymc_vbdiag.api.models import flatten, full_data_model
 from pymc_vbdiag.api.next_steps import corrected_approx, nuts_kwargs
-from pymc_vbdiag.bridge.compiled import flatten, full_data_model
 from pymc_vbdiag.core.version import __version__
 from pymc_vbdiag.plots import (
     plot_acceptance,

@@ -1,11 +1,14 @@
 """Quick checks of tiny models, and comparisons with known moments."""
 
 import warnings
+from contextlib import ExitStack
 
 import numpy as np
 
 import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.bridge.compiled import Request, Subject, compile_model
 from pymc_vbdiag.bridge.model.compiling import Compiler
+from pymc_vbdiag.bridge.wrappers.choice import wrap
 
 INTERPRETED = {"mode": "FAST_COMPILE"}
 BY_PYTENSOR = Compiler(uses_jit=False, options=INTERPRETED)
@@ -18,6 +21,12 @@ def check(fit, model=None, **options):
         result = pm_vbdiag.check(fit, model, **{"methods": "affine"} | options)
     assert not caught
     return result
+
+
+def compiled(model, compiler=None, **request):
+    subject = Subject.of(wrap(model))
+    with ExitStack() as stack:
+        return compile_model(subject, None, Request(**request), compiler or Compiler(), stack)
 
 
 def flatten(fit, model=None):

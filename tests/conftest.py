@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor
@@ -9,9 +10,17 @@ from tests.models import Regression
 
 # These folders and files depend little on the versions of PyMC and ArviZ, so CI runs each once.
 ON_ONE_STACK = {
-    "old_stack": {"core", "methods", "native", "numerics", "refine"}
-    | {"test_generated", "test_modelled", "test_properties", "test_series", "test_studies"},
-    "new_stack": {"parallel", "test_dask", "test_evidence", "test_scaling", "test_streams"},
+    "old_stack": {"core", "judge", "laplace", "maps", "methods", "numerics", "probes", "sample"}
+    | {"samplers", "test_engine", "test_functions", "test_generated", "test_kernel"}
+    | {"test_modelled", "test_properties", "test_series", "test_traps", "test_wide"},
+    "new_stack": {
+        "test_check_on_workers",
+        "test_workers",
+        "test_dask",
+        "test_evidence",
+        "test_scaling",
+        "test_streams",
+    },
 }
 
 
@@ -27,6 +36,13 @@ def interpreted():
     """Run everything, PyMC's own functions included, without a compiler."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
+
+
+@pytest.fixture
+def figures():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

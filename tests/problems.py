@@ -1,15 +1,17 @@
-"""Small posteriors in NumPy, and a shorthand to diagnose them."""
+"""Small posteriors in NumPy, and a shorthand to estimate them."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import special, stats
 
+from benchmarks.generated.posterior import periodic_problem
 from pymc_vbdiag.core.description import Variable
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Progress, Settings
-from pymc_vbdiag.engine.estimate import diagnose
-from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.engine.estimate import estimate
+from pymc_vbdiag.methods import Target
 
 
 def run(
@@ -27,20 +29,24 @@ def run(
     hints=None,
     **options,
 ):
-    target = Target(density, grad=True, max_evals=max_evals)
     hints = hints or Hints(np.array(governing, dtype=int), np.array(bounded, dtype=int))
-    fit = Fit.normal(np.broadcast_to(mean, dim), np.full(dim, sd))
-    problem = with_quantities(
-        Problem(target, fit, hints, progress=progress or Progress()), quantities
-    )
-    return diagnose(problem, Settings(**options), np.random.default_rng(seed))
+    problem = Problem(Target(density, grad=True, max_evals=max_evals), dim, hints)
+    if len(hints.circular):
+        problem = periodic_problem(density, dim, hints, max_evals)
+    problem = with_quantities(replace(problem, progress=progress or Progress()), quantities)
+    start = Gaussian(np.broadcast_to(mean, dim).astype(float), np.full(dim, sd))
+    return estimate(problem, start, Settings(**options), np.random.default_rng(seed))
+
+
+def standard(dim):
+    return Gaussian(np.zeros(dim), np.ones(dim))
 
 
 def with_quantities(problem, quantities):
     """Add Deterministics, given as functions of rows of points."""
-    sources = np.arange(problem.fit.dim)
+    sources = np.arange(problem.dim)
     variables = {
-        name: Variable(sources, size=function(problem.fit.mean[None]).size)
+        name: Variable(sources, size=function(np.zeros((1, problem.dim))).size)
         for name, function in (quantities or {}).items()
     }
     return replace(
@@ -101,7 +107,7 @@ def beside(first, size, second=normal):
 
 def assert_honest(correction, index, mean, sd):
     """The estimate is reliable, right, and within five of its errors or 3% of an sd."""
-    assert correction.reliable[index], correction.doubt
+    assert correction.reliable[index], correction.doubts
     gaps = np.abs(correction.moments.values[:, index] - [mean, sd])
     assert (gaps < np.maximum(5 * correction.moments.errors[:, index], 0.03 * sd)).all()
     assert (gaps < [0.2 * sd, 0.1 * sd]).all()

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.density import FunctionDensity
 from pymc_vbdiag.core.hints import Hints
-from pymc_vbdiag.core.target import Target, TermTarget
+from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.numerics.periodic import EDGE
 
 # How far an unconverged fit strays on a log or logit scale, however small the posterior's sd.
 LOG_REACH = 3.0
@@ -93,7 +97,54 @@ class Posterior:
         """Return a new target."""
         if self.terms is None:
             return Target(self.density, grad=True, max_evals=max_evals)
-        return TermTarget(self.terms, self.term_count, max_evals)
+        return term_target(self.terms, self.term_count, max_evals)
+
+    def problem(self, max_evals: int | None = None) -> Problem:
+        """Return what the engine is given."""
+        if len(self.hints.circular):
+            return periodic_problem(self.density, len(self.sd), self.hints, max_evals)
+        return Problem(self.target(max_evals), len(self.sd), self.hints)
+
+
+def periodic_problem(density: Density, dim: int, hints: Hints, max_evals: int | None) -> Problem:
+    """Give each angle the window that a compiled model has, a box with logistic edges."""
+    angles, centres = hints.circular, np.full(len(hints.circular), np.nan)
+
+    def windowed(x: Array) -> tuple[float, Array]:
+        value, gradient = density(x)
+        if np.isnan(centres).any():
+            return value, gradient
+        above, below = (np.outer([1, -1], x[angles] - centres) - np.pi) / EDGE
+        gradient = gradient.copy()
+        gradient[angles] -= (special.expit(above) - special.expit(below)) / EDGE
+        return value - np.logaddexp(0, [above, below]).sum(), gradient
+
+    target = Target(windowed, grad=True, max_evals=max_evals)
+    return Problem(target, dim, hints, centre_periods=partial(np.copyto, centres))
+
+
+class TermDensity(FunctionDensity):
+    """The density of ``function(point, weights)``: its terms, and their weighted gradient."""
+
+    def __init__(self, function: Terms, count: int) -> None:
+        def total(point: Array) -> tuple[float, Array]:
+            terms, gradient = function(point, np.ones(count))
+            return terms.sum(), gradient
+
+        super().__init__(total, grad=True)
+        self._function, self.term_count = function, count
+
+    def weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Evaluate one point after another."""
+        terms, gradients = np.empty(weights.shape), np.empty(points.shape)
+        for i, point in enumerate(points):
+            terms[i], gradients[i] = self._function(point, weights[i])
+        return terms, gradients
+
+
+def term_target(function: Terms, count: int, max_evals: int | None = None) -> Target:
+    """Return the target of so many terms."""
+    return Target(TermDensity(function, count), max_evals=max_evals)
 
 
 def beside(first: Posterior, second: Posterior) -> Posterior:

@@ -7,8 +7,8 @@ from typing import Any
 from numba.core import event
 from pytensor.compile import FunctionMaker
 
-from pymc_vbdiag.bridge.density.by_jit import NativeDensity
-from pymc_vbdiag.bridge.density.jit_graphs import NativeGraphs, NativeValues
+from pymc_vbdiag.bridge.density.by_jit import DensityGraphs
+from pymc_vbdiag.bridge.density.jit_graphs import JitGraphs, ValueGraphs
 from pymc_vbdiag.jit.kernel import Kernel
 
 
@@ -49,9 +49,9 @@ def compile_clock() -> Clock:
     clock = Clock()
     clock.watch(FunctionMaker, "__init__")
     clock.watch(FunctionMaker, "create")
-    for owner in (NativeDensity, NativeValues, Kernel):
+    for owner in (DensityGraphs, ValueGraphs, Kernel):
         clock.watch(owner, "__init__")
-    clock.watch(NativeGraphs, "compiled")
+    clock.watch(JitGraphs, "compiled")
     event.register("numba:compiler_lock", clock)
     return clock
 

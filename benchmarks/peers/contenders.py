@@ -17,10 +17,10 @@ from benchmarks.accuracy import FIT_STEPS
 from benchmarks.large import Case
 from benchmarks.peers.clocks import compile_clock, model_clock
 from benchmarks.scoring import is_right, score
-from pymc_vbdiag.bridge.density.choice import read_layout
 from pymc_vbdiag.bridge.fits.approximations import read_fit
 from pymc_vbdiag.bridge.fits.draws import find_draws, read_draws
 from pymc_vbdiag.bridge.model.full_data import on_full_data
+from pymc_vbdiag.bridge.model.reading import read_layout
 from pymc_vbdiag.core.arrays import Array
 
 # The tuning steps and draws per chain that are tried in turn, with two chains.

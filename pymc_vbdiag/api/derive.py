@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.compare.quantities import Quantity, compare_with_fit, summarise_fit
+from pymc_vbdiag.compare.quantities import Fitted, compare_quantity
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.arviz_compat import get_groups, make_container
 from pymc_vbdiag.core.silence import silenced
+from pymc_vbdiag.engine.correction import Quantity
 from pymc_vbdiag.judge.assessment import (
     MAX_NOISE,
     MAX_RHAT,
@@ -21,6 +22,7 @@ from pymc_vbdiag.judge.assessment import (
     with_jumps,
     with_rare_events,
 )
+from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.report.container import flags_and_statistics
 from pymc_vbdiag.report.verdict import stored_clauses, write_verdict
 from pymc_vbdiag.result.derived import SAMPLE_DIMS, Reads, as_rows, call_on, with_variable
@@ -81,7 +83,7 @@ def derive(result: Any, /, **functions: Function) -> Any:
         clauses += [shortfall] if shortfall else []
     derived = make_container(groups)
     table = element_table(derived, select(derived, None, None, None))
-    words = write_verdict(table, clauses, has_fit="approximation" in groups)
+    words = write_verdict(table, clauses, is_of_fit="approximation" in groups)
     groups["diagnostics"] = groups["diagnostics"].assign_attrs(words)
     return make_container(groups, dict(result.attrs))
 
@@ -95,8 +97,10 @@ def _add(
     if "approximation" in groups:
         draws["approximation"] = call_on(groups["approximation"].copy(deep=True), name, function)
     with silenced(), np.errstate(all="ignore"):
-        quantity, shortfall = _judge(groups, reads, draws, name, function)
-        flags, statistics = flags_and_statistics(quantity, read_tolerances(result))
+        quantity, shortfall = _judge(groups, reads, draws["posterior"], name, function)
+        fitted = Fitted.of(as_rows(draws["approximation"])) if "approximation" in draws else None
+        compared = compare_quantity(quantity, fitted)
+        flags, statistics = flags_and_statistics(quantity, compared, read_tolerances(result))
     cell = draws["posterior"].isel(chain=0, draw=0, drop=True)
     rows = xr.DataArray(
         statistics, {STATISTIC_DIM: list(STATISTICS), **cell.coords}, (STATISTIC_DIM, *cell.dims)
@@ -109,11 +113,11 @@ def _add(
 def _judge(
     groups: dict[str, xr.Dataset],
     reads: Reads,
-    draws: dict[str, xr.DataArray],
+    draws: xr.DataArray,
     name: str,
     function: Function,
 ) -> tuple[Quantity, str]:
-    values = as_rows(draws["posterior"])
+    values = as_rows(draws)
     sample = Sample.unweighted(reads.values())
     found = assess(sample, values)
     inflation = np.sqrt(len(sample) / _effective_size(groups, reads, sample))
@@ -126,17 +130,12 @@ def _judge(
         )
         alone = with_rare_events(sample, with_jumps(sample, sources, values, alone, expand), expand)
     found = alone.disputed(_passed_on(groups["statistics"], reads, sample, values))
-    fitted = as_rows(draws["approximation"]) if "approximation" in draws else None
+    # A stored result keeps no doubts, but any doubt leaves nothing in it reliable.
     is_in_doubt = not any(own.any() for own in _row(groups["statistics"], "reliable").values())
-    quantity = compare_with_fit(
-        summarise_fit(fitted, values.shape[1]),
-        sample,
-        values,
-        found,
-        values.reshape(-1, *draws["posterior"].shape[len(SAMPLE_DIMS) :]),
-        is_in_doubt=is_in_doubt,
-    )
-    if is_in_doubt or quantity.comparison.reliable.all():
+    doubts = frozenset({Doubt.INHERITED} if is_in_doubt else ())
+    returned = values.reshape(-1, *draws.shape[len(SAMPLE_DIMS) :])
+    quantity = Quantity.of(found, sample, lambda: values, returned, doubts)
+    if is_in_doubt or quantity.verdict.reliable.all():
         return quantity, ""
     return quantity, _shortfall(name, alone, found, values)
 

@@ -1,11 +1,83 @@
 """Check the options of `check` before any long work."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
+from pymc_vbdiag.core.deadline import Deadline
+from pymc_vbdiag.core.names import require_known
+from pymc_vbdiag.core.problem import METHODS
+from pymc_vbdiag.methods.readings import COORDINATES
+from pymc_vbdiag.result.flags import Tolerances
+from pymc_vbdiag.rows.sources import Source, open_source
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `check`, each of the right kind and in one form."""
+
+    var_names: list[str] | None
+    methods: list[str]
+    refine: bool
+    max_evals: int | None
+    deadline: Deadline | None
+    draws: int
+    rng: np.random.Generator
+    progressbar: bool
+    restarts: int
+    coordinates: str
+    tolerances: Tolerances
+    quiet: bool
+    compile_kwargs: dict[str, Any]
+    cores: int | None
+    executor: Executor | None
+    log_likelihood: bool
+    resume: Any
+    source: Source | None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        """Read all the keyword arguments of `check`, and start the clock."""
+
+        def optional(name: str, read: Callable[..., Any], *limits: float) -> Any:
+            return None if given[name] is None else read(name, given[name], *limits)
+
+        max_time = optional("max_time", as_tolerance, 0)
+        methods = as_names("methods", given["methods"])
+        require_known("methods", methods, METHODS)
+        require_known("coordinates", [given["coordinates"]], COORDINATES)
+        if given["data"] is not None and given["log_likelihood"]:
+            raise ValueError(
+                "Expected log_likelihood=False with `data`, since it would hold every row in "
+                "memory. Compute it batch by batch, with pm.set_data and pm.compute_log_likelihood."
+            )
+        return cls(
+            deadline=None if max_time is None else Deadline(max_time),
+            var_names=optional("var_names", as_names),
+            methods=methods,
+            refine=as_refine(given["refine"]),
+            max_evals=optional("max_evals", as_count, 1),
+            draws=as_count("draws", given["draws"], 1),
+            progressbar=given["progressbar"] and not given["quiet"],
+            restarts=as_count("restarts", given["restarts"], 0),
+            coordinates=given["coordinates"],
+            tolerances=Tolerances(
+                as_tolerance("mean_tolerance", given["mean_tolerance"], above=0),
+                as_tolerance("sd_tolerance", given["sd_tolerance"], above=1),
+            ),
+            quiet=given["quiet"],
+            compile_kwargs=as_keywords("compile_kwargs", given["compile_kwargs"]),
+            cores=optional("cores", as_count, 1),
+            executor=as_executor(given["executor"]),
+            rng=as_generator(given["random_seed"]),
+            log_likelihood=given["log_likelihood"],
+            resume=given["resume"],
+            source=None if given["data"] is None else open_source(given["data"]),
+        )
 
 
 def as_names(argument: str, names: Any) -> list[str]:

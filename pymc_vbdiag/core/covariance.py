@@ -52,7 +52,11 @@ class LowRank(NamedTuple):
 
 
 class Covariance(NamedTuple):
-    """A covariance in either form, with the errors of its correlations if they were measured."""
+    """A covariance in either form, with the errors of its correlations if they were measured.
+
+    It `is_counted` if those rest on the draws alone, unaided by any Gaussians.
+    """
 
     matrix: Array | LowRank
     mcse_corr: Array | None = None
+    is_counted: bool = False

@@ -1,5 +1,6 @@
 """What the bridge tells the report about a model, with no PyMC object in it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 
-# No fit; one that an optimiser took steps on; any other's draws; or an earlier result of ours.
-FitKind: TypeAlias = Literal["none", "optimised", "draws", "result"]
+# A fit that an optimiser took steps on; any other's draws; or an earlier result of ours.
+FitKind: TypeAlias = Literal["optimised", "draws", "result"]
 # Whether the fit saw other data. Its losses may differ in a way that another objective would
 # explain too, or scatter as batches would make them, and it may have left no evidence at all.
 DataChange: TypeAlias = Literal["none", "known", "in_losses", "in_batches", "unknown"]
@@ -150,24 +151,38 @@ class Breakdown(NamedTuple):
     is_gradient: bool
 
 
-class Origin(NamedTuple):
-    """How a fit was made, and how that failed; `lost` names the variables in which it is NaN."""
+class Provenance(NamedTuple):
+    """How a fit was made, how that failed, and whether it saw other data.
+
+    `lost` names the variables in which it is NaN.
+    """
 
     kind: FitKind
-    steps: int = 0
-    lost: tuple[str, ...] = ()
-    breakdown: Breakdown | None = None
-
-
-class Provenance(NamedTuple):
-    """A hash of the data that is checked, and how the fit may have seen other data."""
-
-    fingerprint: str
+    steps: int
+    lost: tuple[str, ...]
+    breakdown: Breakdown | None
     data_change: DataChange
     batching: Batching
-    origin: Origin
-    backend: str = ""
-    miscompiled: tuple[str, ...] = ()
+
+
+class Compilation(NamedTuple):
+    """What was compiled, and by whom.
+
+    Attributes
+    ----------
+    fingerprint : str
+        A hash of the data.
+    unnormalised : list of str
+        The terms that may not integrate to one, so that the density's integral is not the evidence.
+    miscompiled : list of str
+        What our compiler got wrong, so that PyTensor's took over.
+    """
+
+    fingerprint: str
+    batching: Batching
+    unnormalised: Sequence[str]
+    backend: Literal["jit", "pytensor"]
+    miscompiled: Sequence[str] = ()
 
 
 class Obstacle(NamedTuple):

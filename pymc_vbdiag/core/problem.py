@@ -1,14 +1,13 @@
-"""What the numerics are given: a posterior with a fit to it, and the user's choices."""
+"""What the engine is given: a posterior on one flat vector, and the user's choices."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.core.description import Obstacle, Variable
-from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
@@ -47,55 +46,29 @@ class Progress(NamedTuple):
     divergences: int = 0
 
 
-class Failures(Protocol):
-    """Knows where evaluations failed, and names a culprit if one has a remoteness below 1."""
-
-    def missing_gradient(
-        self, remoteness: Callable[[Array], Array], floor: float = -np.inf
-    ) -> Obstacle | None:
-        """Blame a gradient that failed where the log density was above `floor`."""
-
-    def missing_value(self, remoteness: Callable[[Array], Array]) -> Obstacle | None:
-        """Blame a term of the log density, at the cost of one evaluation."""
-
-
 @dataclass(frozen=True)
 class Problem:
-    """A posterior and a fit to it, on one flat vector.
+    """A posterior of `dim` parameters.
 
     Attributes
     ----------
     variables : mapping
         The user's variables to report on. ``expand(points, names)`` returns their values.
-    is_misweighted : bool
-        Whether the target may count its data too often, or lack most of it.
-    has_fit : bool
-        Whether there is a fit to judge. If not, `fit` is only a place to start.
-    unnormalised : sequence of str
-        The terms that may not integrate to one, so that the target's integral is not the evidence.
     initial_point : callable, optional
-        Returns a place to start from if the fit lies where the posterior has no mass.
+        Returns a place to begin at, where there is no start or that has no mass.
+    centre_periods : callable
+        Makes the target keep the period around these values of the angles among the `hints`; NaN
+        stands for all periods.
     """
 
     target: Target
-    fit: Fit
+    dim: int
     hints: Hints = field(default_factory=Hints)
-    failures: Failures | None = None
     variables: Mapping[str, Variable] = field(default_factory=dict)
     expand: Callable[[Array, Sequence[str] | None], dict[str, Array]] = lambda points, names: {}
-    is_misweighted: bool = False
     progress: Progress = field(default_factory=Progress)
-    has_fit: bool = True
-    unnormalised: Sequence[str] = ()
     initial_point: Callable[[], Array] | None = None
-    unfitted: Array = field(default_factory=no_indices)
-
-    def as_fitted(self, values: Array) -> Array:
-        """Return rows of the fit's values, with NaN for the groups that it has not seen."""
-        if len(self.unfitted):
-            values = values.copy()
-            values[..., self.unfitted] = np.nan
-        return values
+    centre_periods: Callable[[Array], None] = lambda centres: None
 
     def values_of(self, name: str, points: Array) -> Array:
         """Return one variable's elements, a row for each point."""
@@ -114,8 +87,8 @@ class Observer:
     def counts(self, evals: Callable[[], float]) -> None:
         """Note what returns the evaluations so far."""
 
-    def located(self, fit: Gaussian, best: Gaussian) -> None:
-        """Note the fit's moments, and the Gaussian on which the affine method converged."""
+    def located(self, best: Gaussian) -> None:
+        """Note the Gaussian on which the affine method converged."""
 
     def judged(self, settled: float, work_left: float) -> None:
         """Note the share of the elements that are settled, and the work left over the stage's."""
@@ -129,6 +102,8 @@ class Settings:
     ----------
     wanted : array, optional
         The parameters that the user asked about, if not all.
+    coordinates : Gaussian, optional
+        Those for the marginal and stepwise methods, in place of the affine method's.
     observer : Observer
         Is told how the work goes.
     usual_budget : int
@@ -138,7 +113,7 @@ class Settings:
     methods: Collection[str] = METHODS
     refine: bool = True
     wanted: Array | None = None
-    coordinates: str = "whitened"
+    coordinates: Gaussian | None = None
     draws: int = 1000
     restarts: int = 0
     observer: Observer = field(default_factory=Observer)

@@ -1,10 +1,16 @@
 """Share work that releases Python's lock among threads."""
 
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from functools import lru_cache
 from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from pymc_vbdiag.core.shared import SharedContext
 
 # As in PyMC.
 MAX_DEFAULT_CORES = 4
@@ -57,3 +63,17 @@ class Threads:
         """End the other threads."""
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """Find the libraries' thread pools. That is slow, and only an import adds one."""
+    return ThreadpoolController()
+
+
+_ONE_BLAS_THREAD = SharedContext(lambda: _thread_pools(len(sys.modules)).limit(limits=1))
+
+
+def one_blas_thread() -> SharedContext:
+    """Return a context without BLAS's own threads, on which it would add in another order."""
+    return _ONE_BLAS_THREAD

@@ -1,21 +1,51 @@
 """The estimate that is returned: its moments, its covariance and its draws."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.covariance import LowRank
-from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.judge.assessment import HEAVY_KURTOSIS
+from pymc_vbdiag.core.comparison import QUANTILES
+from pymc_vbdiag.core.covariance import Covariance
+from pymc_vbdiag.judge.assessment import HEAVY_KURTOSIS, Assessment
+from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.judgement import Judgement
-from pymc_vbdiag.sample.weighted import Moments, Sample, column_slices
+from pymc_vbdiag.judge.verdicts import Verdict
+from pymc_vbdiag.sample.drawn import Drawn
+from pymc_vbdiag.sample.weighted import Moments, Sample
 
-# The returned draws may differ from the whole sample by this much in a log sd, or by so many of
-# the errors that as few normal draws would have.
-MAX_DRAWN_GAP, DRAWN_ERRORS = 0.17, 5.0
+# A draw further out than this many sds is in a tail, for the order of resampling.
 EXTREME_SDS = 3.0
+
+
+class Quantity(NamedTuple):
+    """The corrected elements of one of the user's variables.
+
+    `sample` and `values` make the whole sample's values again, which may be too many to keep.
+    """
+
+    shape: tuple[int, ...]
+    verdict: Verdict
+    quantiles: Array
+    sample: Sample
+    values: Callable[[], Array]
+
+    @classmethod
+    def of(
+        cls,
+        assessment: Assessment,
+        sample: Sample,
+        values: Callable[[], Array],
+        returned: Array,
+        doubts: frozenset[Doubt],
+    ) -> "Quantity":
+        """Conclude from an assessment, and from the draws that are `returned` to the user."""
+        verdict = Verdict.of(assessment, sample, returned.reshape(len(returned), -1), doubts)
+        quantiles = sample.quantiles(values(), list(QUANTILES.values()))
+        return cls(returned.shape[1:], verdict, quantiles, sample, values)
 
 
 @dataclass(frozen=True)
@@ -24,83 +54,74 @@ class Correction:
 
     Attributes
     ----------
-    source : str
-        The method that made it.
+    drawn : Drawn
+        The whole sample.
+    params, variables
+        What is said of the flat vector, and of the user's variables.
     draws : array
         Equally weighted rows of the sample, as they were drawn.
     ess, draws_ess : float
         The effective size of the whole sample, and that of the `draws`.
-    khat : float
-        The Pareto k of its importance weights; NaN if it has none.
-    doubt : str
-        Why no parameter is reliable; empty if there is no such reason.
-    sample : Sample
-        The one that the `draws` were taken from.
     """
 
-    source: str
-    moments: Moments
-    is_precise: Array
-    cov: Array | LowRank
-    mcse_corr: Array | None
+    drawn: Drawn
+    params: Verdict
+    variables: dict[str, Quantity]
+    covariance: Covariance
     draws: Array
     ess: float
     draws_ess: float
-    khat: float
-    doubt: str
-    sample: Sample
+
+    @property
+    def moments(self) -> Moments:
+        """Those of the flat vector."""
+        return self.params.moments
 
     @property
     def reliable(self) -> Array:
         """Whether each parameter's mean and standard deviation can be trusted."""
-        return self.is_precise & (not self.doubt)
+        return self.params.reliable
+
+    @property
+    def doubts(self) -> frozenset[Doubt]:
+        """Why no parameter is reliable."""
+        return self.params.doubts
 
     @classmethod
     def of(cls, judgement: Judgement, count: int, rng: np.random.Generator) -> "Correction":
-        """Complete a judged estimate, and take so many draws from it."""
-        estimate, moments = judgement.estimate, judgement.params.moments
-        sample = estimate.sample
+        """Complete a judged sample, and take so many draws from it."""
+        problem, sample, moments = (
+            judgement.problem,
+            judgement.drawn.sample,
+            judgement.params.moments,
+        )
         rows = sample.resample(count, rng, _order_by_extremes(judgement))
+        draws, variables = sample.points[rows], {}
+        for name, assessment in judgement.variables.items():
+            own, returned = judgement.sample_for(name), problem.expand(draws, [name])[name]
+            values = partial(problem.values_of, name, own.points)
+            variables[name] = Quantity.of(assessment, own, values, returned, judgement.doubts)
         ess = min(np.quantile(np.nan_to_num(moments.sd / moments.mcse_mean), 0.1) ** 2, len(sample))
         return cls(
-            estimate.source,
-            moments,
-            judgement.params.is_precise,
-            *estimate.covariance(moments),
-            sample.points[rows],
+            judgement.drawn,
+            Verdict.of(judgement.params, sample, draws, judgement.doubts),
+            variables,
+            judgement.drawn.covariance(moments),
+            draws,
             ess,
             _effective_size(sample, rows, ess),
-            estimate.khat,
-            judgement.doubt,
-            sample,
         )
 
-    @classmethod
-    def untested(
-        cls, gaussian: Gaussian, doubt: str, count: int, rng: np.random.Generator
-    ) -> "Correction":
-        """Wrap a Gaussian whose error is unknown."""
-        moments = Moments(gaussian.mean, gaussian.sd, *np.full((4, gaussian.dim), np.nan))
-        cov = LowRank.with_sd(gaussian.sd) if gaussian.dim > MAX_DENSE_DIM else gaussian.cov
-        none, draws = np.zeros(gaussian.dim, dtype=bool), gaussian.draw(count, rng)
-        sample = Sample.unweighted(draws)
-        return cls(
-            "affine", moments, none, cov, None, draws, 0.0, float(count), np.nan, doubt, sample
+    def revised(self, doubts: Iterable[Doubt] = (), error: float = 0.0) -> "Correction":
+        """Judge again with further doubts, and with a further error in sds; NaN if unknown."""
+        variables = {
+            name: one._replace(verdict=one.verdict.revised(doubts, error))
+            for name, one in self.variables.items()
+        }
+        ess = 0.0 if np.isnan(error) else self.ess
+        return replace(
+            self, params=self.params.revised(doubts, error), variables=variables, ess=ess
         )
-
-
-def is_shown_by(drawn: Array, moments: Moments) -> Array:
-    """Return whether the returned draws of each element have the sd of the whole sample.
-
-    They need not, where rare values own the variance.
-    """
-    sd = np.concatenate([drawn[:, own].std(axis=0, dtype=float) for own in column_slices(drawn)])
-    limit = max(MAX_DRAWN_GAP, DRAWN_ERRORS / np.sqrt(2 * len(drawn)))
-    return (
-        (moments.sd == 0)
-        | (len(drawn) < 2 * DRAWN_ERRORS**2)
-        | (np.abs(np.log(sd / moments.sd)) < limit)
-    )
 
 
 def _order_by_extremes(judgement: Judgement) -> Array:
@@ -109,7 +130,7 @@ def _order_by_extremes(judgement: Judgement) -> Array:
     Resampling in this order gives each tail its share, so that few draws still show its variance.
     The ordinary draws come first, as they were, which keeps those of a chain far apart.
     """
-    sample, columns = judgement.estimate.sample, 0
+    sample, columns = judgement.drawn.sample, 0
     largest, owner = np.full(len(sample), EXTREME_SDS), np.zeros(len(sample), dtype=int)
     for name, found in judgement.variables.items():
         is_heavy = found.is_precise & (found.moments.kurtosis > HEAVY_KURTOSIS)

@@ -1,6 +1,7 @@
-"""The log evidence, from importance weights that nothing puts in doubt."""
+"""The log of the density's integral, from importance weights that nothing puts in doubt."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 
 import numpy as np
 
@@ -8,33 +9,43 @@ from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.judge.judgement import Judgement, judge
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.probes.findings import Findings
-from pymc_vbdiag.sample.drawn import LogEvidence
+from pymc_vbdiag.sample.drawn import LogIntegral
 
+# A Bayes factor is then known to about a tenth.
 MAX_ERROR = 0.1
 
 
-def log_evidence(
+class NoIntegral(Enum):
+    """Why there is none."""
+
+    IN_DOUBT = auto()
+    IMPROPER = auto()
+    NO_WEIGHTS = auto()
+    OTHER_MODES = auto()
+    SYMMETRY = auto()
+
+
+def log_integral(
     problem: Problem,
     survey: Survey,
     judgements: Sequence[Judgement],
     findings: Findings,
     rng: np.random.Generator,
-) -> LogEvidence:
-    """Return that of the last weighted sample, if it is sound and misses no known mass."""
-    weighted = [one for one in judgements if not one.estimate.sample.chains]
+) -> LogIntegral | NoIntegral:
+    """Return that of the last sample which has one, if it is sound and misses no known mass."""
     if findings.without_variance.any():
-        return LogEvidence(obstacle="the posterior may be improper")
-    if not weighted:
-        return LogEvidence(obstacle="there are no importance weights")
-    last = weighted[-1]
-    if last.findings is not findings:
-        last = judge(problem, last.estimate, findings)
+        return NoIntegral.IMPROPER
     if findings.modes is not None and len(findings.modes.mass) > 1:
-        return LogEvidence(obstacle="the posterior has other modes")
-    if last.doubt or not last.estimate.log_evidence.error < MAX_ERROR:
-        return LogEvidence(obstacle="the importance weights are too uneven")
+        return NoIntegral.OTHER_MODES
+    last = next((one for one in reversed(judgements) if one.drawn.log_integral), None)
+    if last is None or (found := last.drawn.log_integral) is None:
+        return NoIntegral.NO_WEIGHTS
+    if last.findings is not findings:
+        last = judge(problem, last.drawn, findings)
+    if last.doubts or not found.error < MAX_ERROR:
+        return NoIntegral.NO_WEIGHTS
     # Moments can be given for one labelling of a mixture, but the evidence counts them all.
     symmetries = findings.with_symmetries(problem, survey, rng).symmetries or []
     if any(one.is_broken_by(last.params.moments) for one in symmetries):
-        return LogEvidence(obstacle="the posterior has images under a symmetry")
-    return last.estimate.log_evidence._replace(obstacle="")
+        return NoIntegral.SYMMETRY
+    return found

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
+from pymc_vbdiag.core.budget import BudgetExhausted
+from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.engine.stopping import (
-    MIN_POOL,
     effective_draws,
     growth_to_pool,
     is_settled,
@@ -21,8 +20,8 @@ from pymc_vbdiag.engine.stopping import (
     wanted_growth,
 )
 from pymc_vbdiag.jit.kernel import is_available
-from pymc_vbdiag.judge.judgement import CONTRADICTED, HEAVY, LOST, UNEVEN, Judgement, judge
-from pymc_vbdiag.maps.choice import GOOD_MISFIT
+from pymc_vbdiag.judge.doubts import Doubt, gravest
+from pymc_vbdiag.judge.judgement import Judgement, judge
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.maps.interface import Map
 from pymc_vbdiag.maps.linear import GaussianMap
@@ -30,19 +29,21 @@ from pymc_vbdiag.maps.tracing import build_hierarchy
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
 from pymc_vbdiag.probes.findings import Findings
 from pymc_vbdiag.probes.tails import Reached
-from pymc_vbdiag.sample.drawn import Sampler
 from pymc_vbdiag.samplers.chains.sampler import MIN_EVALS, ChainSampler
-from pymc_vbdiag.samplers.importance import ImportanceSampler
+from pymc_vbdiag.samplers.importance import MIN_POOL, ImportanceSampler
+from pymc_vbdiag.samplers.interface import Sampler
 
 GAUSSIAN, NESTED, CHAINS = "importance sampling", "nested Laplace", "chains"
+# A sample grows by at least the first factor at a time, and by at most the second.
 MIN_GROWTH, MAX_GROWTH = 1.15, 3.0
+# From this many evaluations on it grows by half of that, since a forecast can be too high.
 CHEAP_SAMPLE = 10_000
 # Beyond this misfit of the conditionals, weights are no match for chains.
 MAX_MISFIT = 1.5
+# So often a hierarchy is built anew, with the parameters that its sample got wrong,
 MAX_RETRIES = 2
+# if those are at most this many.
 MAX_REQUIRED = 8
-# A hierarchy is built anew if its weighted draws lie this many standard deviations off its centre.
-MAX_OFFSET = 3.0
 # Each hyperparameter adds a spline to every step of a chain.
 MAX_STRAIGHTENED = 10
 
@@ -65,12 +66,16 @@ NESTED_COST, CHAIN_COST, NO_ALTERNATIVE = (
 
 @dataclass(frozen=True)
 class State:
-    """What the probes found, any hierarchy, whether one was sought, and each sample's judgement."""
+    """What the probes found, any hierarchy, whether one was sought, and each sample's judgement.
+
+    `weighed` is the last hierarchy that weights were drawn through.
+    """
 
     findings: Findings
     hierarchy: Hierarchy | None = None
     is_explored: bool = False
     judgements: tuple[Judgement, ...] = ()
+    weighed: Hierarchy | None = None
 
 
 @dataclass(frozen=True)
@@ -105,12 +110,13 @@ class Engine:
         """Judge each sample by all that is known now, and return the most useful."""
 
         def merit(one: Judgement) -> tuple[float, bool, float]:
-            return settled_share(one), one.doubt not in (UNEVEN, LOST), -np.median(one.params.noise)
+            is_usable = one.doubts.isdisjoint({Doubt.UNEVEN, Doubt.LOST})
+            return settled_share(one), is_usable, -np.median(one.params.noise)
 
         current = (
             one
             if one.findings is state.findings
-            else judge(self.problem, one.estimate, state.findings)
+            else judge(self.problem, one.drawn, state.findings)
             for one in reversed(state.judgements)
         )
         if (last := next(current, None)) is None or is_settled(last):
@@ -120,110 +126,76 @@ class Engine:
     def _weigh_gaussian(self, state: State) -> Iterator[State]:
         problem, survey, refines = self.problem, self.survey, self.settings.refine
         # In many dimensions a poor Gaussian is no use, and a large model has better conditionals.
-        is_poor = survey.departure.max() > FAR_FROM_NORMAL and not survey.has_hessians
-        if is_poor or (survey.is_large and refines):
+        is_poor = survey.departure.max() > FAR_FROM_NORMAL and not survey.centre.has_hessians
+        if is_poor or (survey.centre.is_large and refines):
             return
         self.settings.observer.begins(GAUSSIAN)
         map_ = GaussianMap(problem.target, survey.affine.gaussian)
         source = "psis" if refines else "affine"
-        sampler = ImportanceSampler(source, problem, map_, survey.suspects, self.rng)
+        sampler = ImportanceSampler(source, problem, map_, survey.suspects, self.rng, adapts=False)
         yield from self._follow(sampler, state, NESTED_COST)
 
     def _weigh_hierarchy(self, state: State) -> Iterator[State]:
-        before, problem = state.hierarchy, self.problem
-        for state in self._choose_hierarchy(state):  # noqa: B020
-            yield state
-        hierarchy = state.hierarchy
-        is_tried = any(one.estimate.source == "nested_laplace" for one in state.judgements)
-        if hierarchy is None or hierarchy.misfit > MAX_MISFIT or (hierarchy is before and is_tried):
+        yield (state := self._with_next_hierarchy(state))
+        hierarchy, problem = state.hierarchy, self.problem
+        if hierarchy is None or hierarchy.misfit > MAX_MISFIT or hierarchy is state.weighed:
             return
         # With no hyperparameter and nothing integrated out, this would only repeat a full Gaussian.
-        is_new = self.survey.is_large or self.survey.affine.gaussian.is_diagonal
+        is_new = self.survey.centre.is_large or self.survey.affine.gaussian.is_diagonal
         if hierarchy.profiles or hierarchy.solver.draw_cost > 1 or is_new:
             self.settings.observer.begins(NESTED)
             blind = np.r_[problem.hints.governing, hierarchy.params]
-            sampler = ImportanceSampler("nested_laplace", problem, hierarchy, blind, self.rng)
-            yield from self._follow(sampler, state, CHAIN_COST)
+            sampler = ImportanceSampler(
+                "nested_laplace", problem, hierarchy, blind, self.rng, adapts=True
+            )
+            yield from self._follow(sampler, replace(state, weighed=hierarchy), CHAIN_COST)
 
     def _choose_hierarchy(self, state: State) -> Iterator[State]:
+        yield self._with_next_hierarchy(state)
+
+    def _with_next_hierarchy(self, state: State) -> State:
         """Build a first hierarchy, or another for what the last one has missed."""
         findings, known = state.findings, state.hierarchy
-        # Variables that can be rotated together have no mode given anything.
-        if any(one.kind == "rotation" and len(one.blocks) > 1 for one in findings.symmetries or []):
-            return
-        if not state.is_explored:
-            findings = (state := self._without_false_lines(state)).findings
-        required, near = self._required(state), self._missed_centre(state)
+        if findings.has_rotation or (required := self._required(state)) is None:
+            return state
         remote = findings.remote_values(self.survey.affine.gaussian)
-        if known and near is not None:
-            required = known.params
-        elif state.is_explored and findings.directions and not (known and known.has_directions):
-            required = np.array([one.projection for one in findings.directions])
-            remote = {row: one.summit for row, one in enumerate(findings.directions)}
-        elif state.is_explored:
-            # Where much else is far from normal too, a few more would not be enough.
-            if not known or known.misfit > MAX_MISFIT / 2 or np.isin(required, known.params).all():
-                return
-            required = np.r_[known.params, required[~np.isin(required, known.params)]]
-        state = replace(state, is_explored=True)
-        found = build_hierarchy(self.problem, self.survey, self.rng, required, remote, near)
+        found = build_hierarchy(self.problem, self.survey, self.rng, required, remote)
         if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
             findings = findings.with_marginals(found, self.problem.hints)
             state = replace(state, findings=findings, hierarchy=found)
-        yield state
+        return replace(state, is_explored=True)
 
-    def _without_false_lines(self, state: State) -> State:
-        """Trace remote lines again with the scales held, if that makes the rest normal.
-
-        A straight line can cross a scale's curved ridge far away, and take that for remote mass.
-        """
-        target, scales = self.problem.target, self.problem.hints.scales
-        remote = [tail.param for tail in state.findings.tails if tail.is_remote]
-        is_dense = not self.survey.is_large and self.problem.fit.dim <= MAX_DENSE_DIM
-        if not (len(scales) and is_dense) or np.isin(remote, scales).all():
-            return state
-        found = build_hierarchy(self.problem, self.survey, self.rng)
-        if found is None or not found.misfit < GOOD_MISFIT:
-            return state
-        with suppress(BudgetExhausted, np.linalg.LinAlgError):
-            return replace(state, findings=state.findings.retraced(target, found, self.rng))
-        return state
-
-    def _missed_centre(self, state: State) -> Array | None:
-        """Return the mean of a hierarchy's uneven sample, if that is far from the hierarchy's own.
-
-        The search for a mode can stall on a curved ridge, which the weights then follow.
-        """
-        if not (state.hierarchy and len(state.hierarchy.params) and state.judgements):
-            return None
-        last = state.judgements[-1]
-        if last.estimate.source != "nested_laplace" or last.doubt not in (UNEVEN, HEAVY):
-            return None
-        mean = last.estimate.sample.weights @ last.estimate.sample.points
-        return mean if state.hierarchy.distance(mean) > MAX_OFFSET else None
-
-    def _required(self, state: State) -> Array:
-        """Return the few parameters that a probe has shown to need a marginal of their own."""
+    def _required(self, state: State) -> Array | None:
+        """Return the parameters that need a marginal of their own; None if no more would help."""
         remote = np.unique([tail.param for tail in state.findings.tails if tail.is_remote])
         wrong = state.judgements[-1].contradicted if state.judgements else no_indices()
         # A probe may differ just because the scales were not yet hyperparameters.
         if len(self.problem.hints.scales) and not state.is_explored:
             wrong = no_indices()
         few = [one for one in (remote, wrong) if len(one) <= MAX_REQUIRED]
-        return np.unique(np.concatenate([no_indices(), *few])).astype(int)
+        required, known = (
+            np.unique(np.concatenate([no_indices(), *few])).astype(int),
+            state.hierarchy,
+        )
+        if not state.is_explored:
+            return required
+        # Where much else is far from normal too, a few more would not be enough.
+        if not known or known.misfit > MAX_MISFIT / 2 or np.isin(required, known.params).all():
+            return None
+        return np.r_[known.params, required[~np.isin(required, known.params)]]
 
     def _run_chains(self, state: State) -> Iterator[State]:
         problem, target, hierarchy = self.problem, self.problem.target, state.hierarchy
         # Where memory holds few draws, chains cannot improve on sound weights.
-        has_sound = any(not one.doubt for one in state.judgements)
-        if has_sound and max_draws(problem.fit.dim) < 4 * MIN_POOL:
+        has_sound = any(not one.doubts for one in state.judgements)
+        if has_sound and max_draws(problem.dim) < 4 * MIN_POOL:
             return
         if target.remaining < MIN_EVALS and problem.progress.chains is None:
             return
         self.settings.observer.begins(CHAINS)
         findings = state.findings.with_symmetries(problem, self.survey, self.rng)
-        if state.judgements and (last := state.judgements[-1]).doubt in ("", HEAVY):
-            sample, hyper = last.estimate.sample, last.estimate.hyper
+        if state.judgements and (last := state.judgements[-1]).doubts <= {Doubt.HEAVY}:
+            sample, hyper = last.drawn.sample, last.drawn.hyper
             reached = Reached(hyper, sample.points[:, hyper], sample.weights)
             findings = replace(findings, reached=reached)
         map_: Map = GaussianMap(target, self.survey.affine.gaussian)
@@ -240,37 +212,38 @@ class Engine:
         """Return whether there is a funnel to open, mass to reach, or a diagonal to improve on."""
         remote = [tail.param for tail in findings.tails if tail.is_remote]
         wanted = np.isin(hierarchy.params, np.r_[self.problem.hints.governing, remote])
-        is_needed = len(hierarchy.funnels) or wanted.any() or findings.directions
+        is_needed = len(hierarchy.funnels) or wanted.any()
         is_better = is_needed or self.survey.affine.gaussian.is_diagonal
         return bool(is_better) and len(hierarchy.axes) <= MAX_STRAIGHTENED
 
     def _follow(self, sampler: Sampler, state: State, other: Alternative) -> Iterator[State]:
         """Extend a sample while that may settle something, and is cheaper than the `other` way."""
         target, start, growth = self.problem.target, self.problem.target.evals, 1.0
-        while (estimate := sampler.extend(growth)) is not None:
-            judgement = judge(self.problem, estimate, state.findings)
+        while (drawn := sampler.extend(growth)) is not None:
+            judgement = judge(self.problem, drawn, state.findings)
             yield replace(state, judgements=(*state.judgements, judgement))
             spent = max(target.evals - start, 1)
             spare = min(1 + (self.settings.usual_budget - target.evals) / spent, sampler.capacity)
-            growth = wanted_growth(judgement, self.settings, sampler.capacity, spare)
+            growth = wanted_growth(judgement, self.settings, sampler, spare)
             logger.debug(
                 "%s with hyperparameters %s: %d draws, %d evaluations in all, efficiency %.2f, "
                 "divergent %.4f, wants %.1f times as many. %s",
-                *(estimate.source, estimate.hyper, len(estimate.sample), target.evals),
-                *(estimate.efficiency, estimate.divergent, growth, judgement.doubt),
+                *(drawn.source, drawn.hyper, len(drawn.sample), target.evals),
+                *(drawn.efficiency, drawn.divergent, growth, set(judgement.doubts) or ""),
             )
             wanted = min(spent * max(growth - 1, 0), target.remaining)
             self.settings.observer.judged(settled_share(judgement), wanted / spent)
             # A sample in doubt may never pass, so the time beside the model counts against it too.
-            effort = spent + sampler.overhead if judgement.doubt else spent
+            effort = spent + sampler.overhead if judgement.doubts else spent
             if growth <= 1 or self._is_outbid(judgement, effort, growth, other):
                 return
             # A forecast often rests on one unlucky draw, so a costly sample grows in small steps.
             most = MAX_GROWTH if spent < CHEAP_SAMPLE else MAX_GROWTH / 2
-            if not (judgement.doubt or len(estimate.hyper) or estimate.sample.chains):
-                # There is no marginal to refit on the way, and the pool's size is no forecast.
+            if not (judgement.doubts or sampler.improves):
+                # The pool's size is no forecast, so it can be reached at once.
                 most = max(
-                    most, 1.05 * min(growth_to_pool(judgement, self.settings), MAX_GROWTH**2)
+                    most,
+                    1.05 * min(growth_to_pool(judgement, self.settings, sampler), MAX_GROWTH**2),
                 )
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 
@@ -279,12 +252,12 @@ class Engine:
     ) -> bool:
         """Return whether to start afresh in the `other` way would cost less than to go on."""
         # Where even weights lack only a tail, chains are the likelier to miss it.
-        if judgement.doubt == CONTRADICTED and len(judgement.estimate.hyper):
+        if gravest(judgement.doubts) is Doubt.CONTRADICTED and len(judgement.drawn.hyper):
             return spent > other.start
-        # A patch may mend a heavy draw, so such weights get what a whole pool would cost otherwise.
-        if judgement.doubt == HEAVY and len(judgement.estimate.hyper):
+        # A refit may mend a heavy draw, so such weights get what a whole pool would cost otherwise.
+        if judgement.doubts == {Doubt.HEAVY} and len(judgement.drawn.hyper):
             return spent > other.start + other.per_draw * MIN_POOL
-        if judgement.doubt:
+        if judgement.doubts:
             return 4 * spent > other.start
         if 2 * spent < other.start or is_settled(judgement) or not self.settings.refine:
             return False

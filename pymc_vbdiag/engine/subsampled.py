@@ -1,4 +1,4 @@
-"""Diagnose a posterior of many rows on a weighted subsample, and let the full data vouch for it.
+"""Estimate a posterior of many rows on a weighted subsample, and let the full data vouch for it.
 
 Rows are drawn by their leverage, and their weights are calibrated to the full data's gradients:
 first at the centre, until that has settled, and then at draws around it. The whole check runs on
@@ -8,30 +8,26 @@ that surrogate. A last pass compares it with the exact density at the draws that
 import logging
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import Budget, BudgetExhausted
 from pymc_vbdiag.core.deadline import Deadline, OutOfTime
-from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import USUAL_BUDGET, Problem, Progress, Settings, affordable_evals
-from pymc_vbdiag.core.target import BudgetExhausted
-from pymc_vbdiag.engine.estimate import (
-    INTERRUPTED,
-    UNCONFIRMED,
-    Diagnosis,
-    Passes,
-    diagnose,
-    find_centre,
-)
-from pymc_vbdiag.judge.judgement import OUT_OF_BUDGET
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.engine.estimate import Estimate, Passes, centre_of, estimate
+from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.rows.calibration import calibrate
 from pymc_vbdiag.rows.discrepancy import Discrepancy, measure, most_extreme
 from pymc_vbdiag.rows.subsample import Sampling, Subsample
 from pymc_vbdiag.rows.tall import MAX_CALIBRATED_DIM, Exact, TallData, max_size
+from pymc_vbdiag.sample.drawn import LogIntegral
 
 # The centre has settled once a pass moves it by less than this many sds, on average.
 SETTLED_GAP = 10.0
@@ -39,8 +35,12 @@ MAX_CENTRING_PASSES = 6
 # A dense Hessian shows in one point more than there are parameters, and a sparse one in a few.
 FEWEST_POINTS, SPARSE_POINTS = 8, 24
 FEWEST_DRAWS, MAX_DRAWS, EXTREME_DRAWS = 24, 1000, 8
-# In sds: the error that a surrogate should add, the most that it may, and its largest bias.
-AIMED_NOISE, MAX_NOISE, MAX_BIAS = 0.01, 0.02, 0.03
+# In sds: the error that a surrogate should add,
+AIMED_ERROR = 0.01
+# the most that it may,
+MAX_ADDED_ERROR = 0.02
+# and the largest shift that it may be seen to cause.
+MAX_BIAS = 0.03
 # Up to this sd of the gaps, more draws cost less than a better surrogate.
 TOLERABLE_SPREAD = 0.16
 GROWTH = 4
@@ -53,36 +53,39 @@ BUDGET_SHARE = 0.5
 logger = logging.getLogger(__name__)
 
 
-def diagnose_tall(
+def estimate_tall(
     problem: Problem,
+    start: Gaussian | None,
     data: TallData,
     settings: Settings,
-    paid: int,
-    max_evals: int | None,
+    budget: Budget,
     deadline: Deadline | None,
     rng: np.random.Generator,
-) -> tuple[Diagnosis | None, int]:
-    """Return a diagnosis and the evaluations of the full data, counting on from those `paid`.
+) -> Estimate | None:
+    """Return an estimate, and pay for it from a budget in evaluations of the full data.
 
     For rows in memory there is none if no subsample could stand for them.
     """
-    search = _Search(problem, data, settings, (max_evals or math.inf) - paid, deadline, rng)
-    settings.observer.counts(lambda: paid + search.spent)
+    search = _Search(problem, start, data, settings, budget.remaining, deadline, rng)
+    settings.observer.counts(lambda: budget.evals + search.spent)
     with np.errstate(all="ignore"):
         try:
             found = search.run()
             if found is None and data.stream is not None:
-                found = search.in_doubt(UNCONFIRMED)
+                found = search.in_doubt(Doubt.UNCONFIRMED)
         except KeyboardInterrupt:
-            found = replace(search.in_doubt(INTERRUPTED), interrupted=True)
+            found = search.in_doubt(Doubt.INTERRUPTED)
         except OutOfTime:
-            found = replace(search.in_doubt(OUT_OF_BUDGET), is_short_of_time=True)
+            found = search.in_doubt(Doubt.FEW_DRAWS)
+            found = replace(found, effort=found.effort._replace(is_short_of_time=True))
         except BudgetExhausted:
-            found = search.in_doubt(OUT_OF_BUDGET)
-    evals = paid + math.ceil(round(search.spent, 6))
-    if found is not None and data.stream is not None:
-        found = replace(found, passes=Passes(data.stream.passes, data.rows))
-    return found and replace(found, evals=evals), evals
+            found = search.in_doubt(Doubt.FEW_DRAWS)
+    budget.spend(math.ceil(round(search.spent, 6)))
+    passes = Passes(data.stream.passes, data.rows) if data.stream else None
+    if found is None:
+        return None
+    effort = found.effort._replace(evals=budget.evals, passes=passes, share_of_rows=search.share)
+    return replace(found, effort=effort)
 
 
 class _Search:
@@ -91,30 +94,32 @@ class _Search:
     def __init__(
         self,
         problem: Problem,
+        start: Gaussian | None,
         data: TallData,
         settings: Settings,
         budget: float,
         deadline: Deadline | None,
         rng: np.random.Generator,
     ) -> None:
-        self._problem = replace(problem, failures=data.failures)
+        self._problem, self._start = problem, start
         self._data, self._settings, self._rng = data, settings, rng
         self._budget, self._deadline, self._pass_seconds = budget, deadline, 0.0
         self._affine: AffineResult | None = None
-        self._latest: Diagnosis | None = None
+        self._latest: Estimate | None = None
         self._subsample, self._drawn = data.first, data.first.weights
         self._target, self._paid = data.surrogate(data.first), 0.0
 
     @property
     def spent(self) -> float:
         """The evaluations so far; one of a subsample counts by its share of the rows."""
-        return self._paid + self._target.evals * self._share
+        return self._paid + self._target.evals * self.share
 
     @property
-    def _share(self) -> float:
+    def share(self) -> float:
+        """The subsample's share of the rows."""
         return len(self._drawn) / self._data.rows
 
-    def run(self) -> Diagnosis | None:
+    def run(self) -> Estimate | None:
         """Try ever larger subsamples until one is confirmed."""
         data, size = self._data, len(self._drawn)
         largest = max_size(data.row_size)
@@ -122,22 +127,24 @@ class _Search:
             largest = min(largest, int(MAX_SHARE_IN_MEMORY * data.rows))
         if self._subsample.is_whole:
             # A second pass shows that the first was all there is.
-            self._read(self._problem.fit.mean[None])
-            return self._diagnose(1.0)
+            self._read(np.zeros((1, self._problem.dim)))
+            return self._estimate(1.0)
         for attempt in range(MAX_SUBSAMPLES):
             self._centre(size)
             if self._subsample.is_whole:
-                return self._diagnose(1.0)
+                return self._estimate(1.0)
             is_last = attempt == MAX_SUBSAMPLES - 1 or (size == largest and attempt > 0)
             if (found := self._confirmed(is_last)) is not None or is_last:
                 return found
             size = min(GROWTH * size, largest)
         return None
 
-    def in_doubt(self, doubt: str) -> Diagnosis:
-        """Return the latest diagnosis, or a rough one, with nothing in it reliable."""
-        found = self._latest or self._diagnose(BUDGET_SHARE if doubt != INTERRUPTED else 0.0)
-        return found.doubted(doubt, self._rng)
+    def in_doubt(self, doubt: Doubt) -> Estimate:
+        """Return the latest estimate, or a rough one, with nothing in it reliable."""
+        found = self._latest or self._estimate(
+            BUDGET_SHARE if doubt is not Doubt.INTERRUPTED else 0.0
+        )
+        return replace(found.revised([doubt], np.nan), progress=None)
 
     def _centre(self, size: int) -> None:
         """Draw a new subsample, and calibrate it until it has the posterior's centre and shape."""
@@ -160,24 +167,24 @@ class _Search:
         points = gaussian.draw(count, self._rng)
         self._calibrate(points, self._read(points), gaussian)
 
-    def _confirmed(self, is_last: bool) -> Diagnosis | None:
-        """Diagnose the surrogate and test it; if that fails, calibrate on the test and retry."""
+    def _confirmed(self, is_last: bool) -> Estimate | None:
+        """Estimate on the surrogate and test it; if that fails, calibrate on the test and retry."""
         for is_retry in (False, True):
-            gaussian, found = self._locate(), self._diagnose(BUDGET_SHARE)
-            sample, moments = found.correction.sample, found.correction.moments
+            gaussian, found = self._locate(), self._estimate(BUDGET_SHARE)
+            sample, moments = found.correction.drawn.sample, found.correction.moments
             pool = sample.points[sample.resample(MAX_DRAWS + FEWEST_DRAWS, self._rng)]
             extremes, draws = most_extreme(pool, EXTREME_DRAWS), pool[:FEWEST_DRAWS]
             exact = self._read(points := np.vstack([moments.mean, extremes, draws]))
             levels = np.array([exact.values, self._target(points)[0]])[:, 1:]
             gap = self._measure(levels, len(extremes), draws)
-            widest = MAX_NOISE * MAX_DRAWS**0.5 if is_last and is_retry else TOLERABLE_SPREAD
-            if gap.noise > AIMED_NOISE and gap.spread <= widest and gap.bias <= MAX_BIAS:
-                count = min(math.ceil((gap.spread / AIMED_NOISE) ** 2), MAX_DRAWS)
+            widest = MAX_ADDED_ERROR * MAX_DRAWS**0.5 if is_last and is_retry else TOLERABLE_SPREAD
+            if gap.noise > AIMED_ERROR and gap.spread <= widest and gap.bias <= MAX_BIAS:
+                count = min(math.ceil((gap.spread / AIMED_ERROR) ** 2), MAX_DRAWS)
                 more = pool[FEWEST_DRAWS:][:count]
                 levels = np.hstack([levels, [self._read(more).values, self._target(more)[0]]])
                 gap = self._measure(levels, len(extremes), np.vstack([draws, more]))
-            if gap.spread <= 2 * widest and gap.noise <= MAX_NOISE and gap.bias <= MAX_BIAS:
-                return found.vouched(gap.error, gap.offset, exact.values[0])
+            if gap.spread <= 2 * widest and gap.noise <= MAX_ADDED_ERROR and gap.bias <= MAX_BIAS:
+                return _vouched(found, gap, exact.values[0])
             if not is_retry:
                 self._calibrate(points, exact, gaussian)
         return None
@@ -190,42 +197,43 @@ class _Search:
 
     def _locate(self) -> Gaussian:
         """Run the affine method on the surrogate, from where it last ended if that was anywhere."""
-        self._settings.observer.begins("affine")
-        problem = replace(self._problem, target=self._target)
+        problem, start = replace(self._problem, target=self._target), self._start
         if (last := self._affine) is not None and not last.diverged:
-            problem = replace(problem, fit=Fit.from_gaussian(last.gaussian), has_fit=True)
-        self._target.deadline = self._own_deadline()
-        with self._target.limit(self._allowance(BUDGET_SHARE)):
-            self._affine = find_centre(problem, self._settings, self._rng)[1].affine
+            start = last.gaussian
+        with self._allowed(self._target, BUDGET_SHARE):
+            self._affine = centre_of(problem, start, self._settings, self._rng).affine
         return self._affine.gaussian
 
-    def _diagnose(self, share: float) -> Diagnosis:
-        problem, target = replace(self._problem, target=self._target), self._target
+    def _estimate(self, share: float) -> Estimate:
+        problem, start = replace(self._problem, target=self._target), self._start
         if (last := self._affine) is not None and not last.diverged:
             problem = replace(problem, progress=Progress(last.gaussian, last.converged))
-        target.deadline = self._own_deadline()
-        with target.limit(self._allowance(share)):
-            settings = replace(self._settings, usual_budget=target.evals + USUAL_BUDGET)
-            self._latest = diagnose(problem, settings, self._rng)
-        if self._latest.interrupted:
+            start = last.gaussian
+        with self._allowed(self._target, share):
+            settings = replace(self._settings, usual_budget=self._target.evals + USUAL_BUDGET)
+            self._latest = estimate(problem, start, settings, self._rng)
+        if Doubt.INTERRUPTED in self._latest.correction.doubts:
             raise KeyboardInterrupt
         return self._latest
 
-    def _own_deadline(self) -> Deadline | None:
-        """Return that for work on the subsample, which leaves the time for a last pass."""
-        return self._deadline and self._deadline.less(2 * self._pass_seconds)
+    @contextmanager
+    def _allowed(self, target: Target, share: float) -> Iterator[None]:
+        """Give work on the subsample a share of what is left, but keep the time for a last pass."""
+        deadline = self._deadline and self._deadline.less(2 * self._pass_seconds)
+        with target.budget.until(deadline), target.limit(self._allowance(share)):
+            yield
 
     def _allowance(self, share: float) -> float:
         """Return the evaluations of the surrogate that a share of what is left pays for."""
         rows, left = len(self._drawn), max(self._budget - self.spent, 0)
         if self._budget < math.inf:
-            return math.floor(share * left / self._share)
+            return math.floor(share * left / self.share)
         return affordable_evals(rows, rows * self._data.row_size) if share else 0
 
     def _read(self, points: Array, sampling: Sampling | None = None) -> Exact:
         scored = () if sampling is None or sampling.points is None else sampling.points
         count = len(points) + len(scored)
-        if self.spent + count * (1 + self._share) > self._budget:
+        if self.spent + count * (1 + self.share) > self._budget:
             raise BudgetExhausted
         if self._deadline is not None:
             self._deadline.require(0, 0)
@@ -242,14 +250,13 @@ class _Search:
             return
         gaps, (columns, weights) = (exact.gradients - gradients)[usable], self._subsample
         rows = self._data.per_row(columns)
-        rows.deadline = self._own_deadline()
         try:
-            with rows.limit(self._allowance(1.0)):
+            with self._allowed(rows, 1.0):
                 weights = calibrate(
                     rows, weights, self._drawn, points[usable], gaps, gaussian, self._rng
                 )
         finally:
-            self._paid += rows.evals * self._share
+            self._paid += rows.evals * self.share
         logger.debug(
             "Calibrated %d rows at %d points, in %d evaluations, for a gap of %.3g sds.",
             *(len(weights), len(gaps), rows.evals, np.sqrt(np.mean(gaussian.pull(gaps) ** 2))),
@@ -259,3 +266,12 @@ class _Search:
     def _use(self, subsample: Subsample, drawn: Array) -> None:
         self._paid, self._target = self.spent, self._data.surrogate(subsample)
         self._subsample, self._drawn = subsample, drawn
+
+
+def _vouched(found: Estimate, gap: Discrepancy, log_density: float) -> Estimate:
+    """Carry a surrogate's estimate over to the exact posterior; `log_density` is at the mean."""
+    integral = found.log_integral
+    if isinstance(integral, LogIntegral):
+        integral = integral._replace(value=integral.value + gap.offset)
+    defects = replace(found.defects, log_density=log_density)
+    return replace(found, defects=defects, log_integral=integral).revised(error=gap.error)

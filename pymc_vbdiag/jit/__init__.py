@@ -2,5 +2,6 @@
 
 Numba takes seconds for a log density, which is more than most checks need for everything else.
 With every shape and index known beforehand, little is left to compile: flat loops over doubles,
-scatters, and calls of BLAS. Nothing here knows PyTensor; ``bridge/lowering`` translates its graphs.
+scatters, and calls of BLAS. Only ``lowering`` knows PyTensor, and nothing here knows the rest
+of the package.
 """

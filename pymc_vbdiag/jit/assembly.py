@@ -129,29 +129,18 @@ class Assembly:
 
     def _fused(self, step: Fused) -> None:
         """Write a loop whose last round runs on into the buffers' padding."""
-        writer, width = self._writer, min(1 << (step.size - 1).bit_length(), LANES)
-        kind, zero = vector(width), repeated(width, "double", literal(0.0))
+        width = min(1 << (step.size - 1).bit_length(), LANES)
         operands = dict.fromkeys(one for own in step.statements for one in own.operands)
         fixed = [one for one in operands if isinstance(one, Operand) and not one.step]
         known: dict[Operand, Lanes] = {one: self._broadcast(one, width) for one in fixed}
-        totals = [one for one in step.statements if not isinstance(one, Apply)]
-        # Each total's lanes are added up in its own padding.
-        sums = {
-            one.out: self._address(Operand(one.out)) for one in totals if one.out in self._offsets
-        }
-        for place in sums.values():
-            writer.lines.append(f"store {kind} {zero}, ptr {place}, align 8")
-        with self._counting(step.size, width) if step.size > width else nullcontext("0") as i:
+        totals = [one.out for one in step.statements if not isinstance(one, Apply)]
+        with (
+            self._summing(totals, width) as sums,
+            self._counting(step.size, width) if step.size > width else nullcontext("0") as i,
+        ):
             inside = self._inside(i, step.size, width) if totals else None
             for statement in step.statements:
-                values = []
-                for one in statement.operands:
-                    if isinstance(one, float):
-                        values.append(Lanes(writer, width, repeated(width, "double", literal(one))))
-                    else:
-                        values.append(
-                            known.get(one) or known.setdefault(one, self._load(one, i, width))
-                        )
+                values = [self._operand(one, known, i, width) for one in statement.operands]
                 if isinstance(statement, Apply):
                     out = Operand(statement.out)
                     known[out] = found = functions.apply(statement.function, *values)
@@ -159,14 +148,32 @@ class Assembly:
                         self._store(found, self._address(out, i))
                 elif statement.out in sums and inside is not None:
                     place = sums[statement.out]
-                    before = values[0].made(f"load {kind}, ptr {place}, align 8")
+                    before = values[0].made(f"load {vector(width)}, ptr {place}, align 8")
                     self._store(before + inside.where(values[0], 0.0), place)
+
+    @contextmanager
+    def _summing(self, totals: list[Buffer], width: int) -> Iterator[dict[Buffer, str]]:
+        """Yield where each total's lanes are added up, its own padding; then add those together."""
+        writer, kind = self._writer, vector(width)
+        sums = {one: self._address(Operand(one)) for one in totals if one in self._offsets}
+        zero = repeated(width, "double", literal(0.0))
+        writer.lines += [f"store {kind} {zero}, ptr {place}, align 8" for place in sums.values()]
+        yield sums
         for place in sums.values():
             reduce = f"@llvm.vector.reduce.fadd.v{width}f64"
             writer.declarations[f"declare double {reduce}(double, {kind})"] = None
             lanes = writer.assign(f"load {kind}, ptr {place}, align 8")
             total = writer.assign(f"call reassoc double {reduce}(double -0.0, {kind} {lanes})")
             writer.lines.append(f"store double {total}, ptr {place}")
+
+    def _operand(
+        self, operand: Operand | float, known: dict[Operand, Lanes], i: str, width: int
+    ) -> Lanes:
+        if isinstance(operand, float):
+            return Lanes(self._writer, width, repeated(width, "double", literal(operand)))
+        if operand not in known:
+            known[operand] = self._load(operand, i, width)
+        return known[operand]
 
     def _inside(self, i: str, size: int, width: int) -> Lanes:
         """Return which lanes of a round lie before the end."""

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.jit.arrays import Array, Pool
 from pymc_vbdiag.jit.assembly import Assembly
 from pymc_vbdiag.jit.program import LANES, MAX_REACH, Program, Traced, Value
 from pymc_vbdiag.jit.schedule import Fused, Repeated, Step, schedule, stored_buffers
@@ -102,7 +101,7 @@ class Kernel:
         return type(self), (self._steps, self._inputs, self._outputs)
 
     def __call__(
-        self, *arrays: Array, chunks: Array | None = None, threads: Threads | None = None
+        self, *arrays: Array, chunks: Array | None = None, threads: Pool | None = None
     ) -> list[Array]:
         """Return the outputs for rows of the inputs, with the same bits on any `threads`.
 
@@ -110,19 +109,20 @@ class Kernel:
         matrix is read once for them all. The products then round differently.
         """
         inputs, outputs = self._prepare(arrays)
-        count, threads = len(inputs[0]), threads or Threads()
+        count, workers = len(inputs[0]), threads.count if threads else 1
         if chunks is not None and self.chunk_size > 1:
             run, edges = self._run_in_step, chunks.tolist()
         elif (work := count * self.work) < MIN_SHARED_WORK:
             self._run_in_turn(inputs, outputs)
             return outputs
         else:
-            parts = min(threads.count * (1 + work // (threads.count * MAX_WORK_AT_ONCE)), count)
+            parts = min(workers * (1 + work // (workers * MAX_WORK_AT_ONCE)), count)
             run, edges = self._run_in_turn, [i * count // parts for i in range(parts + 1)]
-        threads.map(
-            lambda rows: run([one[rows] for one in inputs], [one[rows] for one in outputs]),
-            list(map(slice, edges[:-1], edges[1:])),
-        )
+
+        def run_part(rows: slice) -> None:
+            run([one[rows] for one in inputs], [one[rows] for one in outputs])
+
+        list((threads.map if threads else map)(run_part, list(map(slice, edges[:-1], edges[1:]))))
         return outputs
 
     def _run_in_turn(self, inputs: list[Array], outputs: list[Array]) -> None:

@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.jit import linalg
+from pymc_vbdiag.jit.arrays import Array
+from pymc_vbdiag.jit.products import matmul
 from pymc_vbdiag.jit.statements import (
     Apply,
     Buffer,
@@ -324,10 +324,10 @@ class Traced:
         return out
 
     def __matmul__(self, other: Any) -> "Traced":
-        return linalg.matmul(self.program, self, other)
+        return matmul(self.program, self, other)
 
     def __rmatmul__(self, other: Any) -> "Traced":
-        return linalg.matmul(self.program, other, self)
+        return matmul(self.program, other, self)
 
     def __neg__(self) -> "Traced":
         return self.apply("neg")

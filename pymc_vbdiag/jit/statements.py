@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.jit.arrays import Array
 
 
 class Unsupported(Exception):

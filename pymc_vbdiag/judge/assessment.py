@@ -20,15 +20,21 @@ MAX_NOISE = 0.045
 MAX_RHAT = 1.01
 # The error, in sds, of what is known to be in doubt but not by how much.
 GROSS_ERROR = 0.15
-# A variance's tail is fitted if one draw owns the first share of it. From the second on, and with
-# enough draws, a tail that is too heavy is not expected to come to an end.
-DOMINANT_SHARE, CONCLUSIVE_SHARE = 0.02, 0.15
-CONCLUSIVE_DRAWS = 1000
+# Early errors are rough, so a goal is given up only if it is out of reach by this factor.
+BENEFIT_OF_DOUBT = 3.0
+# The tail of a variance is fitted from this kurtosis on,
 HEAVY_KURTOSIS = 8.0
+# if one draw owns this share of it.
+DOMINANT_SHARE = 0.02
+# A tail that is too heavy will not end, if one of so many draws owns this share.
+CONCLUSIVE_DRAWS, CONCLUSIVE_SHARE = 1000, 0.15
+# With this kurtosis an sd takes tens of thousands of draws.
 LONG_KURTOSIS = 80.0
-# The most disputed parameters are regressed on. The next one's error counts in full for the rest.
+# A quantity is regressed on this many disputed parameters. The next one's error counts in full.
 REGRESSED = 8
+# A quantity may depend on a parameter that it reads without any correlation, so none counts less.
 MIN_SLOPE = 0.1
+# An error below this many sds is not worth passing on.
 NEGLIGIBLE_BIAS = 0.008
 # A constant must stay so when some draws are moved this many times as far from their mean.
 INFLATIONS = (3.0, 10.0, 30.0)
@@ -99,6 +105,12 @@ class Assessment:
         _, *others = vars(self).values()
         moments = Moments(*(field[elements] for field in self.moments))
         return Assessment(moments, *(field[..., elements] for field in others))
+
+
+def is_in_reach(noise: Array, growth: float) -> Array:
+    """Return whether a sample that is `growth` times as large might settle some elements."""
+    # The square of an error falls as one over the draws.
+    return noise**2 < BENEFIT_OF_DOUBT * growth * MAX_NOISE**2
 
 
 def assess(sample: Sample, values: Array) -> Assessment:

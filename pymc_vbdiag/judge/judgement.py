@@ -1,4 +1,4 @@
-"""The one place that decides what is reliable, by holding an estimate against all that is known.
+"""Hold a sample against all that is known.
 
 Evidence against single parameters widens their errors, without any cap. Evidence against the whole
 sample is a doubt.
@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import special
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.covariance import Covariance, LowRank
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.judge.assessment import (
     DOMINANT_SHARE,
@@ -24,53 +25,50 @@ from pymc_vbdiag.judge.assessment import (
     with_jumps,
     with_rare_events,
 )
-from pymc_vbdiag.judge.divergences import FALSE_ALARM_RATE, tail_depths
+from pymc_vbdiag.judge.divergences import tail_depths
+from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.probes.findings import Findings
 from pymc_vbdiag.probes.symmetries import Symmetry, moved_by
-from pymc_vbdiag.sample.drawn import Estimate
+from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.pareto import MAX_PARETO_K
 from pymc_vbdiag.sample.weighted import Moments, Sample
 
-OUT_OF_BUDGET = "the budget ended first"
-UNEVEN = "its importance weights are too uneven"
-HEAVY = "its importance weights have too heavy a tail"
-LOST = "too many of its conditionals could not be fitted"
-BLIND = "the least normal parameters could not be followed into their tails"
-CONTRADICTED = "it misses mass that a parameter's own density shows"
-UNMIXED = "its chains disagree"
-DIVERGED = "its chains diverged"
-
+# A smaller sample cannot even measure its own errors.
 MIN_DRAWS = 96
-# Pareto k alone passes a Gaussian that is twice too narrow, but its weights are uneven. Draws of
-# hyperparameters are uneven by design, since they favour the tails.
-MIN_EFFICIENCY = 0.5
-MIN_HIERARCHY_EFFICIENCY = 0.1
 # Weights below this multiple of their mean, or of a thousandth, have no tail that matters.
 EVEN_WEIGHT = 6.0
+# A heavy draw further out than this many sds shows a region that the proposal misses.
 TAIL_SDS = 2.5
+# The share of the hyperparameters' mass for which the conditionals may fail.
 MAX_LOST = 0.02
-# Chains that disagree this much on a scale, or on this share of the parameters, vouch for nothing.
+# Chains with this R-hat disagree. They vouch for nothing if they do on a scale,
 UNMIXED_RHAT = 1.05
+# or on this share of the parameters.
 MAX_UNMIXED = 0.25
+# With this R-hat, even a symmetry of a single variable is taken to keep them apart.
 STALLED_RHAT = 1.2
+# The share of the draws that may diverge.
 MAX_DIVERGENT = 0.005
 # Each divergence in a tail may stand for this many draws that the chains failed to make there.
 MISSED_PER_DIVERGENCE = 5.0
-# A marginal disagrees from this many errors on. One with a larger error of its own than the
-# second has no telling shape, and counts only if it is wider by the third.
-DISAGREEMENT, ROUGH_ERROR, ROUGH_DISAGREEMENT = 3.0, 0.15, 5.0
+# A measured marginal disagrees with a sample from this many errors on.
+DISAGREEMENT = 3.0
+# One whose own error is above this many sds has no telling shape.
+ROUGH_ERROR = 0.15
+# It counts only if it is wider than the sample by this many of its errors.
+ROUGH_DISAGREEMENT = 5.0
 
 
 @dataclass(frozen=True)
 class Judgement:
-    """What the judge made of an estimate.
+    """What the judge made of a sample.
 
     Attributes
     ----------
     params : Assessment
         That of the flat vector.
-    doubt : str
-        Why nothing can be trusted; empty if there is no such reason.
+    doubts : set
+        Why nothing can be trusted.
     contradicted : array
         The parameters whose own density was seen to differ, the worst first.
     symmetries : list
@@ -81,10 +79,10 @@ class Judgement:
     """
 
     problem: Problem
-    estimate: Estimate
+    drawn: Drawn
     findings: Findings
     params: Assessment
-    doubt: str
+    doubts: frozenset[Doubt]
     contradicted: Array
     symmetries: list[Symmetry]
     passed_on: Array
@@ -97,8 +95,8 @@ class Judgement:
 
     def sample_for(self, name: str) -> Sample:
         """Return as much of the sample as memory allows for one variable."""
-        size, sample = self.problem.variables[name].size, self.estimate.sample
-        return sample if size <= self.problem.fit.dim else sample.thinned(max_draws(size))
+        size, sample = self.problem.variables[name].size, self.drawn.sample
+        return sample if size <= self.problem.dim else sample.thinned(max_draws(size))
 
     def _assess(self, name: str) -> Assessment:
         variable, sample = self.problem.variables[name], self.sample_for(name)
@@ -114,7 +112,7 @@ class Judgement:
                 own = inherited(sample, values, variable.sources, np.minimum(bias, 1.0))
             found = found.disputed(own, is_lasting=is_lasting)
         found = found.unidentified(moved_elements(sample, found, self.symmetries, expand))
-        if len(sample) < len(self.estimate.sample):
+        if len(sample) < len(self.drawn.sample):
             # Memory holds no more of this variable's draws, however many are made.
             found = replace(found, is_hopeless=found.is_hopeless | ~found.is_precise)
         if variable.has_steps and len(variable.sources):
@@ -122,20 +120,18 @@ class Judgement:
         return with_rare_events(sample, found, expand)
 
 
-def judge(problem: Problem, estimate: Estimate, findings: Findings) -> Judgement:
-    """Return an estimate's errors and doubts, in the light of what the probes found."""
-    sample, dim = estimate.sample, problem.fit.dim
+def judge(problem: Problem, drawn: Drawn, findings: Findings) -> Judgement:
+    """Return a sample's errors and doubts, in the light of what the probes found."""
+    sample, dim = drawn.sample, problem.dim
     params = assess(sample, sample.points)
     symmetries = [one for one in findings.symmetries or [] if _stalls(one, params)]
     moved, moments = moved_by(symmetries, dim), params.moments
     own = np.fmax(
-        _against_tails(problem, estimate, moments, findings),
-        _against_divergences(estimate, moments),
+        _against_tails(problem, drawn, moments, findings),
+        _against_divergences(drawn, moments),
     )
     own[:, moved] = 0.0
     passed_on = np.fmax(own, inherited(sample, sample.points, np.arange(dim), own, least=0.0))
-    for direction in findings.directions:
-        passed_on[1] = np.fmax(passed_on[1], direction.missed(sample) / (2 * moments.sd**2))
     lasting = np.where(findings.without_variance, np.inf, np.zeros((2, dim)))
     if findings.modes is not None:
         lasting = np.hypot(lasting, findings.modes.errors(sample.span))
@@ -144,60 +140,66 @@ def judge(problem: Problem, estimate: Estimate, findings: Findings) -> Judgement
 
     severity = np.maximum(own[0] / 2, own[1])
     contradicted = np.argsort(-severity)[: np.count_nonzero(severity > MAX_NOISE / 2)]
-    doubt = _doubt(problem, estimate, params, findings, severity.max())
-    if doubt in (UNEVEN, HEAVY) and not len(contradicted):
-        contradicted = _behind_weights(sample)
+    doubts = _doubts(problem, drawn, params, findings, severity.max())
     return Judgement(
-        problem, estimate, findings, params, doubt, contradicted, symmetries, passed_on, lasting
+        problem, drawn, findings, params, doubts, contradicted, symmetries, passed_on, lasting
     )
 
 
-def _doubt(
-    problem: Problem, estimate: Estimate, params: Assessment, findings: Findings, severity: float
-) -> str:
-    count = len(estimate.sample)
+def untested(
+    problem: Problem, gaussian: Gaussian, count: int, rng: np.random.Generator
+) -> Judgement:
+    """Return the judgement of a Gaussian's own draws, which no density has weighed."""
+    sample, no_bias = Sample.unweighted(gaussian.draw(count, rng)), np.zeros((2, problem.dim))
+    cov = LowRank.with_sd(gaussian.sd) if problem.dim > MAX_DENSE_DIM else gaussian.cov
+    found = assess(sample, sample.points)
+    moments = found.moments.replaced(np.array([gaussian.mean, gaussian.sd]), found.moments.errors)
+    return Judgement(
+        problem,
+        Drawn("affine", sample, lambda _: Covariance(cov)),
+        Findings(np.zeros(problem.dim, dtype=bool)),
+        replace(found, moments=moments),
+        frozenset({Doubt.FEW_DRAWS}),
+        contradicted=no_indices(),
+        symmetries=[],
+        passed_on=no_bias,
+        lasting=no_bias,
+    )
+
+
+def _doubts(
+    problem: Problem, drawn: Drawn, params: Assessment, findings: Findings, severity: float
+) -> frozenset[Doubt]:
+    count = len(drawn.sample)
     closed = [tail.param for tail in findings.tails if tail.is_marginal and tail.profile.closed]
     unmixed = (params.rhat > UNMIXED_RHAT) & params.is_identified
-    least_efficiency = (
-        MIN_HIERARCHY_EFFICIENCY if estimate.source == "nested_laplace" else MIN_EFFICIENCY
-    )
-    is_even = estimate.sample.weights.max() < EVEN_WEIGHT / min(count, 1000)
+    is_even = drawn.sample.weights.max() < EVEN_WEIGHT / min(count, 1000)
     # The limit on Pareto k suits the number of draws (Vehtari et al., 2024).
-    is_heavy = estimate.khat > min(1 - 1 / np.log10(count), MAX_PARETO_K) and not is_even
+    is_heavy = drawn.khat > min(1 - 1 / np.log10(count), MAX_PARETO_K) and not is_even
     guards = {
-        OUT_OF_BUDGET: count < MIN_DRAWS,
-        UNEVEN: estimate.efficiency < least_efficiency,
-        LOST: estimate.lost > MAX_LOST,
-        BLIND: not np.isin(estimate.blind, closed).all(),
-        DIVERGED: estimate.divergent > MAX_DIVERGENT,
-        UNMIXED: unmixed[problem.hints.governing].any() or unmixed.mean() > MAX_UNMIXED,
-        CONTRADICTED: severity > GROSS_ERROR,
-        HEAVY: is_heavy or _outweighs_a_tail(estimate, params.moments),
+        Doubt.FEW_DRAWS: count < MIN_DRAWS,
+        Doubt.UNEVEN: drawn.efficiency < drawn.min_efficiency,
+        Doubt.LOST: drawn.lost > MAX_LOST,
+        Doubt.BLIND: not np.isin(drawn.blind, closed).all(),
+        Doubt.DIVERGED: drawn.divergent > MAX_DIVERGENT,
+        Doubt.UNMIXED: unmixed[problem.hints.governing].any() or unmixed.mean() > MAX_UNMIXED,
+        Doubt.CONTRADICTED: severity > GROSS_ERROR,
+        Doubt.HEAVY: is_heavy or _outweighs_a_tail(drawn, params.moments),
     }
-    return next((reason for reason, fails in guards.items() if fails), "")
+    return frozenset(doubt for doubt, fails in guards.items() if fails)
 
 
-def _outweighs_a_tail(estimate: Estimate, moments: Moments) -> bool:
+def _outweighs_a_tail(drawn: Drawn, moments: Moments) -> bool:
     """Return whether a draw owns much of a hyperparameter's variance by its large weight.
 
     Their proposal is meant to be wider than the posterior, so its remote draws should be light. A
     heavy one shows a region, such as a curved ridge, of which the rest was not drawn at all.
     """
-    sample, hyper = estimate.sample, estimate.hyper
+    sample, hyper = drawn.sample, drawn.hyper
     is_heavy = sample.weights * len(sample) > EVEN_WEIGHT
     z = (sample.points[np.ix_(is_heavy, hyper)] - moments.mean[hyper]) / moments.sd[hyper]
     shares = sample.weights[is_heavy, None] * z**2
     return bool(((shares > DOMINANT_SHARE) & (np.abs(z) > TAIL_SDS)).any())
-
-
-def _behind_weights(sample: Sample) -> Array:
-    """Return the one parameter, if there is one, that lies far out in all the heaviest draws."""
-    shares = sample.weights**2 / (sample.weights @ sample.weights)
-    mean, sd = sample.points[:MIN_DRAWS].mean(axis=0), sample.points[:MIN_DRAWS].std(axis=0)
-    heaviest, count = shares > 1e-4, 1 / (shares @ shares)
-    squares = shares[heaviest] @ ((sample.points[heaviest] - mean) / sd) ** 2
-    unusual = np.flatnonzero(squares > special.chdtri(count, FALSE_ALARM_RATE / len(sd)) / count)
-    return unusual if len(unusual) == 1 else unusual[:0]
 
 
 def _stalls(symmetry: Symmetry, params: Assessment) -> bool:
@@ -207,22 +209,17 @@ def _stalls(symmetry: Symmetry, params: Assessment) -> bool:
     return bool((params.rhat[symmetry.moved] > limit).any())
 
 
-def _against_tails(
-    problem: Problem, estimate: Estimate, moments: Moments, findings: Findings
-) -> Array:
+def _against_tails(problem: Problem, drawn: Drawn, moments: Moments, findings: Findings) -> Array:
     """Return the errors of means and sds, in sds, that each parameter's own densities show.
 
     These are approximations, so mass beyond the sample always counts, but a mere difference only
     where the sample could be wrong without a sign: in a Gaussian's weights, and along a funnel.
     """
-    errors, (low, high) = np.zeros((2, len(moments.sd))), estimate.sample.span
-    if estimate.sample.chains:
-        is_compared = np.isin(np.arange(len(low)), problem.hints.governing)
-    else:
-        is_compared = ~np.isin(np.arange(len(low)), estimate.hyper)
-    if findings.reached is not None and estimate.sample.chains:
+    errors, (low, high) = np.zeros((2, len(moments.sd))), drawn.sample.span
+    is_compared = np.isin(np.arange(len(low)), drawn.untraced)
+    if findings.reached is not None:
         errors[1, findings.reached.params] = (
-            findings.reached.missed(moments.mean, moments.sd, estimate.sample.span) / 2
+            findings.reached.missed(moments.mean, moments.sd, drawn.sample.span) / 2
         )
     exists = ~findings.without_variance
     for tail in findings.tails:
@@ -245,14 +242,14 @@ def _against_tails(
     return errors
 
 
-def _against_divergences(estimate: Estimate, moments: Moments) -> Array:
+def _against_divergences(drawn: Drawn, moments: Moments) -> Array:
     """Return an error for the sd of each parameter in one of whose tails the divergences gather."""
-    errors, points = np.zeros((2, len(moments.sd))), estimate.divergent_at
+    errors, points = np.zeros((2, len(moments.sd))), drawn.divergent_at
     if points is None:
         return errors
     depths = tail_depths(points, moments.mean, moments.sd)
-    errors[1] = MISSED_PER_DIVERGENCE * estimate.divergent * depths**2
+    errors[1] = MISSED_PER_DIVERGENCE * drawn.divergent * depths**2
     # The mouth of a funnel can hide any amount of mass.
-    funnels = np.intersect1d(np.flatnonzero(depths), np.setdiff1d(estimate.blind, estimate.hyper))
+    funnels = np.intersect1d(np.flatnonzero(depths), np.setdiff1d(drawn.blind, drawn.hyper))
     errors[1, funnels] = np.maximum(errors[1, funnels], GROSS_ERROR / 2)
     return errors

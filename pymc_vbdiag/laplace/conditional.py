@@ -1,5 +1,6 @@
 """The Laplace approximation to the latent coordinates, given the hyperparameters."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,6 +29,10 @@ QUADRATIC_FALL = 1e-6
 MIN_RESOLUTION = 16
 # A start is not extrapolated in a direction that the known points span less than this, relatively.
 THIN_SPAN = 0.1
+# A large model's modes need not be found closely, and each costs a factorisation.
+ROUGH_TOLERANCE = 0.02
+# Log weights with a smaller sd than this show a quadratic log density.
+QUADRATIC_MISFIT = 1e-3
 
 
 class Conditionals(NamedTuple):
@@ -90,7 +95,16 @@ class ConditionalSolver:
     draw_cost = 1
     is_skewed = False
 
-    def __init__(self, target: Target, partition: Partition, groups: Array | None = None) -> None:
+    def __init__(
+        self,
+        target: Target,
+        partition: Partition,
+        groups: Array | None = None,
+        *,
+        is_rough: bool = False,
+    ) -> None:
+        if is_rough:
+            self.tolerance = ROUGH_TOLERANCE
         self.target, self.partition, self.is_quadratic = target, partition, False
         self.curvature, self.drawn = (
             Curvature(target, partition, groups),
@@ -164,6 +178,16 @@ class ConditionalSolver:
         self._places = np.vstack([self._places, hyper[rows]])
         return found
 
+    def note_misfit(self, misfit: float) -> None:
+        """Learn from the sd of a conditional's log weights whether the log density is quadratic."""
+        self.is_quadratic = misfit < QUADRATIC_MISFIT and self.draw_cost == 1
+
+    def on_means(self) -> "ConditionalSolver":
+        """Return a copy that centres its draws on the conditionals' means."""
+        other = copy.copy(self)
+        other.is_skewed = True
+        return other
+
     @property
     def is_crowded(self) -> bool:
         """Whether so many starts are known that more would only slow the search among them."""
@@ -226,7 +250,7 @@ class ConditionalSolver:
             log_marginal[arrived | stuck], active = np.nan, active & ~(arrived | stuck)
             if (found := arrived & roots.definite).any():
                 # Floating point must be able to tell a Gaussian's draws apart.
-                rounding = self.target.precision * self._magnitudes(origins, y[:, :dim])
+                rounding = self.target.density.precision * self._magnitudes(origins, y[:, :dim])
                 found &= (roots.pivots > MIN_RESOLUTION * rounding).all(axis=1)
                 log_marginal[found] = (values + self.log_det(roots))[found]
                 # The last step is taken on trust, but not where steps have failed, as at a kink.

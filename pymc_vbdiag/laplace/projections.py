@@ -10,8 +10,10 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
+from pymc_vbdiag.core.density import Density, Evaluations
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.laplace.conditional import ConditionalSolver
 from pymc_vbdiag.laplace.partition import Partition
 from pymc_vbdiag.laplace.sparse.root import Root
@@ -21,7 +23,7 @@ from pymc_vbdiag.laplace.sparse.structure import Structure
 LEADING = np.arange(2)
 
 
-class _Stacked(Target):
+class _Stacked(Density):
     """A target in the coordinates of whichever partition each point names.
 
     Points come in runs of equal length, one for each partition and position. With a
@@ -32,9 +34,8 @@ class _Stacked(Target):
     def __init__(
         self, target: Target, partitions: Sequence[Partition], structure: Structure | None
     ) -> None:
-        super().__init__(target, grad=True)
         self._target, self._is_dense = target, structure is None
-        self.precision, self.term_count = target.precision, target.term_count
+        self.precision, self.term_count = target.density.precision, target.density.term_count
         self._bases = np.array([p.origin(np.zeros(1)) for p in partitions])
         self._slopes = np.array([p.shift(np.ones(1)) for p in partitions])
         self._precisions, dim = partitions[0].gaussian.sd ** -2, partitions[0].dim
@@ -49,12 +50,12 @@ class _Stacked(Target):
         ordinary = np.delete(np.arange(self.term_count), structure.dense_terms if structure else [])
         self._ordinary = ordinary[:1]
 
-    def __call__(self, points: Array) -> tuple[Array, Array]:
+    def evaluate(self, points: Array, edges: Array) -> Evaluations:
         if not len(points):
-            return np.empty(0), points
+            return Evaluations(np.empty(0), points)
         origins, offsets, lifts = self._unstack(points)
         values, gradients = self._target(origins + offsets)
-        return values, self._restack(lifts, gradients, -points)
+        return Evaluations(values, self._restack(lifts, gradients, -points))
 
     def terms(self, points: Array) -> Array:
         origins, offsets, _ = self._unstack(points)
@@ -107,7 +108,7 @@ class Projections(ConditionalSolver):
         size = len(LEADING) + shared.dim
         whole = Partition(Gaussian(np.zeros(size), np.ones(size)), LEADING, sheared=False)
         whole.structure, self._stacked = shared, _Stacked(target, partitions, structure)
-        super().__init__(self._stacked, whole)
+        super().__init__(Target(self._stacked), whole)
         self.unfinished = set[int]()
         # The rows that were solved. Each partition's centre comes first, as if infinitely remote.
         count = len(partitions)

@@ -117,7 +117,7 @@ class Quadrature:
     def confirms(self, point: Array, value: float) -> bool:
         """Return whether a completed point has its implied value, as it does if no groups touch."""
         gap = abs(self._target.terms(point[None]).sum() - value)
-        return bool(gap < 1e-4 + ROUNDINGS * self._target.precision * abs(value))
+        return bool(gap < 1e-4 + ROUNDINGS * self._target.density.precision * abs(value))
 
     def gradient(self, origin: Array, latent: Array, found: Integral) -> Array:
         """Return the latent gradient of an integral's value: the terms', weighted by the shares."""

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.problem import Problem
-from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.laplace.collapsed import CollapsedSolver
 from pymc_vbdiag.laplace.conditional import ConditionalSolver
 from pymc_vbdiag.laplace.partition import Partition
@@ -28,9 +28,6 @@ SKEWED_MISFIT = 0.4
 MIN_IMPROVEMENT = 0.6
 # Centring costs only two evaluations for each conditional.
 MIN_CENTRING_GAIN = 0.8
-QUADRATIC_MISFIT = 1e-3
-# A large model's modes need not be found closely, and each costs a factorisation.
-LARGE_TOLERANCE = 0.02
 
 
 class Choice(NamedTuple):
@@ -43,28 +40,20 @@ class Choice(NamedTuple):
 def choose_hyperparameters(
     problem: Problem, survey: Survey, required: Array, rng: np.random.Generator
 ) -> Choice:
-    """Take the model's scales and any `required`, then what makes the rest much more normal.
-
-    A matrix of `required` directions is taken as it is.
-    """
+    """Take the model's scales and any `required`, then what makes the rest much more normal."""
 
     def attempt(hyper: Array) -> Choice:
-        partition = Partition(
-            survey.affine.gaussian, hyper, survey.structure, sheared=hyper.ndim > 1
-        )
-        solver = ConditionalSolver(problem.target, partition)
-        if survey.is_large:
-            solver.tolerance = LARGE_TOLERANCE
+        gaussian, structure = survey.affine.gaussian, survey.centre.structure
+        partition = Partition(gaussian, hyper, structure, sheared=False)
+        solver = ConditionalSolver(problem.target, partition, is_rough=survey.centre.is_large)
         return measure(solver, np.zeros(len(hyper)), rng)
 
-    if required.ndim > 1:
-        return attempt(required)
     target, hinted = problem.target, problem.hints.ranked(survey.departure)[:MAX_HINTED]
     best = attempt(np.r_[hinted, required[~np.isin(required, hinted)]][:MAX_HYPERPARAMETERS])
     candidates = np.argsort(-survey.departure)
-    if survey.is_large and survey.structure is not None:
+    if survey.centre.is_large and survey.centre.structure is not None:
         # One effect among hundreds changes little.
-        candidates = candidates[np.isin(candidates, survey.structure.hubs)]
+        candidates = candidates[np.isin(candidates, survey.centre.structure.hubs)]
     with suppress(BudgetExhausted), target.limit(SEARCH_SHARE * target.remaining):
         while (
             best.misfit > GOOD_MISFIT and len(hyper := best.solver.partition.hyper) < MAX_SEARCHED
@@ -73,11 +62,15 @@ def choose_hyperparameters(
             cost = len(trials) * (3 * best.solver.partition.structure.cost + TRIAL_DRAWS)
             if not 0 < cost < target.remaining:
                 break
-            if survey.is_large and np.isfinite(best.misfit) and (len(hinted) or best.misfit < 1):
+            if (
+                survey.centre.is_large
+                and np.isfinite(best.misfit)
+                and (len(hinted) or best.misfit < 1)
+            ):
                 break
             winner = min((attempt(np.r_[hyper, i]) for i in trials), key=lambda one: one.misfit)
             # With few coordinates, taking them all is cheaper than judging each.
-            if winner.misfit >= MIN_IMPROVEMENT * best.misfit and problem.fit.dim > MAX_SEARCHED:
+            if winner.misfit >= MIN_IMPROVEMENT * best.misfit and problem.dim > MAX_SEARCHED:
                 break
             best = winner
     return best
@@ -93,10 +86,10 @@ def mend_skew(plain: Choice, hyper: Array, rng: np.random.Generator) -> Choice:
             collapsed = measure(CollapsedSolver(solver, hyper, groups, rng), hyper, rng)
             if collapsed.misfit < MIN_IMPROVEMENT * plain.misfit:
                 return collapsed
-    solver.is_skewed = bool(solver.partition.structure.members)
-    centred = measure(solver, hyper, rng) if solver.is_skewed else plain
-    solver.is_skewed = centred.misfit < MIN_CENTRING_GAIN * plain.misfit
-    return centred if solver.is_skewed else plain
+    if not solver.partition.structure.members:
+        return plain
+    centred = measure(solver.on_means(), hyper, rng)
+    return centred if centred.misfit < MIN_CENTRING_GAIN * plain.misfit else plain
 
 
 def measure(solver: ConditionalSolver, hyper: Array, rng: np.random.Generator) -> Choice:
@@ -114,5 +107,5 @@ def measure(solver: ConditionalSolver, hyper: Array, rng: np.random.Generator) -
         return Choice(solver, np.inf)
     # A few impossible draws only cost their own share.
     misfit = float(np.std(np.maximum(log_weights, special.logsumexp(log_weights) - 20)))
-    solver.is_quadratic = misfit < QUADRATIC_MISFIT and solver.draw_cost == 1
+    solver.note_misfit(misfit)
     return Choice(solver, misfit)

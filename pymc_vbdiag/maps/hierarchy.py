@@ -16,13 +16,14 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.laplace.collapsed import CollapsedSolver
 from pymc_vbdiag.laplace.conditional import Conditionals, ConditionalSolver, Drawn
 from pymc_vbdiag.laplace.sparse.hessian import Hessians
-from pymc_vbdiag.maps.interface import Conditional
+from pymc_vbdiag.maps.adaptive import AdaptiveProposal
+from pymc_vbdiag.maps.conditional import Conditional
+from pymc_vbdiag.maps.interface import Proposal, Transform
 from pymc_vbdiag.maps.linear import MAX_CONTROLLED, log_standard_normal
 from pymc_vbdiag.maps.marginal import Marginal
 from pymc_vbdiag.maps.straightening import Straightening
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.student import student_draws
-from pymc_vbdiag.samplers.chains.pullback import Transform
 
 # The Newton decrement within which a Gaussian is as good a proposal as that at the mode.
 DRAW_TOLERANCE = 0.1
@@ -34,8 +35,6 @@ COPIES, MAX_SHARED = 4, 16
 FLOPS_PER_TERM = 250
 # A conditional's sd must span this many roundings of its mean.
 MIN_ROUNDINGS = 4
-# A parameter that is held keeps this share of its sd, so that the covariance stays regular.
-HELD_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -67,14 +66,9 @@ class Hierarchy:
     funnels: Array
 
     @property
-    def has_directions(self) -> bool:
-        """Whether the hyperparameters are directions, and not parameters of the model."""
-        return self.solver.partition.hyper.ndim > 1
-
-    @property
     def params(self) -> Array:
-        """The hyperparameters' indices; none if they are directions."""
-        return no_indices() if self.has_directions else self.solver.partition.hyper
+        """The hyperparameters' indices."""
+        return self.solver.partition.hyper
 
     @property
     def hubs(self) -> Array:
@@ -85,12 +79,6 @@ class Hierarchy:
             if len(hubs) < partition.dim
             else no_indices()
         )
-
-    def distance(self, point: Array) -> float:
-        """Return how many lengths of the axes lie between a point's `params` and the centre."""
-        partition = self.solver.partition
-        values = (point - partition.gaussian.mean)[self.params] / partition.scale
-        return float(np.linalg.norm(np.linalg.solve(self.axes.T, values - self.through)))
 
     @cached_property
     def log_volume(self) -> float:
@@ -108,7 +96,7 @@ class Hierarchy:
         shared = DRAWS_PER_POSITION // max(len(self.axes), 1)
         if solver.draw_cost > 1:
             return max(shared // copies, 1), copies
-        rows = max(solver.target.term_count, solver.partition.dim)
+        rows = max(solver.target.density.term_count, solver.partition.dim)
         factoring = self.centre.roots.core.shape[1] ** 3 / (FLOPS_PER_TERM * rows)
         wanted = max(shared, (solver.partition.structure.cost + factoring) / 2)
         return int(np.clip(wanted, FEWEST_DRAWS, 2 * DRAWS_PER_POSITION)), 1
@@ -122,11 +110,13 @@ class Hierarchy:
         sd[self.params] = 0.1 * partition.scale * np.linalg.norm(self.axes, axis=0)
         return Gaussian(self.solver.centres(self.through, self.centre)[0], sd)
 
-    def dense_conditional(self) -> Gaussian:
-        """Return the Gaussian at the centre, in which the hyperparameters all but stand still."""
-        cov = self.conditional_covariance(np.zeros((1, len(self.axes))))
-        cov[self.params, self.params] += (HELD_SHARE * self.solver.partition.scale) ** 2
-        return Gaussian(self.solver.centres(self.through, self.centre)[0], np.linalg.cholesky(cov))
+    def proposal(self, rng: np.random.Generator) -> Proposal:
+        """Return a new source of draws."""
+        return AdaptiveProposal(self, self.solver.target, self.solver.partition.gaussian.dim, rng)
+
+    def typical_covariance(self) -> Array:
+        """Return that of the Gaussian at the centre."""
+        return self.conditional_covariance(np.zeros((1, len(self.axes))))
 
     def draw(self, positions: Array, rng: np.random.Generator) -> Iterator[Conditional]:
         """Find the Gaussian at each position, and draw from it with slightly heavier tails."""
@@ -144,7 +134,9 @@ class Hierarchy:
             if solver.partition.dim:
                 # Draws that rounding moves onto their mode would get far too large a weight.
                 sizes = solver.partition.magnitudes(solver.partition.origin(hyper), found.modes)
-                is_blurred = found.roots.pivots < MIN_ROUNDINGS * solver.target.precision * sizes
+                is_blurred = (
+                    found.roots.pivots < MIN_ROUNDINGS * solver.target.density.precision * sizes
+                )
                 log_ratios[np.isneginf(found.log_marginal) | is_blurred.any(axis=1)] = np.nan
             log_normal_ratios = (log_standard_normal(own) - log_proposal).reshape(log_ratios.shape)
             yield Conditional(

@@ -1,78 +1,81 @@
-"""What weights and chains need from a map."""
+"""What weights and chains need from a map: draws with their density, and a smooth transform."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.covariance import Dependence
-from pymc_vbdiag.maps.marginal import Marginal
-from pymc_vbdiag.numerics.profile import Profile
-from pymc_vbdiag.samplers.chains.pullback import Transform
+from pymc_vbdiag.core.covariance import Covariance
+from pymc_vbdiag.jit.program import Traced
+from pymc_vbdiag.sample.weighted import Moments, Sample
 
 
-class Conditional(NamedTuple):
-    """Draws given the hyperparameters; every array has a row for each position of those.
+class Mapped(NamedTuple):
+    """The point at some coordinates, and the log Jacobian there, up to a constant.
+
+    `pull` maps the gradient at the point to that in the coordinates, the Jacobian's included.
+    """
+
+    point: Traced
+    log_jacobian: Traced | float
+    pull: Callable[[Traced], Traced]
+
+
+Transform: TypeAlias = Callable[[Traced], Mapped]
+
+
+class Proposed(NamedTuple):
+    """All the draws of a proposal so far, in clusters that are independent of each other.
 
     Attributes
     ----------
-    points : array of shape (position, draw * copy, d)
-        Copies of a draw differ in the effects that were integrated out.
-    log_ratios : array of shape (position, draw)
-        The log density less that of the conditional proposal; NaN where the map failed.
-    z, log_normal_ratios : array
-        The draws' leading standardised coordinates, and the log ratio of a standard normal to
-        the proposal. Together they make control variates.
-    centres : array of shape (position, d)
-    excess : array of shape (position, 2, d)
-        By how much the draws' offsets from the centre, and their squares, exceed what is expected
-        of them. It averages zero. This and `centres` have no columns if they are not worth storing.
+    sample : Sample
+        With the weights that follow from `log_weights`, and any control variates.
+    log_weights : array of shape (cluster, draw)
+        The target's log density less the proposal's.
+    ratios : array of shape (cluster, draw)
+        The density of the map's own law over the proposal's, which averages one.
+    lost : float
+        The share of that law for which the map failed.
+    covariance : callable
+        Completes the sample's moments to a covariance.
     """
 
-    points: Array
-    log_ratios: Array
-    z: Array
-    log_normal_ratios: Array
-    centres: Array
-    excess: Array
+    sample: Sample
+    log_weights: Array
+    ratios: Array
+    lost: float
+    covariance: Callable[[Moments], Covariance]
+
+
+class Proposal(Protocol):
+    """Makes draws near a map's own law, and may learn from their weights."""
+
+    @property
+    def room(self) -> float:
+        """The factor by which memory lets the draws grow."""
+
+    @property
+    def overhead(self) -> float:
+        """The work beside the model's so far, in operations on doubles."""
+
+    def extend(self, growth: float) -> Proposed | None:
+        """Make first draws, or `growth` times as many; None if none could be added."""
 
 
 class Map(Protocol):
-    """A marginal for each of some hyperparameters, and a Gaussian for the rest given them."""
+    """Takes a standard normal close to the posterior."""
 
     @property
     def params(self) -> Array:
-        """The hyperparameters that are parameters of the model, and not directions."""
+        """The hyperparameters, whose marginals it follows into their tails."""
 
-    @property
-    def hubs(self) -> Array:
-        """The few parameters that all others depend on, these included; none without sparsity."""
-
-    @property
-    def profiles(self) -> list[Profile]:
-        """The hyperparameters' densities along their axes."""
-
-    @property
-    def marginals(self) -> list[Marginal]:
-        """One or more forms of their joint density, as far as that is known before any draw."""
-
-    @property
-    def batch_shape(self) -> tuple[int, int]:
-        """The draws that are worth making at each position, and the copies of each."""
-
-    @property
-    def log_volume(self) -> float:
-        """The constant part of the log Jacobian, which `Conditional.log_ratios` leaves out."""
-
-    def draw(self, positions: Array, rng: np.random.Generator) -> Iterator[Conditional]:
-        """Draw the rest at positions along those axes, and evaluate the target, part by part."""
+    def proposal(self, rng: np.random.Generator) -> Proposal:
+        """Return a new source of draws."""
 
     def transform(self) -> Transform:
         """Return the parameters as a smooth function of standard coordinates."""
 
-    def conditional_covariance(self, positions: Array) -> Array:
-        """Return the mean of the Gaussians' covariances at some positions."""
-
-    def conditional_dependence(self) -> Dependence:
-        """Return the same at the centre, for a model too large for a dense matrix."""
+    def typical_covariance(self) -> Array:
+        """Return that of the parameters, given typical values of the hyperparameters."""

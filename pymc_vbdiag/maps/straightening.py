@@ -16,10 +16,10 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.jit.program import Traced
 from pymc_vbdiag.laplace.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.laplace.sparse.traced_root import TracedRoot
+from pymc_vbdiag.maps.interface import Mapped
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.spline import Spline
 from pymc_vbdiag.numerics.tabulated import Tabulated
-from pymc_vbdiag.samplers.chains.pullback import Mapped
 
 MAP_KNOTS = np.linspace(-3.6, 3.6, 7)
 MAX_MAP_KNOTS = 30

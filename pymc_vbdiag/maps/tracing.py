@@ -1,24 +1,30 @@
 """Build a hierarchy: find its hyperparameters' centre, and trace their marginal along each axis."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import Problem
-from pymc_vbdiag.core.target import BudgetExhausted
 from pymc_vbdiag.laplace.collapsed import CollapsedSolver
 from pymc_vbdiag.laplace.conditional import ConditionalSolver
 from pymc_vbdiag.laplace.sparse.elimination import TooDense
-from pymc_vbdiag.maps.choice import SKEWED_MISFIT, choose_hyperparameters, measure, mend_skew
+from pymc_vbdiag.maps.choice import (
+    SKEWED_MISFIT,
+    Choice,
+    choose_hyperparameters,
+    measure,
+    mend_skew,
+)
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.maps.marginal import Marginal
 from pymc_vbdiag.maps.mode import LOOSE_CORRELATION, LOOSE_SCALE, choose_axes, find_mode
 from pymc_vbdiag.maps.ridge import Ridge
 from pymc_vbdiag.methods.survey import Survey
-from pymc_vbdiag.numerics.profile import Profile, trace_profile
-from pymc_vbdiag.probes.tails import PROBES
+from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profile
 
 MAX_EVALS = 25_000
 # Hyperparameters more correlated than this are traced along their whitened axes.
@@ -39,59 +45,57 @@ def build_hierarchy(
     rng: np.random.Generator,
     required: Array | None = None,
     remote: dict[int, Array] | None = None,
-    near: Array | None = None,
 ) -> Hierarchy | None:
     """Choose and trace the hyperparameters; None if the rest has no useful mode given them.
 
     Parameters
     ----------
     required : array, optional
-        Parameters to include, or a matrix of directions to use in place of any parameter.
+        Parameters to include.
     remote : dict, optional
-        For some parameters, or rows of that matrix, values at which a probe found mass. They are
-        in standard deviations of the affine Gaussian.
-    near : array, optional
-        A point from which to seek the hyperparameters' mode, in place of that Gaussian's mean.
+        For some parameters, values at which a probe found mass, in sds of the affine Gaussian.
     """
     target, required = problem.target, no_indices() if required is None else required
-    if survey.has_hessians:
-        with (
-            suppress(BudgetExhausted, TooDense),
-            target.limit(min(target.remaining / 2, MAX_EVALS)),
-        ):
-            return _build(problem, survey, required, remote or {}, near, rng)
+    if not survey.centre.has_hessians:
+        return None
+    with suppress(BudgetExhausted, TooDense), target.limit(min(target.remaining / 2, MAX_EVALS)):
+        if _is_useful(problem, choice := choose_hyperparameters(problem, survey, required, rng)):
+            far = dict.fromkeys(required.tolist(), np.empty(0)) | (remote or {})
+            return _traced(_place(problem, survey, choice, rng), survey, far, rng)
     return None
 
 
-def _build(
-    problem: Problem,
-    survey: Survey,
-    required: Array,
-    remote: dict[int, Array],
-    near: Array | None,
-    rng: np.random.Generator,
-) -> Hierarchy | None:
-    choice = choose_hyperparameters(problem, survey, required, rng)
+def _is_useful(problem: Problem, choice: Choice) -> bool:
+    """Return whether conditionals fit well, or else have a funnel or many groups to deal with."""
     partition = choice.solver.partition
-    # Without a funnel to straighten or many groups to integrate, poor conditionals are no use.
     has_use = len(problem.hints.governing) or partition.structure.cost < partition.dim / 3
-    if not (np.isfinite(choice.misfit) and (choice.misfit < USELESS_MISFIT or has_use)):
-        return None
-    are_params = partition.hyper.ndim == 1
-    keys = partition.hyper if are_params else np.arange(len(partition.hyper))
+    return bool(np.isfinite(choice.misfit) and (choice.misfit < USELESS_MISFIT or has_use))
+
+
+class _Placed(NamedTuple):
+    """A solver with its misfit at a point `through` which some `axes` go.
+
+    `longest` is how far each hyperparameter may move in one step. If the point `is_mode` of their
+    marginal, one sweep of the axes will do.
+    """
+
+    solver: ConditionalSolver
+    misfit: float
+    through: Array
+    axes: Array
+    longest: Array
+    is_mode: bool
+
+
+def _place(problem: Problem, survey: Survey, choice: Choice, rng: np.random.Generator) -> _Placed:
+    """Start at the affine Gaussian's centre or, if that is rough, at the marginal's mode."""
+    partition = choice.solver.partition
     # A scale's logarithm moves by at most one in a step.
-    longest = np.where(
-        are_params & np.isin(keys, problem.hints.scales), 1 / partition.scale, np.inf
-    )
-    through, axes = (
-        np.zeros(len(keys)),
-        choose_axes(partition.correlation, longest, STRONG_CORRELATION),
-    )
+    longest = np.where(np.isin(partition.hyper, problem.hints.scales), 1 / partition.scale, np.inf)
+    through = np.zeros(len(longest))
+    axes = choose_axes(partition.correlation, longest, STRONG_CORRELATION)
     is_rough = partition.gaussian.is_diagonal or not survey.affine.converged
-    if near is not None:
-        through, is_rough = (near - partition.gaussian.mean)[keys] / partition.scale, True
-    must_search = is_rough and 0 < len(keys) <= MAX_SEARCHED_MODE
-    if must_search:
+    if must_search := is_rough and 0 < len(through) <= MAX_SEARCHED_MODE:
         through, axes = find_mode(choice.solver.log_marginal, through, axes, longest)
         choice = measure(choice.solver, through, rng)
     solver, misfit = mend_skew(choice, through, rng)
@@ -104,9 +108,16 @@ def _build(
             solver.sharpen(through, rng)
             if not must_search or solver.quadrature.order <= order:
                 break
+    return _Placed(solver, misfit, through, axes, longest, must_search)
 
-    far = [remote.get(key, np.empty(0) if key in required else None) for key in keys.tolist()]
-    centre, profiles = _trace(solver, through, axes, far, 1 if must_search else MAX_SWEEPS)
+
+def _traced(
+    placed: _Placed, survey: Survey, far: dict[int, Array], rng: np.random.Generator
+) -> Hierarchy | None:
+    solver, misfit, through, axes, longest, is_mode = placed
+    partition, is_large = solver.partition, survey.centre.is_large
+    probes = list(map(far.get, partition.hyper.tolist()))
+    centre, profiles = _trace(solver, through, axes, probes, 1 if is_mode else MAX_SWEEPS)
     if not all(profile.usable for profile in profiles):
         return None
     loose = _loose_scales(axes * partition.scale, np.flatnonzero(np.isfinite(longest)))
@@ -118,17 +129,16 @@ def _build(
         ends = [one.mean + side * one.variance**0.5 for one in profiles for side in (-1, 1)]
         places = centre + np.reshape(ends, (-1, 1)) * np.repeat(axes, 2, axis=0)
         misfit = np.median([misfit, *(measure(solver, place, rng).misfit for place in places)])
-    funnels = [
-        are_params and _is_funnel(solver, centre, axis, profile, survey.is_large)
-        for axis, profile in zip(axes, profiles, strict=True)
-    ]
-    found, hessians = solver.at(centre), None
+    pairs = zip(axes, profiles, strict=True)
+    is_funnel = np.array(
+        [_is_funnel(solver, centre, *pair, is_large) for pair in pairs], dtype=bool
+    )
+    found = solver.at(centre)
     if not np.isfinite(found.log_marginal[0]):
         return None
-    if survey.is_large:
-        hessians = solver.hessians(partition.origin(centre[None]), found.states)
-    keys = keys[np.array(funnels, dtype=bool)]
-    return Hierarchy(solver, centre, axes, profiles, marginals, found, hessians, misfit, keys)
+    hessians = solver.hessians(partition.origin(centre[None]), found.states) if is_large else None
+    funnels = partition.hyper[is_funnel]
+    return Hierarchy(solver, centre, axes, profiles, marginals, found, hessians, misfit, funnels)
 
 
 def _trace(

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pymc_vbdiag.core.arrays import Array, Seed
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, correlation
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine_solvers import (
     PatternSolver,
     Solution,

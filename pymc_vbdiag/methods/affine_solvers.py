@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.numerics.ascent import Position, ascend
 
 # One Newton step widens a direction at most tenfold.

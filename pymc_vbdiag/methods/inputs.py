@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.density import FunctionDensity
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.target import Target
 
@@ -23,7 +24,8 @@ def as_problem(target: Target | Callable, fit: Any, rng: np.random.Generator) ->
         )
     if not isinstance(target, Target):
         target = Target(target)
-    target.difference_scale = fit.sd
+    if isinstance(target.density, FunctionDensity):
+        target.density.scale = fit.sd
     return target, fit
 
 

@@ -44,8 +44,8 @@ class MarginalResult(MeasuredBlock):
         The variance of ``direction @ theta``, by the chosen reading.
     readings : Readings
         Both readings of those variances, with the acceptance rates.
-    fit_acceptance_rate : array of shape (d,)
-        The acceptance rate of the fit's own marginal as a proposal for the measured one.
+    gaussian, profiles
+        The coordinates, and each parameter's own marginal in their standard deviations.
     heavy_tailed : boolean array of shape (d,)
         The parameters whose marginal falls too slowly to have a variance.
     evals : int
@@ -56,9 +56,32 @@ class MarginalResult(MeasuredBlock):
     directions: Array
     variances: Array
     readings: Readings
-    fit_acceptance_rate: Array
+    gaussian: Gaussian
+    profiles: dict[int, Profile]
     heavy_tailed: Array
     evals: int
+
+    @property
+    def fit_acceptance_rate(self) -> Array:
+        """The acceptance rate of each of the fit's marginals as a proposal for the measured one."""
+        rates = np.full(self.fit.dim, np.nan)
+        for axis, profile in self.profiles.items():
+            if profile.closed:
+                rates[axis] = self._rate(axis, profile)
+        return rates
+
+    def _rate(self, axis: int, profile: Profile) -> float:
+        fit, scale = self.fit, self.gaussian.sd[axis]
+        x = self.gaussian.mean[axis] + scale * profile.grid
+        if fit.is_normal:
+            # Freezing a SciPy distribution takes as long as tracing the profile did.
+            density = stats.norm.pdf(x, fit.mean[axis], fit.sd[axis])
+        elif (proposal := fit.marginal and fit.marginal(axis)) is not None:
+            density = proposal.pdf(x)
+        else:
+            return np.nan
+        masses = density * scale * profile.cells
+        return float(stationary_rate(profile.mass, masses / max(masses.sum(), 1.0)))
 
 
 def marginal(
@@ -110,13 +133,13 @@ def marginal(
     indices = as_indices(params, fit.dim)
     given = None if directions is None else _as_directions(directions, fit.dim)
     gaussian = choose_gaussian(target, fit, coordinates, rng)
-    projector = Projector(target, fit, gaussian, rng)
+    projector = Projector(target, gaussian, rng)
     if given is None:
         projector.measure_params(indices)
         projector.measure_pairs(indices)
     else:
         projector.measure(iter(given))
-    return projector.result(reading)
+    return projector.result(fit, reading)
 
 
 class Projector:
@@ -125,12 +148,11 @@ class Projector:
     def __init__(
         self,
         target: Target,
-        fit: Fit,
         gaussian: Gaussian,
         rng: np.random.Generator,
         structure: Structure | None = None,
     ) -> None:
-        self._target, self._fit, self._gaussian = target, fit, gaussian
+        self._target, self._gaussian = target, gaussian
         self._rng, self._structure = rng, structure
         self._measured: list[tuple[Array, float, Profile]] = []
         self._evals = self._successes = 0
@@ -144,7 +166,7 @@ class Projector:
 
     def measure_params(self, indices: Array) -> None:
         """Measure the parameters' own marginals."""
-        self.measure(np.eye(1, self._fit.dim, index)[0] for index in indices)
+        self.measure(np.eye(1, self._gaussian.dim, index)[0] for index in indices)
 
     def measure_pairs(self, indices: Array) -> None:
         """Measure one projection for each pair of parameters whose own marginals are known."""
@@ -174,12 +196,12 @@ class Projector:
                     return
 
     def _is_sparse(self, direction: Array) -> bool:
-        has_structure = self._structure is not None and self._fit.dim > 1
+        has_structure = self._structure is not None and self._gaussian.dim > 1
         return has_structure and _axis(direction) is not None
 
     def _group_size(self, is_sparse: bool, failures: int) -> int:
         """Return how many projections the budget will probably pay, and past success warrants."""
-        dim = self._fit.dim
+        dim = self._gaussian.dim
         per_hessian = self._structure.cost if self._structure and is_sparse else dim
         cost = self._costs.get(is_sparse, MAX_NODES * (per_hessian + 2))
         room = VALUES_AT_ONCE / (dim * dim * MAX_NODES)
@@ -206,11 +228,11 @@ class Projector:
         return [profiles[i] for i in finished]
 
     @np.errstate(all="ignore")
-    def result(self, reading: str = "quadrature") -> MarginalResult:
+    def result(self, fit: Fit, reading: str = "quadrature") -> MarginalResult:
         """Read the variances and solve for the covariance."""
-        dim = self._fit.dim
+        dim = self._gaussian.dim
         readings = Readings.empty(len(self._measured))
-        mean, rates, heavy = np.full(dim, np.nan), np.full(dim, np.nan), np.zeros(dim, dtype=bool)
+        mean, heavy = np.full(dim, np.nan), np.zeros(dim, dtype=bool)
         units = np.array([unit for _, unit, _ in self._measured])
         profiles = [profile for _, _, profile in self._measured]
         readings.record(np.s_[:,], profiles, units, self._rng if reading == "vbaimh" else None)
@@ -218,27 +240,23 @@ class Projector:
             heavy[axis] = profile.heavy_tailed
             if profile.closed:
                 mean[axis] = self._gaussian.mean[axis] + self._gaussian.sd[axis] * profile.mean
-                rates[axis] = self._fit_acceptance_rate(axis, profile)
         directions = np.array([direction for direction, _, _ in self._measured]).reshape(-1, dim)
         variances = readings.variance(reading)
         used = np.flatnonzero(directions.any(axis=0))
         block = solve_covariance(directions[:, used], variances, self._gaussian.sd[used])
         return MarginalResult(
-            self._fit, used, block, mean, directions, variances, readings, rates, heavy, self._evals
+            fit=fit,
+            params=used,
+            block=block,
+            mean=mean,
+            directions=directions,
+            variances=variances,
+            readings=readings,
+            gaussian=self._gaussian,
+            profiles=self.profiles,
+            heavy_tailed=heavy,
+            evals=self._evals,
         )
-
-    def _fit_acceptance_rate(self, axis: int, profile: Profile) -> float:
-        fit, scale = self._fit, self._gaussian.sd[axis]
-        x = self._gaussian.mean[axis] + scale * profile.grid
-        if fit.is_normal:
-            # Freezing a SciPy distribution takes as long as tracing the profile did.
-            density = stats.norm.pdf(x, fit.mean[axis], fit.sd[axis])
-        elif (proposal := fit.marginal and fit.marginal(axis)) is not None:
-            density = proposal.pdf(x)
-        else:
-            return np.nan
-        masses = density * scale * profile.cells
-        return float(stationary_rate(profile.mass, masses / max(masses.sum(), 1.0)))
 
 
 def solve_covariance(directions: Array, variances: Array, scale: Array) -> Array:

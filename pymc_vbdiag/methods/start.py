@@ -1,19 +1,19 @@
-"""A Gaussian for the affine method to set out from, where there is no fit."""
+"""A Gaussian for the affine method to set out from, where only a point is known."""
 
 from contextlib import suppress
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.target import Target
 
 WIDTHS = 0.5 / 4.0 ** np.arange(16)
 MIRRORED_PAIRS = 2
 
 
-def find_start(target: Target, point: Array, rng: np.random.Generator) -> Fit:
+def find_start(target: Target, point: Array, rng: np.random.Generator) -> Gaussian:
     """Return the round Gaussian near a point whose width gives the best ELBO.
 
     Its mean is off the point by a share of that width, since an initial point is often a saddle.
@@ -34,4 +34,4 @@ def find_start(target: Target, point: Array, rng: np.random.Generator) -> Fit:
                 "none there or nearby. model.debug() names the term at fault; an `initval` moves "
                 "the point."
             )
-    return Fit.from_gaussian(best)
+    return best

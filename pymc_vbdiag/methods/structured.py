@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.laplace.conditional import Conditionals, ConditionalSolver
 from pymc_vbdiag.laplace.quadrature import Quadrature
@@ -29,17 +29,27 @@ class WholeReading(NamedTuple):
     ----------
     cov : array, optional
         Left out where it would be too large.
-    fit_acceptance_rate : array
-        That of the fit's marginals, taken as normal, as proposals for the densities that were read.
     conditional_sd : array, optional
         Given all other parameters.
+    conditionals : sequence, optional
+        For some sets of parameters: their indices, and each one's nodes and masses as columns.
     """
 
     mean: Array
     sd: Array
     cov: Array | None
-    fit_acceptance_rate: Array
     conditional_sd: Array | None = None
+    conditionals: Sequence[tuple[Array, Array, Array]] | None = None
+
+    def acceptance_rate(self, proposal: Gaussian) -> Array:
+        """Return that of a Gaussian's marginals, as proposals for the densities that were read."""
+        if self.conditionals is None:
+            return _normal_rate(self.mean, self.sd, proposal.mean, proposal.sd)
+        rates = np.full(len(self.mean), np.nan)
+        for params, nodes, masses in self.conditionals:
+            proposed = _masses(nodes, proposal.mean[params], proposal.sd[params])
+            rates[params] = stationary_rate(masses, proposed)
+        return rates
 
 
 def read_marginals(
@@ -47,7 +57,6 @@ def read_marginals(
     through: Array,
     axes: Array,
     profiles: Sequence[Profile],
-    fit: Fit,
     nodes: int = 3,
 ) -> WholeReading:
     """Average the conditional Gaussians at some `nodes` along each of the hyperparameters' axes."""
@@ -67,7 +76,7 @@ def read_marginals(
     ]
     solver.log_marginal(np.array([middle, *places]))
     central = moments(middle)
-    (mean, within), roots = central.copy(), [np.empty((0, fit.dim))]
+    (mean, within), roots = central.copy(), [np.empty((0, partition.gaussian.dim))]
     for axis, (offsets, weights) in zip(axes, rules, strict=True):
         means, variances = np.swapaxes([moments(middle + t * axis) for t in offsets], 0, 1)
         mean += weights @ means - central[0]
@@ -75,9 +84,9 @@ def read_marginals(
         roots.append(np.sqrt(weights)[:, None] * (means - weights @ means))
     between = np.vstack(roots)
     sd, cov = np.sqrt(within + (between**2).sum(axis=0)), None
-    if fit.dim <= MAX_DENSE_DIM:
+    if partition.gaussian.dim <= MAX_DENSE_DIM:
         cov = _scaled(solver, solver.at(middle), np.sqrt(within)) + between.T @ between
-    return WholeReading(mean, sd, cov, _normal_rate(mean, sd, fit.mean, fit.sd))
+    return WholeReading(mean, sd, cov)
 
 
 def _rule(profile: Profile, count: int) -> tuple[Array, Array]:
@@ -93,7 +102,7 @@ def _rule(profile: Profile, count: int) -> tuple[Array, Array]:
     return offsets * np.sqrt(profile.variance / (weights @ offsets**2)), weights
 
 
-def read_conditionals(solver: ConditionalSolver, hyper: Array, fit: Fit) -> WholeReading:
+def read_conditionals(solver: ConditionalSolver, hyper: Array) -> WholeReading:
     """Measure each variance given all else, and take the partial correlations from the Hessian.
 
     The covariance is conditional on the hyperparameters, for which a funnel has no Gaussian.
@@ -102,7 +111,7 @@ def read_conditionals(solver: ConditionalSolver, hyper: Array, fit: Fit) -> Whol
     structure, origin, latent = partition.structure, partition.origin(hyper), found.modes[0]
     centre, hessians = origin + partition.lift(latent), solver.hessians(origin[None], found.states)
     curvatures, constraints = hessians.curvatures(structure.hubs), hessians.low_rank[0] ** 2
-    sd, rates = np.full((2, fit.dim), np.nan)
+    sd, conditionals = np.full(partition.gaussian.dim, np.nan), []
     for members in filter(len, structure.members if structure.owners is not None else ()):
         quadrature = Quadrature(solver.target, partition, members[:, None], NODES)
         widths = np.abs(hessians.diagonal[0, members, None, None]) ** -0.5
@@ -112,23 +121,25 @@ def read_conditionals(solver: ConditionalSolver, hyper: Array, fit: Fit) -> Whol
             precision = integral.roots[:, 0, 0] ** -2 + constraints[:, members].sum(axis=0)
             sd[params] = units / np.sqrt(precision)
             nodes = origin[params] + units * integral.effects[..., 0]
-            proposal = _masses(nodes, fit.mean[params], fit.sd[params])
-            rates[params] = stationary_rate(integral.shares, proposal)
+            conditionals.append((params, nodes, integral.shares))
 
     laplace = partition.lift(np.abs(curvatures) ** -0.5)
     params = np.r_[partition.latent[structure.hubs], partition.hyper]
     units = np.r_[laplace[params[: len(structure.hubs)]], partition.scale]
-    steps = (np.eye(1, fit.dim, i)[0] * unit for i, unit in zip(params, units, strict=True))
+    steps = (
+        np.eye(1, partition.gaussian.dim, i)[0] * unit
+        for i, unit in zip(params, units, strict=True)
+    )
     for i, unit, line in zip(params, units, Lines(solver.target, centre).trace(steps), strict=True):
         if line.closed:
             sd[i] = unit * np.sqrt(line.variance)
-            proposal = _masses(centre[i] + unit * line.grid[:, None], fit.mean[i], fit.sd[i])
-            rates[i] = stationary_rate(line.mass[:, None], proposal)[0]
+            nodes = centre[i] + unit * line.grid[:, None]
+            conditionals.append((np.array([i]), nodes, line.mass[:, None]))
 
     joint, cov = sd / laplace * np.sqrt(partition.variances(found.roots)[0]), None
-    if fit.dim <= MAX_DENSE_DIM:
+    if partition.gaussian.dim <= MAX_DENSE_DIM:
         cov = _scaled(solver, found, joint)
-    return WholeReading(centre, joint, cov, rates, sd)
+    return WholeReading(centre, joint, cov, sd, conditionals)
 
 
 def _scaled(solver: ConditionalSolver, found: Conditionals, sd: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.core.budget import BudgetExhausted
 
 MEMORY = 20
 MAX_BACKTRACKS = 25

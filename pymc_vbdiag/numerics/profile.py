@@ -22,6 +22,8 @@ MAX_REMAINDER = 0.02
 RETRY_GAP = 0.1
 # Beyond the full depth, a tail is left open after more failures than this.
 MAX_DEEP_FAILURES = 1
+# In standard deviations. Steps of a half find any second mode up to 30 away, unless it is narrow.
+PROBES = tuple(side * t for t in (5.0, 7.5, 11.0, 17.0, 26.0, 60.0) for side in (-1, 1))
 
 
 class Profile:

@@ -9,9 +9,7 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.description import Obstacle
-from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.core.problem import Failures
 from pymc_vbdiag.core.target import Target
 
 # No estimate is reliable on a smaller budget, so none of it goes to these tests.
@@ -56,12 +54,12 @@ def reserved_evals(budget: float) -> int:
     return RESERVED_EVALS * (budget >= MIN_BUDGET) + LEVEL_DRAWS * (budget >= LEVEL_BUDGET)
 
 
-def require_repeatable(target: Target, fit: Fit) -> None:
+def require_repeatable(target: Target, point: Array) -> None:
     """Raise if the log density is random in a way that its graph does not show."""
     if target.remaining < MIN_BUDGET:
         return
-    (first, second), _ = target(np.stack([fit.mean, fit.mean]))
-    if not np.isclose(first, second, rtol=REPEAT_ROUNDINGS * target.precision, atol=1e-6):
+    (first, second), _ = target(np.stack([point, point]))
+    if not np.isclose(first, second, rtol=REPEAT_ROUNDINGS * target.density.precision, atol=1e-6):
         raise ValueError(
             f"Expected a deterministic log density, got {first:.8g} and then {second:.8g} at the "
             "same point. Fix the seed of any Op that simulates, or pass a model of the full data "
@@ -75,16 +73,15 @@ def inspect_density(
     sd: Array,
     cov: Array | LowRank,
     draws: Array,
-    failures: Failures | None,
 ) -> Defects:
     """Look for failed evaluations near an estimate, and measure the rounding error there."""
-    rounding = target.precision * float(np.max(np.abs(mean) / sd))
+    rounding = target.density.precision * float(np.max(np.abs(mean) / sd))
     level = target.at(mean)[0] if target.remaining >= 1 else np.nan
-    if target.precision > np.finfo(float).eps and np.isfinite(level):
-        rounding = max(rounding, target.precision * abs(level))
+    if target.density.precision > np.finfo(float).eps and np.isfinite(level):
+        rounding = max(rounding, target.density.precision * abs(level))
     wall = no_gradient = None
     remoteness = partial(_remoteness, mean, sd, cov)
-    if failures is not None:
+    if (failures := target.failures) is not None:
         no_gradient = failures.missing_gradient(remoteness)
         # In many dimensions, a point can be near an estimate and yet far from all its mass.
         if no_gradient and target.remaining > LEVEL_DRAWS:
@@ -94,7 +91,8 @@ def inspect_density(
                 no_gradient = failures.missing_gradient(remoteness, floor)
         if target.remaining >= 1:
             wall = failures.missing_value(remoteness)
-            target.evals += wall is not None
+            if wall is not None:
+                target.budget.spend(1)
     return Defects(wall, no_gradient, rounding / MAX_ROUNDING, level)
 
 

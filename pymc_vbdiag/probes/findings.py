@@ -1,6 +1,5 @@
 """Run the probes, and keep what they found in one record that never changes."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,16 +8,13 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.core.target import BudgetExhausted, Target
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
-from pymc_vbdiag.probes.directions import Direction, scan_directions
 from pymc_vbdiag.probes.modes import Modes, find_modes
 from pymc_vbdiag.probes.symmetries import Symmetry, find_symmetries
 from pymc_vbdiag.probes.tails import (
     Reached,
     Tail,
-    lines_through,
     measured_marginals,
     scan_lines,
 )
@@ -29,8 +25,6 @@ SYMMETRY_SHARE = 0.05
 RESERVED_EVALS = 200
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of misfit.
 LAPLACE_ERROR = 0.025
-# A line is dismissed only if so many others, through other draws, find nothing.
-RETRACED_LINES = 2
 
 
 @dataclass(frozen=True)
@@ -43,8 +37,6 @@ class Findings:
         The parameters in which the affine method found no limit.
     tails : tuple
         The marginals and the lines that were traced.
-    directions : tuple
-        The lines with remote mass that follow no parameter.
     symmetries : list, optional
         Those of the density, once they have been sought.
     reached : Reached, optional
@@ -53,7 +45,6 @@ class Findings:
 
     unbounded: Array
     tails: tuple[Tail, ...] = ()
-    directions: tuple[Direction, ...] = ()
     symmetries: list[Symmetry] | None = None
     modes: Modes | None = None
     reached: Reached | None = None
@@ -64,6 +55,11 @@ class Findings:
         found = self.unbounded.copy()
         found[[tail.param for tail in self.tails if tail.profile.heavy_tailed]] = True
         return found
+
+    @property
+    def has_rotation(self) -> bool:
+        """Whether variables can be rotated together, so that they have no mode given anything."""
+        return any(one.kind == "rotation" and len(one.blocks) > 1 for one in self.symmetries or [])
 
     def remote_values(self, gaussian: Gaussian) -> dict[int, Array]:
         """Return where each parameter's line found remote mass, in a Gaussian's sds."""
@@ -80,26 +76,15 @@ class Findings:
         with target.limit(SYMMETRY_SHARE * target.remaining):
             return replace(self, symmetries=find_symmetries(target, problem.hints, point, rng))
 
-    def retraced(
-        self, target: Target, hierarchy: Hierarchy, rng: np.random.Generator
-    ) -> "Findings":
-        """Trace the lines with remote mass again, with the hyperparameters held."""
-        remote = np.setdiff1d([one.param for one in self.tails if one.is_remote], hierarchy.params)
-        tails = [one for one in self.tails if not (one.is_remote and one.param in remote)]
-        gaussian = hierarchy.dense_conditional()
-        for anchor in gaussian.draw(RETRACED_LINES if len(remote) else 0, rng):
-            tails += lines_through(target, gaussian, anchor, remote)
-        return replace(self, tails=tuple(tails))
-
     def with_marginals(self, hierarchy: Hierarchy, hints: Hints) -> "Findings":
         """Add the hyperparameters' Laplace marginals, in place of other readings of the scales.
 
         Those depend too much on where the rest happened to be. No projection is kept if it had to
-        maximise over a centred scale, at whose zero the density has no bound, or past remote mass.
+        maximise over a centred scale, at whose zero the density has no bound.
         """
         gaussian, axes = hierarchy.solver.partition.gaussian, hierarchy.axes
         stale = np.intersect1d(hierarchy.params, hints.scales)
-        misleads = hierarchy.has_directions or np.isin(hierarchy.params, hints.governing).any()
+        misleads = np.isin(hierarchy.params, hints.governing).any()
 
         def is_stale(tail: Tail) -> bool:
             return tail.param in stale or bool(misleads and tail.is_marginal)
@@ -128,33 +113,17 @@ def probe(
     """
     target, hints, gaussian = problem.target, problem.hints, survey.affine.gaussian
     found = Findings(survey.affine.unbounded, tuple(measured_marginals(survey)))
-    directions: list[Direction] = []
     if not found.unbounded.any():
         around = hierarchy.conditional_gaussian if hierarchy else gaussian
         with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - RESERVED_EVALS)):
             lines = scan_lines(target, around, no_indices() if hierarchy else survey.suspects, rng)
-            # No straight line speaks for a funnel, and an angle's remote mass is its next turn.
-            if not (around.is_diagonal or len(hints.governing) or len(hints.circular)):
-                directions = scan_directions(target, around, lines, rng)
         lines = [line for line in lines if not (hierarchy and line.param in hierarchy.params)]
         found = replace(found, tails=(*found.tails, *lines))
     if hierarchy:
         found = found.with_marginals(hierarchy, hints)
-    if directions or (survey.departure.max() > FAR_FROM_NORMAL and not survey.is_large):
+    if survey.departure.max() > FAR_FROM_NORMAL and not survey.centre.is_large:
         found = found.with_symmetries(problem, survey, rng)
-    if directions and not _are_images(directions, problem, found.symmetries or []):
-        found = replace(found, directions=tuple(directions))
     if settings.restarts:
         settings.observer.begins("restarts")
         found = replace(found, modes=find_modes(target, gaussian, hints, settings.restarts, rng))
     return found
-
-
-def _are_images(directions: list[Direction], problem: Problem, symmetries: list[Symmetry]) -> bool:
-    """Return whether remote mass may be a mere image of the mass at hand."""
-    with suppress(BudgetExhausted):
-        if any(
-            one.leads_to_relabelling(problem.target, problem.hints.simplexes) for one in directions
-        ):
-            return True
-    return any(one.is_broken_by(directions[0].gaussian) for one in symmetries)

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.affine import affine
 from pymc_vbdiag.numerics.student import student_draws
 
@@ -29,9 +30,9 @@ MIN_MASS = 1e-5
 # A parameter is affected if the other modes move its log sd, or half its mean in sds, this much.
 MAX_CHANGE = 0.05
 # Relabelled modes agree within this in their log mass, and in each mean and log sd. Below the
-# second a coordinate has not moved, or the third if the mode is only roughly known.
+# second a coordinate has not moved.
 RELABELLING_TOLERANCE = 0.5
-UNMOVED, ROUGHLY_UNMOVED = 0.1, 1.0
+UNMOVED = 0.1
 
 
 @dataclass(frozen=True)
@@ -140,14 +141,6 @@ def _distinct(target: Target, one: Gaussian, other: Gaussian) -> bool:
 def _log_mass(target: Target, gaussian: Gaussian, rng: np.random.Generator) -> float:
     z, log_proposal = student_draws(MASS_DRAWS, gaussian.dim, rng)
     return special.logsumexp(target(gaussian.colour(z))[0] - log_proposal) + gaussian.log_det
-
-
-def relabelled(home: Gaussian, point: Array, simplexes: tuple[Array, ...]) -> Array:
-    """Return the mean of `home`, with its components swapped so as to lie nearest to a point."""
-    own, theirs = (
-        _with_last_shares(one, simplexes) for one in (home, Gaussian(point, home.factor))
-    )
-    return own[0, np.argsort(_matching(own, theirs, ROUGHLY_UNMOVED))[: home.dim]]
 
 
 def _align(home: Gaussian, other: Gaussian, simplexes: tuple[Array, ...]) -> Array:

@@ -74,7 +74,7 @@ def find_symmetries(
         if target.remaining < 1 or any(np.isin(one.moved, symmetry.moved).all() for one in parts):
             return False
         gap = abs(target(symmetry.apply(point[None]))[0][0] - value)
-        return bool(gap < ROUNDINGS * target.precision * (1 + abs(value)))
+        return bool(gap < ROUNDINGS * target.density.precision * (1 + abs(value)))
 
     if not hints.shapes or target.remaining < 2:
         return []

@@ -8,14 +8,13 @@ import numpy as np
 from scipy import linalg, special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.lines import values_along
-from pymc_vbdiag.numerics.profile import Profile, trace_profiles
+from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profiles
 
-# In standard deviations. Steps of a half find any second mode up to 30 away, unless it is narrow.
-PROBES = tuple(side * t for t in (5.0, 7.5, 11.0, 17.0, 26.0, 60.0) for side in (-1, 1))
 LINES_AT_ONCE = 12
 MAX_SCANS = 3
 EVALS_PER_LINE = 30
@@ -43,6 +42,8 @@ class Tail(NamedTuple):
         How far its place and width may be off, in standard deviations.
     is_marginal : bool
         Whether the others were integrated out. If not, they were held at a typical draw.
+    is_remote : bool
+        Whether this is such a line, with notable mass far from its peak.
     """
 
     param: int
@@ -51,11 +52,7 @@ class Tail(NamedTuple):
     profile: Profile
     error: float = 0.0
     is_marginal: bool = True
-
-    @property
-    def is_remote(self) -> bool:
-        """Whether this is a line with notable mass far from its peak."""
-        return not self.is_marginal and self.error == 0
+    is_remote: bool = False
 
     @property
     def mean(self) -> float:
@@ -111,9 +108,9 @@ def measured_marginals(survey: Survey) -> list[Tail]:
     A reading maximises over the other parameters where it should integrate. That is wrong as far as
     their gradients depart from a normal's, and as the marginals of likelier suspects did.
     """
-    tails, gaussian, best, earlier = [], survey.gaussian, survey.affine, 0.0
+    tails, gaussian, best, earlier = [], survey.marginal.gaussian, survey.affine, 0.0
     worst, second = np.r_[np.sort(survey.departure)[::-1], 0.0][:2]
-    for i, profile in survey.profiles.items():
+    for i, profile in survey.marginal.profiles.items():
         if profile.usable:
             others = second if survey.departure[i] == worst else worst
             error = READING_ERROR + DEPARTURE_ERROR * others + SUSPECT_ERROR * earlier**2
@@ -157,11 +154,15 @@ def lines_through(target: Target, gaussian: Gaussian, anchor: Array, indices: Ar
     """Trace some parameters' lines through one point."""
     profiles = _trace_lines(target, gaussian, _conditional_sd(gaussian), anchor, indices)
     # Without remote mass only a line's shape tells anything: its place depends on the draw.
-    return [
-        Tail(i, gaussian.mean[i], gaussian.sd[i], p, 0.0 if has_remote_mass(p) else np.inf, False)
-        for i, p in zip(indices.tolist(), profiles, strict=True)
-        if p.usable
-    ]
+    tails = []
+    for i, profile in zip(indices.tolist(), profiles, strict=True):
+        if profile.usable:
+            is_remote = has_remote_mass(profile)
+            error = 0.0 if is_remote else np.inf
+            tails.append(
+                Tail(i, gaussian.mean[i], gaussian.sd[i], profile, error, False, is_remote)
+            )
+    return tails
 
 
 def _trace_lines(

@@ -1,5 +1,6 @@
 """Each method's own estimate and readings, as a labelled dataset."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,28 @@ import xarray as xr
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.description import Description
+from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import Progress
-from pymc_vbdiag.engine.estimate import Diagnosis
+from pymc_vbdiag.engine.estimate import Estimate
+from pymc_vbdiag.probes.modes import Modes
 from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
 
 MAX_UNCONSTRAINED = 200
-RELATIVE_TO_FIT = ["A", "A_diagonal", "B", "fit_acceptance_rate"]
 
 
-def evidence_groups(diagnosis: Diagnosis, labels: list[str]) -> dict[str, xr.Dataset]:
+def evidence_groups(
+    estimate: Estimate, fit: Fit | None, labels: list[str]
+) -> dict[str, xr.Dataset]:
     """Return a group for each method that was asked for, and for any restarts."""
     makers = {"affine": _affine, "marginal": _marginal, "stepwise": _stepwise}
     groups = {
-        name: make(diagnosis, labels)
+        name: make(estimate, fit, labels)
         for name, make in makers.items()
-        if name in diagnosis.settings.methods
+        if name in estimate.settings.methods
     }
-    if not diagnosis.problem.has_fit:
-        groups = {k: own.drop_vars(RELATIVE_TO_FIT, errors="ignore") for k, own in groups.items()}
-    return groups | ({"modes": _modes(diagnosis, labels)} if diagnosis.modes else {})
+    modes = estimate.findings.modes
+    return groups | ({"modes": _modes(modes, labels)} if modes else {})
 
 
 def flat_dataset(
@@ -45,41 +48,44 @@ def flat_dataset(
     return xr.Dataset(variables, own | (coords or {}), attrs)
 
 
-def _affine(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
+def _affine(estimate: Estimate, fit: Fit | None, labels: list[str]) -> xr.Dataset:
     """Label the affine map and its moments."""
-    result = diagnosis.survey.affine
+    result = estimate.survey.affine
     variables = {
         "mean": ("param", result.mean),
         "sd": ("param", result.sd),
-        "B": ("param", result.B),
-        **_matrices(result, "cov", "A"),
+        **_matrices(result, "cov"),
     }
-    if "A" not in variables and result.gaussian.is_diagonal:
-        variables["A_diagonal"] = ("param", result.sd / result.fit.sd)
+    if fit is not None:
+        result = replace(result, fit=fit)
+        variables |= {"B": ("param", result.B), **_matrices(result, "A")}
+        if "A" not in variables and result.gaussian.is_diagonal:
+            variables["A_diagonal"] = ("param", result.sd / fit.sd)
     structure = "diagonal" if result.gaussian.is_diagonal else "lower"
     return flat_dataset(
         variables, labels, evals=result.evals, converged=int(result.converged), structure=structure
     )
 
 
-def _marginal(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
+def _marginal(estimate: Estimate, fit: Fit | None, labels: list[str]) -> xr.Dataset:
     """Label the projections and what they fix."""
-    result = diagnosis.survey.marginal
+    result = estimate.survey.marginal
     variables = {
         "mean": ("param", result.mean),
         "sd": ("param", result.sd),
         **_matrices(result, "cov"),
-        "fit_acceptance_rate": ("param", result.fit_acceptance_rate),
         "directions": (("direction", "param"), result.directions),
         **_readings("", "direction", result.readings),
     }
-    variables |= _whole(diagnosis, "marginal", "mean")
+    if fit is not None:
+        variables["fit_acceptance_rate"] = ("param", replace(result, fit=fit).fit_acceptance_rate)
+    variables |= _whole(estimate, fit, "marginal", "mean")
     return flat_dataset(variables, labels, evals=result.evals)
 
 
-def _stepwise(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
+def _stepwise(estimate: Estimate, fit: Fit | None, labels: list[str]) -> xr.Dataset:
     """Label the three steps' readings and their covariance."""
-    result = diagnosis.survey.stepwise
+    result = estimate.survey.stepwise
     assert result is not None
     variables = {
         "sd": ("param", result.sd),
@@ -90,7 +96,7 @@ def _stepwise(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
         **_readings("difference_", PAIRS, result.differences),
         "partial_correlation": (PAIRS, result.partial_correlation),
     }
-    variables |= _whole(diagnosis, "stepwise", "conditional_sd")
+    variables |= _whole(estimate, fit, "stepwise", "conditional_sd")
     names = np.array([labels[i] for i in result.params], dtype=str)
     coords = dict.fromkeys(PAIRS, names)
     return flat_dataset(
@@ -98,10 +104,8 @@ def _stepwise(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
     )
 
 
-def _modes(diagnosis: Diagnosis, labels: list[str]) -> xr.Dataset:
+def _modes(modes: Modes, labels: list[str]) -> xr.Dataset:
     """Label the modes that the restarts found."""
-    modes = diagnosis.modes
-    assert modes is not None
     variables = {
         "mean": (("mode", "param"), modes.mean),
         "sd": (("mode", "param"), modes.sd),
@@ -158,11 +162,15 @@ def _matrices(result: Any, *names: str) -> dict[str, tuple[Any, Array]]:
     return {name: (MATRIX, getattr(result, name)) for name in wanted}
 
 
-def _whole(diagnosis: Diagnosis, method: str, own: str) -> dict[str, tuple[Any, Array]]:
+def _whole(
+    estimate: Estimate, fit: Fit | None, method: str, own: str
+) -> dict[str, tuple[Any, Array]]:
     """Label any reading of all parameters, which stands in for that of a few."""
-    if (reading := diagnosis.readings.get(method)) is None:
+    if (reading := estimate.readings.get(method)) is None:
         return {}
-    variables = {n: ("param", getattr(reading, n)) for n in (own, "sd", "fit_acceptance_rate")}
+    variables = {n: ("param", getattr(reading, n)) for n in (own, "sd")}
+    if fit is not None:
+        variables["fit_acceptance_rate"] = ("param", reading.acceptance_rate(fit.moments))
     return variables | ({} if reading.cov is None else {"cov": (MATRIX, reading.cov)})
 
 

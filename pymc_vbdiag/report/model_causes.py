@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import Batching, Description, Library, Origin, Provenance
+from pymc_vbdiag.core.description import Batching, Compilation, Library, Provenance
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.engine.estimate import Diagnosis
+from pymc_vbdiag.probes.defects import Defects
+from pymc_vbdiag.report.outcome import Outcome
 
 NAMED = 3
 # For an estimate that failed, this share of a ruinous rounding error is worth naming.
@@ -85,9 +86,9 @@ def batching_causes(batching: Batching) -> list[Cause]:
     return causes
 
 
-def density_causes(diagnosis: Diagnosis, *, unreliable: bool) -> list[Cause]:
+def density_causes(defects: Defects, *, unreliable: bool) -> list[Cause]:
     """Name what is wrong with the log density near the posterior."""
-    causes, defects = [], diagnosis.defects
+    causes = []
     if defects.no_gradient:
         names = shortlist(defects.no_gradient.names, NAMED)
         causes.append(
@@ -116,7 +117,7 @@ def density_causes(diagnosis: Diagnosis, *, unreliable: bool) -> list[Cause]:
 
 def changed_data(provenance: Provenance, *, too_wide: bool) -> Cause:
     """Say as much as is known of whether the fit saw other data."""
-    if provenance.origin.kind == "result":
+    if provenance.kind == "result":
         return Cause("the earlier result is of other data, so the flags show what has moved since")
     what, cure = {
         "known": ("the data changed after the fit", "put it back, or fit again"),
@@ -135,10 +136,10 @@ def changed_data(provenance: Provenance, *, too_wide: bool) -> Cause:
     )
 
 
-def breakdown(origin: Origin, sd: Array, library: Library) -> Cause | None:
+def breakdown(provenance: Provenance, sd: Array, library: Library) -> Cause | None:
     """Explain a fit that stops on a NaN; `sd` holds the corrected standard deviations."""
-    start = f"the fit stopped on a NaN in {some(origin.lost)}" if origin.lost else ""
-    if (found := origin.breakdown) is None:
+    start = f"the fit stopped on a NaN in {some(provenance.lost)}" if provenance.lost else ""
+    if (found := provenance.breakdown) is None:
         slower = library.slower or library.fit.format(SLOWER)
         return Cause(start, f"scale any predictors, or try `{slower}`") if start else None
     failing = "gradient" if found.is_gradient else "log density"
@@ -154,23 +155,23 @@ def breakdown(origin: Origin, sd: Array, library: Library) -> Cause | None:
     )
 
 
-def miscompilation(provenance: Provenance) -> Cause | None:
+def miscompilation(compilation: Compilation) -> Cause | None:
     """Say that our compiler's code was found wrong, and was not used."""
-    if not provenance.miscompiled:
+    if not compilation.miscompiled:
         return None
     return Cause(
-        f"our compiler's code for {some(provenance.miscompiled)} differed from PyTensor's, so the "
+        f"our compiler's code for {some(compilation.miscompiled)} differed from PyTensor's, so the "
         "check was made again with PyTensor's",
         "the result is not affected, but please report this model",
     )
 
 
-def omissions(description: Description, diagnosis: Diagnosis) -> list[Cause]:
+def omissions(outcome: Outcome) -> list[Cause]:
     """Name the Deterministics that the result lacks."""
-    causes = []
+    causes, description = [], outcome.description
     if description.too_large:
         what = f"the result leaves out {some(description.too_large)} as too large"
-        asked = call_again(diagnosis, f'var_names="{description.too_large[0]}"')
+        asked = outcome.call_again(f'var_names="{description.too_large[0]}"')
         causes.append(Cause(what, f"ask for it with {asked}"))
     if description.failing:
         names = some(description.failing)
@@ -180,9 +181,3 @@ def omissions(description: Description, diagnosis: Diagnosis) -> list[Cause]:
         what = f"the result leaves out {some(description.streamed)}, which reads the streamed rows"
         causes.append(Cause(what, "compute it from the corrected draws"))
     return causes
-
-
-def call_again(diagnosis: Diagnosis, options: str) -> str:
-    """Return the call that made a diagnosis, with other options, as code."""
-    call = "check(approx, model" if diagnosis.problem.has_fit else "fit(model"
-    return f"`pm_vbdiag.{call}, {'data=batches, ' if diagnosis.passes else ''}{options})`"

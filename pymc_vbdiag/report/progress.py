@@ -34,8 +34,8 @@ class _Counts(ProgressColumn):
 class _Display(Observer):
     """Keeps a bar up to date."""
 
-    def __init__(self, bar: Progress, counts: _Counts) -> None:
-        self._bar, self._counts = bar, counts
+    def __init__(self, bar: Progress, counts: _Counts, fit: Gaussian | None) -> None:
+        self._bar, self._counts, self._fit = bar, counts, fit
         self._task = bar.add_task("compiling", total=1.0, left="")
         self._started = self._stage_started = time.monotonic()
         self._early_word = ""
@@ -52,9 +52,10 @@ class _Display(Observer):
     def counts(self, evals: Callable[[], float]) -> None:
         self._counts.evals = evals
 
-    def located(self, fit: Gaussian, best: Gaussian) -> None:
-        self._early_word = early_word(fit, best)
-        self._speak_if_long(0.0)
+    def located(self, best: Gaussian) -> None:
+        if self._fit is not None:
+            self._early_word = early_word(self._fit, best)
+            self._speak_if_long(0.0)
 
     def judged(self, settled: float, work_left: float) -> None:
         seconds = work_left * (time.monotonic() - self._stage_started)
@@ -84,7 +85,7 @@ def early_word(fit: Gaussian, best: Gaussian) -> str:
 
 
 @contextmanager
-def show_progress(enabled: bool) -> Iterator[Observer]:
+def show_progress(enabled: bool, fit: Gaussian | None = None) -> Iterator[Observer]:
     """Yield what the check reports its progress to."""
     if not enabled:
         yield Observer()
@@ -98,5 +99,5 @@ def show_progress(enabled: bool) -> Iterator[Observer]:
         TextColumn("{task.fields[left]}"),
     )
     with Progress(*columns, console=Console(stderr=True)) as bar:
-        yield (display := _Display(bar, counts))
+        yield (display := _Display(bar, counts, fit))
         display.ends()

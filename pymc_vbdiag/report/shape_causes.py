@@ -6,8 +6,9 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import correlation
-from pymc_vbdiag.engine.estimate import Diagnosis
+from pymc_vbdiag.engine.estimate import Estimate
 from pymc_vbdiag.report.model_causes import Cause, some
 
 # A correlation this strong makes a mean-field fit 13% too narrow; a weaker one explains no flag.
@@ -26,11 +27,11 @@ FUNNEL_WIDTH = 1.15
 NO_GAUSSIAN = "no Gaussian fit can follow that"
 
 
-def funnel(diagnosis: Diagnosis, owners: Array, flat: Comparison) -> Cause | None:
+def funnel(estimate: Estimate, owners: Array, flat: Comparison) -> Cause | None:
     """Blame a scale along which the other parameters' spread was seen to change."""
-    scales = diagnosis.funnels
-    scales = scales[flat.sd[scales] > FUNNEL_WIDTH * diagnosis.survey.affine.sd[scales]]
-    if len(centred := scales[np.isin(scales, diagnosis.problem.hints.governing)]):
+    scales = estimate.funnels
+    scales = scales[flat.sd[scales] > FUNNEL_WIDTH * estimate.survey.affine.sd[scales]]
+    if len(centred := scales[np.isin(scales, estimate.problem.hints.governing)]):
         return Cause(
             f"the posterior is a funnel along {some(owners[centred])}",
             "non-centre the variables that it scales",
@@ -40,10 +41,10 @@ def funnel(diagnosis: Diagnosis, owners: Array, flat: Comparison) -> Cause | Non
     return None
 
 
-def skew(diagnosis: Diagnosis, owners: Array, faulty: Array) -> Cause | None:
+def skew(estimate: Estimate, owners: Array, faulty: Array) -> Cause | None:
     """Name the faulty parameters whose skew is beyond chance."""
-    skewness = np.nan_to_num(diagnosis.correction.moments.skewness[faulty])
-    is_skewed = np.abs(skewness) > max(MIN_SKEW, SKEW_NOISE * _chance(diagnosis, len(faulty)))
+    skewness = np.nan_to_num(estimate.correction.moments.skewness[faulty])
+    is_skewed = np.abs(skewness) > max(MIN_SKEW, SKEW_NOISE * _chance(estimate, len(faulty)))
     if not is_skewed.any():
         return None
     names = some(owners[faulty[is_skewed]])
@@ -51,14 +52,14 @@ def skew(diagnosis: Diagnosis, owners: Array, faulty: Array) -> Cause | None:
 
 
 def missed_correlation(
-    diagnosis: Diagnosis, names: Array, narrow: Array, full_rank: str
+    estimate: Estimate, fit: Fit, names: Array, narrow: Array, full_rank: str
 ) -> Cause | None:
     """Name a correlation that is strong enough to explain why some parameters are too `narrow`.
 
     `full_rank` is the cure for a mean-field fit.
     """
-    cov, fit = diagnosis.correction.cov, diagnosis.problem.fit
-    if isinstance(cov, LowRank) or not len(narrow) or not diagnosis.correction.reliable.any():
+    cov, _, is_counted = estimate.correction.covariance
+    if isinstance(cov, LowRank) or not len(narrow) or not estimate.correction.reliable.any():
         return None
     if fit.moments.is_diagonal and fit.logpdf is None:
         # These particles are too few to say which correlations they hold.
@@ -67,14 +68,13 @@ def missed_correlation(
     missed = np.abs(corr[narrow] - correlation(fit.moments.cov)[narrow])
     missed[(np.abs(corr[narrow]) < MIN_CORRELATION) | (names[narrow, None] == names)] = 0.0
     row, other = np.unravel_index(np.argmax(missed), missed.shape)
-    # Only chains count their correlations from draws, unaided by Gaussians.
-    noise = _chance(diagnosis, missed.size) if diagnosis.correction.source == "chains" else 0.0
+    noise = _chance(estimate, missed.size) if is_counted else 0.0
     if missed[row, other] >= max(MIN_CORRELATION, noise):
         pair = f"of {corr[narrow[row], other]:.2f} between {names[narrow[row]]} and {names[other]}"
         if is_mean_field:
             return Cause(f"mean-field hides a correlation {pair}", full_rank)
         return Cause(f"the fit misses a correlation {pair}")
-    is_measured = diagnosis.correction.ess > DRAWS_PER_PARAMETER * len(corr)
+    is_measured = estimate.correction.ess > DRAWS_PER_PARAMETER * len(corr)
     if is_mean_field and is_measured and (left := share_left(cov)[narrow]).min() < HIDDEN_SHARE:
         return Cause(
             f"mean-field hides that {names[narrow[np.argmin(left)]]} is correlated with many "
@@ -93,7 +93,7 @@ def share_left(cov: Array) -> Array:
     return np.abs(np.diag(np.linalg.inv(corr + RIDGE * np.eye(len(corr))))) ** -0.5
 
 
-def _chance(diagnosis: Diagnosis, count: int) -> float:
+def _chance(estimate: Estimate, count: int) -> float:
     """Return how large the largest of this many means of standard normal draws can be by chance."""
-    ess = max(diagnosis.correction.ess, 1.0)
+    ess = max(estimate.correction.ess, 1.0)
     return -special.ndtri(FALSE_ALARM_RATE / (2 * max(count, 1))) / np.sqrt(ess)

@@ -3,15 +3,31 @@
 import numpy as np
 import pandas as pd
 
-from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import Library
 from pymc_vbdiag.core.problem import USUAL_BUDGET
-from pymc_vbdiag.engine.estimate import UNCONFIRMED, Diagnosis
-from pymc_vbdiag.report.model_causes import Cause, call_again, some
+from pymc_vbdiag.judge.assessment import MAX_NOISE, MAX_RHAT
+from pymc_vbdiag.judge.doubts import Doubt, gravest
+from pymc_vbdiag.report.model_causes import Cause, some
+from pymc_vbdiag.report.outcome import Outcome
 from pymc_vbdiag.result.tally import name_variables
 
 # Without a forecast, the advice is this many times the evaluations.
 MORE_EVALS = 5
+# A forecast of more than this many times the evaluations is too rough to give.
+MAX_FORECAST = 100.0
+DOUBTS = {
+    Doubt.INTERRUPTED: "the check was interrupted",
+    Doubt.UNCONFIRMED: "no subsample that fits in memory agrees with the full data",
+    Doubt.IMPROPER: "the posterior is improper",
+    Doubt.UNEVEN: "its importance weights are too uneven",
+    Doubt.LOST: "too many of its conditionals could not be fitted",
+    Doubt.BLIND: "the least normal parameters could not be followed into their tails",
+    Doubt.DIVERGED: "its chains diverged",
+    Doubt.CONTRADICTED: "it misses mass that a parameter's own density shows",
+    Doubt.HEAVY: "its importance weights have too heavy a tail",
+}
+# These lie in the model or its data, and have causes of their own.
+NAMED_ELSEWHERE = {Doubt.NO_GRADIENT, Doubt.MISWEIGHTED, Doubt.ROUNDING}
+MENDED_BY_DRAWS = {Doubt.FEW_DRAWS, Doubt.UNMIXED}
 SYMMETRIES = {
     "rotation": "can be rotated",
     "permutation": "can swap their components",
@@ -19,16 +35,17 @@ SYMMETRIES = {
 }
 
 
-def other_modes(diagnosis: Diagnosis, owners: Array) -> Cause | None:
+def other_modes(outcome: Outcome) -> Cause | None:
     """Report on any restarts."""
-    if (modes := diagnosis.modes) is None:
+    estimate, owners = outcome.estimate, outcome.owners
+    if (modes := estimate.findings.modes) is None:
         return None
     if modes.affected.any() and modes.rivals.any():
         count, mass = modes.rivals.sum(), modes.mass[modes.rivals].sum()
         subject = "another mode holds" if count == 1 else f"{count} other modes hold"
         share, moved = f"{mass:.{0 if mass > 0.01 else 1}%}", some(owners[modes.affected])
         cure = "rule it out with the priors, or sample across modes with pm.sample_smc"
-        if diagnosis.correction.reliable[modes.affected].all():
+        if estimate.correction.reliable[modes.affected].all():
             cure = "the corrected draws include it"
         return Cause(f"{subject} about {share} of the mass, with different values of {moved}", cure)
     if modes.relabelling.any():
@@ -37,22 +54,21 @@ def other_modes(diagnosis: Diagnosis, owners: Array) -> Cause | None:
             "the result is for one labelling, which an ordered transform would fix",
         )
     if not modes.restarts:
-        again = call_again(
-            diagnosis,
-            f"restarts={diagnosis.settings.restarts}, max_evals={_much_more(diagnosis):_}",
+        again = outcome.call_again(
+            f"restarts={estimate.settings.restarts}, max_evals={_much_more(outcome):_}"
         )
         what = "no restart converged, so other modes were not ruled out"
         return Cause(what, f"raise max_evals, {again}")
     return None
 
 
-def symmetry(diagnosis: Diagnosis, owners: Array, table: pd.DataFrame) -> Cause | None:
-    """Name the symmetries that kept parameters from settling; `owners` are the variables' names."""
-    if not (found := diagnosis.symmetries):
+def symmetry(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
+    """Name the symmetries that kept parameters from settling."""
+    if not (found := outcome.estimate.symmetries):
         return None
     kinds = [kind for kind in SYMMETRIES if any(one.kind == kind for one in found)]
     kinds = kinds[:1] if "rotation" in kinds else kinds
-    moved = some(owners[np.unique(np.concatenate([one.moved for one in found]))])
+    moved = some(outcome.owners[np.unique(np.concatenate([one.moved for one in found]))])
     cure = "only quantities that ignore it can be judged"
     return Cause(
         f"the model has a {' and '.join(kinds)} symmetry ({moved} "
@@ -61,61 +77,83 @@ def symmetry(diagnosis: Diagnosis, owners: Array, table: pd.DataFrame) -> Cause 
     )
 
 
-def no_estimate(
-    diagnosis: Diagnosis, owners: Array, table: pd.DataFrame, library: Library
-) -> Cause | None:
+def no_estimate(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
     """Explain what is unreliable in a `summary`, unless another cause has."""
-    unreliable = table[is_open := ~table["reliable"] & table["is_identified"]]
-    survey, correction, defects = diagnosis.survey, diagnosis.correction, diagnosis.defects
-    if not len(unreliable):
+    estimate, is_open = outcome.estimate, ~table["reliable"] & table["is_identified"]
+    doubts, modes = estimate.correction.doubts, estimate.findings.modes
+    if not is_open.any():
         return None
-    resumed, nuts = call_again(diagnosis, "resume=result"), f"run NUTS with `{library.sample}`"
-    if diagnosis.passes:
-        nuts = "run NUTS on a model that holds as many of the rows as fit in memory"
-    if diagnosis.interrupted:
-        what = f"{correction.doubt}, so this is the best estimate so far"
-        return Cause(what, f"let it finish with {resumed}")
-    if defects.no_gradient or defects.rounding > 1 or diagnosis.problem.is_misweighted:
+    if Doubt.INTERRUPTED in doubts:
+        what = f"{DOUBTS[Doubt.INTERRUPTED]}, so this is the best estimate so far"
+        return Cause(what, f"let it finish with {outcome.call_again('resume=result')}")
+    if doubts & NAMED_ELSEWHERE:
         return None
-    if (flat := survey.affine.unbounded).any():
-        what = f"the posterior is improper or unidentified in {some(owners[flat])}"
+    if cause := _no_moments(outcome):
+        return cause
+    if Doubt.UNCONFIRMED in doubts:
+        what = f"the estimate is in doubt because {DOUBTS[Doubt.UNCONFIRMED]}"
+        return Cause(what, _run_nuts(outcome))
+    left = ~estimate.correction.reliable
+    if modes is not None and left.any() and modes.affected[left].all():
+        return None
+    return _unsettled(outcome, table[is_open], name_variables(table, is_open))
+
+
+def _no_moments(outcome: Outcome) -> Cause | None:
+    if (flat := outcome.estimate.survey.affine.unbounded).any():
+        what = f"the posterior is improper or unidentified in {some(outcome.owners[flat])}"
         return Cause(what, "use proper priors")
-    if (heavy := diagnosis.without_variance).any():
+    if (heavy := outcome.estimate.findings.without_variance).any():
         return Cause(
-            f"the posterior of {some(owners[heavy])} is improper or has no finite variance",
-            f"use priors with lighter tails, or report quantiles and {nuts}",
+            f"the posterior of {some(outcome.owners[heavy])} is improper or has no finite variance",
+            f"use priors with lighter tails, or report quantiles and {_run_nuts(outcome)}",
         )
-    if correction.doubt == UNCONFIRMED:
-        return Cause(f"the estimate is in doubt because {UNCONFIRMED}", nuts)
-    left, lacking = ~correction.reliable, name_variables(table, is_open)
-    if diagnosis.modes is not None and left.any() and diagnosis.modes.affected[left].all():
-        return None
-    if not diagnosis.settings.refine:
-        refined = call_again(diagnosis, 'refine="auto"')
+    return None
+
+
+def _unsettled(outcome: Outcome, unreliable: pd.DataFrame, lacking: str) -> Cause:
+    """Say what kept the sample from settling some `unreliable` rows."""
+    estimate, effort = outcome.estimate, outcome.estimate.effort
+    doubt = gravest(estimate.correction.doubts)
+    if not estimate.settings.refine:
+        refined = outcome.call_again('refine="auto"')
         return Cause(f"no Gaussian was confirmed for {lacking}", f"go further with {refined}")
-    if not correction.doubt and diagnosis.is_sample_full:
+    if not doubt and effort.is_sample_full:
         what = f"the most draws that are kept in memory do not settle {lacking}"
-        return Cause(what, f"report fewer elements, or {nuts}")
-    if not correction.doubt and unreliable["is_hopeless"].all():
-        return Cause(
-            f"rare values or long tails leave the moments of {lacking} open",
-            "go by the quantiles",
-        )
-    if not (diagnosis.out_of_budget or diagnosis.is_short_of_time):
-        suspects = some(owners[survey.suspects])
-        what = f"the estimate is in doubt because {correction.doubt} (look at {suspects})"
-        return Cause(what, nuts)
-    if diagnosis.is_short_of_time:
-        what = f"the time was too short to settle {lacking}"
-        return Cause(what, f"raise max_time, or go on without it, {resumed}")
-    noise = np.maximum(unreliable["mcse_sd"], unreliable["mcse_mean"] / 2) / unreliable["sd"]
-    if more := diagnosis.evals_needed(noise.to_numpy(), unreliable["r_hat"].to_numpy()):
+        return Cause(what, f"report fewer elements, or {_run_nuts(outcome)}")
+    if not doubt and unreliable["is_hopeless"].all():
+        what = f"rare values or long tails leave the moments of {lacking} open"
+        return Cause(what, "go by the quantiles")
+    if effort.is_short_of_time:
+        cure = f"raise max_time, or go on without it, {outcome.call_again('resume=result')}"
+        return Cause(f"the time was too short to settle {lacking}", cure)
+    if doubt and doubt not in MENDED_BY_DRAWS and not effort.is_spent:
+        suspects = some(outcome.owners[estimate.survey.suspects])
+        what = f"the estimate is in doubt because {DOUBTS[doubt]} (look at {suspects})"
+        return Cause(what, _run_nuts(outcome))
+    if more := _evals_needed(outcome, unreliable):
         cure = "raise max_evals to what will probably do,"
     else:
-        cure, more = "raise max_evals, or run NUTS if that does not help,", _much_more(diagnosis)
-    again = call_again(diagnosis, f"resume=result, max_evals={more:_}")
+        cure, more = "raise max_evals, or run NUTS if that does not help,", _much_more(outcome)
+    again = outcome.call_again(f"resume=result, max_evals={more:_}")
     return Cause(f"there is no estimate within budget for {lacking}", f"{cure} {again}")
 
 
-def _much_more(diagnosis: Diagnosis) -> int:
-    return int(float(f"{max(MORE_EVALS * diagnosis.evals, USUAL_BUDGET):.1g}"))
+def _run_nuts(outcome: Outcome) -> str:
+    if outcome.estimate.effort.passes:
+        return "run NUTS on a model that holds as many of the rows as fit in memory"
+    return f"run NUTS with `{outcome.description.library.sample}`"
+
+
+def _evals_needed(outcome: Outcome, rows: pd.DataFrame) -> int | None:
+    """Return a round `max_evals` with which a resumed check would settle most of some rows."""
+    noise = (np.maximum(rows["mcse_sd"], rows["mcse_mean"] / 2) / rows["sd"]).to_numpy()
+    excess_rhat = (rows["r_hat"].to_numpy() - 1) / (MAX_RHAT - 1)
+    growth = np.median(np.fmax((noise / MAX_NOISE) ** 2, excess_rhat))
+    if not outcome.estimate.correction.ess or not growth < MAX_FORECAST:
+        return None
+    return int(float(f"{2 * outcome.evals * max(growth, 1.0):.1g}"))
+
+
+def _much_more(outcome: Outcome) -> int:
+    return int(float(f"{max(MORE_EVALS * outcome.evals, USUAL_BUDGET):.1g}"))

@@ -1,4 +1,4 @@
-"""Put a diagnosis into words: what is wrong, why, and what to do about it."""
+"""Put a result into words: what is wrong, why, and what to do about it."""
 
 import re
 import textwrap
@@ -16,9 +16,11 @@ WIDTH = 100
 ENDS_WITH_CODE = re.compile(r"(.*?),? `([^`]+)`\.")
 
 
-def write_verdict(table: pd.DataFrame, clauses: Sequence[str], *, has_fit: bool) -> dict[str, str]:
+def write_verdict(
+    table: pd.DataFrame, clauses: Sequence[str], *, is_of_fit: bool
+) -> dict[str, str]:
     """Return the attributes ``verdict``, one sentence, and ``advice``, a line for each clause."""
-    clauses = [_state_of_fit(table) if has_fit else _state_of_posterior(table), *clauses]
+    clauses = [_state_of_fit(table) if is_of_fit else _state_of_posterior(table), *clauses]
     lines = [f"{clause[0].upper()}{clause[1:]}." for clause in clauses]
     return {"verdict": "; ".join(clauses) + ".", "advice": "\n".join(lines)}
 

@@ -54,14 +54,14 @@ class _Totals:
         """Add up each row's slopes along a direction at each point, by central differences."""
         whitened = totals[0] / len(self.points) + totals[1:] - totals[1:].mean(axis=0)
         step = STEP / max(np.abs(whitened).max(), np.finfo(float).tiny)
-        moves, slopes = self.gaussian.push(step * whitened), np.zeros(self.rows.term_count)
+        moves, slopes = self.gaussian.push(step * whitened), np.zeros(self.rows.density.term_count)
         for own in self._groups():
             above, below = (self.rows.terms(self.points[own] + s * moves[own]) for s in (1, -1))
             slopes += (above - below).sum(axis=0)
         return np.nan_to_num(slopes / (2 * step), posinf=0, neginf=0)
 
     def _groups(self) -> list[slice]:
-        size = max(VALUES_AT_ONCE // self.rows.term_count, 1)
+        size = max(VALUES_AT_ONCE // self.rows.density.term_count, 1)
         return [slice(first, first + size) for first in range(0, len(self.points), size)]
 
 

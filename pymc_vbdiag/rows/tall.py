@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.problem import Failures
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.rows.batches import Columns
 from pymc_vbdiag.rows.stream import Stream
@@ -41,8 +40,6 @@ class TallData:
         Returns the log posterior given a subsample. Any earlier one is then out of date.
     per_row : callable
         Returns a target whose terms are some rows' log-likelihoods.
-    failures : Failures
-        Knows where the surrogates failed.
     stream : Stream, optional
         Where the rows come from, unless they are in memory.
     """
@@ -53,7 +50,6 @@ class TallData:
     read: Callable[[Array, Sampling | None], Exact]
     surrogate: Callable[[Subsample], Target]
     per_row: Callable[[Columns], Target]
-    failures: Failures
     stream: Stream | None = None
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,15 @@ from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.sample.weighted import Moments, Sample
 
 
-class LogEvidence(NamedTuple):
-    """The logarithm of the target's integral and its Monte Carlo error, or why there is none."""
+class LogIntegral(NamedTuple):
+    """The logarithm of the target's integral, and its Monte Carlo error."""
 
     value: float = np.nan
     error: float = np.nan
-    obstacle: str = "the estimate is in doubt"
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Drawn:
     """An exact sample, with evidence from which it draws no conclusion itself.
 
     Attributes
@@ -34,9 +33,11 @@ class Estimate:
         The parameters that the map treats as hyperparameters.
     blind : array
         The parameters whose tails this sample could miss without any sign.
-    khat, efficiency, lost : float
-        Of importance weights: Pareto k, the effective share of the draws, and the share for which
-        the map failed.
+    untraced : array
+        Those in which it could be narrower or shifted without any sign.
+    khat, efficiency, min_efficiency, lost : float
+        Of importance weights: Pareto k; the effective share of the draws, and the least that sound
+        ones of this kind have; and the share for which the map failed.
     divergent : float
         The share of the chains' draws that diverged.
     divergent_at : array, optional
@@ -50,25 +51,12 @@ class Estimate:
     covariance: Callable[[Moments], Covariance]
     hyper: Array = field(default_factory=no_indices)
     blind: Array = field(default_factory=no_indices)
+    untraced: Array = field(default_factory=no_indices)
     khat: float = np.nan
     efficiency: float = 1.0
+    min_efficiency: float = 0.0
     lost: float = 0.0
     divergent: float = 0.0
     divergent_at: Array | None = None
     progress: Progress | None = None
-    log_evidence: LogEvidence = field(default_factory=LogEvidence)
-
-
-class Sampler(Protocol):
-    """Makes ever larger samples."""
-
-    @property
-    def capacity(self) -> float:
-        """The factor by which the budget and the memory let the sample grow."""
-
-    @property
-    def overhead(self) -> float:
-        """The work beside the model's so far, as the steps that a chain would have made instead."""
-
-    def extend(self, growth: float) -> Estimate | None:
-        """Make a first sample, or one `growth` times as large; None if nothing could be added."""
+    log_integral: LogIntegral | None = None

@@ -1,196 +1,96 @@
-"""Importance sampling through a map, with weights that are calibrated on the map's own moments."""
-
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from itertools import combinations
+"""Importance sampling through a map."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem
-from pymc_vbdiag.core.target import BudgetExhausted
-from pymc_vbdiag.maps.interface import Conditional, Map
-from pymc_vbdiag.maps.marginal import Marginal
-from pymc_vbdiag.maps.patch import Patch, patches_at_heavy
-from pymc_vbdiag.sample.drawn import Estimate, LogEvidence
-from pymc_vbdiag.sample.pareto import MIN_TAIL_DRAWS, pareto_k
-from pymc_vbdiag.sample.weighted import LARGEST_COUNTS, MIN_ERROR, Conditioning, Sample
-from pymc_vbdiag.samplers.covariance import mixture_covariance
+from pymc_vbdiag.judge.doubts import Doubt
+from pymc_vbdiag.judge.judgement import Judgement
+from pymc_vbdiag.maps.interface import Map
+from pymc_vbdiag.sample.drawn import Drawn, LogIntegral
+from pymc_vbdiag.sample.pareto import pareto_k
+from pymc_vbdiag.sample.weighted import LARGEST_COUNTS, MIN_ERROR
 
-FIRST_DRAWS = 128
-FIRST_POSITIONS, POSITIONS_PER_AXIS = 32, 8
-# A control variate takes this many independent values.
-POSITIONS_PER_CONTROL = 5
-DRAWS_PER_CONTROL = 12
-MAX_CONTROLS = 240
-# The marginal is refitted while the positions' weights differ from its own by more than this.
-REFIT_DISTANCE = 0.15
-# The latest few patches are kept, and each proposes one in so many positions.
-MAX_PATCHES, PATCH_EVERY = 8, 24
-# The share of each hyperparameter's tail that does not count, unless it holds this much variance.
-REMOTE_MASS, REMOTE_VARIANCE = 1e-5, 0.03
-# In a kernel's operations: Python's work on a position, and a chain's per step and per parameter.
-POSITION_WORK, STEP_WORK, PARAMETER_WORK = 600_000, 15_000, 150
+# Weights go on until they are worth this many draws.
+MIN_POOL = 1000
+# Pareto k alone passes a Gaussian that is twice too narrow, but its weights are uneven.
+MIN_EFFICIENCY = 0.5
+# Draws of hyperparameters are uneven by design, since they favour the tails.
+MIN_ADAPTIVE_EFFICIENCY = 0.1
+# A Gaussian's weights that are at least this efficient may yet show which parameter spoils them.
+TELLING_EFFICIENCY = 0.25
+# A chain's own work, in a kernel's operations: for each step, and for each parameter in that.
+STEP_WORK, PARAMETER_WORK = 15_000, 150
 
 
 class ImportanceSampler:
-    """Draws the hyperparameters from their marginal, and the rest from its conditional.
+    """Weighs a map's draws by the exact density.
 
-    The marginal is refitted between batches. A draw is weighted as if it came from the mixture of
-    all the proposals so far (Cornuet, Marin, Mira and Robert, 2012), so none is wasted.
+    Its tails could be wrong without a sign in the `blind` parameters. A map that `adapts` has
+    conditionals of its own, and is refitted as the sample grows.
     """
 
+    fewest_draws = MIN_POOL
+
     def __init__(
-        self, source: str, problem: Problem, map_: Map, blind: Array, rng: np.random.Generator
+        self,
+        source: str,
+        problem: Problem,
+        map_: Map,
+        blind: Array,
+        rng: np.random.Generator,
+        *,
+        adapts: bool,
     ) -> None:
-        self._source, self._target, self._map = source, problem.target, map_
-        self._blind, self._rng, dim = blind, rng, problem.fit.dim
-        self._marginals, self._proposals = map_.marginals, list[tuple[Marginal | Patch, int]]()
-        self._patches: list[Patch] = []
-        self._sobols = [stats.qmc.Sobol(len(map_.profiles), rng=rng) for _ in map_.marginals]
-        self._positions, self._parts = np.empty((0, len(map_.profiles))), list[Conditional]()
-        # Memory is taken only as the rows are filled.
-        rows = int(np.prod(map_.batch_shape))
-        self._points = np.empty((max(max_draws(dim) // rows, 1), rows, dim))
-        self._spent = 0
+        self._source, self._problem, self._map, self._blind = source, problem, map_, blind
+        self._proposal, self._adapts, self._spent = map_.proposal(rng), adapts, 0
+        self.improves = bool(len(map_.params))
 
     @property
     def capacity(self) -> float:
         """The factor by which the budget and the memory let the sample grow."""
-        by_memory = len(self._points) / len(self._positions)
-        return min(by_memory, 1 + self._target.remaining / max(self._spent, 1))
+        return min(self._proposal.room, 1 + self._problem.target.remaining / max(self._spent, 1))
 
     @property
     def overhead(self) -> float:
-        """The work on the positions so far, as the steps that a chain would have made instead."""
-        if (kernel := self._target.kernel) is None or not self._map.profiles:
+        """The work beside the model's so far, as the steps that a chain would have made instead."""
+        if (kernel := self._problem.target.density.kernel) is None:
             return 0.0
-        step = kernel.work + STEP_WORK + PARAMETER_WORK * self._points.shape[2]
-        return len(self._positions) * POSITION_WORK / step
+        step = kernel.work + STEP_WORK + PARAMETER_WORK * self._problem.dim
+        return self._proposal.overhead / step
 
-    def extend(self, growth: float) -> Estimate | None:
+    def extend(self, growth: float) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
-        done, axes = self._positions.shape
-        if done:
-            count = int((min(growth, self.capacity) - 1) * done)
-            self._refit()
-        else:
-            # Control variates for all second moments save far more positions than they take.
-            controlled = POSITIONS_PER_CONTROL * axes * (axes + 3) // 2
-            count = max(
-                FIRST_DRAWS // self._map.batch_shape[0],
-                FIRST_POSITIONS + POSITIONS_PER_AXIS * axes,
-                min(controlled, FIRST_DRAWS),
-            )
-            count = int(min(count, len(self._points), self._target.remaining))
-        if count > 0:
-            self._draw(count)
-        if len(self._positions) == done or len(self._positions) < MIN_TAIL_DRAWS:
+        target, before = self._problem.target, self._problem.target.evals
+        found = self._proposal.extend(min(growth, self.capacity) if self._spent else growth)
+        self._spent += target.evals - before
+        if found is None:
             return None
-        return self._estimate()
-
-    def _draw(self, count: int) -> None:
-        sources: list[Marginal | Patch] = [*self._marginals, *self._patches]
-        # Turns alternate, so that a batch which the budget cuts short is still a fair mix.
-        cycle = np.resize(np.arange(len(self._marginals)), PATCH_EVERY)
-        cycle[: len(self._patches)] = np.arange(len(self._marginals), len(sources))
-        turns, start = np.resize(cycle, count), self._target.evals
-        positions = np.empty((count, self._positions.shape[1]))
-        for turn in np.unique(turns):
-            rows = np.flatnonzero(turns == turn)
-            if turn < len(self._sobols):
-                # Any number of Sobol's points is evenly spread, although SciPy warns of that.
-                sobol = self._sobols[turn]
-                levels = np.vstack([sobol.random(1), sobol.random(len(rows) - 1)])
-            else:
-                levels = self._rng.random(positions[rows].shape)
-            positions[rows] = sources[turn].propose(levels)
-        filled = done = len(self._positions)
-        with suppress(BudgetExhausted):
-            for part in self._map.draw(positions, self._rng):
-                self._points[filled : (filled := filled + len(part.points))] = part.points
-                self._parts.append(part._replace(points=np.empty(0)))
-        self._positions = np.vstack([self._positions, positions[: filled - done]])
-        counts = np.bincount(turns[: filled - done], minlength=len(sources))
-        self._proposals += zip(sources, counts.tolist(), strict=True)
-        self._spent += self._target.evals - start
-
-    def _joined(self) -> Conditional:
-        self._parts = [Conditional(*map(np.concatenate, zip(*self._parts, strict=True)))]
-        return self._parts[0]
-
-    def _log_proposal(self) -> Array:
-        densities = [source.log_proposal(self._positions) for source, _ in self._proposals]
-        shares = np.array([[count] for _, count in self._proposals]) / len(self._positions)
-        return np.logaddexp.reduce(densities + np.log(shares))
-
-    def _refit(self) -> None:
-        if not self._map.profiles:
-            return
-        measured = np.logaddexp.reduce(_possible(self._joined().log_ratios), axis=1)
-        both = np.array([measured, self._marginals[0].evaluate(self._positions)[0]])
-        exact, modelled = special.softmax(both - self._log_proposal(), axis=1)
-        if np.abs(exact - modelled).sum() > REFIT_DISTANCE:
-            self._marginals = [one.refitted(self._positions, measured) for one in self._marginals]
-        self._patches = [*self._patches, *patches_at_heavy(self._positions, exact)][-MAX_PATCHES:]
-
-    def _estimate(self) -> Estimate | None:
-        found, (draws, copies), count = self._joined(), self._map.batch_shape, len(self._positions)
-        log_proposal = self._log_proposal()[:, None]
-        log_weights = _possible(found.log_ratios - log_proposal).ravel()
-        if not np.isfinite(log_weights).any():
-            return None
-        log_marginal, _, scores = self._marginals[0].evaluate(self._positions)
-        weights = _without_remote(special.softmax(log_weights), self._positions, scores)
-        ratios = np.exp(log_marginal[:, None] - log_proposal + found.log_normal_ratios)
-        points = self._points[:count].reshape(count * draws * copies, -1)
-        clusters = np.arange(count).repeat(draws * copies)
-        sample = Sample(
-            points, weights.repeat(copies) / copies, clusters, threads=self._target.threads
-        )
-        sample = sample.calibrated(_controls(ratios, scores, found.z).repeat(copies, axis=0))
-        if found.centres.size:
-            shares = np.exp(log_marginal - log_proposal[:, 0]) / count
-            sample = replace(sample, conditioning=Conditioning(shares, found.centres, found.excess))
-        failed = np.isnan(found.log_ratios).any(axis=1)
-        lost = float(np.average(failed, weights=ratios.sum(axis=1)))
-        value, error = _log_integral(log_weights.reshape(ratios.shape), ratios)
-        return Estimate(
+        weights = special.softmax(found.log_weights.ravel())
+        value, error = _log_integral(found.log_weights, found.ratios)
+        return Drawn(
             self._source,
-            sample,
-            partial(
-                mixture_covariance,
-                sample,
-                self._map,
-                self._positions,
-                found.centres,
-                _misfit(found),
-            ),
+            found.sample,
+            found.covariance,
             hyper=self._map.params,
             blind=self._blind,
-            khat=pareto_k(log_weights),
+            untraced=np.setdiff1d(np.arange(self._problem.dim), self._map.params),
+            khat=pareto_k(found.log_weights.ravel()),
             efficiency=1 / (weights @ weights * len(weights)),
-            lost=lost,
-            log_evidence=LogEvidence(value + self._map.log_volume, error + lost),
+            min_efficiency=MIN_ADAPTIVE_EFFICIENCY if self._adapts else MIN_EFFICIENCY,
+            lost=found.lost,
+            log_integral=LogIntegral(value, error + found.lost),
         )
 
-
-def _without_remote(weights: Array, positions: Array, scores: Array) -> Array:
-    """Drop the remotest positions' draws, if they are negligible for the hyperparameters.
-
-    Under very vague priors they can own another parameter's variance, which no run of NUTS would
-    ever see.
-    """
-    is_remote = (np.abs(scores) > -special.ndtri(REMOTE_MASS)).any(axis=1)
-    masses = weights.reshape(len(positions), -1).sum(axis=1)
-    squares = masses[:, None] * (positions - masses @ positions) ** 2
-    has_variance = squares[is_remote].sum(axis=0) > REMOTE_VARIANCE * squares.sum(axis=0)
-    if (remote := masses[is_remote].sum()) > 10 * REMOTE_MASS or has_variance.any():
-        return weights
-    return np.where(is_remote.repeat(len(weights) // len(masses)), 0.0, weights) / (1 - remote)
+    def may_pass(self, judgement: Judgement) -> bool:
+        """Return whether more draws could lift a sample's doubts."""
+        if judgement.doubts.isdisjoint({Doubt.FEW_DRAWS, Doubt.UNEVEN}):
+            if not judgement.doubts.isdisjoint({Doubt.LOST, Doubt.BLIND}):
+                return False
+        # Only a marginal can be refitted, and what a probe contradicts is better made part of one.
+        can_improve = self._adapts or judgement.drawn.efficiency >= TELLING_EFFICIENCY
+        return can_improve and bool(np.isin(judgement.contradicted, self._map.params).all())
 
 
 def _log_integral(log_weights: Array, ratios: Array) -> tuple[float, float]:
@@ -202,46 +102,3 @@ def _log_integral(log_weights: Array, ratios: Array) -> tuple[float, float]:
     gaps = special.softmax(own) - expected / expected.sum()
     error = np.sqrt(gaps @ gaps + (LARGEST_COUNTS - 1) * (gaps**2).max() + MIN_ERROR**2)
     return float(np.logaddexp.reduce(own) - np.log(expected.sum())), float(error)
-
-
-def _misfit(found: Conditional) -> float:
-    """Return the typical sd of the log weights that the conditional Gaussians alone cause."""
-    excess = found.log_ratios - found.log_normal_ratios
-    spreads = excess.std(axis=1) if excess.shape[1] > 1 else excess.std(keepdims=True)
-    return float(np.mean(np.nan_to_num(spreads, nan=1.0, posinf=1.0).clip(max=1.0)))
-
-
-def _possible(log_weights: Array) -> Array:
-    return np.where(np.isfinite(log_weights), log_weights, -np.inf)
-
-
-def _controls(ratios: Array, scores: Array, z: Array) -> Array:
-    """Return functions of the draws that average zero under the proposal, a column each.
-
-    They are Hermite polynomials in the map's standard coordinates, times the `ratios` of the map's
-    own law to the proposal. Where the map is exact, they cancel all the noise of its moments.
-    """
-    (count, draws), z = ratios.shape, z.reshape(ratios.size, -1)
-    of_hyper = _polynomials(scores, 4, count // POSITIONS_PER_CONTROL).repeat(draws, axis=0)
-    room = min(ratios.size // DRAWS_PER_CONTROL, MAX_CONTROLS) - of_hyper.shape[1]
-    of_rest = _polynomials(z, 2, room)
-    mixed = np.einsum("na,nb->nab", scores.repeat(draws, axis=0), z).reshape(len(z), -1)
-    if not 0 < of_rest.shape[1] <= room - mixed.shape[1]:
-        mixed = mixed[:, :0]
-    columns = np.column_stack([np.ones(ratios.size), of_hyper, of_rest, mixed])
-    columns *= ratios.reshape(-1, 1)
-    columns[:, 0] -= 1
-    return columns
-
-
-def _polynomials(z: Array, degree: int, most: int) -> Array:
-    """Return each coordinate's first two powers, then products of pairs, then higher powers."""
-    if not 0 < 2 * z.shape[1] <= most:
-        return z[:, :0]
-    powers = [
-        special.eval_hermitenorm(n, z) / np.sqrt(special.factorial(n)) for n in range(1, degree + 1)
-    ]
-    pairs = np.array(list(combinations(range(z.shape[1]), 2)), dtype=int).reshape(-1, 2)
-    # Some of the products alone would sharpen nothing.
-    products = z[:, pairs if 2 * z.shape[1] + len(pairs) <= most else pairs[:0]].prod(axis=2)
-    return np.hstack([*powers[:2], products, *powers[2:]])[:, :most]

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.compiled import compile_model
+from tests.checks import compiled
 from tests.fits import full_rank, mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -42,8 +42,8 @@ def test_transforms_are_undone_and_labelled():
         pm.Uniform("bounded", 0, upper)
         pm.Dirichlet("simplex", np.ones(3), dims="k")
         pm.HalfNormal("scale", dims="k")
-    compiled = compile_model(mean_field(model, 0.0, 1.0), None)
-    assert compiled.description.labels == [
+    found = compiled(model)
+    assert found.description.labels == [
         "upper_log__",
         "bounded_interval__",
         "simplex_simplex__[0]",
@@ -51,7 +51,7 @@ def test_transforms_are_undone_and_labelled():
         *(f"scale_log__[{k}]" for k in "xyz"),
     ]
     points = np.random.default_rng(0).normal(size=(300, 7))
-    values = compiled.problem.expand(points, None)
+    values = found.problem.expand(points, None)
     np.testing.assert_allclose(
         values["bounded"], np.exp(points[:, 0]) / (1 + np.exp(-points[:, 1]))
     )
@@ -74,7 +74,7 @@ def test_the_graph_shows_the_scales():
         mu, log_tau = pm.Normal("mu"), pm.Normal("log_tau")
         pm.HalfNormal("noise")
         pm.LogNormal("effects", mu, pm.math.exp(log_tau), shape=20)
-    hints = compile_model(mean_field(model, 0.0, 1.0), None).problem.hints
+    hints = compiled(model).problem.hints
     assert (list(hints.governing), list(hints.bounded)) == ([1], [2])
 
 
@@ -83,7 +83,7 @@ def test_the_graph_shows_angles_and_shares():
         pm.VonMises("phase", 0, 1)
         pm.Dirichlet("shares", np.ones(3), shape=(2, 3))
         pm.Beta("chance", 1, 1)
-    hints = compile_model(mean_field(model, 0.0, 1.0), None).problem.hints
+    hints = compiled(model).problem.hints
     assert list(hints.circular) == [0]
     assert 0 not in hints.scales
     assert [rows.tolist() for rows in hints.simplexes] == [[[1, 2], [3, 4]], [[5]]]

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.budget import BudgetExhausted
+from pymc_vbdiag.core.target import Target
 
 POINTS = np.array([[0.5, -1.0, 2.0], [0.0, 0.3, -0.2]])
 

@@ -4,6 +4,7 @@ from scipy import special, stats
 
 from benchmarks.densities import run_case
 from benchmarks.generated.cases import FAMILIES
+from pymc_vbdiag.judge.doubts import Doubt
 from tests.problems import assert_honest, funnel, log_gamma, normal, run
 
 
@@ -92,10 +93,10 @@ def test_a_threshold_is_pursued_until_it_is_settled_too():
     chance = 0.02
     above = {"above": lambda x: x[:, :1] > -special.ndtri(chance)}
     plain, found = (run(normal, 3, quantities=own, methods=()) for own in (None, above))
-    comparison = found.quantities["above"].comparison
-    assert comparison.reliable.all()
-    assert comparison.mean[0] == pytest.approx(chance, rel=0.2)
-    assert found.evals > plain.evals + 2000
+    verdict = found.correction.variables["above"].verdict
+    assert verdict.reliable.all()
+    assert verdict.moments.mean[0] == pytest.approx(chance, rel=0.2)
+    assert found.effort.evals > plain.effort.evals + 2000
 
 
 def test_a_rare_event_is_no_constant_and_a_constant_is_not_in_doubt():
@@ -103,21 +104,21 @@ def test_a_rare_event_is_no_constant_and_a_constant_is_not_in_doubt():
         "rare": lambda x: x[:, :1] > 6,
         "one": lambda x: np.sin(x[:, :1]) ** 2 + np.cos(x[:, :1]) ** 2,
     }
-    found = run(normal, 3, quantities=quantities, methods=()).quantities
-    rare, one = (found[name].comparison for name in quantities)
+    found = run(normal, 3, quantities=quantities, methods=()).correction.variables
+    rare, one = (found[name].verdict for name in quantities)
     assert not rare.reliable[0]
-    assert rare.mcse_mean[0] > special.ndtr(-6)
+    assert rare.moments.mcse_mean[0] > special.ndtr(-6)
     assert one.reliable[0]
-    assert (one.sd[0], one.mcse_sd[0], one.vi_mean[0]) == (0, 0, one.mean[0])
+    assert one.moments.sd[0] == one.moments.mcse_sd[0] == 0
 
 
 def test_a_quantity_without_a_variance_is_given_up_early():
     found = run(
         normal, 3, quantities={"ratio": lambda x: x[:, :1] / (x[:, 1:2] - 1)}, max_evals=500_000
     )
-    assert not found.quantities["ratio"].comparison.reliable[0]
+    assert not found.correction.variables["ratio"].verdict.reliable[0]
     assert found.correction.reliable.all()
-    assert found.evals < 30_000
+    assert found.effort.evals < 30_000
 
 
 def test_a_variance_that_the_remotest_mass_owns_is_right_or_not_reliable():
@@ -136,7 +137,7 @@ def test_more_funnels_than_the_map_can_open_are_not_reliable():
         return sum(value for value, _ in parts), np.concatenate([slope for _, slope in parts])
 
     found = run(funnels, 40, governing=range(0, 40, 4), methods=(), max_evals=25_000).correction
-    assert "followed into their tails" in found.doubt
+    assert Doubt.BLIND in found.doubts
 
 
 def test_a_governing_parameter_without_a_funnel_needs_no_marginal():

@@ -10,8 +10,8 @@ from scipy import special
 from pymc_vbdiag.core import deadline
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.engine.estimate import diagnose
-from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.engine.estimate import estimate
+from pymc_vbdiag.methods import Target
 from pymc_vbdiag.report import progress
 from tests.checks import check, verdict
 from tests.problems import assert_honest, funnel, log_gamma, normal
@@ -31,9 +31,14 @@ def timed(clock, density, dim, seconds, cost=lambda evals: 1e-3, **options):
         return density(x)
 
     target = Target(slow, grad=True, max_evals=500_000)
-    target.deadline = seconds and deadline.Deadline(seconds)
-    problem = Problem(target, Fit.normal(np.full(dim, 3.0), np.full(dim, 0.7)))
-    return diagnose(problem, Settings(**options), np.random.default_rng(0))
+    with target.budget.until(seconds and deadline.Deadline(seconds)):
+        return estimate(
+            Problem(target, dim), far_off(dim), Settings(**options), np.random.default_rng(0)
+        )
+
+
+def far_off(dim):
+    return Gaussian(np.full(dim, 3.0), np.full(dim, 0.7))
 
 
 @pytest.mark.parametrize("seconds", [0.001, 0.03, 0.3, 1, 3, 12])
@@ -46,7 +51,7 @@ def test_any_limit_is_kept_and_nothing_wrong_is_trusted(clock, density, dim, sec
     truth = (0.0, 1.0) if density is funnel else skewed
     if found.correction.reliable[0]:
         assert_honest(found.correction, 0, *truth)
-    assert found.is_short_of_time or found.correction.reliable.all()
+    assert found.effort.is_short_of_time or found.correction.reliable.all()
 
 
 def test_what_is_settled_in_time_is_reliable(clock):
@@ -57,7 +62,7 @@ def test_what_is_settled_in_time_is_reliable(clock):
 def test_evaluations_that_turn_slow_are_broken_off(clock, from_eval):
     found = timed(clock, log_gamma(1.5), 60, 30, lambda evals: 1e-4 if evals < from_eval else 0.01)
     assert clock.now < 30
-    assert found.is_short_of_time
+    assert found.effort.is_short_of_time
 
 
 def test_the_verdict_names_the_limit(regression_fit):
@@ -70,14 +75,14 @@ def test_the_verdict_names_the_limit(regression_fit):
 
 @pytest.mark.parametrize(("cost", "speaks"), [(1e-6, False), (0.1, True)])
 def test_only_a_long_check_speaks_early(clock, capsys, cost, speaks):
-    display = progress._Display(bar := Progress(), progress._Counts())
+    display = progress._Display(bar := Progress(), progress._Counts(), far_off(3))
     timed(clock, normal, 3, None, lambda evals: cost, observer=display)
     assert ("far off in 3 of 3 parameters" in capsys.readouterr().out) == speaks
     assert bar.tasks[0].percentage == 100
 
 
 def test_the_time_left_follows_the_pace_of_the_stage(clock):
-    display = progress._Display(bar := Progress(), progress._Counts())
+    display = progress._Display(bar := Progress(), progress._Counts(), far_off(3))
     clock.now = 100.0
     display.begins("chains")
     clock.now = 110.0

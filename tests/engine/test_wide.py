@@ -21,8 +21,8 @@ def random_walk(noise):
 
 
 def covariance(estimate, chosen):
-    factor = estimate.cov.dependence.factor[chosen]
-    return factor @ factor.T + np.diag(estimate.cov.diagonal[chosen])
+    factor = estimate.covariance.matrix.dependence.factor[chosen]
+    return factor @ factor.T + np.diag(estimate.covariance.matrix.diagonal[chosen])
 
 
 def test_chains_keep_the_dependence_between_neighbours():

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from pymc_vbdiag.core.evaluator import chunk_edges
+from pymc_vbdiag.core.density import chunk_edges
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.jit import linalg as traced_linalg
 from pymc_vbdiag.jit.kernel import Kernel

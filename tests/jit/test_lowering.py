@@ -11,9 +11,7 @@ from pytensor.raise_op import Assert
 from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
-from pymc_vbdiag.bridge.compiled import compile_model
-from pymc_vbdiag.bridge.fits.given import NO_FIT
-from tests.checks import BY_PYTENSOR
+from tests.checks import BY_PYTENSOR, compiled
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -107,9 +105,7 @@ def targets(function):
     with pm.Model() as model:
         for i, values in enumerate(function(pm.Normal("x", shape=12))):
             pm.Potential(f"term{i}", pt.sin(values.ravel() + pt.arange(values.size)))
-    return [
-        compile_model(NO_FIT, model, compiler=options).target for options in (None, BY_PYTENSOR)
-    ]
+    return [compiled(model, compiler=options).problem.target for options in (None, BY_PYTENSOR)]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -156,7 +152,7 @@ def test_variables_have_their_values_and_their_dtypes(options):
         "largest": x.argmax(axis=1),
         "fixed": np.array([MATRIX] * 5),
     }
-    found = compile_model(NO_FIT, model, compiler=options).problem.expand(points, None)
+    found = compiled(model, compiler=options).problem.expand(points, None)
     assert list(found) == list(expected)
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-14, strict=True)
@@ -169,6 +165,6 @@ def test_new_data_is_read_also_where_it_has_another_length():
         )
     for group, y in (([0, 1], [1.0, 2]), ([0, 1], [5.0, 2]), ([2, 2, 0], [1.0, 2, 4])):
         pm.set_data({"group": group, "y_": y}, model=model)
-        target = compile_model(NO_FIT, model).target
-        assert target.kernel is not None
+        target = compiled(model).problem.target
+        assert target.density.kernel is not None
         np.testing.assert_allclose(target.at(np.zeros(3))[1], np.bincount(group, y, 3))

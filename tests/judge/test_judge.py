@@ -1,29 +1,33 @@
 """Each of the judge's guards, on an estimate that nothing else speaks against."""
 
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.engine.correction import Correction, is_shown_by
+from pymc_vbdiag.engine.correction import Correction
 from pymc_vbdiag.engine.stopping import wanted_growth
-from pymc_vbdiag.judge.judgement import DIVERGED, judge
-from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.judge.doubts import Doubt
+from pymc_vbdiag.judge.judgement import judge
+from pymc_vbdiag.judge.verdicts import is_shown_by
+from pymc_vbdiag.methods import Target
 from pymc_vbdiag.numerics.profile import trace_profile
-from pymc_vbdiag.probes.directions import Direction
 from pymc_vbdiag.probes.findings import Findings
 from pymc_vbdiag.probes.tails import Reached, Tail
-from pymc_vbdiag.sample.drawn import Estimate
+from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.weighted import Sample
+from pymc_vbdiag.samplers.chains.sampler import ChainSampler
+from pymc_vbdiag.samplers.importance import ImportanceSampler
 from tests.problems import normal, with_quantities
 
 POINTS = np.random.default_rng(0).standard_normal((4000, 3))
 FIRST = np.array([0])
 ONE_LARGE = np.r_[30.0, np.ones(3999)]
-NESTED = {"source": "nested_laplace"}
+NESTED = {"min_efficiency": 0.1}
 
 
 def judged(
@@ -31,9 +35,7 @@ def judged(
     weights=None,
     *,
     chains=0,
-    source="psis",
     tails=(),
-    directions=(),
     reached=None,
     governing=(),
     quantities=None,
@@ -41,21 +43,32 @@ def judged(
 ):
     dim, weights = points.shape[1], np.ones(len(points)) if weights is None else weights
     hints = Hints(np.array(governing, dtype=int))
-    problem = Problem(Target(normal, grad=True), Fit.normal([0] * dim, [1] * dim), hints)
-    estimate = Estimate(
-        source,
+    problem = Problem(Target(normal, grad=True), dim, hints)
+    hyper = evidence.get("hyper", [])
+    untraced = np.setdiff1d(governing if chains else np.arange(dim), hyper).astype(int)
+    evidence = {"min_efficiency": 0.5, "untraced": untraced} | evidence
+    drawn = Drawn(
+        "psis",
         Sample(points, weights / weights.sum(), chains=chains),
         lambda _: (None, None),
         **evidence,
     )
-    findings = Findings(np.zeros(dim, dtype=bool), tails, directions, reached=reached)
+    findings = Findings(np.zeros(dim, dtype=bool), tails, reached=reached)
     with np.errstate(all="ignore"):
-        return judge(with_quantities(problem, quantities), estimate, findings)
+        return judge(with_quantities(problem, quantities), drawn, findings)
 
 
 def reliable(*points, **options):
     found = judged(*points, **options)
-    return list(found.params.is_precise & (not found.doubt))
+    return list(found.params.is_precise & (not found.doubts))
+
+
+def growth(found, capacity, spare=2):
+    """Ask the kind of sampler that would have made a sample, with room for so many more."""
+    kind = ChainSampler if found.drawn.sample.chains else ImportanceSampler
+    sampler = SimpleNamespace(capacity=capacity, fewest_draws=kind.fewest_draws)
+    sampler.may_pass = partial(kind.may_pass, sampler)
+    return wanted_growth(found, Settings(), sampler, spare)
 
 
 def tail(logp, **options):
@@ -79,30 +92,30 @@ def with_one_chain_apart(shift, scale=1.0, points=POINTS):
 @pytest.mark.parametrize(
     ("passes", "fails", "doubt"),
     [
-        ({"efficiency": 0.6}, {"efficiency": 0.4}, "too uneven"),
-        ({"efficiency": 0.4, **NESTED}, {"efficiency": 0.08, **NESTED}, "too uneven"),
-        ({"khat": 0.9}, {"khat": 0.9, "weights": ONE_LARGE}, "too heavy a tail"),
+        ({"efficiency": 0.6}, {"efficiency": 0.4}, Doubt.UNEVEN),
+        ({"efficiency": 0.4, **NESTED}, {"efficiency": 0.08, **NESTED}, Doubt.UNEVEN),
+        ({"khat": 0.9}, {"khat": 0.9, "weights": ONE_LARGE}, Doubt.HEAVY),
         (
             {"khat": 0.65, "weights": ONE_LARGE},
             {"khat": 0.65, "weights": ONE_LARGE[:300], "points": POINTS[:300]},
-            "too heavy a tail",
+            Doubt.HEAVY,
         ),
         (
             {"weights": ONE_LARGE, "points": with_first_at(1.0), "hyper": FIRST, **NESTED},
             {"weights": ONE_LARGE, "points": with_first_at(3.5), "hyper": FIRST, **NESTED},
-            "too heavy a tail",
+            Doubt.HEAVY,
         ),
-        ({"lost": 0.01}, {"lost": 0.03}, "could not be fitted"),
-        ({"divergent": 0.001}, {"divergent": 0.01}, "diverged"),
-        ({"chains": 4}, {"chains": 4, "points": with_one_chain_apart(1.0)}, "disagree"),
+        ({"lost": 0.01}, {"lost": 0.03}, Doubt.LOST),
+        ({"divergent": 0.001}, {"divergent": 0.01}, Doubt.DIVERGED),
+        ({"chains": 4}, {"chains": 4, "points": with_one_chain_apart(1.0)}, Doubt.UNMIXED),
         # Only the folded R-hat sees a chain that is wider.
-        ({"chains": 4}, {"chains": 4, "points": with_one_chain_apart(0.0, 3.0)}, "disagree"),
-        ({}, {"points": POINTS[:50]}, "budget"),
+        ({"chains": 4}, {"chains": 4, "points": with_one_chain_apart(0.0, 3.0)}, Doubt.UNMIXED),
+        ({}, {"points": POINTS[:50]}, Doubt.FEW_DRAWS),
     ],
 )
 def test_a_samples_own_evidence(passes, fails, doubt):
     assert all(reliable(**passes))
-    assert doubt in judged(**fails).doubt
+    assert doubt in judged(**fails).doubts
 
 
 def test_the_returned_draws_show_the_variance_of_rare_events():
@@ -123,7 +136,7 @@ def test_chains_must_reach_the_mass_that_weights_have_found(place, is_reliable):
 def test_chains_in_doubt_go_on_for_a_quantity_although_no_parameter_can_settle():
     found = judged(chains=4, divergent=0.01, quantities={"size": lambda x: (x**2).sum(axis=1)})
     found = replace(found, params=found.params.unidentified(np.ones(3, dtype=bool)))
-    assert wanted_growth(found, Settings(), capacity=10, spare=1) > 1
+    assert growth(found, 10, spare=1) > 1
 
 
 def test_rhat_counts_from_the_usual_threshold_and_only_against_its_own_element():
@@ -137,7 +150,7 @@ def test_chains_that_disagree_on_one_effect_vouch_for_the_rest_unless_it_is_a_sc
         np.eye(8)[0], points=np.random.default_rng(0).normal(size=(4000, 8))
     )
     assert reliable(points, chains=4) == [False, *[True] * 7]
-    assert "disagree" in judged(points, chains=4, governing=FIRST).doubt
+    assert Doubt.UNMIXED in judged(points, chains=4, governing=FIRST).doubts
 
 
 def test_a_blind_spot_needs_a_closed_marginal():
@@ -145,7 +158,7 @@ def test_a_blind_spot_needs_a_closed_marginal():
         tail(lambda t: np.where(t < -1, np.nan, -(t**2) / 2)),
         tail(lambda t: -(t**2) / 2, is_marginal=False),
     ):
-        assert "followed into their tails" in judged(blind=FIRST, tails=[line]).doubt
+        assert Doubt.BLIND in judged(blind=FIRST, tails=[line]).doubts
     assert all(reliable(blind=FIRST, tails=[tail(lambda t: -(t**2) / 2)]))
 
 
@@ -153,7 +166,7 @@ def test_a_blind_spot_needs_a_closed_marginal():
 def test_mass_beyond_the_draws_is_part_of_the_error_without_a_cap(chains):
     found = judged(chains=chains, tails=[line := tail(wide_tail, is_marginal=False)])
     assert list(found.contradicted) == [0]
-    assert "misses mass" in found.doubt
+    assert Doubt.CONTRADICTED in found.doubts
     assert found.params.moments.mcse_sd[0] > line.sd - 1
 
 
@@ -184,12 +197,6 @@ def test_a_marginal_that_missed_mass_has_no_say_on_the_mean():
 def test_a_marginal_with_a_large_error_counts_only_if_it_is_far_wider():
     assert all(reliable(tails=[tail(wide_tail, error=0.2)]))
     assert list(judged(tails=[tail(lambda t: -((t / 4) ** 2) / 2, error=0.2)]).contradicted) == [0]
-
-
-def test_remote_mass_in_any_direction_counts_against_all_that_move_along_it():
-    gaussian, profile = Gaussian(np.zeros(3), np.eye(3)), trace_profile(wide_tail)
-    found = judged(directions=[Direction(gaussian, np.array([0.6, 0.8, 0.0]), profile)])
-    assert list(found.params.noise > 0.2) == [True, True, False]
 
 
 def test_divergences_count_against_a_parameter_in_whose_tail_they_gather():
@@ -224,12 +231,12 @@ def test_returned_draws_that_lack_the_rare_values_do_not_show_the_sd():
 )
 def test_what_more_draws_cannot_mend_is_not_pursued(options, enough):
     found = judged(**options)
-    assert wanted_growth(found, Settings(), 2, 2) == 0
-    assert (wanted_growth(found, Settings(), enough or 1000, 2) > 1) == bool(enough)
+    assert growth(found, 2) == 0
+    assert (growth(found, enough or 1000) > 1) == bool(enough)
 
 
 def test_a_burst_of_divergences_is_pursued_if_the_budget_can_outnumber_it():
     found = judged(chains=4, divergent=0.015, divergent_at=POINTS[:60] / 10 + 4)
-    assert found.doubt == DIVERGED
-    assert wanted_growth(found, Settings(), 2, 2) == 0
-    assert wanted_growth(found, Settings(), 7, 2) > 1
+    assert found.doubts == {Doubt.DIVERGED}
+    assert growth(found, 2) == 0
+    assert growth(found, 7) > 1

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from benchmarks.generated.posterior import term_target
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.target import Target, TermTarget
+from pymc_vbdiag.core.target import Target
 
 
 class Design(NamedTuple):
@@ -22,7 +23,7 @@ class Design(NamedTuple):
             rows = self.matrix @ x
             return -(rows**2) / 2, -(weights * rows) @ self.matrix
 
-        return TermTarget(terms, self.matrix.shape[0])
+        return term_target(terms, self.matrix.shape[0])
 
 
 def design(sizes, *touched, hubs=1):

@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
+from pymc_vbdiag.laplace.sparse.gradient_pattern import cover
 from scipy import sparse, stats
 
+from benchmarks.generated.posterior import term_target
 from pymc_vbdiag.core.arrays import no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.target import Target, TermTarget
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.laplace.conditional import ConditionalSolver
 from pymc_vbdiag.laplace.partition import Partition
 from pymc_vbdiag.laplace.sparse.discovery import find_structure, holds
-from pymc_vbdiag.laplace.sparse.gradient_pattern import cover
 from pymc_vbdiag.laplace.sparse.hessian import Curvature
 from pymc_vbdiag.laplace.sparse.structure import HUB, Structure
 from tests.laplace.designs import DESIGNS, design, normal, unit_gaussian
@@ -88,7 +89,7 @@ def test_a_structure_that_misses_one_link_is_refused():
         return terms[0], gradient[0]
 
     assert holds(structure, case.target(), unit_gaussian(82), rng)
-    assert not holds(structure, TermTarget(linked, case.matrix.shape[0]), unit_gaussian(82), rng)
+    assert not holds(structure, term_target(linked, case.matrix.shape[0]), unit_gaussian(82), rng)
 
 
 def test_a_saddle_is_flagged_and_still_gives_an_uphill_step():

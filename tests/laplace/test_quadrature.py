@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special
 
+from benchmarks.generated.posterior import term_target
 from pymc_vbdiag.core.arrays import no_indices
-from pymc_vbdiag.core.target import TermTarget
 from pymc_vbdiag.laplace.partition import Partition
 from pymc_vbdiag.laplace.quadrature import Quadrature
 from pymc_vbdiag.laplace.sparse.discovery import find_structure
@@ -25,7 +25,7 @@ def binary_groups(size, scale, nodes):
         values = np.r_[-(x[1:] ** 2) / 2, (Y * eta - np.logaddexp(0, eta)).ravel()]
         return values, np.r_[slopes.sum(), (slopes @ covariates).T.ravel() - priors * x[1:]]
 
-    target, gaussian = TermTarget(terms, (size + 3) * GROUPS), unit_gaussian(1 + size * GROUPS)
+    target, gaussian = term_target(terms, (size + 3) * GROUPS), unit_gaussian(1 + size * GROUPS)
     variables = np.split(np.arange(1, gaussian.dim), size)
     structure = find_structure(target, gaussian, variables, np.random.default_rng(0))
     quadrature = Quadrature(

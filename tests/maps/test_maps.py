@@ -2,25 +2,26 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from benchmarks.generated.posterior import term_target
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.core.target import TermTarget
-from pymc_vbdiag.maps.linear import Refit
 from pymc_vbdiag.maps.marginal import Marginal
 from pymc_vbdiag.maps.mode import choose_axes, find_mode
 from pymc_vbdiag.maps.tracing import build_hierarchy
-from pymc_vbdiag.methods import Fit, Target
-from pymc_vbdiag.methods.survey import locate, survey
+from pymc_vbdiag.methods import Target
+from pymc_vbdiag.methods.centre import locate
+from pymc_vbdiag.methods.survey import survey
 from pymc_vbdiag.numerics.profile import trace_profile
 from pymc_vbdiag.samplers.chains.pullback import Pullback
+from pymc_vbdiag.samplers.chains.refit import Refit
 from pymc_vbdiag.samplers.importance import ImportanceSampler
-from tests.problems import beside, funnel, log_gamma
+from tests.problems import beside, funnel, log_gamma, standard
 
 
 def hierarchy_of(density, dim, hints):
     rng, target = np.random.default_rng(0), Target(density, grad=True, max_evals=50_000)
-    problem = Problem(target, Fit.normal(np.zeros(dim), np.ones(dim)), hints)
-    found = survey(problem, Settings(methods=()), locate(problem, rng), rng)
+    problem = Problem(target, dim, hints)
+    found = survey(problem, Settings(methods=()), locate(problem, standard(dim), rng), rng)
     return problem, build_hierarchy(problem, found, rng), rng
 
 
@@ -42,11 +43,11 @@ def test_a_straightened_walk_has_the_right_gradient_and_no_funnel():
 
     rng, dim = np.random.default_rng(0), 151
     hints = Hints(np.array([0]), variables=(np.arange(1), np.arange(1, dim)))
-    problem = Problem(
-        TermTarget(terms, dim, 50_000), Fit.normal(np.zeros(dim), np.ones(dim)), hints
-    )
+    problem = Problem(term_target(terms, dim, 50_000), dim, hints)
     hierarchy = build_hierarchy(
-        problem, survey(problem, Settings(methods=()), locate(problem, rng), rng), rng
+        problem,
+        survey(problem, Settings(methods=()), locate(problem, standard(dim), rng), rng),
+        rng,
     )
     assert hierarchy.centre.roots.multipliers.size
     density, points = (

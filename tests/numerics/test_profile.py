@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pymc_vbdiag.numerics.profile import trace_profile, trace_profiles
-from pymc_vbdiag.probes.tails import PROBES
+from pymc_vbdiag.numerics.profile import PROBES, trace_profile, trace_profiles
 
 DENSITIES = {
     "normal": (stats.norm(), 0.005),

@@ -24,14 +24,14 @@ def test_a_distant_mode_makes_only_its_parameters_unreliable():
     density = normal_mixture([0.7, 0.3], [[-3, -3, 1], [4, 4, 1]], sd=NARROW)
     assert run(density, 3, mean=[-3, -3, 1], sd=NARROW).correction.reliable.all()
     found = run(density, 3, mean=[-3, -3, 1], sd=NARROW, restarts=6)
-    np.testing.assert_allclose(found.modes.mass, [0.7, 0.3], atol=0.03)
-    np.testing.assert_allclose(found.modes.mean, [[-3, -3, 1], [4, 4, 1]], atol=0.02)
+    np.testing.assert_allclose(found.findings.modes.mass, [0.7, 0.3], atol=0.03)
+    np.testing.assert_allclose(found.findings.modes.mean, [[-3, -3, 1], [4, 4, 1]], atol=0.02)
     assert list(found.correction.reliable) == [False, False, True]
 
 
 def test_a_mode_that_the_draws_include_is_no_fault():
     found = run(normal_mixture([0.7, 0.3], [[-3, 1], [4, 1]]), 2, mean=[-3, 1], restarts=6)
-    assert found.modes.affected[0]
+    assert found.findings.modes.affected[0]
     assert_honest(found.correction, 0, -0.9, np.sqrt(0.25 + 0.21 * 49))
 
 
@@ -39,7 +39,7 @@ def test_a_mode_that_the_draws_include_is_no_fault():
 def test_a_relabelling_has_to_match_in_every_coordinate(difference, relabelling):
     density = normal_mixture([0.5, 0.5], [[-2, 3, 0], [3, -2, difference]], sd=NARROW)
     found = run(density, 3, mean=[-2, 3, 0], sd=NARROW, bounded=(2,), restarts=8)
-    assert list(found.modes.relabelling) == [False, relabelling]
+    assert list(found.findings.modes.relabelling) == [False, relabelling]
     assert list(found.correction.reliable) == [relabelling, relabelling, False]
 
 
@@ -47,13 +47,13 @@ def test_a_swap_may_exchange_shares_too():
     density = normal_mixture([0.5, 0.5], [[-2, 3, 1], [3, -2, -1]])
     hints = Hints(bounded=np.array([2]), simplexes=(np.array([[2]]),))
     found = run(density, 3, mean=[-2, 3, 1], hints=hints, restarts=8)
-    assert list(found.modes.relabelling) == [False, True]
+    assert list(found.findings.modes.relabelling) == [False, True]
     assert found.correction.reliable.all()
 
 
 def test_a_mode_without_mass_changes_nothing():
     found = run(normal_mixture([1, 1e-6], [[-4], [5]]), 1, mean=-4, restarts=6)
-    assert len(found.modes.mass) == 2
+    assert len(found.findings.modes.mass) == 2
     assert found.correction.reliable.all()
 
 
@@ -69,5 +69,5 @@ def test_a_relabelling_is_told_from_a_mirror_image():
 
 def test_a_funnel_has_one_mode():
     found = run(funnel, 5, governing=(0,), restarts=4)
-    assert found.modes.restarts > 0
-    assert len(found.modes.mass) == 1
+    assert found.findings.modes.restarts > 0
+    assert len(found.findings.modes.mass) == 1

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.symmetric import KINDS, diagnose_case, product
+from benchmarks.symmetric import KINDS, compare_case, product
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.probes.symmetries import find_symmetries
@@ -35,8 +35,8 @@ def test_labels_are_swapped_together_with_their_shares():
 
 def test_a_quantity_is_settled_although_its_parameters_are_not():
     case = product(rng := np.random.default_rng(1), 3, noise=0.2)
-    found = diagnose_case(case, rng, 500_000)
-    comparison = found.quantities["quantity"].comparison
+    found, compared = compare_case(case, rng, 500_000)
+    comparison = compared.comparison
     reliable, (mean, sd) = found.correction.reliable, found.correction.moments.values
     assert not reliable.all()
     # A parameter that chains have rotated often enough must show the mean of zero that results.

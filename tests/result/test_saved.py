@@ -3,11 +3,11 @@
 import arviz as az
 import numpy as np
 import pytest
-from tests.saved.make import FOLDER, make_fit
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.model.data import fingerprint
 from pymc_vbdiag.result.schema import FORMAT_VERSION
+from tests.result.saved.make import FOLDER, make_fit
 
 
 @pytest.mark.parametrize("stack", [5, 6])

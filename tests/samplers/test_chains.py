@@ -5,17 +5,15 @@ import pytest
 
 from pymc_vbdiag.core.problem import Problem, Progress
 from pymc_vbdiag.maps.linear import GaussianMap
-from pymc_vbdiag.methods import Fit, Target
+from pymc_vbdiag.methods import Target
 from pymc_vbdiag.samplers.chains import nuts, trace
 from pymc_vbdiag.samplers.chains.sampler import ChainSampler
-from tests.problems import log_gamma, normal, run
+from tests.problems import log_gamma, normal, run, standard
 
 
 def sampler_of(density, dim, max_evals=100_000):
-    problem = Problem(
-        Target(density, grad=True, max_evals=max_evals), Fit.normal([0] * dim, [1] * dim)
-    )
-    map_ = GaussianMap(problem.target, problem.fit.moments)
+    problem = Problem(Target(density, grad=True, max_evals=max_evals), dim)
+    map_ = GaussianMap(problem.target, standard(dim))
     return closing(
         ChainSampler(problem, map_, map_.transform(), np.random.default_rng(0))
     ), problem.target
@@ -96,7 +94,7 @@ def test_resumed_chains_keep_their_draws_and_their_divergences():
     past = np.log(np.random.default_rng(0).gamma(2.0, size=(4, 100, 3)))
     progress = Progress(chains=np.array([past, 2 - np.exp(past)]), divergences=1)
     found = run(log_gamma(2.0), 3, progress=progress, methods=(), max_evals=20_000)
-    assert found.correction.source == "chains"
+    assert found.correction.drawn.source == "chains"
     assert found.progress.chains.shape[2] > past.shape[1]
     assert found.progress.divergences >= 1
     np.testing.assert_array_equal(found.progress.chains[0, :, : past.shape[1]], past)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.maps.interface import Mapped
 from pymc_vbdiag.samplers.chains.nuts import Chain, Tuning
-from pymc_vbdiag.samplers.chains.pullback import Mapped, Pullback
+from pymc_vbdiag.samplers.chains.pullback import Pullback
 
 TUNING = Tuning(tune=60, max_depth=8, target_accept=0.8)
 

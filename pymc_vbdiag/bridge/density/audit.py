@@ -19,12 +19,11 @@ from pymc_vbdiag.bridge.model.compiling import (
     compile_function,
     gradients_of,
     on_flat_vector,
-    on_tensors,
-    without_c_compiler,
 )
-from pymc_vbdiag.bridge.model.interpreter import Interpreter
+from pymc_vbdiag.bridge.model.interpreter import evaluate_at
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.jit.lowering.ops import without_c_compiler
 from pymc_vbdiag.jit.lowering.rewriting import EXCLUDED
 
 # PyTensor's rewrites, less those for a compiled backend, and then each Op's own Python code.
@@ -62,7 +61,7 @@ class Audit:
 
         total = pt.add(0, *terms)
         with suppress(Exception):
-            (own,) = self._interpreted([total], points)
+            (own,) = evaluate_at(self._model, self._layout, [total], points)
             noise = self._rounding * np.abs(own[:2]).max()
             if agrees(own, own[1] - own[0], noise):
                 return True
@@ -75,7 +74,7 @@ class Audit:
         """Name those of some graphs to which `expand` gives other values."""
         found, suspects = {name: expand(self._points, name) for name in graphs}, list(graphs)
         with suppress(Exception):
-            own = self._interpreted(list(graphs.values()), self._points)
+            own = evaluate_at(self._model, self._layout, list(graphs.values()), self._points)
             suspects = [k for k, v in zip(graphs, own, strict=True) if not self._match(found[k], v)]
         return [
             name
@@ -89,15 +88,6 @@ class Audit:
         share = max(VALUE_TOLERANCE, self._rounding, ROUNDINGS * np.finfo(own.dtype).eps)
         size = np.abs(own[np.isfinite(own)]).max(initial=0)
         return np.allclose(found, own, 0, share * size + RELATIVE_TOLERANCE, equal_nan=True)
-
-    def _interpreted(self, graphs: list[Any], points: Array) -> list[Array]:
-        outputs, tensors = on_tensors(self._model, self._layout, graphs)
-        interpreter, layout = Interpreter(outputs), self._layout
-        rows = [
-            interpreter({v: x[layout.slices[k]].reshape(v.type.shape) for k, v in tensors.items()})
-            for x in points
-        ]
-        return list(map(np.array, zip(*rows, strict=True)))
 
     def _rewritten(
         self, graphs: list[Any], points: Array, *, with_gradient: bool = False

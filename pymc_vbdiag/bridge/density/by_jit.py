@@ -9,18 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 
-from pymc_vbdiag.bridge.density.jit_graphs import NativeGraphs
-from pymc_vbdiag.bridge.model.compiling import gradients_of, on_tensors, without_c_compiler
+from pymc_vbdiag.bridge.density.jit_graphs import JitGraphs
+from pymc_vbdiag.bridge.model.compiling import gradients_of, on_tensors
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.evaluator import Evaluations
+from pymc_vbdiag.core.density import Density, Evaluations
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.jit.kernel import Kernel
+from pymc_vbdiag.jit.lowering.ops import without_c_compiler
 from pymc_vbdiag.jit.lowering.rewriting import simplified
 from pymc_vbdiag.jit.program import Traced
 
 
-class NativeDensity(NativeGraphs["Kernels"]):
+class DensityGraphs(JitGraphs["Kernels"]):
     """The simplified graphs of some `parts` of a log density, and of their weighted gradient."""
 
     def __init__(self, model: pm.Model, layout: Layout, parts: Sequence[Any]) -> None:
@@ -82,6 +83,7 @@ class Kernels:
     def __init__(self, record: Callable[[bool], tuple]) -> None:
         self._record = record
         self._point, total, gradient, self._terms = record(False)
+        self.dim = gradient.size
         self.density, self.term_count = Kernel.of(self._point, [total, gradient]), self._terms.size
 
     def levels(self, points: Array) -> Array:
@@ -106,19 +108,49 @@ class Kernels:
         return Kernel.of(inputs, [terms, gradient])
 
 
-class NativeEvaluator:
-    """Evaluates points by a density's kernel, on some `threads` or wherever it is sent."""
+class JitDensity(Density):
+    """The density of some `kernels`, whose large batches some `threads` share.
 
-    # Its threads do what a forked process would.
-    can_fork, is_plain, is_native = False, True, True
+    `refresh` returns the kernels for what the model's containers hold by then.
+    """
 
-    def __init__(self, kernel: Kernel, threads: Threads | None = None) -> None:
-        self.kernel, self.chunk_size, self._threads = kernel, kernel.chunk_size, threads
+    def __init__(
+        self,
+        kernels: Kernels,
+        threads: Threads | None,
+        refresh: Callable[[], Kernels] | None = None,
+        *,
+        has_terms: bool = True,
+    ) -> None:
+        self.kernels, self._threads, self._refresh = kernels, threads, refresh
+        self.kernel, self.chunk_size, self.dim = (
+            kernels.density,
+            kernels.density.chunk_size,
+            kernels.dim,
+        )
+        self.term_count = kernels.term_count if has_terms else 0
 
-    def __reduce__(self) -> tuple:
-        return type(self), (self.kernel,)
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker only evaluates.
+        return {"kernel": self.kernel, "_threads": None}
 
-    def __call__(self, points: Array, edges: Array) -> Evaluations:
+    def evaluate(self, points: Array, edges: Array) -> Evaluations:
         """Evaluate points in the chunks between consecutive `edges`."""
         values, gradients = self.kernel(points, chunks=edges, threads=self._threads)
         return Evaluations(values, gradients)
+
+    def terms(self, points: Array) -> Array:
+        """Return the terms at each point."""
+        return self.kernels.terms(points, threads=self._threads)[0]
+
+    def weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Also return the gradient of their weighted sum."""
+        terms, gradients = self.kernels.weighted(points, weights, threads=self._threads)
+        return terms, gradients
+
+    def refreshed(self) -> "JitDensity":
+        """Return the density for what the containers hold now."""
+        kernels = self.kernels if self._refresh is None else self._refresh()
+        other = JitDensity(kernels, self._threads, self._refresh, has_terms=bool(self.term_count))
+        other.precision = self.precision
+        return other

@@ -13,7 +13,6 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_vbdiag.bridge.model.cache import is_plain
 from pymc_vbdiag.bridge.model.compiling import (
     INTERPRETED,
     compile_function,
@@ -25,10 +24,10 @@ from pymc_vbdiag.bridge.model.compiling import (
 )
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.evaluator import Evaluations
+from pymc_vbdiag.core.density import Density, Evaluations
 
 
-class PyTensorDensity:
+class PyTensorGraphs:
     """The functions of a log density with these `shares`, each compiled when first asked for.
 
     Any `parts` are arrays with the same sum, whose elements are the terms.
@@ -44,9 +43,9 @@ class PyTensorDensity:
     ) -> None:
         graphs = [pt.add(0, *shares), *(part.ravel() for part in parts)]
         (self._logp, *self._parts), self._vector = on_flat_vector(model, layout, graphs)
-        self._compile_kwargs = compile_kwargs
+        self._compile_kwargs, self._dim = compile_kwargs, layout.dim
 
-    def evaluator(self, point: Array | None) -> "PyTensorEvaluator":
+    def density(self, point: Array | None) -> "PyTensorDensity":
         """Return one for the present data, with the terms if there is a `point` to count at."""
         if self._parts and point is not None:
             try:
@@ -56,17 +55,17 @@ class PyTensorDensity:
                 )
                 # JAX cannot slice the weights by lengths that depend on a data container.
                 if count and (all(lengths) or not uses_jax(self._with_terms)):
-                    return PyTensorEvaluator(self._with_terms, int(count))
+                    return PyTensorDensity(self._with_terms, self._dim, int(count))
             except Exception as error:
                 # The total alone may still compile, or else it raises an error to act on.
                 raise_unless_local(error)
-        return PyTensorEvaluator(self._total)
+        return PyTensorDensity(self._total, self._dim)
 
-    def with_terms(self, count: int) -> "PyTensorEvaluator":
+    def with_terms(self, count: int) -> "PyTensorDensity":
         """Return one for the present data, which is known to have so many terms."""
-        return PyTensorEvaluator(self._with_terms, count)
+        return PyTensorDensity(self._with_terms, self._dim, count)
 
-    def uncompiled(self) -> "PyTensorDensity":
+    def uncompiled(self) -> "PyTensorGraphs":
         """Return a copy that has only the graphs."""
         other = copy.copy(self)
         for name in ("_total", "_with_terms", "_sizes"):
@@ -96,16 +95,14 @@ class PyTensorDensity:
         return compile_function([self._vector], [p.size for p in self._parts], mode=INTERPRETED)
 
 
-class PyTensorEvaluator:
+class PyTensorDensity(Density):
     """Evaluates one point at a time with a compiled function.
 
     If there is a `term_count`, that also takes the terms' weights, and returns the terms last.
     """
 
-    chunk_size, is_native = 1, False
-
-    def __init__(self, single: Any, term_count: int = 0) -> None:
-        self._single, self.term_count = single, term_count
+    def __init__(self, single: Any, dim: int, term_count: int = 0) -> None:
+        self._single, self.dim, self.term_count = single, dim, term_count
         self._ones = [
             np.ones(term_count, one.variable.dtype)
             for one in single.maker.inputs[1:2]
@@ -114,16 +111,15 @@ class PyTensorEvaluator:
         self._dtype = single.maker.inputs[0].variable.dtype
         self._at_point, self._shared = _unwrapped(single)
         self.can_fork = not uses_jax(single)
-        self.is_plain = is_plain(single.maker.fgraph.outputs)
         # A compiled function keeps its arguments in its own storage.
         self._lock = threading.Lock()
         single.trust_input = True
 
     def __reduce__(self) -> tuple:
         # The rewritten graphs travel, so that every worker does the same arithmetic.
-        return type(self), (self._single, self.term_count)
+        return type(self), (self._single, self.dim, self.term_count)
 
-    def __call__(self, points: Array, edges: Array) -> Evaluations:
+    def evaluate(self, points: Array, edges: Array) -> Evaluations:
         """Evaluate points, whatever their chunks; ``-inf`` where one raises."""
         values, gradients, symptom = np.empty(len(points)), np.empty(points.shape), ""
         points = points.astype(self._dtype, copy=False)
@@ -137,8 +133,14 @@ class PyTensorEvaluator:
                     values[row], gradients[row], symptom = -np.inf, 0.0, quote(error)
         return Evaluations(values, gradients, symptom)
 
-    def terms(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
-        """Return the terms at one point and their weighted gradient; ``-inf`` if it raises."""
+    def weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the terms and their weighted gradient; ``-inf`` where a point raises."""
+        terms, gradients = np.empty(weights.shape), np.empty(points.shape)
+        for i, point in enumerate(points):
+            terms[i], gradients[i] = self._terms_at(point, weights[i])
+        return terms, gradients
+
+    def _terms_at(self, point: Array, weights: Array) -> tuple[Array | float, Array | float]:
         weights = np.require(weights, self._ones[0].dtype, ["C", "W"])
         with self._lock:
             try:

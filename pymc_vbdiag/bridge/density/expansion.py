@@ -11,14 +11,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar import Clip, Softplus
-from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_vbdiag.bridge.density.jit_graphs import NativeValues, if_supported
+from pymc_vbdiag.bridge.density.jit_graphs import ValueGraphs, if_supported
 from pymc_vbdiag.bridge.model.cache import remembered
 from pymc_vbdiag.bridge.model.compiling import (
     INTERPRETED,
@@ -29,7 +25,7 @@ from pymc_vbdiag.bridge.model.compiling import (
     raise_unless_local,
 )
 from pymc_vbdiag.bridge.model.data import largest_array
-from pymc_vbdiag.bridge.model.interpreter import without_dims
+from pymc_vbdiag.bridge.model.interpreter import Interpreter, without_dims
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import VALUES_AT_ONCE
@@ -51,7 +47,7 @@ def compile_expansion(
 ) -> Expansion:
     """Return a map from points to each graph's values, with a leading axis for the points."""
     # Rewriting takes longer than all else, and PyMC's transforms are stable as they are written.
-    make = partial(NativeValues, model, layout, graphs, stable=kind == "transform")
+    make = partial(ValueGraphs, model, layout, graphs, stable=kind == "transform")
     native = partial(remembered, model, graphs, purpose(f"native {kind}", layout), make)
     kernel = if_supported(graphs, lambda: native().compiled()) if compiler.uses_jit else None
     if kernel is not None:
@@ -162,29 +158,14 @@ def _rules_out_batching(variable: Any) -> bool:
     return has_inner_graph or is_random or hasattr(variable.type, "dims")
 
 
-@node_rewriter([Elemwise])
-def _with_ufuncs(fgraph: Any, node: Any) -> list[Any] | None:
-    """Spell out common Ops that have no NumPy ufunc, since they would loop in Python."""
-    x, *bounds = node.inputs
-    if isinstance(node.op.scalar_op, Clip):
-        spelled = pt.switch(x < bounds[0], bounds[0], pt.switch(x > bounds[1], bounds[1], x))
-    elif isinstance(node.op.scalar_op, Softplus):
-        spelled = pt.maximum(x, 0) + pt.log1p(pt.exp(-abs(x)))
-    else:
-        return None
-    return [spelled] if spelled.type == node.outputs[0].type else None
-
-
 def _batched(vector: Any, outputs: list[Any]) -> Callable[[Array], list[Array]]:
     """Evaluate many points at once in NumPy, which saves a second compilation."""
     matrix = pt.matrix(dtype=vector.dtype, shape=(None, *vector.type.shape))
-    stacked = vectorize_graph(outputs, {vector: matrix})
-    stacked = rewrite_graph(stacked, include=(), custom_rewrite=in2out(_with_ufuncs), clone=False)
-    function = compile_function([matrix], stacked, mode=INTERPRETED)
+    interpreter = Interpreter(vectorize_graph(outputs, {vector: matrix}))
 
     def batch(points: Array) -> list[Array]:
         # An output that does not depend on the vector comes back without the leading axis.
-        pairs = zip(function(points), outputs, strict=True)
+        pairs = zip(interpreter({matrix: points}), outputs, strict=True)
         return [
             np.broadcast_to(values, (len(points), *values.shape[values.ndim - output.ndim :]))
             for values, output in pairs

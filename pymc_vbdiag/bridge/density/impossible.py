@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_vbdiag.bridge.model.compiling import evaluate_once, quote, raise_unless_local
+from pymc_vbdiag.bridge.model.compiling import quote, raise_unless_local
 from pymc_vbdiag.bridge.model.hints import operations_on
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.density import Evaluations
 from pymc_vbdiag.core.description import Obstacle
-from pymc_vbdiag.core.evaluator import Evaluations
 
 MAX_REMEMBERED_VALUES = 1_000_000
 MIN_REMEMBERED_POINTS = 16

@@ -22,7 +22,7 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 
-class NativeGraphs(Generic[T]):
+class JitGraphs(Generic[T]):
     """Some `outputs` of the `inputs`, which have the names of value variables."""
 
     def __init__(self, layout: Layout, inputs: dict[str, Any], outputs: list[Any]) -> None:
@@ -53,7 +53,7 @@ class NativeGraphs(Generic[T]):
         return point, Lowering(program, values | dict(data or {}))
 
 
-class NativeValues(NativeGraphs[Kernel]):
+class ValueGraphs(JitGraphs[Kernel]):
     """A kernel from a point to some graphs' values; those that are `stable` are not rewritten."""
 
     def __init__(

@@ -7,7 +7,8 @@ import pymc as pm
 
 from pymc_vbdiag.bridge.density.audit import Audit
 from pymc_vbdiag.bridge.density.expansion import JitExpansion, compile_expansion
-from pymc_vbdiag.bridge.model.compiling import Compiler, evaluate_once, log_densities
+from pymc_vbdiag.bridge.model.compiling import Compiler, log_densities
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 

@@ -12,14 +12,10 @@ from pytensor.tensor.extra_ops import CumOp
 
 from pymc_vbdiag.bridge.density.audit import Audit
 from pymc_vbdiag.bridge.density.expansion import Expansion, JitExpansion, compile_expansion
-from pymc_vbdiag.bridge.model.compiling import (
-    Compiler,
-    as_tensor,
-    evaluate_once,
-    raise_unless_local,
-)
+from pymc_vbdiag.bridge.model.compiling import Compiler, as_tensor, raise_unless_local
 from pymc_vbdiag.bridge.model.full_data import rebuild
 from pymc_vbdiag.bridge.model.hints import inputs_of
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.wrappers.plain import Presentation
 from pymc_vbdiag.core.arrays import Array

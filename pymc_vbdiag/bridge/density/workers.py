@@ -1,147 +1,146 @@
-"""Decide which batches are worth sharing, and finish them here if the workers fail."""
+"""Share a density's batches among the workers of an executor, with the same result."""
 
-import statistics
-import time
-from collections import deque
+import multiprocessing
+import sys
+import uuid
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from itertools import pairwise
+from time import perf_counter
+from typing import cast
 
+import cloudpickle
+import loky
 import numpy as np
 
+from pymc_vbdiag.bridge.density.by_pytensor import PyTensorDensity
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.evaluator import Evaluations, Evaluator
-from pymc_vbdiag.core.shared import SharedContext
-from pymc_vbdiag.parallel.delivery import Delivery, Ticket, evaluate, thread_pools
-from pymc_vbdiag.parallel.processes import ProcessPool, default_cores
+from pymc_vbdiag.core.density import Density, Evaluations
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.core.threads import one_blas_thread
 
-# The first batches compile the function that a forked worker inherits, and time it.
-WARM_UP_BATCHES = 2
-TIMED_BATCHES = 9
-# In seconds: a round trip, the sending of one number, and the cheapest point worth sending.
-POOL_TASK_COST = 1e-3
-EXECUTOR_TASK_COST = 1e-2
-VALUE_COST = 3e-8
-MIN_POINT_COST = 5e-4
-POOL_START_COST = 0.2
-# A user who asked for workers gets them for a batch this large, however cheap it seems here.
-LARGE_BATCH = 64
+# A smaller batch does not repay a round trip.
+MIN_BATCH = 8
 # An executor does not say how many workers it has.
-MAX_TASKS = 16
-MIN_TASK_SECONDS = 0.1
-# Workers count as lost after a silence this long, plus this many times what the work takes here.
+DEFAULT_TASKS = 8
+# Workers count as lost after this many seconds, plus five times what a batch would take here.
 TIMEOUT_SECONDS = 45.0
 TIMEOUT_FACTOR = 5.0
 
-_ONE_BLAS_THREAD = SharedContext(lambda: thread_pools().limit(limits=1))
+# By key: the densities that this process shares, and the last one that it was sent as a worker.
+_own: dict[str, Density] = {}
+_received: dict[str, Density] = {}
 
 
-class Workers:
-    """Evaluates batches here or on workers, with the same result.
+class SharedDensity(Density):
+    """Sends the batches of an `inner` density to an executor, as so many `tasks`.
+
+    A thread or a forked process has that density already. Any other worker gets it once it has said
+    that it lacks it.
 
     Attributes
     ----------
-    failure : str
-        Why the workers were given up; empty if they were not.
+    failures : list of str
+        Why the workers were given up, if they were.
     """
 
-    def __init__(
-        self, evaluator: Evaluator, cores: int | None, executor: Executor | None, stack: ExitStack
-    ) -> None:
-        self._evaluator, self._executor, self._stack = evaluator, executor, stack
-        self._requested = executor is not None or (cores or 1) > 1
-        self._cores = cores if cores or executor is not None else default_cores(evaluator)
-        self._delivery = Delivery(evaluator, stack)
-        self._task_cost = POOL_TASK_COST if executor is None else EXECUTOR_TASK_COST
-        self._point_costs: deque[float] = deque(maxlen=TIMED_BATCHES)
-        self._start_up = self._forgone = 0.0
-        self.failure = ""
+    def __init__(self, inner: Density, executor: Executor, tasks: int, stack: ExitStack) -> None:
+        self.inner, self._executor, self._tasks, self._stack = inner, executor, tasks, stack
+        self.dim, self.precision, self.kernel = inner.dim, inner.precision, inner.kernel
+        self.term_count, self.chunk_size = inner.term_count, inner.chunk_size
+        self._key, self.failures = uuid.uuid4().hex, list[str]()
+        self._seconds_per_point: float | None = None
+        _own[self._key] = inner
+        stack.callback(_own.pop, self._key)
 
-    def __call__(self, points: Array, edges: Array) -> Evaluations:
-        """Evaluate points in the chunks between consecutive `edges`."""
-        if len(edges) > 2 and self._is_worth_sharing(points):
+    def evaluate(self, points: Array, edges: Array) -> Evaluations:
+        """Evaluate a large batch on the workers, once one has been timed here."""
+        if len(points) >= MIN_BATCH and self._seconds_per_point and not self.failures:
             try:
-                return self._share(points, edges)
+                return self._share(points, edges, len(points) * self._seconds_per_point)
             except Exception as error:
                 # An error of the model's own comes up again below.
-                self.failure = f"{type(error).__name__}: {error}".partition("\n")[0].rstrip(": .")
-        start = time.perf_counter()
-        found = self._evaluator(points, edges)
-        # An impossible point may fail at once, which says nothing of the usual cost.
-        if np.isfinite(found.values).any():
-            seconds = time.perf_counter() - start
-            self._start_up += seconds * (len(self._point_costs) < WARM_UP_BATCHES)
-            self._point_costs.append(seconds / len(points))
+                self.failures.append(
+                    f"{type(error).__name__}: {error}".splitlines()[0].rstrip(": .")
+                )
+        started, found = perf_counter(), self.inner.evaluate(points, edges)
+        if self._seconds_per_point is None and np.isfinite(found.values).any():
+            self._seconds_per_point = (perf_counter() - started) / len(points)
         return found
 
-    @property
-    def _point_cost(self) -> float:
-        return statistics.median_low(self._point_costs)
+    def terms(self, points: Array) -> Array:
+        """Return the terms, from this process."""
+        return self.inner.terms(points)
 
-    def _is_worth_sharing(self, points: Array) -> bool:
-        alone = self._executor is None and (self._cores == 1 or self._evaluator.is_native)
-        if alone or self.failure or len(self._point_costs) < WARM_UP_BATCHES:
-            return False
-        count, dim = points.shape
-        if self._requested and count >= LARGE_BATCH and VALUE_COST * dim < MIN_POINT_COST:
-            return True
-        saving = count * (self._point_cost / 2 - VALUE_COST * dim) - self._task_cost
-        if self._point_cost < MIN_POINT_COST or saving < 0:
-            return False
-        # Unasked, processes start only once going without them has cost as much as they will.
-        self._forgone += saving
-        return self._requested or self._forgone > POOL_START_COST
+    def weighted_terms(self, points: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the terms and their weighted gradient, from this process."""
+        return self.inner.weighted_terms(points, weights)
 
-    def _share(self, points: Array, edges: Array) -> Evaluations:
-        if self._executor is None:
-            self._executor = ProcessPool(self._evaluator, self._cores or 1, self._stack)
-        seconds = len(points) * self._point_cost
-        tasks = self._cores or 2 * np.clip(int(seconds / MIN_TASK_SECONDS / 2), 1, MAX_TASKS // 2)
-        cuts = np.unique(np.arange(tasks + 1) * (len(edges) - 1) // tasks)
+    def refreshed(self) -> "SharedDensity":
+        """Return one under a new key, since the workers' copies are out of date."""
+        other = SharedDensity(self.inner.refreshed(), self._executor, self._tasks, self._stack)
+        other.failures = self.failures
+        return other
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return cloudpickle.dumps(self.inner)
+
+    def _share(self, points: Array, edges: Array, seconds: float) -> Evaluations:
+        cuts = np.unique(np.arange(self._tasks + 1) * (len(edges) - 1) // self._tasks)
         pieces = [edges[first : last + 1] for first, last in pairwise(cuts)]
-        timeout = TIMEOUT_SECONDS + TIMEOUT_FACTOR * (self._start_up + seconds)
-        return Evaluations.join(self._collect(self._executor, points, pieces, timeout))
+        timeout = TIMEOUT_SECONDS + TIMEOUT_FACTOR * seconds
 
-    def _collect(
-        self, executor: Executor, points: Array, pieces: list[Array], timeout: float
-    ) -> list[Evaluations]:
-        """Submit each piece, and again to whoever turns out to lack the model."""
-        pending: dict[Future, tuple[int, Ticket]] = {}
-        results: dict[int, Evaluations] = {}
+        def submit(own: Array, pickled: bytes = b"") -> Future:
+            part = points[own[0] : own[-1]]
+            task = self._executor.submit(_evaluate, self._key, pickled, part, own - own[0])
+            pending.callback(task.cancel)
+            return task
 
-        def submit(index: int, ticket: Ticket) -> None:
-            own = pieces[index]
-            task = executor.submit(evaluate, ticket, points[own[0] : own[-1]], own - own[0])
-            pending[task] = index, ticket
+        with ExitStack() as pending:
+            found = [task.result(timeout) for task in list(map(submit, pieces))]
+            again = {i: submit(pieces[i], self._pickled) for i, one in enumerate(found) if not one}
+            found = [one or again[i].result(timeout) for i, one in enumerate(found)]
+        values, gradients, symptoms = zip(*found, strict=True)
+        symptom = next(filter(None, reversed(symptoms)), "")
+        return Evaluations(np.concatenate(values), np.concatenate(gradients), symptom)
 
-        try:
-            for index in range(len(pieces)):
-                submit(index, self._delivery.ticket)
-            while pending:
-                done, _ = wait(pending, timeout, FIRST_COMPLETED)
-                if not done:
-                    raise TimeoutError(f"no answer for {timeout:.0f} seconds")
-                for task in done:
-                    index, ticket = pending.pop(task)
-                    if (found := task.result()) is not None:
-                        results[index] = found
-                    elif ticket.payload:
-                        raise ConnectionError("a worker could not receive the model")
-                    else:
-                        submit(index, self._delivery.improve_on(ticket))
-        finally:
-            for task in pending:
-                task.cancel()
-        return [results[index] for index in range(len(pieces))]
+
+@np.errstate(all="ignore")
+def _evaluate(key: str, pickled: bytes, points: Array, edges: Array) -> Evaluations | None:
+    """Do a worker's task; None if it lacks the density."""
+    if (density := _own.get(key) or _received.get(key)) is None:
+        if not pickled:
+            return None
+        _received.clear()
+        density = _received[key] = cloudpickle.loads(pickled)
+    with one_blas_thread():
+        # An executor may hand over a read-only buffer, which numba would compile for anew.
+        return density.evaluate(np.require(points, requirements=["C", "W", "A"]), edges)
 
 
 @contextmanager
-def open_workers(
-    evaluator: Evaluator, cores: int | None, executor: Executor | None
-) -> Iterator[Workers]:
-    """Yield workers that leave no process or file behind; an `executor` is left running."""
+def on_workers(target: Target, cores: int | None, executor: Executor | None) -> Iterator[list[str]]:
+    """Share a target's batches inside the block, and yield why the workers failed, if they do.
+
+    Without an `executor`, only PyTensor's code needs processes: our own runs on threads.
+    """
     with ExitStack() as stack:
-        # BLAS adds in another order on more threads, and workers would fight over the cores.
-        stack.enter_context(_ONE_BLAS_THREAD)
-        yield Workers(evaluator, cores, executor, stack)
+        if executor is None and (cores or 1) > 1 and isinstance(target.density, PyTensorDensity):
+            # Forking saves the import and the compilation; macOS and JAX cannot bear it.
+            forks = sys.platform == "linux" and target.density.can_fork
+            context = multiprocessing.get_context("fork") if forks else None
+            executor = pool = loky.ProcessPoolExecutor(cores, context=context)
+            stack.callback(pool.shutdown, kill_workers=True)
+        if executor is None:
+            yield []
+            return
+        target.density = shared = SharedDensity(
+            target.density, executor, cores or DEFAULT_TASKS, stack
+        )
+        try:
+            yield shared.failures
+        finally:
+            target.density = cast(SharedDensity, target.density).inner

@@ -41,10 +41,23 @@ def find_breakdown(
     # PyMC's fit carries on after an infinite loss.
     if symptoms and not named:
         return None
+    return _blame(model, layout, terms, target, failed, fit.mean, named)
+
+
+def _blame(
+    model: pm.Model,
+    layout: Layout,
+    terms: Mapping[str, Any],
+    target: Target,
+    failed: Array,
+    centre: Array,
+    named: list[str],
+) -> Breakdown:
+    """Find the variables behind some `named` terms that are NaN; with none, a gradient is."""
     owners = {model.rvs_to_values[one].name: one.name for one in model.free_RVs}
     reads = {name: inputs_of(term, model.value_vars) for name, term in terms.items()}
     suspects = list(dict.fromkeys(value for name in named or terms for value in reads[name]))
-    values = _culprits(layout, target, failed, fit.mean, suspects[:MAX_TESTED_VARIABLES])
+    values = _culprits(layout, target, failed, centre, suspects[:MAX_TESTED_VARIABLES])
     variables = [owners[value] for value in values]
     if is_gradient := not named:
         readers = [name for name in terms if set(values).intersection(reads[name])]

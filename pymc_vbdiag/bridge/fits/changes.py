@@ -10,12 +10,14 @@ import numpy as np
 import pymc as pm
 from scipy import stats
 
-from pymc_vbdiag.bridge.density.choice import read_terms
-from pymc_vbdiag.bridge.model.compiling import evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.fits.given import GivenFit
+from pymc_vbdiag.bridge.model.compiling import raise_unless_local
 from pymc_vbdiag.bridge.model.data import can_stream, fingerprint, is_mutable
 from pymc_vbdiag.bridge.model.full_data import find_batches, on_full_data
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.model.minibatch import has_total_size, read_batching, scaling
+from pymc_vbdiag.bridge.model.reading import read_terms
 from pymc_vbdiag.bridge.model.written_terms import WrittenTerm, is_written
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import DataChange
@@ -68,16 +70,16 @@ def has_other_data(
     return not np.isclose(levels[0], levels[1], rtol=ROUNDING, equal_nan=True)
 
 
-def last_losses(approx: Any, model: pm.Model, layout: Layout, point: Array) -> Array | None:
-    """Return the fit's last losses on the scale of the full data; None if that is unknown."""
-    losses = np.asarray(getattr(approx, "hist", ()), dtype=float)[-LAST_LOSSES:]
-    if len(losses) < FEWEST_LOSSES or not np.isfinite(losses).all():
+def last_losses(given: GivenFit, layout: Layout, point: Array) -> Array | None:
+    """Return a fit's last losses on the scale of the full data; None if that is unknown."""
+    model, losses = given.model, given.losses[-LAST_LOSSES:]
+    if model is None or len(losses) < FEWEST_LOSSES or not np.isfinite(losses).all():
         return None
     scaled = list(filter(has_total_size, model.observed_RVs))
     # Batches that were swapped in for the fit alone have left no trace of their size.
     if not all(find_batches([one, model.rvs_to_values[one]]) for one in scaled):
         return None
-    if not getattr(approx, "approx", approx).scale_cost_to_minibatch:
+    if not given.are_per_batch:
         return losses
     return losses * max([1.0, *(scaling(one, model, layout, point) for one in scaled)])
 

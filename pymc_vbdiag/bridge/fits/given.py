@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_vbdiag.bridge.compiled import Subject
 from pymc_vbdiag.bridge.fits import trainer
 from pymc_vbdiag.bridge.fits.approximations import NotFinite, find_approximation, read_fit
 from pymc_vbdiag.bridge.fits.draws import find_draws, read_draws, read_snapshot
@@ -21,8 +22,6 @@ from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.description import FitKind, Library
 from pymc_vbdiag.core.fit import Fit
 
-# Stands in for the fit where there is none to judge.
-NO_FIT = object()
 # The results of pymc-extras' functions have one of these groups.
 FIT_GROUPS = ("fit", "pathfinder")
 # PyMC's own draws have both of these groups, and a Trainer's only the first.
@@ -36,11 +35,13 @@ class GivenFit:
     Attributes
     ----------
     fit : Fit or None
-        None if there is none, or if the value variables that are `lost` hold NaN.
+        None if the value variables that are `lost` hold NaN.
     model : pymc.Model, optional
         The one that it was fitted to.
     is_finished : bool
         False for an inference object that an error may have stopped.
+    losses : array
+        Those of its steps; they `are_per_batch` if PyMC scaled them down to one batch.
     beta : float, optional
         The weight that its objective gave the prior and the entropy.
     snapshot : Snapshot, optional
@@ -63,6 +64,8 @@ class GivenFit:
     model: pm.Model | None = None
     steps: int = 0
     is_finished: bool = True
+    losses: Array = field(default_factory=lambda: np.empty(0))
+    are_per_batch: bool = False
     beta: float | None = None
     snapshot: Snapshot | None = None
     unfitted: Array = field(default_factory=no_indices)
@@ -72,16 +75,25 @@ class GivenFit:
     containers: dict[str, Any] = field(default_factory=dict)
     scaled: list[str] = field(default_factory=list)
 
+    def require_rows_in_model(self, *, may_guess: bool = False) -> None:
+        """Raise if the model holds only a batch of its rows or, unless one `may_guess`, may do."""
+        if self.hides_stream and not may_guess:
+            raise ValueError(
+                "Expected the Trainer itself, or all the rows as `data=`, got a Trainer's draws, "
+                "which do not say whether the model's containers hold all rows or only the last "
+                "batch. Call check(trainer, model), or check(draws, model, data=batches)."
+            )
+        if self.was_streamed:
+            raise ValueError(
+                "Expected all the rows as `data=`, since this fit saw them in batches, got a model "
+                "that holds only one batch. Call check(fit, model, data=batches), with batches "
+                "that yield every row once."
+            )
+
 
 def choose_model(approx: Any, model: Any) -> Wrapper:
     """Return the model to check a fit on, or raise if either is not what it should be."""
-    if approx is NO_FIT:
-        if (model := given_or_open(model)) is None:
-            raise TypeError(
-                "Expected a model, got none. Call fit(model), or fit() inside the model."
-            )
-        return wrap(model, "To judge a fit, call check." if _is_fit(model) else "")
-    if not _is_fit(approx):
+    if not is_fit(approx):
         raise _not_a_fit(approx, model)
     if model is None and (approximation := find_approximation(approx)) is not None:
         return wrap(approximation.model)
@@ -111,10 +123,10 @@ def _choose_for_trainer(fitted: Any, model: Any) -> Wrapper:
     return plain
 
 
-def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) -> GivenFit:
-    """Read any kind of fit; `full` is the wrapper's model on its full data."""
-    if approx is NO_FIT:
-        return GivenFit("none")
+@np.errstate(all="ignore")
+def read_given(approx: Any, subject: Subject) -> GivenFit:
+    """Read any kind of fit, and raise unless it is of the subject's variables."""
+    wrapper, full, layout = subject
     if trainer.is_trainer(approx):
         return _read_trainer(approx, full, layout)
     if (approximation := find_approximation(approx)) is None:
@@ -134,6 +146,8 @@ def read_given(approx: Any, wrapper: Wrapper, full: pm.Model, layout: Layout) ->
             new_groups(approximation.model.coords, full, layout, in_place=True)
         ),
         steps=steps,
+        losses=np.asarray(getattr(approx, "hist", ()), dtype=float),
+        are_per_batch=bool(approximation.scale_cost_to_minibatch),
         is_finished=approx is approximation or (steps == passed_on and steps > 0),
         beta=None if beta is None else float(np.asarray(getattr(beta, "eval", lambda: beta)())),
     )
@@ -170,7 +184,8 @@ def _read_trainer(fitted: Any, full: pm.Model, layout: Layout) -> GivenFit:
         return replace(given, lost=error.names)
 
 
-def _is_fit(candidate: Any) -> bool:
+def is_fit(candidate: Any) -> bool:
+    """Return whether something is a fit of any kind that `check` takes."""
     is_pymc = find_approximation(candidate) is not None
     return is_pymc or trainer.is_trainer(candidate) or find_draws(candidate) is not None
 
@@ -179,6 +194,6 @@ def _not_a_fit(approx: Any, model: Any) -> TypeError:
     advice = "Fit the model first, approx = pm.fit(), or pass an ArviZ object with a posterior."
     if is_model(approx):
         advice += " pymc_vbdiag.fit(model) needs no fit."
-    if is_model(approx) and _is_fit(model):
+    if is_model(approx) and is_fit(model):
         advice = "The arguments are swapped: call check(approx, model)."
     return TypeError(f"Expected the result of pm.fit, got {type(approx).__name__}. {advice}")

@@ -9,13 +9,13 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
 
-from pymc_vbdiag.bridge.density.choice import read_layout
 from pymc_vbdiag.bridge.density.variables import Variables
 from pymc_vbdiag.bridge.fits.draws import flat_points
 from pymc_vbdiag.bridge.model.compiling import Compiler
 from pymc_vbdiag.bridge.model.data import largest_length
 from pymc_vbdiag.bridge.model.full_data import on_full_data
 from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.bridge.model.reading import read_layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import INTERNAL
 from pymc_vbdiag.core.gaussian import Gaussian

@@ -1,8 +1,7 @@
 """Compile graphs of a model without touching the model's own state."""
 
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,19 +20,16 @@ from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.link.jax.linker import JAXLinker
 
-from pymc_vbdiag.bridge.model.cache import remembered
 from pymc_vbdiag.bridge.model.layout import Layout
-from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.silence import silenced
 from pymc_vbdiag.core.threads import Threads
+from pymc_vbdiag.jit.lowering.ops import without_c_compiler
 
 # Runs on NumPy alone, so it is ready at once. A product of three would loop in Python.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile").excluding(
     "local_mul_canonizer", "local_add_canonizer", "flatten_nested_add_mul"
 )
 MAX_QUOTED = 120
-
-_CONFIG_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -43,14 +39,6 @@ class Compiler:
     uses_jit: bool = True
     options: Mapping[str, Any] = field(default_factory=dict)
     threads: Threads = field(default_factory=Threads)
-
-
-@contextmanager
-def without_c_compiler() -> Iterator[None]:
-    """Fold constants in Python, where PyTensor would compile a C module for each new Op."""
-    # The setting is global, so threads take turns.
-    with _CONFIG_LOCK, pytensor.config.change_flags(cxx=""):
-        yield
 
 
 def as_tensor(graph: Any) -> Any:
@@ -126,20 +114,6 @@ def compile_function(inputs: list[Any], outputs: list[Any], **options: Any) -> C
     with pm.Model(model=None), folding, silenced():
         defaults = {"on_unused_input": "ignore", "random_seed": 0}
         return compile_graph(inputs, outputs, **defaults | options)
-
-
-def evaluate_once(
-    model: pm.Model, layout: Layout, outputs: Sequence[Any], point: Array
-) -> list[Array]:
-    """Return the values of graphs of the value variables at one flat point."""
-
-    def make() -> tuple[Callable, str]:
-        flat, vector = on_flat_vector(model, layout, outputs)
-        return compile_function([vector], flat, mode=INTERPRETED), vector.dtype
-
-    with np.errstate(all="ignore"):
-        function, dtype = remembered(model, outputs, purpose("values", layout), make)
-        return function(point.astype(dtype))
 
 
 def purpose(name: str, layout: Layout, compile_kwargs: Mapping[str, Any] | None = None) -> Any:

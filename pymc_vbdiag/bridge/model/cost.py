@@ -11,12 +11,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
 from pymc_vbdiag.bridge.model.cache import is_plain
-from pymc_vbdiag.bridge.model.compiling import evaluate_once, raise_unless_local
-from pymc_vbdiag.bridge.model.data import content_of
+from pymc_vbdiag.bridge.model.compiling import raise_unless_local
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.problem import USUAL_BUDGET, affordable_evals
-from pymc_vbdiag.jit.lowering.ops import core_op
+from pymc_vbdiag.jit.lowering.ops import content_of, core_op
 
 # Rough seconds: for each step of a loop, and for factoring a matrix of n rows, over n cubed.
 STEP_COST, MATRIX_COST = 5e-6, 1e-9

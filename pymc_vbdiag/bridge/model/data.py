@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
+
+from pymc_vbdiag.jit.lowering.ops import content_of
 
 FINGERPRINT_LENGTH = 32
 
@@ -37,13 +38,6 @@ def shared_contents(graphs: Iterable[Any]) -> list[Any]:
     """Return what tells the present values of some graphs' data containers from any others."""
     shared = (one for one in ancestors(list(graphs)) if isinstance(one, SharedVariable))
     return [digest(one.get_value(borrow=True)) for one in shared]
-
-
-def content_of(leaf: Any) -> Any:
-    """Return what a constant or a container holds, and None for any other variable."""
-    if isinstance(leaf, SharedVariable):
-        return leaf.get_value(borrow=True)
-    return leaf.data if isinstance(leaf, Constant) else None
 
 
 def digest(value: Any) -> tuple[tuple[int, ...], bytes]:

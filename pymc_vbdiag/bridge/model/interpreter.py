@@ -8,6 +8,8 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
@@ -15,12 +17,13 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_vbdiag.bridge.model.compiling import INTERPRETED, compile_function
-from pymc_vbdiag.bridge.model.data import content_of
-from pymc_vbdiag.jit.lowering.ops import core_op, inner_graph, op_name, perform
+from pymc_vbdiag.bridge.model.compiling import INTERPRETED, compile_function, on_tensors
+from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.jit.lowering.ops import content_of, core_op, inner_graph, op_name, perform
 
 # PyTensor would loop over the elements of these in Python.
-UFUNCS: dict[str, Callable[..., Any]] = {
+UFUNCS: dict[str, Callable] = {
     "Add": lambda *values: reduce(np.add, values),
     "Mul": lambda *values: reduce(np.multiply, values),
     "Cast": lambda x: x,
@@ -36,12 +39,13 @@ class Interpreter:
     def __init__(self, outputs: Sequence[Any]) -> None:
         self.outputs = _inlined(without_dims(outputs))
         self.nodes = list(toposort(self.outputs))
+        self._leaves = [leaf for leaf in ancestors(self.outputs) if not leaf.owner]
         self._loops: dict[Any, Any] = {}
 
     @np.errstate(all="ignore")
     def values(self, inputs: Mapping[Any, Any]) -> dict[Any, Any]:
         """Return the value of every variable; `inputs` may also stand in for containers."""
-        known = {leaf: content_of(leaf) for leaf in ancestors(self.outputs) if not leaf.owner}
+        known = {leaf: content_of(leaf) for leaf in self._leaves}
         known |= {leaf: np.asarray(value, leaf.dtype) for leaf, value in inputs.items()}
         for node in self.nodes:
             found = self._apply(node, [known[one] for one in node.inputs])
@@ -56,6 +60,9 @@ class Interpreter:
     def _apply(self, node: Any, values: list[Any]) -> list[Any]:
         if isinstance(node.op, Elemwise) and (ufunc := UFUNCS.get(op_name(node.op))):
             return [np.asarray(ufunc(*values)).astype(node.outputs[0].dtype, copy=False)]
+        if isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf:
+            # As PyMC has it compiled.
+            return [np.where(all(values[1:]), values[0], -np.inf)]
         if not isinstance(core_op(node.op), HasInnerGraph):
             return perform(node.op, node, values, len(node.outputs))
         if node not in self._loops:
@@ -63,6 +70,26 @@ class Interpreter:
             outputs = node.clone_with_new_inputs(inputs).outputs
             self._loops[node] = compile_function(inputs, outputs, mode=INTERPRETED)
         return self._loops[node](*values)
+
+
+def evaluate_at(
+    model: pm.Model, layout: Layout, outputs: Sequence[Any], points: Array
+) -> list[Array]:
+    """Return the values of graphs of the value variables, with a leading axis for flat points."""
+    graphs, tensors = on_tensors(model, layout, outputs)
+    interpreter = Interpreter(graphs)
+    rows = [
+        interpreter({v: x[layout.slices[k]].reshape(v.type.shape) for k, v in tensors.items()})
+        for x in points
+    ]
+    return list(map(np.array, zip(*rows, strict=True)))
+
+
+def evaluate_once(
+    model: pm.Model, layout: Layout, outputs: Sequence[Any], point: Array
+) -> list[Array]:
+    """Return their values at one flat point."""
+    return [values[0] for values in evaluate_at(model, layout, outputs, point[None])]
 
 
 def without_dims(outputs: Sequence[Any]) -> list[Any]:

@@ -6,9 +6,10 @@ import numpy as np
 import pymc as pm
 from pymc.variational.minibatch_rv import MinibatchRandomVariable, get_scaling
 
-from pymc_vbdiag.bridge.model.compiling import evaluate_once, raise_unless_local
+from pymc_vbdiag.bridge.model.compiling import raise_unless_local
 from pymc_vbdiag.bridge.model.data import is_mutable
 from pymc_vbdiag.bridge.model.full_data import PASS_FULL_MODEL, find_batches, tied_to_batch
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.model.written_terms import WrittenTerm, is_written
 from pymc_vbdiag.core.arrays import Array
@@ -31,23 +32,34 @@ def read_batching(model: pm.Model, full: pm.Model, layout: Layout, point: Array)
                 raise _unknown_scale(potential.name)
             found.weights[potential.name] = weight
     for variable in model.observed_RVs:
-        name, data = variable.name, model.rvs_to_values[variable]
-        batches = find_batches([variable, data])
-        if batches and (error := failure(full, layout, name, point)):
-            if not failure(model, layout, name, point):
-                raise tied_to_batch(error) from error
-        if len(batches) > 1:
-            found.unpaired.append(name)
-        term = WrittenTerm(model, layout, variable, point) if is_written(variable) else None
-        if has_total_size(variable):
-            _note_total_size(found, variable, full, layout, point, is_batched=bool(batches))
-            found.uncertain += [name] * bool(batches and term and term.batch_factor())
-        elif batches and term and (weight := term.weight()) is not None:
-            found.weights[name] = weight
-        elif batches:
-            found.unscaled.append(name)
-            found.uncertain += [name] * bool(term)
+        _note_observed(found, variable, model, full, layout, point)
     return found
+
+
+def _note_observed(
+    found: Batching, variable: Any, model: pm.Model, full: pm.Model, layout: Layout, point: Array
+) -> None:
+    name, batches = variable.name, find_batches([variable, model.rvs_to_values[variable]])
+    if batches and (error := failure(full, layout, name, point)):
+        if not failure(model, layout, name, point):
+            raise tied_to_batch(error) from error
+    if has_total_size(variable):
+        _note_total_size(found, variable, full, layout, point, is_batched=bool(batches))
+    if not batches:
+        return
+    if len(batches) > 1:
+        found.unpaired.append(name)
+    term = WrittenTerm(model, layout, variable, point) if is_written(variable) else None
+    if has_total_size(variable):
+        if term and term.batch_factor():
+            found.uncertain.append(name)
+    elif term is None:
+        found.unscaled.append(name)
+    elif (weight := term.weight()) is not None:
+        found.weights[name] = weight
+    else:
+        found.unscaled.append(name)
+        found.uncertain.append(name)
 
 
 def failure(model: pm.Model, layout: Layout, name: str, point: Array) -> Exception | None:

@@ -12,11 +12,10 @@ from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 
 from pymc_vbdiag.bridge.model.cache import is_custom, remembered
-from pymc_vbdiag.bridge.model.compiling import without_c_compiler
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.model.written_terms import is_written
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.jit.lowering.ops import op_name
+from pymc_vbdiag.jit.lowering.ops import op_name, without_c_compiler
 
 # These are improper, or PyMC leaves out their normalising constant.
 UNNORMALISED = {"FlatRV", "HalfFlatRV", "ICARRV", "CARRV", "_LKJCholeskyCovRV", "LKJCorrRV"}

@@ -10,12 +10,12 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_vbdiag.bridge.model.compiling import as_tensor, evaluate_once, raise_unless_local
-from pymc_vbdiag.bridge.model.data import content_of
+from pymc_vbdiag.bridge.model.compiling import as_tensor, raise_unless_local
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.names import shortlist
-from pymc_vbdiag.jit.lowering.ops import core_op
+from pymc_vbdiag.jit.lowering.ops import content_of, core_op
 
 SHAPE_WORDS = ("shape", "broadcast", "dimension", "bounds", "length", "size")
 

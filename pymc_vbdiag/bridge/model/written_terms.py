@@ -20,8 +20,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
-from pymc_vbdiag.bridge.model.compiling import as_tensor, evaluate_once
+from pymc_vbdiag.bridge.model.compiling import as_tensor
 from pymc_vbdiag.bridge.model.full_data import batch_sources, find_batches, rebuild
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
 

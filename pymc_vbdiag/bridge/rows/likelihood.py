@@ -1,7 +1,6 @@
 """The log-likelihood of any rows, as machine code for just those rows if the model allows."""
 
 import threading
-from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import cached_property
 from itertools import compress
@@ -10,14 +9,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace
 
-from pymc_vbdiag.bridge.density.by_jit import NativeDensity
-from pymc_vbdiag.bridge.density.by_pytensor import PyTensorDensity
+from pymc_vbdiag.bridge.density.by_jit import DensityGraphs, JitDensity
+from pymc_vbdiag.bridge.density.by_pytensor import PyTensorGraphs
+from pymc_vbdiag.bridge.density.factory import TargetFactory
 from pymc_vbdiag.bridge.density.jit_graphs import if_supported
 from pymc_vbdiag.bridge.model.compiling import (
-    INTERPRETED,
-    compile_function,
     on_flat_vector,
     raise_unless_local,
 )
@@ -25,7 +22,6 @@ from pymc_vbdiag.bridge.model.interpreter import Interpreter
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.rows.coupling import coupled_outputs
 from pymc_vbdiag.bridge.rows.graphs import RowGraphs
-from pymc_vbdiag.bridge.target import NativeTarget, PyTensorTarget
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.core.threads import Threads
@@ -41,51 +37,44 @@ _TURN = threading.RLock()
 
 
 class RowLikelihood:
-    """Evaluates some `graphs`, whose containers no one else may use; `point` is one to try at."""
+    """Evaluates some `graphs`, whose containers no one else may use."""
 
-    def __init__(
-        self,
-        model: pm.Model,
-        layout: Layout,
-        graphs: RowGraphs,
-        point: Array,
-        compile_kwargs: Mapping[str, Any],
-    ) -> None:
-        self._graphs, self._point = graphs, point
+    def __init__(self, factory: TargetFactory, graphs: RowGraphs) -> None:
+        model, layout, compile_kwargs = factory.model, factory.layout, factory.compiler.options
+        self._graphs, self._point = graphs, factory.point
         self._total = pt.add(*graphs.terms.values(), 0)
         self._flat, self._vector = on_flat_vector(model, layout, list(graphs.terms.values()))
-        self._pytensor = PyTensorDensity(
+        self._pytensor = PyTensorGraphs(
             model, layout, [self._total.sum()], [self._total], compile_kwargs
         )
-        self._native: NativeDensity | None = None
+        self._jit: DensityGraphs | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker compiles for itself, so that the pickle is the same in every pass.
-        state = {name: one for name, one in vars(self).items() if name != "_interpreted"}
+        state = {name: one for name, one in vars(self).items() if name != "_interpreter"}
         return state | {"_pytensor": self._pytensor.uncompiled()}
 
     def use_machine_code(self, model: pm.Model, layout: Layout, head: Columns) -> None:
         """Compile by our own means from now on, if that works for the rows of `head`."""
 
-        def make() -> NativeDensity:
-            (native := NativeDensity(model, layout, [self._total])).given(self._values(head))
-            return native
+        def make() -> DensityGraphs:
+            (graphs := DensityGraphs(model, layout, [self._total])).given(self._values(head))
+            return graphs
 
-        self._native = if_supported([self._total], make)
+        self._jit = if_supported([self._total], make)
 
     def target(self, columns: Columns, threads: Threads) -> Target:
         """Return a target with a term for each row. Any earlier one may then be out of date."""
-        dim = len(self._point)
-        if self._native is not None:
-            return NativeTarget(self._native.given(self._values(columns)), True, threads, dim)
+        if self._jit is not None:
+            return Target.of(JitDensity(self._jit.given(self._values(columns)), threads), threads)
         self._graphs.hold(columns)
-        return PyTensorTarget(self._pytensor.with_terms(length_of(columns)), dim)
+        return Target.of(self._pytensor.with_terms(length_of(columns)), threads)
 
     def evaluate(
         self, columns: Columns, summed: Array | None, each: Array | None, threads: Threads
     ) -> tuple[Array, Array, Array]:
         """Return the total and its gradient at some points, and each row's term at others."""
-        with nullcontext() if self._native else _TURN:
+        with nullcontext() if self._jit else _TURN:
             target, none = self.target(columns, threads), np.empty(0)
             values, gradients = (none, none) if summed is None else target(summed)
             terms = none if each is None else target.terms(each)
@@ -109,9 +98,7 @@ class RowLikelihood:
 
     def by_numpy(self, columns: Columns) -> dict[str, Array]:
         """Return each term's values for a few rows, by code that checks every index."""
-        with _TURN, np.errstate(all="ignore"):
-            arrays = [columns[name] for name in self._graphs.containers]
-            found = self._interpreted(self._point.astype(self._vector.dtype), *arrays)
+        found = self._interpreter({self._vector: self._point} | self._values(columns))
         return dict(zip(self._graphs.terms, found, strict=True))
 
     def entangled(self, columns: Columns) -> list[str]:
@@ -125,7 +112,7 @@ class RowLikelihood:
             | {one: columns[k][np.arange(n) % len(columns[k])] for k, one in containers.items()}
             for n in (FEW_ROWS, MORE_ROWS)
         )
-        found = coupled_outputs(Interpreter(self._flat), set(containers.values()), few, more)
+        found = coupled_outputs(self._interpreter, set(containers.values()), few, more)
         return list(compress(self._graphs.terms, found))
 
     def _coupled_in_values(self, columns: Columns) -> list[str]:
@@ -143,7 +130,5 @@ class RowLikelihood:
         return {container: columns[name] for name, container in self._graphs.containers.items()}
 
     @cached_property
-    def _interpreted(self) -> Any:
-        inputs = {container: container.type() for container in self._graphs.containers.values()}
-        outputs = clone_replace(self._flat, inputs)
-        return compile_function([self._vector, *inputs.values()], outputs, mode=INTERPRETED)
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(self._flat)

@@ -1,5 +1,6 @@
 """Join a model to the source of its rows, and make the first pass over them."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -8,20 +9,21 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_vbdiag.bridge.fits.given import GivenFit
-from pymc_vbdiag.bridge.model.compiling import evaluate_once, raise_unless_local
-from pymc_vbdiag.bridge.model.data import content_of
+from pymc_vbdiag.bridge.density.factory import TargetFactory
+from pymc_vbdiag.bridge.model.compiling import raise_unless_local
+from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.minibatch import has_total_size
 from pymc_vbdiag.bridge.model.written_terms import WrittenTerm, is_written
 from pymc_vbdiag.bridge.rows.graphs import SplitModel
 from pymc_vbdiag.bridge.rows.likelihood import TESTED_ROWS, RowLikelihood
-from pymc_vbdiag.bridge.rows.tall import Setting, Surrogates
+from pymc_vbdiag.bridge.rows.tall import Surrogates
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.deadline import Deadline, OutOfTime
 from pymc_vbdiag.core.description import Batching
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.core.problem import Observer
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.jit.lowering.ops import content_of
 from pymc_vbdiag.rows.batches import (
     Chunk,
     Columns,
@@ -57,11 +59,14 @@ class Streamed:
 
 
 class OpenStream:
-    """A source of which only the first batch has been read, and found to suit the model."""
+    """A source of which only the first batch has been read, and found to suit the model.
 
-    def __init__(self, setting: Setting, source: Source, given: GivenFit) -> None:
-        model, self._setting, self._source, self._given = setting.model, setting, source, given
-        known = {one.name: one for one in model.data_vars if one.ndim} | given.containers
+    Its rows go into the model's containers, or into some `others` that stand in the graph.
+    """
+
+    def __init__(self, factory: TargetFactory, source: Source, others: Mapping[str, Any]) -> None:
+        model, self._factory, self._source = factory.model, factory, source
+        known = _containers(model) | dict(others)
         if not known:
             raise ValueError(
                 "Expected a model with pm.Data containers for the rows of `data`, got one with "
@@ -73,19 +78,18 @@ class OpenStream:
         kinds |= (filled := filled_by(batch, kinds))
         self.containers, self._split = {name: known[name] for name in filled}, SplitModel(model)
         self._readers = self._split.readers(self.containers)
-        read = set(ancestors([self._split.graphs[name] for name in self._readers]))
         # A column that only a Deterministic reads plays no part, whatever it holds.
-        self._read = {name: one for name, one in self.containers.items() if one in read}
+        used = _used_by([self._split.graphs[name] for name in self._readers], known)
+        self._read = {name: one for name, one in used.items() if name in filled}
         self._kinds = {name: filled[name] for name in self._read}
         self._held = length_of({name: content_of(one) for name, one in self._read.items()})
         self._batch_sizes = self._held, count_rows(batch)
         chunk = next(chunks([(source.first_number, batch)], self._kinds))
         self._head = take(chunk.columns, slice(TESTED_ROWS))
-        others = [name for name, one in known.items() if name not in filled and one in read]
-        missing = [name for name in others if len(content_of(known[name])) == self._held]
+        missing = self._unfilled(used)
         self._likelihood = self._checked(chunk, lacking(missing, batch, kinds) if missing else None)
-        if setting.compiler.uses_jit:
-            self._likelihood.use_machine_code(model, setting.layout, self._head)
+        if factory.compiler.uses_jit:
+            self._likelihood.use_machine_code(model, factory.layout, self._head)
 
     def read(
         self,
@@ -95,17 +99,17 @@ class OpenStream:
         deadline: Deadline | None,
     ) -> Streamed:
         """Count and check all rows, and draw an even subsample."""
-        setting, declared, size = self._setting, self._declared(), row_size(self._kinds)
+        factory, declared, size = self._factory, self._declared(), row_size(self._kinds)
         stream = Stream(
             self._source,
             self._likelihood,
             self._kinds,
             declared,
-            setting.compiler.threads,
+            factory.compiler.threads,
             observer,
             deadline,
         )
-        kept = first_size(setting.layout.dim, size, is_streamed=True)
+        kept = first_size(factory.layout.dim, size, is_streamed=True)
         try:
             found = stream.read(Pass(sampling=Sampling(kept, int(rng.integers(2**63)))))
         except OutOfTime:
@@ -120,9 +124,9 @@ class OpenStream:
         spread_out = rng.permutation(len(first.weights))[:TESTED_ROWS]
         _require_additive(self._likelihood, take(first.columns, spread_out))
         surrogates = Surrogates(
-            setting, self._split, self._split.over_rows(self._read, self._head, {}), stack
+            factory, self._split, self._split.over_rows(self._read, self._head, {}), stack
         )
-        prior = setting.compile(surrogates.priors, surrogates.impossible)
+        prior = factory.target(surrogates.priors, surrogates.impossible)
 
         def read(points: Array, sampling: Sampling | None) -> Exact:
             found, (values, gradients) = stream.read(Pass(points, sampling)), prior(points)
@@ -130,16 +134,23 @@ class OpenStream:
             return Exact(values + found.values, gradients + found.gradients, subsample)
 
         def per_row(columns: Columns) -> Target:
-            return self._likelihood.target(columns, setting.compiler.threads)
+            return self._likelihood.target(columns, factory.compiler.threads)
 
-        data = TallData(rows, size, first, read, surrogates, per_row, surrogates.impossible, stream)
+        data = TallData(rows, size, first, read, surrogates, per_row, stream)
         batching = self._batching(declared, rows)
         return Streamed(data, surrogates, self.containers, batching, found.census.fingerprint)
+
+    def _unfilled(self, used: Mapping[str, Any]) -> list[str]:
+        """Name the containers that seem to hold rows, and that no batch fills."""
+        others = {name: one for name, one in used.items() if name not in self._read}
+        return [name for name, one in others.items() if len(content_of(one)) == self._held]
 
     def _checked(self, chunk: Chunk, missing: ValueError | None) -> RowLikelihood:
         """Return the likelihood of any rows; if that fails, a `missing` column is to blame."""
         try:
-            likelihood = self._setting.likelihood(self._split.over_rows(self._read, self._head, {}))
+            likelihood = RowLikelihood(
+                self._factory, self._split.over_rows(self._read, self._head, {})
+            )
             if not likelihood.fault(self._head):
                 # Repeated, so that a first batch of a single row tells as much.
                 _require_additive(
@@ -162,12 +173,12 @@ class OpenStream:
 
     def _declared(self) -> list[Declared]:
         """Return the ``total_size`` of each observed variable that reads the rows."""
-        setting, observed = self._setting, self._setting.model.observed_RVs
+        factory, observed = self._factory, self._factory.model.observed_RVs
         scaled = [one for one in observed if has_total_size(one) and one.name in self._readers]
         sizes = {v.name: v.owner.inputs[1] for v in scaled if hasattr(v.owner.inputs[1], "dtype")}
         if not sizes:
             return []
-        values = evaluate_once(setting.model, setting.layout, list(sizes.values()), setting.point)
+        values = evaluate_once(factory.model, factory.layout, list(sizes.values()), factory.point)
         return [
             Declared(name, rows, max(self._short_batches(rows), default=1) - 1)
             for name, rows in zip(sizes, map(int, values), strict=True)
@@ -177,17 +188,17 @@ class OpenStream:
         return [size for size in self._batch_sizes if FEWEST_BATCHES * size <= rows]
 
     def _batching(self, declared: list[Declared], rows: int) -> Batching:
-        model, found = self._setting.model, Batching()
+        model, found = self._factory.model, Batching()
         found.missing_rows = max([0, *(one.rows - rows for one in declared)])
-        if self._given.kind == "optimised" and self._held < rows:
-            scaled = {*(one.name for one in declared), *self._given.scaled}
+        if self._held < rows:
+            scaled = [one.name for one in declared]
             observed = [one.name for one in model.observed_RVs]
             found.unscaled = [k for k in self._readers if k in observed and k not in scaled]
         return found
 
     def _require_no_batch_factor(self, rows: int) -> None:
         """Raise if a written term has a factor that makes one batch count for all the rows."""
-        model, layout, point = self._setting.model, self._setting.layout, self._setting.point
+        model, layout, point = self._factory.model, self._factory.layout, self._factory.point
         ratios = [rows / size for size in self._batch_sizes if 0 < 2 * size <= rows]
         for owner in (*filter(is_written, model.observed_RVs), *model.potentials):
             if owner.name in self._readers and ratios:
@@ -198,6 +209,15 @@ class OpenStream:
                         "rows. Check a model without that factor. If it belongs to the likelihood, "
                         "write it inside the square or the term that it scales."
                     )
+
+
+def _containers(model: pm.Model) -> dict[str, Any]:
+    return {one.name: one for one in model.data_vars if one.ndim}
+
+
+def _used_by(graphs: list[Any], containers: Mapping[str, Any]) -> dict[str, Any]:
+    read = set(ancestors(graphs))
+    return {name: one for name, one in containers.items() if one in read}
 
 
 def _kind_of(model: pm.Model, name: str, container: Any) -> Container:

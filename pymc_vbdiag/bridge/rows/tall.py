@@ -3,27 +3,23 @@
 import logging
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.graph.traversal import ancestors
 
-from pymc_vbdiag.bridge.density.choice import compile_target
+from pymc_vbdiag.bridge.density.factory import TargetFactory
 from pymc_vbdiag.bridge.density.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.model.cache import forget, is_plain
-from pymc_vbdiag.bridge.model.compiling import Compiler, raise_unless_local
+from pymc_vbdiag.bridge.model.compiling import raise_unless_local
 from pymc_vbdiag.bridge.model.cost import data_size
-from pymc_vbdiag.bridge.model.data import content_of
-from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.model.minibatch import has_total_size, scaling
 from pymc_vbdiag.bridge.rows.graphs import RowGraphs, SplitModel
 from pymc_vbdiag.bridge.rows.likelihood import TESTED_ROWS, RowLikelihood
-from pymc_vbdiag.bridge.target import CompiledTarget
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.jit.lowering.ops import content_of
 from pymc_vbdiag.rows.batches import CHUNK_ROWS, Columns, take
 from pymc_vbdiag.rows.subsample import Candidates, Sampling, Subsample
 from pymc_vbdiag.rows.tall import Exact, TallData, first_size
@@ -34,47 +30,28 @@ MIN_ROWS, MIN_SAVING = 250_000, 10
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Setting:
-    """A model on its full data, a `point` to try it at, and the means to compile it."""
-
-    model: pm.Model
-    layout: Layout
-    point: Array
-    compiler: Compiler
-
-    def compile(self, terms: Mapping[str, Any], impossible: ImpossiblePoints) -> CompiledTarget:
-        """Return the target of some terms, for the present data."""
-        options = self.compiler, self.point
-        return compile_target(self.model, self.layout, terms, impossible, None, *options)
-
-    def likelihood(self, graphs: RowGraphs) -> RowLikelihood:
-        """Return the function of any rows that some graphs are."""
-        return RowLikelihood(self.model, self.layout, graphs, self.point, self.compiler.options)
-
-
 class Surrogates:
     """Makes the log posterior given any weighted rows; its `terms` are those of the latest."""
 
     def __init__(
-        self, setting: Setting, split: SplitModel, graphs: RowGraphs, stack: ExitStack
+        self, factory: TargetFactory, split: SplitModel, graphs: RowGraphs, stack: ExitStack
     ) -> None:
-        self._setting, self._graphs = setting, graphs
+        self._factory, self._graphs = factory, graphs
         self._weights = pytensor.shared(np.ones(0), "row weights")
         self.priors = {k: one.sum() for k, one in split.graphs.items() if k not in graphs.terms}
         self.terms = self.priors | {
             k: (self._weights * one).sum() for k, one in graphs.terms.items()
         }
-        self.impossible = ImpossiblePoints(setting.model, setting.layout, self.terms)
-        self.latest: CompiledTarget | None = None
+        self.impossible = ImpossiblePoints(factory.model, factory.layout, self.terms)
+        self.latest: Target | None = None
         # The code holds the rows, and no later check can use it.
-        stack.callback(forget, setting.model, self._weights)
+        stack.callback(forget, factory.model, self._weights)
 
-    def __call__(self, subsample: Subsample) -> CompiledTarget:
+    def __call__(self, subsample: Subsample) -> Target:
         """Compile that of a subsample."""
         self._graphs.hold(subsample.columns)
         self._weights.set_value(subsample.weights)
-        self.latest = self._setting.compile(self.terms, self.impossible)
+        self.latest = self._factory.target(self.terms, self.impossible)
         return self.latest
 
 
@@ -90,7 +67,7 @@ def count_rows(model: pm.Model, dim: int) -> int:
 
 
 def in_memory(
-    setting: Setting,
+    factory: TargetFactory,
     rows: int,
     weights: Mapping[str, float],
     exact: Target,
@@ -99,7 +76,7 @@ def in_memory(
 ) -> TallData | None:
     """Take the arrays of so many `rows` out of a model; None unless its likelihood adds them up."""
     try:
-        return _in_memory(setting, rows, weights, exact, rng, stack)
+        return _in_memory(factory, rows, weights, exact, rng, stack)
     except Exception as error:
         # The full data is the slower way, and needs nothing of the graph.
         raise_unless_local(error)
@@ -108,14 +85,14 @@ def in_memory(
 
 
 def _in_memory(
-    setting: Setting,
+    factory: TargetFactory,
     rows: int,
     weights: Mapping[str, float],
     exact: Target,
     rng: np.random.Generator,
     stack: ExitStack,
 ) -> TallData | None:
-    model, layout, split = setting.model, setting.layout, SplitModel(setting.model)
+    model, layout, split = factory.model, factory.layout, SplitModel(factory.model)
     if not is_plain(split.graphs.values()):
         return None
     arrays = {leaf: content_of(leaf) for leaf in ancestors(list(split.graphs.values()))}
@@ -126,7 +103,7 @@ def _in_memory(
     columns = {k: np.moveaxis(arrays[v], arrays[v].shape.index(rows), 0) for k, v in leaves.items()}
     row_size, factors = sum(one.size for one in columns.values()) // rows, dict(weights)
     for variable in filter(has_total_size, model.observed_RVs):
-        factor = scaling(variable, model, layout, setting.point)
+        factor = scaling(variable, model, layout, factory.point)
         factors[variable.name] = factor * weights.get(variable.name, 1)
 
     size = first_size(layout.dim, row_size, is_streamed=False)
@@ -134,20 +111,20 @@ def _in_memory(
         take(columns, rng.choice(rows, size, replace=False)), np.full(size, rows / size)
     )
     head = take(first.columns, slice(TESTED_ROWS))
-    likelihood = setting.likelihood(split.over_rows(leaves, head, factors, rows))
+    likelihood = RowLikelihood(factory, split.over_rows(leaves, head, factors, rows))
     if likelihood.entangled(head):
         return None
-    if setting.compiler.uses_jit:
+    if factory.compiler.uses_jit:
         likelihood.use_machine_code(model, layout, head)
-    surrogates = Surrogates(setting, split, split.over_rows(leaves, head, factors, rows), stack)
+    surrogates = Surrogates(factory, split, split.over_rows(leaves, head, factors, rows), stack)
 
     def per_row(own: Columns) -> Target:
-        return likelihood.target(own, setting.compiler.threads)
+        return likelihood.target(own, factory.compiler.threads)
 
     def scores(sampling: Sampling, start: int) -> Array:
         part = take(columns, slice(start, start + CHUNK_ROWS))
         return sampling.scores(
-            likelihood.evaluate(part, None, sampling.points, setting.compiler.threads)[2]
+            likelihood.evaluate(part, None, sampling.points, factory.compiler.threads)[2]
         )
 
     def read(points: Array, sampling: Sampling | None) -> Exact:
@@ -156,4 +133,4 @@ def _in_memory(
         every = np.concatenate([scores(sampling, start) for start in range(0, rows, CHUNK_ROWS)])
         return Exact(*exact(points), Candidates.among(columns, every, sampling, ()).subsample())
 
-    return TallData(rows, row_size, first, read, surrogates, per_row, surrogates.impossible)
+    return TallData(rows, row_size, first, read, surrogates, per_row)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.bridge.model.data import content_of
 from pymc_vbdiag.bridge.wrappers.plain import Presentation, Wrapper
 from pymc_vbdiag.core.arviz_compat import get_groups, make_container
 from pymc_vbdiag.core.description import Library
+from pymc_vbdiag.jit.lowering.ops import content_of
 
 # The groups that do not depend on the posterior's draws, and so outlive them.
 LASTING = ("fit_data", "prior", "prior_predictive")

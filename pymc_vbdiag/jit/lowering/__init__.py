@@ -1,1 +1,1 @@
-"""Translate PyTensor graphs into the programs of `pymc_vbdiag.native`."""
+"""Translate PyTensor graphs into programs."""

@@ -14,10 +14,9 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_vbdiag.bridge.model.data import content_of
 from pymc_vbdiag.jit.lowering import loops
 from pymc_vbdiag.jit.lowering.exactness import feeding_steps, integer_bound, kind_of, widest
-from pymc_vbdiag.jit.lowering.ops import perform
+from pymc_vbdiag.jit.lowering.ops import content_of, perform
 from pymc_vbdiag.jit.lowering.rewriting import simplified_inner_graph
 from pymc_vbdiag.jit.lowering.scalars import as_dtype
 from pymc_vbdiag.jit.lowering.tensors import RULES, Rule

@@ -37,9 +37,7 @@ def scan(program: Program, node: Any, inputs: list[Any], body: Body) -> list[Tra
     if info.as_while or (steps := int(steps)) < 1:
         raise Unsupported("a loop of unknown length, or of no steps")
     outer = iter(rest)
-    sequences = [program.trace(one)[:steps] for one in islice(outer, info.n_seqs)]
-    if any(len(one) < steps for one in sequences):
-        raise ValueError(f"Expected sequences of at least {steps} steps.")
+    sequences = _sequences(program, islice(outer, info.n_seqs), steps)
     histories = list(_histories(program, info, outer))
     carried = [
         _History(program.copy(program.trace(one)[None]), [0], [0])
@@ -48,8 +46,6 @@ def scan(program: Program, node: Any, inputs: list[Any], body: Body) -> list[Tra
     lengths = list(islice(outer, info.n_nit_sot))
     require_constant(node, *lengths)
 
-    # Gathered here, a sequence is not copied again in each step.
-    sequences = list(map(program.copy, sequences))
     with program.loop(steps) as (step, store):
 
         def row_number(rows: Traced, tap: int) -> Traced:
@@ -75,6 +71,14 @@ def scan(program: Program, node: Any, inputs: list[Any], body: Body) -> list[Tra
     whole = [one.rows for one in histories[: info.n_mit_mot]]
     whole += [_in_order(one, steps) for one in (*histories[info.n_mit_mot :], *collected)]
     return [*whole, *(one.rows[0] for one in carried)]
+
+
+def _sequences(program: Program, given: Iterator[Any], steps: int) -> list[Traced]:
+    # Gathered here, a sequence is not copied again in each step.
+    sequences = [program.copy(program.trace(one)[:steps]) for one in given]
+    if any(len(one) < steps for one in sequences):
+        raise ValueError(f"Expected sequences of at least {steps} steps.")
+    return sequences
 
 
 def _histories(program: Program, info: Any, outer: Iterator[Any]) -> Iterator[_History]:

@@ -1,10 +1,33 @@
-"""Look inside the Ops that wrap another, and run an Op's own Python code."""
+"""Look inside PyTensor's Ops and containers, and run an Op's own Python code."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import pytensor
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+
+_CONFIG_LOCK = threading.RLock()
+
+
+@contextmanager
+def without_c_compiler() -> Iterator[None]:
+    """Fold constants in Python, where PyTensor would compile a C module for each new Op."""
+    # The setting is global, so threads take turns.
+    with _CONFIG_LOCK, pytensor.config.change_flags(cxx=""):
+        yield
+
+
+def content_of(leaf: Any) -> Any:
+    """Return what a constant or a container holds, and None for any other variable."""
+    if isinstance(leaf, SharedVariable):
+        return leaf.get_value(borrow=True)
+    return leaf.data if isinstance(leaf, Constant) else None
 
 
 def core_op(op: Any) -> Any:

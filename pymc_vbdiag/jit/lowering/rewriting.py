@@ -8,8 +8,7 @@ from pytensor.compile.mode import optdb
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
-from pymc_vbdiag.bridge.model.compiling import without_c_compiler
-from pymc_vbdiag.jit.lowering.ops import core_op, inner_graph
+from pymc_vbdiag.jit.lowering.ops import core_op, inner_graph, without_c_compiler
 
 # These serve another backend. A program fuses its loops and lays out its memory by itself.
 EXCLUDED = (

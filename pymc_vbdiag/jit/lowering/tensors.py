@@ -12,6 +12,7 @@ from pymc_vbdiag.jit import linalg
 from pymc_vbdiag.jit.lowering.loops import blockwise, require_constant
 from pymc_vbdiag.jit.lowering.ops import innermost_op, perform
 from pymc_vbdiag.jit.lowering.scalars import FUNCTIONS, apply_scalar, as_dtype
+from pymc_vbdiag.jit.products import matmul
 from pymc_vbdiag.jit.program import IDENTITIES, Program, Traced
 from pymc_vbdiag.jit.statements import Unsupported
 
@@ -82,7 +83,7 @@ def _increment(program: Program, node: Any, x: Any, y: Any, *indices: Any) -> Tr
 
 
 def _batched_dot(program: Program, node: Any, *both: Any) -> list[Traced]:
-    return blockwise(program, 1, list(both), lambda pair: [linalg.matmul(program, *pair)])
+    return blockwise(program, 1, list(both), lambda pair: [matmul(program, *pair)])
 
 
 def _join(program: Program, node: Any, *inputs: Any) -> Traced:
@@ -178,9 +179,7 @@ RULES: dict[str, Rule] = {
         ("ScalarFromTensor", "TensorFromScalar", "TypeCastingOp", "ViewOp", "DeepCopyOp"),
         lambda program, node, x: x,
     ),
-    **dict.fromkeys(
-        ("Dot", "StructuredDot"), lambda program, node, *both: linalg.matmul(program, *both)
-    ),
+    **dict.fromkeys(("Dot", "StructuredDot"), lambda program, node, *both: matmul(program, *both)),
     "BatchedDot": _batched_dot,
     "Shape": lambda program, node, x: np.array(x.shape, dtype="int64"),
     "Shape_i": lambda program, node, x: np.array(x.shape[node.op.i], dtype="int64"),

@@ -1,4 +1,4 @@
-"""Find a Hessian's structure by the best means that a target offers, and verify it."""
+"""Find a Hessian's structure from the terms of a target, and verify it."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, MAX_STORED_VALUES
-from pymc_vbdiag.core.target import BudgetExhausted, Target
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.laplace.partition import Partition
 from pymc_vbdiag.laplace.sparse.elimination import TooDense
-from pymc_vbdiag.laplace.sparse.gradient_pattern import find_gradient_pattern
 from pymc_vbdiag.laplace.sparse.hessian import Curvature, Hessians
 from pymc_vbdiag.laplace.sparse.structure import Structure
 from pymc_vbdiag.laplace.sparse.term_pattern import find_term_pattern
@@ -29,8 +29,6 @@ def find_structure(
     gaussian: Gaussian,
     variables: Sequence[Array],
     rng: np.random.Generator,
-    *,
-    by_gradients: bool = True,
 ) -> Structure | None:
     """Return the structure near a Gaussian, or None if the Hessian is as good as dense."""
     if gaussian.dim < MIN_SPARSE_DIM:
@@ -39,12 +37,6 @@ def find_structure(
         for structure in _by_terms(target, gaussian, variables, rng):
             if _pays(structure) and holds(structure, target, gaussian, rng):
                 return structure
-        if (
-            by_gradients
-            and (found := find_gradient_pattern(target, gaussian, rng))
-            and _pays(found)
-        ):
-            return found
     return None
 
 
@@ -52,7 +44,7 @@ def _by_terms(
     target: Target, gaussian: Gaussian, variables: Sequence[Array], rng: np.random.Generator
 ) -> Iterator[Structure]:
     """Yield the pattern of the terms and then, if some are dense, the one with hubs for them."""
-    if target.term_count and (found := find_term_pattern(target, gaussian, variables, rng)):
+    if target.density.term_count and (found := find_term_pattern(target, gaussian, variables, rng)):
         yield found
         if len(found.dense_terms) and (
             found := find_term_pattern(target, gaussian, variables, rng, 0)
@@ -79,7 +71,7 @@ def holds(
     except TooDense:
         return False
     hessians, directions = curvature.measure(point[None]), rng.uniform(-1, 1, (2, gaussian.dim))
-    step = 4 * target.precision ** (1 / 3)
+    step = 4 * target.density.precision ** (1 / 3)
     _, gradients = target(point + step * partition.lift(np.vstack([-directions, directions])))
     falls = partition.restrict(gradients[:2] - gradients[2:]) / (2 * step)
     shape = structure.hubs, structure.edges

@@ -68,8 +68,8 @@ class Curvature:
         self._target, self._partition = target, partition
         self._structure = structure = partition.structure
         # Forward differences balance rounding against the change of curvature.
-        self._step = power_of_two(10 * target.precision ** (1 / 3))
-        self._term_step = power_of_two(4 * target.precision ** (1 / 4))
+        self._step = power_of_two(10 * target.density.precision ** (1 / 3))
+        self._term_step = power_of_two(4 * target.density.precision ** (1 / 4))
         self._hub_moves = np.zeros((len(structure.hubs), structure.dim))
         self._hub_moves[np.arange(len(structure.hubs)), structure.hubs] = 1.0
         self._colours = (structure.colours == np.arange(len(structure.members))[:, None]) * 1.0
@@ -112,7 +112,7 @@ class Curvature:
             own = np.abs(np.diagonal(schur, axis1=1, axis2=2))
             moves, schur = moves - root.push(carried), schur - carried @ carried.mT
             left = np.abs(np.diagonal(schur, axis1=1, axis2=2))
-            lost = (left < CANCELLATION * self._target.precision * own).any(axis=1)
+            lost = (left < CANCELLATION * self._target.density.precision * own).any(axis=1)
             for i in np.flatnonzero(lost) if points is not None else ():
                 probes = self._step * np.vstack([0 * moves[i, 0], moves[i]])
                 (gradients,) = self._gradients(points[i : i + 1], probes)  # type: ignore[index]
@@ -144,7 +144,7 @@ class Curvature:
         moves = np.vstack(
             [0 * self._colours[0], self._colours, self._colours[first] + self._colours[second]]
         )
-        weights = np.ones(self._target.term_count)
+        weights = np.ones(self._target.density.term_count)
         weights[structure.dense_terms] = 0.0
         moved = point + partition.lift(step * moves)
         terms, gradients = self._target.weighted_terms(moved, weights)

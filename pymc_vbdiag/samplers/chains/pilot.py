@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.maps.linear import Refit
 from pymc_vbdiag.sample.mixing import effective_size
 from pymc_vbdiag.samplers.chains.nuts import Tuning
+from pymc_vbdiag.samplers.chains.refit import Refit
 from pymc_vbdiag.samplers.chains.run import Run
 
 # A refit is worth another stage if trajectories take more steps than the first of these, and it

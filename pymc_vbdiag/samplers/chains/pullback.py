@@ -1,32 +1,19 @@
 """A target in other coordinates, compiled together with the map from those."""
 
 import ctypes
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.density import Evaluations
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.jit.kernel import Kernel, is_available
 from pymc_vbdiag.jit.program import Program, Traced
 from pymc_vbdiag.jit.statements import Operand
+from pymc_vbdiag.maps.interface import Transform
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-
-
-class Mapped(NamedTuple):
-    """The point at some coordinates, and the log Jacobian there, up to a constant.
-
-    `pull` maps the gradient at the point to that in the coordinates, the Jacobian's included.
-    """
-
-    point: Traced
-    log_jacobian: Traced | float
-    pull: Callable[[Traced], Traced]
-
-
-Transform: TypeAlias = Callable[[Traced], Mapped]
 
 
 class Evaluation(NamedTuple):
@@ -52,7 +39,7 @@ class Pullback:
     """
 
     def __init__(self, target: Target, dim: int, transform: Transform) -> None:
-        self.target, self.dim, self.is_native = target, dim, target.kernel is not None
+        self.target, self.dim, self.is_native = target, dim, target.density.kernel is not None
         self._transform, self._errors = transform, list[BaseException]()
         self.kernel = self._compiled() if self.is_native or is_available() else None
 
@@ -60,7 +47,9 @@ class Pullback:
         target, dim, transform = self.target, self.dim, self._transform
         coordinates = Program().empty([dim])
         point, log_jacobian, pull = transform(coordinates)
-        value, gradient = target.kernel.trace(point) if self.is_native else self._call_back(point)
+        value, gradient = (
+            target.density.kernel.trace(point) if self.is_native else self._call_back(point)
+        )
         slope, total = pull(gradient), value + log_jacobian
         # Zero times an infinity or a NaN is NaN.
         total += 0 * total + (0 * slope).sum()
@@ -88,7 +77,7 @@ class Pullback:
 
     def __call__(self, coordinates: Array) -> Evaluation:
         """Evaluate rows of coordinates; an impossible one has the value NaN."""
-        self.target.afford(len(coordinates), self.dim)
+        self.target.budget.require(len(coordinates))
         if self.kernel is None:
             found = Evaluation(*map(np.array, zip(*map(self.by_numpy, coordinates), strict=True)))
         else:
@@ -106,9 +95,11 @@ class Pullback:
         if self._errors:
             raise self._errors.pop()
         if self.is_native:
-            self.target.evals += evals
-            if found is not None:
-                self.target.note_failures(found.point, found.model_value, found.gradient)
+            self.target.budget.spend(evals)
+            if found is not None and self.target.failures is not None:
+                self.target.failures.note(
+                    found.point, Evaluations(found.model_value, found.gradient)
+                )
 
     def _call_back(self, point: Traced) -> tuple[Traced, Traced]:
         point_type, out_type = ctypes.c_double * self.dim, ctypes.c_double * (1 + self.dim)

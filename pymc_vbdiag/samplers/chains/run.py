@@ -4,9 +4,9 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.threads import Threads
-from pymc_vbdiag.maps.linear import Refit
 from pymc_vbdiag.samplers.chains.nuts import Chain, Draws, Tuning
 from pymc_vbdiag.samplers.chains.pullback import Pullback
+from pymc_vbdiag.samplers.chains.refit import Refit
 
 
 class Run:
@@ -49,7 +49,7 @@ class Run:
         while short := [chain for chain in self._chains if chain.draws < length]:
             if (share := np.floor(target.remaining / len(short))) < 1:
                 break
-            self._threads.map(lambda chain: chain.run(length, share, target.require_time), short)
+            self._threads.map(lambda chain: chain.run(length, share, target.budget.require), short)
         for i, chain in enumerate(self._chains):
             if chain.pending:
                 self.ends[i] = self.refit.push(chain.pending[-1][0])

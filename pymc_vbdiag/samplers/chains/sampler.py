@@ -7,14 +7,17 @@ from functools import partial
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.limits import MAX_SAMPLE_VALUES, MAX_STORED_VALUES
 from pymc_vbdiag.core.problem import Problem
-from pymc_vbdiag.core.target import BudgetExhausted
+from pymc_vbdiag.judge.assessment import is_in_reach
 from pymc_vbdiag.judge.divergences import tail_depths
-from pymc_vbdiag.maps.interface import Map
-from pymc_vbdiag.maps.linear import Refit
+from pymc_vbdiag.judge.doubts import Doubt
+from pymc_vbdiag.judge.judgement import MAX_DIVERGENT, Judgement
+from pymc_vbdiag.maps.covariance import chain_covariance
+from pymc_vbdiag.maps.interface import Map, Transform
 from pymc_vbdiag.probes.symmetries import Symmetry, moved_by
-from pymc_vbdiag.sample.drawn import Estimate
+from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.weighted import Sample
 from pymc_vbdiag.samplers.chains.nuts import MAX_DRAWS, Draws, SamplerFailed, Tuning
 from pymc_vbdiag.samplers.chains.pilot import (
@@ -23,10 +26,10 @@ from pymc_vbdiag.samplers.chains.pilot import (
     Pilot,
     higher_accept,
 )
-from pymc_vbdiag.samplers.chains.pullback import Pullback, Transform
+from pymc_vbdiag.samplers.chains.pullback import Pullback
+from pymc_vbdiag.samplers.chains.refit import Refit
 from pymc_vbdiag.samplers.chains.run import Run
 from pymc_vbdiag.samplers.chains.trace import CHAINS, Trace
-from pymc_vbdiag.samplers.covariance import chain_covariance
 
 # With fewer evaluations than this, chains would not even finish their warm-up.
 MIN_EVALS = 1500
@@ -39,6 +42,8 @@ STAGES = ((70, 60, 7), (100, 100, 9), (150, 150, 10), (250, 100, 10))
 MIN_AFFORDED_DRAWS = 1500
 # With the smallest steps, so large a share of divergences is not worth more draws.
 HOPELESS_DIVERGENCES = 0.01
+# Chains in doubt go on if the budget could settle this share of what they are asked for.
+MIN_SHARE_IN_REACH = 0.75
 FIRST_DRAWS = 250
 FEWEST_DRAWS = 24
 # A turn takes this share of the budget, whose end so finds the chains almost equally long.
@@ -51,7 +56,7 @@ class ChainSampler:
     Retained draws are never dropped. If they diverge, new ones with smaller steps are appended.
     """
 
-    overhead = 0.0
+    overhead, fewest_draws, improves = 0.0, 0, True
 
     def __init__(
         self,
@@ -65,8 +70,8 @@ class ChainSampler:
         self._map, self._transform, self._rng = map_, transform, rng
         # One variable's symmetry may be no more than that of its prior.
         shared = [one for one in symmetries if len(one.blocks) > 1]
-        self._drifting = moved_by(shared, problem.fit.dim)
-        self._trace = Trace(problem.fit.dim, problem.progress)
+        self._drifting = moved_by(shared, problem.dim)
+        self._trace = Trace(problem.dim, problem.progress)
         self._run: Run | None = None
         self._has_begun, self._funnels = False, problem.hints.governing
         # Of the current run: each chain's retained draws, the divergences, and a draw's steps.
@@ -81,7 +86,7 @@ class ChainSampler:
         more = min(self._target.remaining / (CHAINS * self._steps), MAX_DRAWS - self._trace.length)
         return 1 + max(more, 0) / self._trace.length
 
-    def extend(self, growth: float) -> Estimate | None:
+    def extend(self, growth: float) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
         trace, before, is_first = self._trace, self._trace.length, not self._has_begun
         self._has_begun = True
@@ -94,18 +99,31 @@ class ChainSampler:
                 self._sample(int((min(growth, self.capacity) - 1) * before))
         if (trace.length == before and not is_first) or trace.length < FEWEST_DRAWS:
             return None
-        points = trace.points().reshape(-1, self._problem.fit.dim)
+        points = trace.points().reshape(-1, self._problem.dim)
         sample = Sample.unweighted(points, CHAINS, self._target.threads)
-        return Estimate(
+        return Drawn(
             "chains",
             sample,
             partial(chain_covariance, sample, self._map),
             hyper=self._map.params,
             blind=self._funnels,
+            untraced=self._problem.hints.governing,
             divergent=trace.divergences / (CHAINS * trace.length),
             divergent_at=trace.divergent_at,
             progress=trace.progress(),
         )
+
+    def may_pass(self, judgement: Judgement) -> bool:
+        """Return whether more draws could lift a sample's doubts."""
+        if Doubt.BLIND in judgement.doubts:
+            return False
+        # A chain that sticks for a while causes a burst, which draws with smaller steps outnumber.
+        if MAX_DIVERGENT < judgement.drawn.divergent < MAX_DIVERGENT * self.capacity:
+            return True
+        params = judgement.params
+        waiting = [one.noise[~one.is_hopeless] for one in (params, *judgement.variables.values())]
+        noise = np.concatenate([params.noise[self._problem.hints.governing], *waiting])
+        return bool(len(noise) and is_in_reach(noise, self.capacity).mean() > MIN_SHARE_IN_REACH)
 
     def close(self) -> None:
         """End the chains' threads."""
@@ -121,7 +139,7 @@ class ChainSampler:
 
     def _warm_up(self) -> None:
         """Refit the map while that pays. The last stage's draws are the first to be retained."""
-        target, dim, budget = self._target, self._problem.fit.dim, self._target.remaining
+        target, dim, budget = self._target, self._problem.dim, self._target.remaining
         # All points of a trajectory are stored until its draw is known.
         longest = np.log2(min(budget / MIN_AFFORDED_DRAWS, MAX_SAMPLE_VALUES / (8 * dim))) + 1
         plans = [
@@ -150,7 +168,7 @@ class ChainSampler:
             run = self._restart(density, refit, run.ends, tuning)
 
     def _starts(self, density: Pullback) -> Array:
-        starts = START_SCALE * self._rng.standard_normal((CHAINS, self._problem.fit.dim))
+        starts = START_SCALE * self._rng.standard_normal((CHAINS, self._problem.dim))
         for start in starts:
             for _ in range(START_TRIALS):
                 if np.isfinite(density(start[None]).value[0]):
@@ -179,7 +197,7 @@ class ChainSampler:
     def _turn(self) -> int:
         """Return how many draws each chain makes before the others must have caught up."""
         by_budget = TURN_SHARE * self._target.remaining / (CHAINS * self._steps)
-        by_memory = MAX_STORED_VALUES / (CHAINS * len(Draws._fields) * self._problem.fit.dim)
+        by_memory = MAX_STORED_VALUES / (CHAINS * len(Draws._fields) * self._problem.dim)
         return max(int(np.fmin(by_memory, by_budget)), 1)
 
     def _sample(self, count: int) -> None:

@@ -2,13 +2,11 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+from pymc_vbdiag.laplace.sparse.gradient_pattern import find_gradient_pattern
 from scipy import special
 
-from pymc_vbdiag.bridge.compiled import compile_model
-from pymc_vbdiag.core.evaluator import chunk_edges
-from pymc_vbdiag.laplace.sparse.gradient_pattern import find_gradient_pattern
-from tests.checks import flatten
-from tests.fits import mean_field
+from pymc_vbdiag.core.density import chunk_edges
+from tests.checks import compiled, flatten
 
 ROWS, COLUMNS = 20_000, 50
 RNG = np.random.default_rng(0)
@@ -39,7 +37,7 @@ def running_sum(beta):
     ],
 )
 def test_only_large_products_with_a_vector_are_vectorised(predictor, vectorised):
-    target = compile_model(mean_field(regression(predictor), 0.0, 0.1), None).target
+    target = compiled(regression(predictor)).problem.target
     assert (target.evaluator.chunk_size > 1) == vectorised
 
 
@@ -50,7 +48,7 @@ def test_a_chunk_gives_each_point_its_own_value():
         scale = pm.Flat("scale")
         effect = pm.Normal("effect", 0, scale, shape=3, initval=np.zeros(3))
         pm.Bernoulli("y", logit_p=X @ beta + effect[GROUP], observed=Y)
-    target = compile_model(mean_field(model, 0.5, 1.0), None).target
+    target = compiled(model).problem.target
     assert target.evaluator.chunk_size > 1
     points = np.random.default_rng(1).normal(0, 0.1, (12, COLUMNS + 4))
     points[:, COLUMNS] = np.where(np.arange(12) == 2, -1.0, 1.0)
@@ -72,7 +70,7 @@ def test_a_hierarchy_is_seen_beside_a_vectorised_product():
     with pm.Model() as model:
         eta = X @ pm.Normal("beta", shape=COLUMNS) + pm.Normal("effect", shape=60)[groups]
         pm.Normal("y", eta, observed=Y)
-    problem = compile_model(mean_field(model, 0.0, 0.1), None).problem
+    problem = compiled(model).problem
     target, fit = problem.target, problem.fit
     assert target.evaluator.chunk_size > 1
     assert list(find_gradient_pattern(target, fit.moments, RNG).hubs) == list(range(COLUMNS))

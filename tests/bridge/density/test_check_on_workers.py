@@ -4,12 +4,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from pytensor.compile.ops import wrap_py
-from pytensor.gradient import disconnected_grad
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.density.by_pytensor import PyTensorEvaluator
-from pymc_vbdiag.bridge.model.compiling import compile_function
 from pymc_vbdiag.laplace.sparse import elimination
 from tests.checks import INTERPRETED
 from tests.fits import mean_field
@@ -126,11 +122,3 @@ def test_a_dead_executor_costs_a_warning_and_not_the_result(fit, alone):
 def test_bad_options_are_named(fit, options, error):
     with pytest.raises(error, match=f"`{next(iter(options))}`"):
         check(fit, **options)
-
-
-def test_a_users_own_op_is_recognised():
-    x = pt.dvector("x")
-    own = disconnected_grad(wrap_py([pt.dscalar], [pt.dscalar])(np.abs)(x[0]))
-    for logp, is_plain in ((-x @ x, True), (own - x @ x, False)):
-        function = compile_function([x], [logp, pt.grad(logp, x)], **INTERPRETED)
-        assert PyTensorEvaluator(function).is_plain == is_plain

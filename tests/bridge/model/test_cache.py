@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 from pytensor.compile import FunctionMaker
 
-from pymc_vbdiag.bridge.density.choice import read_terms
+from pymc_vbdiag.bridge.model.reading import read_terms
 from tests.checks import assert_finds, check
 from tests.fits import mean_field
 

@@ -2,9 +2,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_vbdiag.bridge.density.choice import read_layout, read_terms
 from pymc_vbdiag.bridge.model.cost import default_budget
 from pymc_vbdiag.bridge.model.hints import find_hints
+from pymc_vbdiag.bridge.model.reading import read_layout, read_terms
 
 
 def budget(model):

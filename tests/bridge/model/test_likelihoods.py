@@ -8,9 +8,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.compiled import compile_model
-from pymc_vbdiag.bridge.fits.given import NO_FIT
 from pymc_vbdiag.bridge.model.full_data import on_full_data
+from tests.checks import compiled
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -135,8 +134,8 @@ def test_the_full_data_model_has_the_full_datas_density(name):
 @pytest.mark.parametrize("name", sweep(LIKELIHOODS.keys() - WITHOUT_KERNEL))
 def test_our_machine_code_has_pymcs_density_and_its_slope(name):
     model = build(name, simulate(name))
-    target, logp = compile_model(NO_FIT, model).target, model.compile_logp()
-    assert target.kernel is not None
+    target, logp = compiled(model).problem.target, model.compile_logp()
+    assert target.density.kernel is not None
     value, gradient = target.at(np.array([0.5]))
     assert value == pytest.approx(logp({"b": 0.5}), rel=1e-7)
     slope = (logp({"b": 0.5 + 1e-5}) - logp({"b": 0.5 - 1e-5})) / 2e-5

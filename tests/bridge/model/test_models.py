@@ -14,9 +14,8 @@ from pymc.pytensorf import find_rng_nodes
 from scipy import special, stats
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.compiled import compile_model
-from pymc_vbdiag.bridge.density.choice import read_layout
-from tests.checks import BY_PYTENSOR, assert_finds, check, flags, verdict
+from pymc_vbdiag.bridge.model.reading import read_layout
+from tests.checks import BY_PYTENSOR, assert_finds, check, compiled, flags, verdict
 from tests.fits import mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -133,12 +132,12 @@ def test_the_density_its_gradient_and_the_draws(case):
     approx = mean_field(model, 0.0, 0.5)
     rngs = find_rng_nodes(model.basic_RVs)
     states = [rng.get_value().bit_generator.state for rng in rngs]
-    problem = compile_model(approx, None, compiler=BY_PYTENSOR).problem
+    problem = compiled(approx.model, compiler=BY_PYTENSOR).problem
     points = problem.fit.draw(3, np.random.default_rng(0))
     values, gradients = problem.target(points)
     expected, variables = zip(*map(truth, points), strict=True)
     np.testing.assert_allclose(np.diff(values), np.diff(expected), atol=1e-6)
-    steps = 1e-5 * np.eye(problem.fit.dim)
+    steps = 1e-5 * np.eye(problem.dim)
     slopes = [(truth(points[0] + h)[0] - truth(points[0] - h)[0]) / 2e-5 for h in steps]
     np.testing.assert_allclose(gradients[0], slopes, atol=1e-5)
     draws = problem.expand(points, None)

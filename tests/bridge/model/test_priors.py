@@ -7,10 +7,8 @@ import pymc as pm
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.bridge.compiled import compile_model
-from pymc_vbdiag.bridge.fits.given import NO_FIT
 from tests.bridge.model.test_likelihoods import EYE, LIKELIHOODS, LINKED, given, sweep
-from tests.checks import assert_finds, check, verdict
+from tests.checks import assert_finds, check, compiled, verdict
 from tests.fits import mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -57,7 +55,7 @@ def assert_is_checked(model):
     point = np.concatenate([np.ravel(start[value.name]) for value in model.value_vars])
     logp = density(start)
     assert np.isfinite(logp)
-    assert compile_model(NO_FIT, model).target.at(point)[0] == pytest.approx(logp, rel=1e-6)
+    assert compiled(model).problem.target.at(point)[0] == pytest.approx(logp, rel=1e-6)
     result = check(mean_field(model, point, 0.01), max_evals=60, draws=10)
     assert set(result["posterior"]) == {one.name for one in model.unobserved_RVs}
 

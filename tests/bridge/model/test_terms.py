@@ -4,11 +4,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import sparse
 
-from pymc_vbdiag.bridge.compiled import compile_model
 from pymc_vbdiag.bridge.model.compiling import Compiler
 from pymc_vbdiag.laplace.sparse.discovery import find_structure
-from tests.checks import INTERPRETED
-from tests.fits import mean_field
+from tests.checks import INTERPRETED, compiled
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -46,9 +44,9 @@ def test_terms_add_up_to_the_density_and_show_its_structure(prior, lags, backend
         "draws": 1,
         "compiler": Compiler(not backend, backend or {}),
     }
-    problem = compile_model(mean_field(model, 0.0, 0.3), None, **options).problem
+    problem = compiled(model, **options).problem
     target, rng = problem.target, np.random.default_rng(0)
-    point, weights = rng.normal(0, 0.1, SIZE + 1), rng.random(target.term_count)
+    point, weights = rng.normal(0, 0.1, SIZE + 1), rng.random(target.density.term_count)
     named = {"scale_log__": point[0], "x": point[1:]}
     assert target.terms(point[None])[0].sum() == pytest.approx(model.compile_logp()(named))
 

@@ -1,4 +1,4 @@
-"""Save a small result of the installed stack: ``python -m tests.saved.make``.
+"""Save a small result of the installed stack: ``python -m tests.result.saved.make``.
 
 Run it on each stack when the format's version rises, and keep the older files.
 """

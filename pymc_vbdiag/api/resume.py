@@ -1,12 +1,15 @@
 """Read what a stored result has paid for, so that a check can go on from it."""
 
 import zlib
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.core.arviz_compat import get_group, get_groups, make_container
+from pymc_vbdiag.bridge.compiled import CompiledModel
+from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.problem import METHODS, Problem, Progress
 from pymc_vbdiag.result.schema import STATISTIC_DIM
@@ -15,23 +18,26 @@ from pymc_vbdiag.result.selection import read_group
 # Another backend may round the same log density differently, by this many roundings.
 ROUNDINGS = 1000
 WARM_UP_RHAT = 1.3
-# A later estimate refutes an earlier one that is this many of their joint errors away.
-REFUTING_ERRORS = 5.0
 OF_OTHERS = (
     "Expected a result of the same model and data for `resume`, got one of others. Leave it out to "
     "start afresh."
 )
 
 
-def require_same_data(result: Any, labels: list[str], fingerprint: str) -> None:
-    """Raise unless a result is of these parameters and this data."""
-    found = read_group(result, "diagnostics")
-    if found["param"].values.tolist() != labels or found.attrs["data_fingerprint"] != fingerprint:
+def taken_over(result: Any, compiled: CompiledModel) -> CompiledModel:
+    """Add what a result has paid for, and raise unless it is of the same posterior."""
+    found, problem = read_group(result, "diagnostics"), compiled.problem
+    has_same_data = found.attrs["data_fingerprint"] == compiled.compilation.fingerprint
+    if found["param"].values.tolist() != compiled.description.labels or not has_same_data:
         raise ValueError(OF_OTHERS)
+    # A result for streamed rows was of another subsample.
+    if compiled.density.tall is not None:
+        return compiled
+    return replace(compiled, problem=replace(problem, progress=_read_progress(result, problem)))
 
 
-def read_progress(result: Any, problem: Problem) -> Progress:
-    """Return the affine map and any chains of a result, which must be of the same posterior."""
+def _read_progress(result: Any, problem: Problem) -> Progress:
+    """Return the affine map and any chains of a result."""
     if not _has_same_density(result, problem):
         raise ValueError(OF_OTHERS)
     affine, stored = get_group(result, "affine"), get_group(result, "chains")
@@ -64,7 +70,7 @@ def _has_same_density(result: Any, problem: Problem) -> bool:
         get_group(result, "chains"),
         problem.target,
     )
-    tolerance = ROUNDINGS * target.precision
+    tolerance = ROUNDINGS * target.density.precision
     if target.remaining < 1:
         return True
     if np.isfinite(stored := found.attrs.get("log_density", np.nan)):
@@ -86,49 +92,9 @@ def fresh_generator(result: Any, rng: np.random.Generator) -> np.random.Generato
     return np.random.default_rng([int(rng.integers(2**63)), zlib.crc32(state.values.tobytes())])
 
 
-def better_of(earlier: Any, later: Any) -> Any:
-    """Return a resumed check's result, unless it settles less than the one it set out from.
-
-    The earlier one is kept only if it answers the same question and nothing new refutes it. It
-    then takes over any longer chains, so that their cost is not lost.
-    """
-    old, new = get_groups(earlier), get_groups(later)
-    # Nothing shows that an earlier result for streamed rows had the same prior.
-    if "passes" in new["diagnostics"].attrs or not _is_same_question(old, new):
-        return later
-    keys = ("mean", "sd", "mcse_mean", "mcse_sd", "reliable")
-    before, after = (
-        np.hstack(
-            [
-                one.sel({STATISTIC_DIM: list(keys)}).values.reshape(len(keys), -1)
-                for one in own.values()
-            ]
-        )
-        for own in (old["statistics"], new["statistics"][list(old["statistics"])])
-    )
-    is_refuted = np.abs(after - before)[:2] > REFUTING_ERRORS * np.hypot(after, before)[2:4]
-    # Weights that are in doubt say too little to refute anything.
-    can_refute = new["diagnostics"].attrs["source"] == "chains" or after[4].any()
-    if after[4].sum() >= before[4].sum() or (can_refute and is_refuted[:, before[4] > 0].any()):
-        return later
-    old["diagnostics"] = old["diagnostics"].assign_attrs(evals=new["diagnostics"].attrs["evals"])
-    return make_container(old | ({"chains": new["chains"]} if "chains" in new else {}))
-
-
-def _is_same_question(old: dict[str, xr.Dataset], new: dict[str, xr.Dataset]) -> bool:
-    first, second = old["diagnostics"], new["diagnostics"]
-    return (
-        all(first[name].equals(second[name]) for name in ("vi_mean", "vi_sd"))
-        and all(first.attrs[key] == second.attrs[key] for key in ("mean_tolerance", "sd_tolerance"))
-        and set(old["statistics"]) == set(new["statistics"])
-        and old["posterior"].sizes["draw"] == new["posterior"].sizes["draw"]
-        and ("log_likelihood" in old or "log_likelihood" not in new)
-    )
-
-
-def finished_readings(result: Any) -> dict[str, xr.Dataset]:
+def finished_readings(result: Any, methods: Collection[str]) -> dict[str, xr.Dataset]:
     """Return the marginal and stepwise groups of a result that had the budget to reach chains."""
     if get_group(result, "chains") is None or "passes" in read_group(result, "diagnostics").attrs:
         return {}
-    groups = {name: get_group(result, name) for name in METHODS[1:]}
+    groups = {name: get_group(result, name) for name in METHODS[1:] if name in methods}
     return {name: group for name, group in groups.items() if group is not None}

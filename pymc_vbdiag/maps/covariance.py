@@ -14,6 +14,7 @@ from pymc_vbdiag.core.covariance import Covariance, Dependence, LowRank
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, VALUES_AT_ONCE
 from pymc_vbdiag.core.threads import MAX_DEFAULT_CORES
+from pymc_vbdiag.maps.conditional import TwoStages
 from pymc_vbdiag.maps.interface import Map
 from pymc_vbdiag.sample.weighted import Moments, Sample
 
@@ -35,7 +36,12 @@ MAX_CALIBRATED_WORK = 300_000_000
 
 
 def mixture_covariance(
-    sample: Sample, map_: Map, positions: Array, centres: Array, misfit: float, moments: Moments
+    sample: Sample,
+    map_: TwoStages,
+    positions: Array,
+    centres: Array,
+    misfit: float,
+    moments: Moments,
 ) -> Covariance:
     """Return that of a weighted sample, with a cluster at each of some `positions` of a map."""
     dim, shares = len(moments.sd), sample.weights.reshape(len(positions), -1).sum(axis=1)
@@ -82,8 +88,8 @@ def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
     if len(moments.sd) > MAX_DENSE_DIM:
         factor = sample.thinned(MAX_FACTOR_DRAWS).points - moments.mean
         factor *= moments.sd / np.linalg.norm(factor, axis=0)
-        return Covariance(LowRank.with_sd(moments.sd, Dependence(factor.T)))
-    within = map_.conditional_covariance(np.zeros((1, len(map_.profiles))))
+        return Covariance(LowRank.with_sd(moments.sd, Dependence(factor.T)), is_counted=True)
+    within = map_.typical_covariance()
     guide = correlation(within + np.diag(np.diag(within) == 0))
     corr, errors = _correlations(sample)
     # The guide counts by the multiple that fits best.
@@ -91,7 +97,7 @@ def chain_covariance(sample: Sample, map_: Map, moments: Moments) -> Covariance:
     multiple = np.clip(own @ other / (other @ other + 1e-16), 0, 1)
     guide = multiple * guide + (1 - multiple) * np.eye(len(corr))
     safe = corr if len(sample) >= DRAWS_PER_DIMENSION * len(corr) else (corr + guide) / 2
-    return _definite(moments, safe, *_shrunk(corr, errors, guide))
+    return _definite(moments, safe, *_shrunk(corr, errors, guide))._replace(is_counted=True)
 
 
 def _with_measured_hubs(factor: Array, sample: Sample, hubs: Array, moments: Moments) -> Array:

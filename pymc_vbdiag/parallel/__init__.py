@@ -1,1 +1,0 @@
-"""Share batches of evaluations among the workers of a ``concurrent.futures`` executor."""

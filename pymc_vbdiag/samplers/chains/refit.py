@@ -1,0 +1,96 @@
+"""Refit any map linearly, from the draws and gradients of chains."""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.jit.program import Traced
+from pymc_vbdiag.maps.interface import Mapped, Transform
+
+# A direction is rescaled if its sd is off by more than this factor.
+MIN_STRETCH = 1.4
+RIDGE = 1e-5
+
+Vectors = TypeVar("Vectors", Array, Traced)
+
+
+class Refit(NamedTuple):
+    """A shift, a scale for each coordinate, and `stretches` along a few orthonormal `axes`."""
+
+    mean: Array
+    scales: Array
+    axes: Array
+    stretches: Array
+
+    @classmethod
+    def identity(cls, dim: int) -> "Refit":
+        """Return the one that changes nothing."""
+        return cls(np.zeros(dim), np.ones(dim), np.empty((0, dim)), np.empty(0))
+
+    @classmethod
+    def of_chains(cls, positions: Array, slopes: Array) -> "Refit":
+        """Minimise the Fisher divergence to a standard normal (Seyboldt and others, in nutpie).
+
+        The arguments have the shape (chain, draw, d). Along any direction, the best variance is
+        the ratio of the positions' sd to the slopes'. Half the chains choose the directions and
+        the others measure them, so that noise is not taken for structure.
+        """
+        # Chains in different modes would make the map far too wide for each.
+        x, g = (one - one.mean(axis=1, keepdims=True) for one in (positions, slopes))
+        scales = _best_sd(x, g)
+        x, g = ((one.reshape(2, -1, len(scales))) for one in (x / scales, g * scales))
+        axes = _principal_axes(x[0], g[0])
+        stretches = _best_sd(x[1:] @ axes.T, g[1:] @ axes.T)
+        kept = np.abs(np.log(stretches)) > np.log(MIN_STRETCH)
+        return cls(positions.mean(axis=(0, 1)), scales, axes[kept], stretches[kept])
+
+    def before(self, transform: Transform) -> Transform:
+        """Return the transform of the new coordinates, given that of the old."""
+
+        def refitted(z: Traced) -> Mapped:
+            mapped = transform(self.push(z))
+            return mapped._replace(pull=lambda gradient: self.pull(mapped.pull(gradient)))
+
+        return refitted
+
+    def push(self, z: Vectors) -> Vectors:
+        """Map new coordinates to old ones."""
+        return self.mean + self.scales * self._stretch(z, self.stretches)
+
+    def invert(self, positions: Array) -> Array:
+        """Map old coordinates to new ones."""
+        return self._stretch((positions - self.mean) / self.scales, 1 / self.stretches)
+
+    def pull(self, slopes: Vectors) -> Vectors:
+        """Map gradients in the old coordinates to gradients in the new."""
+        return self._stretch(slopes * self.scales, self.stretches)
+
+    def unpull(self, slopes: Array) -> Array:
+        """Map gradients in the new coordinates to gradients in the old."""
+        return self._stretch(slopes, 1 / self.stretches) / self.scales
+
+    def _stretch(self, z: Vectors, factors: Array) -> Vectors:
+        return z + (z @ self.axes.T * (factors - 1)) @ self.axes if len(factors) else z
+
+
+def _best_sd(x: Array, g: Array) -> Array:
+    ratio = (x**2).sum(axis=(0, 1)) / (g**2).sum(axis=(0, 1))
+    return np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0) ** 0.25
+
+
+def _principal_axes(x: Array, g: Array) -> Array:
+    """Return the eigenvectors of the geometric mean of ``cov(x)`` and the inverse of ``cov(g)``."""
+    span = np.linalg.qr(np.vstack([x, g]).T)[0]
+    wide, steep = (
+        one.T @ one / len(one) + RIDGE * np.eye(span.shape[1]) for one in (x @ span, g @ span)
+    )
+    root, inverse_root = _power(steep, 0.5), _power(steep, -0.5)
+    return (
+        span @ np.linalg.eigh(inverse_root @ _power(root @ wide @ root, 0.5) @ inverse_root)[1]
+    ).T
+
+
+def _power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, RIDGE**2) ** power) @ vectors.T
