@@ -90,11 +90,8 @@ class Correction:
     @classmethod
     def of(cls, judgement: Judgement, count: int, rng: np.random.Generator) -> "Correction":
         """Complete a judged sample, and take so many draws from it."""
-        problem, sample, moments = (
-            judgement.problem,
-            judgement.drawn.sample,
-            judgement.params.moments,
-        )
+        problem, sample = judgement.problem, judgement.drawn.sample
+        moments = judgement.params.moments
         rows = sample.resample(count, rng, _order_by_extremes(judgement))
         draws, variables = sample.points[rows], {}
         for name, assessment in judgement.variables.items():
@@ -104,7 +101,7 @@ class Correction:
         ess = min(np.quantile(np.nan_to_num(moments.sd / moments.mcse_mean), 0.1) ** 2, len(sample))
         return cls(
             judgement.drawn,
-            Verdict.of(judgement.params, sample, draws, judgement.doubts),
+            Verdict.of(judgement.params, sample, None, judgement.doubts),
             variables,
             judgement.drawn.covariance(moments),
             draws,

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.budget import BudgetExhausted
-from pymc_vbdiag.core.limits import max_draws
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.engine.stopping import (
     effective_draws,
@@ -22,6 +22,7 @@ from pymc_vbdiag.engine.stopping import (
 from pymc_vbdiag.jit.kernel import is_available
 from pymc_vbdiag.judge.doubts import Doubt, gravest
 from pymc_vbdiag.judge.judgement import Judgement, judge
+from pymc_vbdiag.maps.choice import GOOD_MISFIT
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.maps.interface import Map
 from pymc_vbdiag.maps.linear import GaussianMap
@@ -155,15 +156,35 @@ class Engine:
 
     def _with_next_hierarchy(self, state: State) -> State:
         """Build a first hierarchy, or another for what the last one has missed."""
-        findings, known = state.findings, state.hierarchy
-        if findings.has_rotation or (required := self._required(state)) is None:
+        if state.findings.has_rotation:
             return state
+        if not state.is_explored:
+            state = self._without_false_lines(state)
+        if (required := self._required(state)) is None:
+            return state
+        findings, known = state.findings, state.hierarchy
         remote = findings.remote_values(self.survey.affine.gaussian)
         found = build_hierarchy(self.problem, self.survey, self.rng, required, remote)
         if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
             findings = findings.with_marginals(found, self.problem.hints)
             state = replace(state, findings=findings, hierarchy=found)
         return replace(state, is_explored=True)
+
+    def _without_false_lines(self, state: State) -> State:
+        """Trace remote lines again with the scales held, if that makes the rest normal.
+
+        A straight line can cross a scale's curved ridge far away, and take that for remote mass.
+        """
+        scales = self.problem.hints.scales
+        remote = [tail.param for tail in state.findings.tails if tail.is_remote]
+        is_dense = not self.survey.centre.is_large and self.problem.dim <= MAX_DENSE_DIM
+        if not (len(scales) and is_dense) or np.isin(remote, scales).all():
+            return state
+        found = build_hierarchy(self.problem, self.survey, self.rng)
+        if found is not None and found.misfit < GOOD_MISFIT:
+            with suppress(BudgetExhausted, np.linalg.LinAlgError):
+                return replace(state, findings=state.findings.retraced(found, self.rng))
+        return state
 
     def _required(self, state: State) -> Array | None:
         """Return the parameters that need a marginal of their own; None if no more would help."""

@@ -37,11 +37,17 @@ class Verdict:
 
     @classmethod
     def of(
-        cls, assessment: Assessment, sample: Sample, returned: Array, doubts: frozenset[Doubt]
+        cls,
+        assessment: Assessment,
+        sample: Sample,
+        returned: Array | None,
+        doubts: frozenset[Doubt],
     ) -> "Verdict":
-        """Conclude from a sample's assessment, and from the values that are `returned` of it."""
+        """Conclude from a sample's assessment, and from any values that the user gets of it."""
         if len(sample) < FEWEST_DRAWS:
             doubts |= {Doubt.FEW_DRAWS}
+        if returned is None:
+            return cls(assessment, doubts, np.ones(len(assessment.noise), dtype=bool))
         return cls(assessment, doubts, is_shown_by(returned, assessment.moments))
 
     @property

@@ -35,6 +35,8 @@ COPIES, MAX_SHARED = 4, 16
 FLOPS_PER_TERM = 250
 # A conditional's sd must span this many roundings of its mean.
 MIN_ROUNDINGS = 4
+# A hyperparameter that is held keeps this share of its sd, so that the Gaussian is proper.
+HELD_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,12 @@ class Hierarchy:
         sd = partition.lift(np.abs(self.hessians.curvatures(self.centre.roots.hubs)) ** -0.5)
         sd[self.params] = 0.1 * partition.scale * np.linalg.norm(self.axes, axis=0)
         return Gaussian(self.solver.centres(self.through, self.centre)[0], sd)
+
+    def dense_conditional(self) -> Gaussian:
+        """Return the Gaussian at the centre, in which the hyperparameters all but stand still."""
+        cov = self.typical_covariance()
+        cov[self.params, self.params] += (HELD_SHARE * self.solver.partition.scale) ** 2
+        return Gaussian(self.solver.centres(self.through, self.centre)[0], np.linalg.cholesky(cov))
 
     def proposal(self, rng: np.random.Generator) -> Proposal:
         """Return a new source of draws."""

@@ -15,6 +15,7 @@ from pymc_vbdiag.probes.symmetries import Symmetry, find_symmetries
 from pymc_vbdiag.probes.tails import (
     Reached,
     Tail,
+    lines_through,
     measured_marginals,
     scan_lines,
 )
@@ -25,6 +26,8 @@ SYMMETRY_SHARE = 0.05
 RESERVED_EVALS = 200
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of misfit.
 LAPLACE_ERROR = 0.025
+# A line is dismissed only if so many others, through other draws, find nothing.
+RETRACED_LINES = 2
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,15 @@ class Findings:
         target, (point,) = problem.target, survey.affine.gaussian.draw(1, rng)
         with target.limit(SYMMETRY_SHARE * target.remaining):
             return replace(self, symmetries=find_symmetries(target, problem.hints, point, rng))
+
+    def retraced(self, hierarchy: Hierarchy, rng: np.random.Generator) -> "Findings":
+        """Trace the lines with remote mass again, with the hyperparameters held."""
+        remote = np.setdiff1d([one.param for one in self.tails if one.is_remote], hierarchy.params)
+        tails = [one for one in self.tails if not (one.is_remote and one.param in remote)]
+        gaussian = hierarchy.dense_conditional()
+        for anchor in gaussian.draw(RETRACED_LINES if len(remote) else 0, rng):
+            tails += lines_through(hierarchy.solver.target, gaussian, anchor, remote)
+        return replace(self, tails=tuple(tails))
 
     def with_marginals(self, hierarchy: Hierarchy, hints: Hints) -> "Findings":
         """Add the hyperparameters' Laplace marginals, in place of other readings of the scales.

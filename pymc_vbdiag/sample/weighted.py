@@ -50,6 +50,7 @@ class Moments(NamedTuple):
         return np.array(self[2:4])
 
     @property
+    @np.errstate(all="ignore")
     def noise(self) -> Array:
         """The larger relative error: that of the sd, or half that of the mean, in sds."""
         error = np.maximum(self.mcse_sd, self.mcse_mean / 2)

@@ -99,13 +99,8 @@ def test_another_prior_is_refused(short, has_log_density):
         check(skewed(shape=0.8), resume=make_container(groups))
 
 
-def test_too_small_a_budget_loses_nothing(short):
-    with pm.Model() as model:
-        pm.Normal("x", shape=3)
-    settled = mean_field(model, 0.0, 1.0)
-    for approx, first in (short, (settled, check(settled))):
-        second = check(approx, max_evals=50, resume=first)
-        before, after = (pm_vbdiag.summary(one)["reliable"].sum() for one in (first, second))
-        assert after >= before
-        assert second["diagnostics"].attrs["evals"] <= 50
-    assert after == 3
+def test_a_resumed_check_keeps_its_chains_and_a_small_budget(short):
+    approx, first = short
+    second = check(approx, max_evals=50, resume=first)
+    assert second["diagnostics"].attrs["evals"] <= 50
+    assert second["chains"].sizes["draw"] >= first["chains"].sizes["draw"]

@@ -10,7 +10,7 @@ from tests.problems import assert_honest, funnel, log_gamma, normal, run
 
 def test_a_normal_posterior_needs_only_the_gaussians_weights():
     estimate = run(lambda x: (-x @ x / 8, -x / 4), 3).correction
-    assert estimate.source == "psis"
+    assert estimate.drawn.source == "psis"
     np.testing.assert_allclose(estimate.moments.sd, 2, rtol=1e-6)
 
 
@@ -18,7 +18,7 @@ def test_a_normal_posterior_needs_only_the_gaussians_weights():
 def test_a_funnel_is_opened_with_or_without_a_hint(governing):
     found = run(funnel, 9, governing=governing)
     estimate = found.correction
-    assert estimate.source == "nested_laplace"
+    assert estimate.drawn.source == "nested_laplace"
     assert estimate.reliable.all()
     assert list(found.funnels) == [0]
     np.testing.assert_allclose(estimate.moments.sd, [1, *[np.e] * 8], rtol=0.06)
@@ -30,7 +30,7 @@ def test_a_funnel_is_opened_with_or_without_a_hint(governing):
 
 def test_without_refinement_a_funnel_is_not_reliable():
     estimate = run(funnel, 9, governing=(0,), refine=False).correction
-    assert estimate.source == "affine"
+    assert estimate.drawn.source == "affine"
     assert not estimate.reliable.any()
 
 
@@ -45,8 +45,8 @@ def test_skew_shows_in_the_draws():
 
 def test_many_skewed_parameters_need_chains():
     estimate = run(log_gamma(1.5), 60).correction
-    assert estimate.source == "chains"
-    assert np.isnan(estimate.khat)
+    assert estimate.drawn.source == "chains"
+    assert np.isnan(estimate.drawn.khat)
     assert estimate.reliable.all()
     np.testing.assert_allclose(estimate.moments.sd, special.polygamma(1, 1.5) ** 0.5, rtol=0.1)
     errors = (estimate.moments.mean - special.digamma(1.5)) / estimate.moments.mcse_mean
@@ -142,7 +142,7 @@ def test_more_funnels_than_the_map_can_open_are_not_reliable():
 
 def test_a_governing_parameter_without_a_funnel_needs_no_marginal():
     found = run(log_gamma(3.0), 60, governing=range(20), methods=()).correction
-    assert found.source == "chains"
+    assert found.drawn.source == "chains"
     assert found.reliable.all()
 
 

@@ -28,7 +28,7 @@ def on_grid(grid, logp):
 def test_a_second_component_is_found_and_sampled(shape, rest, dim, governing):
     density, mean, sd = scale_mixture(*shape)
     found = run(beside(density, 1, rest), dim, governing=governing, methods=()).correction
-    assert found.source == "nested_laplace"
+    assert found.drawn.source == "nested_laplace"
     assert_honest(found, 0, mean, sd)
 
 

@@ -28,7 +28,7 @@ def covariance(estimate, chosen):
 def test_chains_keep_the_dependence_between_neighbours():
     density, cov = random_walk(noise=1.0)
     estimate = run(density, DIM, methods=[]).correction
-    assert estimate.source == "chains"
+    assert estimate.drawn.source == "chains"
     assert estimate.reliable.all()
     np.testing.assert_allclose(estimate.moments.sd, np.sqrt(np.diag(cov)), rtol=0.1)
     np.testing.assert_allclose(covariance(estimate, WANTED), cov[np.ix_(WANTED, WANTED)], atol=0.07)

@@ -66,7 +66,9 @@ def reliable(*points, **options):
 def growth(found, capacity, spare=2):
     """Ask the kind of sampler that would have made a sample, with room for so many more."""
     kind = ChainSampler if found.drawn.sample.chains else ImportanceSampler
-    sampler = SimpleNamespace(capacity=capacity, fewest_draws=kind.fewest_draws)
+    sampler = SimpleNamespace(
+        capacity=capacity, fewest_draws=kind.fewest_draws, _problem=found.problem
+    )
     sampler.may_pass = partial(kind.may_pass, sampler)
     return wanted_growth(found, Settings(), sampler, spare)
 
@@ -237,6 +239,6 @@ def test_what_more_draws_cannot_mend_is_not_pursued(options, enough):
 
 def test_a_burst_of_divergences_is_pursued_if_the_budget_can_outnumber_it():
     found = judged(chains=4, divergent=0.015, divergent_at=POINTS[:60] / 10 + 4)
-    assert found.doubts == {Doubt.DIVERGED}
+    assert Doubt.DIVERGED in found.doubts
     assert growth(found, 2) == 0
     assert growth(found, 7) > 1

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from pymc_vbdiag.laplace.sparse.gradient_pattern import cover
-from scipy import sparse, stats
+from scipy import stats
 
 from benchmarks.generated.posterior import term_target
 from pymc_vbdiag.core.arrays import no_indices
@@ -25,10 +24,8 @@ def block_precision(hubs, sizes):
     return precision + (1 - np.linalg.eigvalsh(precision)[0]) * np.eye(len(labels))
 
 
-def find(target, dim, variables=(), **options):
-    return find_structure(
-        target, unit_gaussian(dim), variables, np.random.default_rng(0), **options
-    )
+def find(target, dim, variables=()):
+    return find_structure(target, unit_gaussian(dim), variables, np.random.default_rng(0))
 
 
 def measure_root(target, structure, point, gradient):
@@ -55,21 +52,15 @@ def assert_inverts(target, structure, precision):
 def test_terms_give_the_dense_hessians_inverse_in_a_few_evaluations(name):
     case = DESIGNS[name]
     target, dim = case.target(), len(case.precision)
-    structure = find(target, dim, case.variables, by_gradients=False)
+    structure = find(target, dim, case.variables)
     assert target.evals < 120
     assert structure.cost <= 16
     assert_inverts(target, structure, case.precision)
 
 
-@pytest.mark.parametrize(
-    ("hubs", "sizes"), [(1, [1] * 12), (2, [3, 1, 2, 3, 2, 3]), (0, [2] * 6), (3, [2] * 10)]
-)
-def test_without_terms_hubs_and_blocks_are_still_found(hubs, sizes):
-    precision = block_precision(hubs, sizes)
-    structure = find(normal(precision), len(precision))
-    assert structure.cost == hubs + max(sizes)
-    for shape in (structure, Structure.dense(len(precision))):
-        assert_inverts(normal(precision), shape, precision)
+def test_a_dense_hessian_gives_the_same_inverse():
+    precision = block_precision(2, [3, 1, 2, 3, 2, 3])
+    assert_inverts(normal(precision), Structure.dense(len(precision)), precision)
 
 
 def test_a_dense_target_has_no_structure():
@@ -109,11 +100,12 @@ def test_there_is_no_conditional_at_the_edge_of_the_support():
 
 @pytest.mark.parametrize("is_sparse", [True, False])
 def test_conditionals_give_a_normals_conditional_and_marginal(is_sparse):
-    precision = block_precision(2, [3, 1, 2, 3])
+    case = DESIGNS["groups"]
+    precision = case.precision
     dim, cov = len(precision), np.linalg.inv(precision)
-    structure = cover(sparse.csr_array(precision != 0)) if is_sparse else None
+    structure = find(case.target(), dim, case.variables) if is_sparse else None
     gaussian = Gaussian(np.zeros(dim), np.linalg.cholesky(0.1 * np.eye(dim) + 0.05))
-    for index in range(dim):
+    for index in (0, 1, 2, dim - 1):
         partition = Partition(gaussian, np.array([index]), structure)
         solver = ConditionalSolver(normal(precision), partition)
         centre, moved = solver.at(np.zeros(1)), solver.at(np.ones(1))

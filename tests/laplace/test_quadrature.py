@@ -81,12 +81,12 @@ def test_even_the_coarsest_sampled_rule_gives_exact_weighted_draws(size, nodes):
 
 def test_groups_that_touch_after_all_are_noticed():
     target, quadrature, place = binary_groups(1, 1.2, 8)
-    rng, separate = np.random.default_rng(0), target._function
+    rng, separate = np.random.default_rng(0), target.density._function
 
     def touching(x, weights):
         terms, gradient = separate(x, weights)
         return terms + np.eye(len(terms))[0] * x[1] * x[2:].sum(), gradient
 
-    for target._function, expected in ((separate, True), (touching, False)):
+    for target.density._function, expected in ((separate, True), (touching, False)):
         (point,), (value,) = quadrature.complete(*place[:2], quadrature.sample(*place, rng), 1, rng)
         assert quadrature.confirms(point, value) == expected

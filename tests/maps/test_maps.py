@@ -66,7 +66,9 @@ def test_weights_report_conditionals_that_could_not_be_fitted():
         return (np.nan if 0.8 < x[0] < 0.95 and abs(x[1]) < 0.5 else value), gradient
 
     problem, hierarchy, rng = hierarchy_of(with_a_hole, 3, Hints(bounded=np.array([0])))
-    sampler = ImportanceSampler("nested_laplace", problem, hierarchy, hierarchy.params, rng)
+    sampler = ImportanceSampler(
+        "nested_laplace", problem, hierarchy, hierarchy.params, rng, adapts=True
+    )
     sampler.extend(1.0)
     assert sampler.extend(8.0).lost == pytest.approx(
         np.diff(stats.loggamma(2).cdf([0.8, 0.95]))[0], abs=0.02

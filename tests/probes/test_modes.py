@@ -59,11 +59,11 @@ def test_a_mode_without_mass_changes_nothing():
 
 def test_a_relabelling_is_told_from_a_mirror_image():
     swapped = run(normal_mixture([0.5, 0.5], [[-2, 3], [3, -2]]), 2, mean=[-2, 3], restarts=6)
-    assert list(swapped.modes.relabelling) == [False, True]
+    assert list(swapped.findings.modes.relabelling) == [False, True]
     assert swapped.correction.reliable.all()
     density = normal_mixture([0.5, 0.5], [[-2, 3], [2, -3]], sd=NARROW)
     mirrored = run(density, 2, mean=[-2, 3], sd=NARROW, restarts=6)
-    assert list(mirrored.modes.relabelling) == [False, False]
+    assert list(mirrored.findings.modes.relabelling) == [False, False]
     assert not mirrored.correction.reliable.any()
 
 

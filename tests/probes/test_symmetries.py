@@ -43,6 +43,6 @@ def test_a_quantity_is_settled_although_its_parameters_are_not():
     assert (np.abs(mean) < 0.3 * sd)[reliable].all()
     assert comparison.reliable.all()
     # Parameters that only drift along the symmetry do not prolong the warm-up.
-    assert found.evals < 200_000
+    assert found.effort.evals < 200_000
     np.testing.assert_allclose(comparison.sd, case.sd, rtol=0.12)
     assert np.abs((comparison.mean - case.mean) / case.sd).max() < 0.2

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import special
 
+from pymc_vbdiag.maps.adaptive import _without_remote
 from pymc_vbdiag.sample.pareto import pareto_k
 from pymc_vbdiag.sample.weighted import Sample
-from pymc_vbdiag.samplers.importance import _without_remote
 
 SHAPE = 8.0
 TRUTH = np.array([[special.digamma(SHAPE)], [special.polygamma(1, SHAPE) ** 0.5]])

@@ -2,7 +2,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from pymc_vbdiag.laplace.sparse.gradient_pattern import find_gradient_pattern
 from scipy import special
 
 from pymc_vbdiag.core.density import chunk_edges
@@ -38,7 +37,7 @@ def running_sum(beta):
 )
 def test_only_large_products_with_a_vector_are_vectorised(predictor, vectorised):
     target = compiled(regression(predictor)).problem.target
-    assert (target.evaluator.chunk_size > 1) == vectorised
+    assert (target.density.chunk_size > 1) == vectorised
 
 
 def test_a_chunk_gives_each_point_its_own_value():
@@ -49,7 +48,7 @@ def test_a_chunk_gives_each_point_its_own_value():
         effect = pm.Normal("effect", 0, scale, shape=3, initval=np.zeros(3))
         pm.Bernoulli("y", logit_p=X @ beta + effect[GROUP], observed=Y)
     target = compiled(model).problem.target
-    assert target.evaluator.chunk_size > 1
+    assert target.density.chunk_size > 1
     points = np.random.default_rng(1).normal(0, 0.1, (12, COLUMNS + 4))
     points[:, COLUMNS] = np.where(np.arange(12) == 2, -1.0, 1.0)
     values, gradients = target(points)
@@ -63,17 +62,6 @@ def test_a_chunk_gives_each_point_its_own_value():
     slopes = (Y - special.expit(eta)) @ X - beta
     np.testing.assert_allclose(gradients[:, :COLUMNS], slopes * possible[:, None], atol=1e-8)
     assert target.evals == 12
-
-
-def test_a_hierarchy_is_seen_beside_a_vectorised_product():
-    groups = np.arange(ROWS) % 60
-    with pm.Model() as model:
-        eta = X @ pm.Normal("beta", shape=COLUMNS) + pm.Normal("effect", shape=60)[groups]
-        pm.Normal("y", eta, observed=Y)
-    problem = compiled(model).problem
-    target, fit = problem.target, problem.fit
-    assert target.evaluator.chunk_size > 1
-    assert list(find_gradient_pattern(target, fit.moments, RNG).hubs) == list(range(COLUMNS))
 
 
 def test_a_point_that_is_not_finite_spoils_no_other(exact_fit):
