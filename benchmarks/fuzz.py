@@ -8,10 +8,12 @@ comparisons tie and quotients are whole.
 import argparse
 import logging
 import operator
+import signal
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,7 @@ from pymc_vbdiag.jit.statements import Unsupported
 
 SIZE, POINTS = 12, 8
 DTYPES = ("bool", "int8", "uint8", "int16", "int32", "int64", "float32", "float64", "float64")
+REWRITING_SECONDS = 10
 SAME, REFUSED, INVALID = "same", "left to PyTensor", "not a valid graph"
 
 
@@ -98,6 +101,24 @@ def random_graphs(x: Any, rng: np.random.Generator) -> list[Any]:
     return made[-2:]
 
 
+class _Endless(BaseException):
+    """PyTensor's rewrites undo each other for ever on a few graphs, and catch plain exceptions."""
+
+
+@contextmanager
+def _time_limit(seconds: int) -> Iterator[None]:
+    def give_up(*_: object) -> None:
+        raise _Endless
+
+    before = signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(seconds)
+    try:
+        yield
+    finally:
+        signal.alarm(0)
+        signal.signal(signal.SIGALRM, before)
+
+
 def run_case(seed: int) -> str:
     """Return `SAME`, `REFUSED`, `INVALID`, or else what differs."""
     rng = np.random.default_rng(seed)
@@ -109,10 +130,11 @@ def run_case(seed: int) -> str:
     terms = [pt.arctan(one.astype("float64") + value) for one in graphs]
     total = pt.add(*terms).sum()
     try:
-        outputs = [*graphs, total, pytensor.grad(rewrite_pregrad(total), value)]
-        reference = pytensor.function([value], outputs, mode=REWRITTEN)
+        with _time_limit(REWRITING_SECONDS):
+            outputs = [*graphs, total, pytensor.grad(rewrite_pregrad(total), value)]
+            reference = pytensor.function([value], outputs, mode=REWRITTEN)
         expected = list(map(np.array, zip(*map(reference, points), strict=True)))
-    except Exception:
+    except (Exception, _Endless):
         return INVALID
     try:
         found = ValueGraphs(model, layout, graphs, stable=False).compiled()(points)

@@ -146,4 +146,9 @@ def _pareto_k(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generator
     if fit.logpdf is None or count < MIN_TAIL_DRAWS or is_stopped:
         return np.nan
     parts = np.array_split(fit.draw(count, rng), 1 + count * fit.dim // VALUES_AT_ONCE)
-    return pareto_k(np.concatenate([problem.target(x)[0] - fit.logpdf(x) for x in parts if len(x)]))
+    try:
+        log_ratios = [problem.target(x)[0] - fit.logpdf(x) for x in parts if len(x)]
+    except KeyboardInterrupt:
+        # The estimate is complete, and is worth far more than this figure.
+        return np.nan
+    return pareto_k(np.concatenate(log_ratios))

@@ -130,9 +130,7 @@ class Assembly:
     def _fused(self, step: Fused) -> None:
         """Write a loop whose last round runs on into the buffers' padding."""
         width = min(1 << (step.size - 1).bit_length(), LANES)
-        operands = dict.fromkeys(one for own in step.statements for one in own.operands)
-        fixed = [one for one in operands if isinstance(one, Operand) and not one.step]
-        known: dict[Operand, Lanes] = {one: self._broadcast(one, width) for one in fixed}
+        known = self._loop_invariants(step, width)
         totals = [one.out for one in step.statements if not isinstance(one, Apply)]
         with (
             self._summing(totals, width) as sums,
@@ -150,6 +148,11 @@ class Assembly:
                     place = sums[statement.out]
                     before = values[0].made(f"load {vector(width)}, ptr {place}, align 8")
                     self._store(before + inside.where(values[0], 0.0), place)
+
+    def _loop_invariants(self, step: Fused, width: int) -> dict[Operand, Lanes]:
+        operands = dict.fromkeys(one for own in step.statements for one in own.operands)
+        fixed = [one for one in operands if isinstance(one, Operand) and not one.step]
+        return {one: self._broadcast(one, width) for one in fixed}
 
     @contextmanager
     def _summing(self, totals: list[Buffer], width: int) -> Iterator[dict[Buffer, str]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -146,21 +147,25 @@ def _choose(
     if not all(isinstance(pattern, str) for pattern in patterns):
         raise TypeError(f"Expected `var_names` to hold strings, got {var_names!r}.")
 
-    def matches(pattern: str) -> list[str]:
-        if filter_vars is None:
-            require_known("var_names", [aliases.get(pattern, pattern)], names)
-            return [aliases.get(pattern, pattern)]
-        expression = re.escape(pattern) if filter_vars == "like" else pattern
-        try:
-            return [name for name in names if re.search(expression, name)]
-        except re.error as error:
-            raise ValueError(f"Expected a regular expression, got {pattern!r}: {error}.") from None
-
+    matches = partial(_matches, names, aliases, filter_vars)
     negated = [pattern for pattern in patterns if pattern.startswith("~") and pattern not in names]
     plain = [pattern for pattern in patterns if pattern not in negated]
-    kept = set(names) if negated and not plain else {n for p in plain for n in matches(p)}
-    kept -= {name for pattern in negated for name in matches(pattern[1:])}
+    kept = set(names) if negated and not plain else set().union(*map(matches, plain))
+    kept = kept.difference(*(matches(pattern[1:]) for pattern in negated))
     return [name for name in names if name in kept]
+
+
+def _matches(
+    names: list[str], aliases: dict[str, str], filter_vars: Filter, pattern: str
+) -> list[str]:
+    if filter_vars is None:
+        require_known("var_names", [aliases.get(pattern, pattern)], names)
+        return [aliases.get(pattern, pattern)]
+    expression = re.escape(pattern) if filter_vars == "like" else pattern
+    try:
+        return [name for name in names if re.search(expression, name)]
+    except re.error as error:
+        raise ValueError(f"Expected a regular expression, got {pattern!r}: {error}.") from None
 
 
 def _coord_masks(flags: xr.Dataset, coords: Coords) -> dict[str, Array]:

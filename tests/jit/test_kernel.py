@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 from pymc_vbdiag.core.density import chunk_edges
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.jit import linalg as traced_linalg
+from pymc_vbdiag.jit import products
 from pymc_vbdiag.jit.kernel import Kernel
 from pymc_vbdiag.jit.program import Program
 
@@ -104,7 +105,7 @@ def test_a_matrix_without_a_cholesky_factor_gives_nan_and_spoils_no_other():
 def test_a_sparse_product():
     matrix, values = sparse.random_array((9, 7), density=0.3, rng=0), RNG.normal(size=(7, 2))
     x = Program().empty([7, 2])
-    outputs = [traced_linalg.matmul(x.program, matrix, x), x.T @ matrix.T]
+    outputs = [products.matmul(x.program, matrix, x), x.T @ matrix.T]
     left, right = Kernel.of([x], outputs)(values[None])
     np.testing.assert_allclose([left[0], right[0].T], [matrix @ values] * 2)
 

@@ -111,7 +111,7 @@ def targets(function):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_and_gradients_are_pytensors(name):
     native, reference = targets(FUNCTIONS[name])
-    assert native.kernel is not None and reference.kernel is None
+    assert native.density.kernel is not None and reference.density.kernel is None
     points = np.random.default_rng(1).normal(0, 0.6, (6, 12))
     with np.errstate(all="ignore"):
         expected = reference(points)
@@ -127,7 +127,7 @@ def test_values_and_gradients_are_pytensors(name):
 )
 def test_what_has_no_translation_is_left_to_pytensor(function):
     found, reference = targets(function)
-    assert found.kernel is None
+    assert found.density.kernel is None
     point = np.linspace(-1, 1, 12)
     assert found.at(point)[0] == pytest.approx(reference.at(point)[0])
 

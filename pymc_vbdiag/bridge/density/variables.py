@@ -50,38 +50,48 @@ class Variables:
         self._free = {variable.name: variable for variable in model.free_RVs}
         value_names = [model.rvs_to_values[variable].name for variable in model.free_RVs]
         self._owners = dict(zip(value_names, self._free, strict=True))
-        names = [self._owners[name] for name in layout.shapes]
-        names += [variable.name for variable in model.deterministics]
-        if var_names is not None:
-            chosen = [self._owners.get(name, name) for name in var_names]
-            require_known("var_names", chosen, names)
-            names = [name for name in names if name in chosen]
-        else:
-            names = [name for name in names if name not in self._shown.hidden]
+        names = self._chosen(var_names)
         named = model.named_vars | self._shown.graphs
         graphs = model.replace_rvs_by_values([named[name] for name in names])
         self._graphs = dict(zip(names, _with_wide_counts(graphs), strict=True))
         self._expansions: dict[str, Expansion] = {}
         self._containers = list(streamed)
         self._streamed = [n for n in names if streamed and inputs_of(self._graphs[n], streamed)]
-        if self._streamed and var_names is not None:
+        names = [name for name in names if name not in self._streamed]
+        self._shapes = self._measure(names, np.zeros(layout.dim) if point is None else point)
+        self._failing = [name for name in names if name not in self._shapes]
+        self._large: list[str] = []
+        if var_names is not None:
+            self._require_all()
+        elif not self._shown.keeps_large:
+            self._leave_out_large()
+
+    def _chosen(self, var_names: list[str] | None) -> list[str]:
+        """Return the names to report on, in the model's order."""
+        names = [self._owners[name] for name in self._layout.shapes]
+        names += [variable.name for variable in self._model.deterministics]
+        if var_names is None:
+            return [name for name in names if name not in self._shown.hidden]
+        chosen = [self._owners.get(name, name) for name in var_names]
+        require_known("var_names", chosen, names)
+        return [name for name in names if name in chosen]
+
+    def _require_all(self) -> None:
+        if self._streamed:
             raise ValueError(
                 f"Expected `var_names` that do not read the rows of `data`, got {self._streamed}. "
                 "Compute those from the corrected draws, batch by batch."
             )
-        names = [name for name in names if name not in self._streamed]
-
-        shapes = self._measure(names, np.zeros(layout.dim) if point is None else point)
-        self._failing = [name for name in names if name not in shapes]
-        if self._failing and var_names is not None:
+        if self._failing:
             raise ValueError(
                 f"Expected `var_names` that can be computed at the fit's mean, got {self._failing}"
                 ", where an Op raises. Leave them out, or fit again from a valid start."
             )
-        is_limited = var_names is None and not self._shown.keeps_large
-        limit = max(MAX_DETERMINISTIC_SIZE, layout.dim) if is_limited else np.inf
-        self._large = [n for n in shapes if n not in self._free and prod(shapes[n]) > limit]
-        self._shapes = {name: shape for name, shape in shapes.items() if name not in self._large}
+
+    def _leave_out_large(self) -> None:
+        limit = max(MAX_DETERMINISTIC_SIZE, self._layout.dim)
+        self._large = [k for k, size in self.sizes.items() if k not in self._free and size > limit]
+        self._shapes = {k: shape for k, shape in self._shapes.items() if k not in self._large}
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -93,42 +103,46 @@ class Variables:
         model = self._model
         coords = {dim: list(values) for dim, values in model.coords.items() if values is not None}
         dims = {name: list(own) for name, own in model.named_vars_to_dims.items()}
-        labels = [
-            label for name in self._layout.shapes for label in self._labels(name, coords, dims)
-        ]
-        stems = [name for name, shape in self._layout.shapes.items() for _ in range(prod(shape))]
-        owners = [self._owners[stem] for stem in stems]
-        # Under a transform that mixes the elements, a coordinate stands for the whole variable.
-        whole = {owner: not self._is_elementwise(owner) for owner in self._free}
-        elements = [label[len(stem) :] for label, stem in zip(labels, stems, strict=True)]
-        names = [
-            self._shown.stand_ins.get(owner, owner) + ("" if whole[owner] else element)
-            for owner, element in zip(owners, elements, strict=True)
-        ]
-        labels = [
-            f"{stem}{INTERNAL if stem in self._shown.graphs else ''}{element}"
-            for stem, element in zip(stems, elements, strict=True)
-        ]
-        # A streamed container holds one batch, which must not be stored as if it were the data.
-        of_batch = [one.name for one in self._containers] + [
-            one.name
-            for one in model.observed_RVs
-            if inputs_of(model.rvs_to_values[one], self._containers)
-        ]
+        labels, names, owners = self._coordinates(coords, dims)
         return Description(
             labels,
             names,
-            [self._shown.stand_ins.get(owner, owner) for owner in owners],
+            owners,
             {name: self._describe(name) for name in self._shapes},
             coords,
             dims | dict(self._shown.dims),
-            {k: v for k, v in find_observations(model).items() if k not in of_batch},
-            {k: v for k, v in find_constants(model).items() if k not in of_batch},
+            self._without_batches(find_observations(model)),
+            self._without_batches(find_constants(model)),
             self._large,
             self._failing,
             self._streamed,
             library,
         )
+
+    def _coordinates(self, coords: dict, dims: dict) -> tuple[list[str], list[str], list[str]]:
+        """Return each coordinate's label, and its element and variable as the user knows them."""
+        labels, names, owners = [], [], []
+        for stem in self._layout.shapes:
+            owner, mark = self._owners[stem], INTERNAL if stem in self._shown.graphs else ""
+            shown, is_elementwise = (
+                self._shown.stand_ins.get(owner, owner),
+                self._is_elementwise(owner),
+            )
+            for label in self._labels(stem, coords, dims):
+                element = label.removeprefix(stem)
+                labels.append(stem + mark + element)
+                # Under a transform that mixes the elements, a coordinate stands for the whole.
+                names.append(shown + element if is_elementwise else shown)
+                owners.append(shown)
+        return labels, names, owners
+
+    def _without_batches(self, data: dict[str, Array]) -> dict[str, Array]:
+        """Leave out what holds one batch, which must not be stored as if it were the data."""
+        model, of_batch = self._model, [one.name for one in self._containers]
+        for one in model.observed_RVs:
+            if inputs_of(model.rvs_to_values[one], self._containers):
+                of_batch.append(one.name)
+        return {name: values for name, values in data.items() if name not in of_batch}
 
     def expand(self, points: Array, names: Sequence[str] | None = None) -> dict[str, Array]:
         """Return the variables' values at flat points, with a leading axis for the draws.
@@ -172,8 +186,12 @@ class Variables:
     def _measure(self, names: list[str], point: Array) -> dict[str, tuple[int, ...]]:
         """Return the shapes of those variables that can be computed at a point."""
         static = {name: as_tensor(self._graphs[name]).type.shape for name in names}
-        if all(name in self._free and None not in shape for name, shape in static.items()):
-            return static
+        found = static | self._evaluated_shapes([k for k in names if None in static[k]], point)
+        return {name: shape for name, shape in found.items() if None not in shape}
+
+    def _evaluated_shapes(self, names: list[str], point: Array) -> dict[str, tuple[int, ...]]:
+        if not names:
+            return {}
         graphs = [as_tensor(self._graphs[name]).shape for name in names]
         try:
             shapes = evaluate_once(self._model, self._layout, graphs, point)
@@ -181,7 +199,8 @@ class Variables:
             raise_unless_local(error)
             if len(names) == 1:
                 return {}
-            return {k: v for name in names for k, v in self._measure([name], point).items()}
+            each = (self._evaluated_shapes([name], point) for name in names)
+            return {name: shape for one in each for name, shape in one.items()}
         return {name: tuple(map(int, shape)) for name, shape in zip(names, shapes, strict=True)}
 
     def _describe(self, name: str) -> Variable:

@@ -40,27 +40,33 @@ def _through_sums(graph: Any) -> list[Any] | None:
 
 
 def _through_arithmetic(graph: Any, op: Any, inputs: list[Any]) -> list[Any] | None:
-    # An input that is broadcast counts several times, so it is not taken apart.
-    is_whole = [one.broadcastable == graph.broadcastable for one in inputs]
     if isinstance(op, ps.Add | ps.Sub | ps.Neg):
         signs = {ps.Sub: [1, -1], ps.Neg: [-1]}.get(type(op), [1] * len(inputs))
-        parts = [whole and _through_sums(one) for one, whole in zip(inputs, is_whole, strict=True)]
-        if not any(parts):
-            return None
-        spread = [
-            pt.second(graph, one) if not whole else one
-            for one, whole in zip(inputs, is_whole, strict=True)
-        ]
-        triples = zip(signs, parts, spread, strict=True)
-        return [sign * term for sign, found, one in triples for term in found or [one]]
+        return _through_addition(graph, signs, inputs)
     if isinstance(op, ps.Mul | ps.TrueDiv):
-        for index in range(1 if isinstance(op, ps.TrueDiv) else len(inputs)):
-            factors = inputs[:index] + inputs[index + 1 :]
-            if all(map(_is_single, factors)) and (found := _through_sums(inputs[index])):
-                factor = pt.mul(1, *(one.squeeze() for one in factors))
-                return [
-                    term / factor if isinstance(op, ps.TrueDiv) else term * factor for term in found
-                ]
+        return _through_scaling(inputs, divides=isinstance(op, ps.TrueDiv))
+    return None
+
+
+def _through_addition(graph: Any, signs: list[int], inputs: list[Any]) -> list[Any] | None:
+    terms, is_split = [], False
+    for sign, one in zip(signs, inputs, strict=True):
+        # An input that is broadcast counts several times, so it is not taken apart.
+        if one.broadcastable != graph.broadcastable:
+            terms.append(sign * pt.second(graph, one))
+        elif found := _through_sums(one):
+            terms, is_split = [*terms, *(sign * term for term in found)], True
+        else:
+            terms.append(sign * one)
+    return terms if is_split else None
+
+
+def _through_scaling(inputs: list[Any], *, divides: bool) -> list[Any] | None:
+    for index in range(1 if divides else len(inputs)):
+        factors = inputs[:index] + inputs[index + 1 :]
+        if all(map(_is_single, factors)) and (found := _through_sums(inputs[index])):
+            factor = pt.mul(1, *(one.squeeze() for one in factors))
+            return [term / factor if divides else term * factor for term in found]
     return None
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import pymc_vbdiag as pm_vbdiag
 from benchmarks import fuzz
@@ -112,7 +112,8 @@ def test_a_graph_that_overflows_as_written_is_no_fault():
 
 def banana():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("x", shape=10) ** 2 / 2, 1)
+        turn = stats.ortho_group.rvs(10, random_state=0)
+        pm.Normal("y", turn @ pm.Normal("x", shape=10) ** 2 / 2, 1)
     return model
 
 

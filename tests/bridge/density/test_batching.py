@@ -5,7 +5,9 @@ import pytest
 from scipy import special
 
 from pymc_vbdiag.core.density import chunk_edges
+from pymc_vbdiag.laplace.sparse.discovery import find_structure
 from tests.checks import compiled, flatten
+from tests.problems import standard
 
 ROWS, COLUMNS = 20_000, 50
 RNG = np.random.default_rng(0)
@@ -62,6 +64,17 @@ def test_a_chunk_gives_each_point_its_own_value():
     slopes = (Y - special.expit(eta)) @ X - beta
     np.testing.assert_allclose(gradients[:, :COLUMNS], slopes * possible[:, None], atol=1e-8)
     assert target.evals == 12
+
+
+def test_a_hierarchy_is_seen_beside_a_vectorised_product():
+    groups = np.arange(ROWS) % 200
+    with pm.Model() as model:
+        eta = X @ pm.Normal("beta", shape=COLUMNS) + pm.Normal("effect", shape=200)[groups]
+        pm.Normal("y", eta, observed=Y)
+    problem = compiled(model).problem
+    assert problem.target.density.chunk_size > 1
+    found = find_structure(problem.target, standard(problem.dim), problem.hints.variables, RNG)
+    assert list(found.hubs) == list(range(COLUMNS))
 
 
 def test_a_point_that_is_not_finite_spoils_no_other(exact_fit):

@@ -12,6 +12,7 @@ from scipy import linalg, stats
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.model.compiling import raise_unless_local
+from pymc_vbdiag.compare.fits import KHAT_DRAWS
 from tests.checks import assert_finds, check, flags, verdict
 from tests.fits import mean_field
 
@@ -164,12 +165,15 @@ def test_ctrl_c_at_each_stage():
     whole = check(approx)
     before, total, affine = state(), calls, whole["affine"].attrs["evals"]
     assert whole["diagnostics"].attrs["evals"] == total
-    for last in (affine + 5, total - 5):  # noqa: B007
+    for last in (affine + 5, total - KHAT_DRAWS - 5):  # noqa: B007
         calls = 0
         result = check(approx, methods=["affine", "marginal", "stepwise"])
         assert "interrupted" in verdict(result)
         assert not result["diagnostics"]["reliable"].any()
         assert result["diagnostics"]["sd"].item() == pytest.approx(1, rel=0.02)
+    calls, last = 0, total - 5
+    late = check(approx)["diagnostics"]
+    assert late["reliable"].all() and np.isnan(late.attrs["khat_vi"])
     calls, last = 0, 5
     with pytest.raises(KeyboardInterrupt):
         check(approx)

@@ -17,7 +17,7 @@ from tests.fits import mean_field
 # Enough effects for the density to be read term by term.
 case = wide(40, np.random.default_rng(0))
 fit, options = mean_field(case.model, 0.0, 0.5), {"compile_kwargs": {"mode": "JAX"}}
-assert not pm_vbdiag.flatten(fit, **options)[0].evaluator.can_fork
+assert not pm_vbdiag.flatten(fit, **options)[0].density.can_fork
 result = pm_vbdiag.check(fit, random_seed=0, quiet=True, **options)
 found = result["diagnostics"]
 assert found["reliable"].all()
@@ -37,7 +37,7 @@ with pm.Model() as model:
     pm.Potential("bell", pytensor.wrap_jax(lambda x: -(x**2).sum() / 2)(pm.Flat("x", shape=2)))
 target = pm_vbdiag.flatten(mean_field(model, 0.0, 1.0), compile_kwargs=INTERPRETED)[0]
 assert target.at(np.ones(2))[0] == -1
-assert not (target.evaluator.is_plain or target.evaluator.can_fork)
+assert not target.density.can_fork
 """
 
 

@@ -17,6 +17,7 @@ import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.model.reading import read_layout
 from tests.checks import BY_PYTENSOR, assert_finds, check, compiled, flags, verdict
 from tests.fits import mean_field
+from tests.problems import standard
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -133,7 +134,7 @@ def test_the_density_its_gradient_and_the_draws(case):
     rngs = find_rng_nodes(model.basic_RVs)
     states = [rng.get_value().bit_generator.state for rng in rngs]
     problem = compiled(approx.model, compiler=BY_PYTENSOR).problem
-    points = problem.fit.draw(3, np.random.default_rng(0))
+    points = standard(problem.dim).draw(3, np.random.default_rng(0))
     values, gradients = problem.target(points)
     expected, variables = zip(*map(truth, points), strict=True)
     np.testing.assert_allclose(np.diff(values), np.diff(expected), atol=1e-6)

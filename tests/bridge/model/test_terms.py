@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 from pymc_vbdiag.bridge.model.compiling import Compiler
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.laplace.sparse.discovery import find_structure
 from tests.checks import INTERPRETED, compiled
 
@@ -56,7 +57,9 @@ def test_terms_add_up_to_the_density_and_show_its_structure(prior, lags, backend
     assert gradients[1] @ step == pytest.approx((terms[2] - terms[0]) @ weights / 2, rel=1e-5)
 
     variables = problem.hints.variables
-    found = find_structure(target, problem.fit.moments, variables, rng, by_gradients=False)
+    found = find_structure(
+        target, Gaussian(np.zeros(problem.dim), np.full(problem.dim, 0.3)), variables, rng
+    )
     expected = [(i, i + lag) for lag in range(1, lags + 1) for i in range(1, SIZE + 1 - lag)]
     assert list(found.hubs) == [0]
     assert sorted(map(tuple, np.sort(found.edges.T).tolist())) == sorted(expected)
