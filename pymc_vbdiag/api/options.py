@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from pymc_vbdiag.core.deadline import Deadline
 from pymc_vbdiag.core.names import require_known
+from pymc_vbdiag.core.numbers import as_count, as_tolerance
 from pymc_vbdiag.core.problem import METHODS
 from pymc_vbdiag.methods.readings import COORDINATES
 from pymc_vbdiag.result.flags import Tolerances
@@ -88,24 +88,6 @@ def as_names(argument: str, names: Any) -> list[str]:
     if not listed or not all(isinstance(name, str) for name in listed):
         raise ValueError(f"Expected `{argument}` to be one or more names, got {names!r}.")
     return listed
-
-
-def as_count(argument: str, value: Any, least: int) -> int:
-    """Return a whole number of at least `least`; ``1e4`` is one."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"Expected `{argument}` to be a whole number, got {value!r}.")
-    if not (isinstance(value, Integral) or float(value).is_integer()) or value < least:
-        raise ValueError(
-            f"Expected `{argument}` to be a whole number of at least {least}, got {value!r}."
-        )
-    return int(float(value))
-
-
-def as_tolerance(argument: str, value: Any, above: float) -> float:
-    """Return a finite number above a bound."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < np.inf:
-        raise ValueError(f"Expected `{argument}` to be a number above {above:g}, got {value!r}.")
-    return float(value)
 
 
 def as_refine(refine: Any) -> bool:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.laplace.cells import DEPTH, MAX_DROP, Cells
+from pymc_vbdiag.numerics.cells import DEPTH, MAX_DROP, Cells
 
 # Nodes go outwards by this factor, so that five of them settle a standard normal.
 SPACING = 2.5

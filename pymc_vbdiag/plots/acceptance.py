@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_vbdiag.api.options import as_count
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.gaussian import expected_acceptance_rate
+from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.naming import name_points
 from pymc_vbdiag.result.selection import Coords, Filter, VarNames, require_fit, select

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_vbdiag.api.options import as_count
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
+from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.dependence import above_noise, correlation_of, effective_draws
 from pymc_vbdiag.result.selection import (

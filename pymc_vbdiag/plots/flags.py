@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_vbdiag.api.options import as_count
+from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.naming import name_points
 from pymc_vbdiag.result.flags import FAULTS

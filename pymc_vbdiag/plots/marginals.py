@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_vbdiag.api.options import as_count
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.densities import density_curve, finite
 from pymc_vbdiag.result.selection import Coords, Filter, VarNames, has_fit, select

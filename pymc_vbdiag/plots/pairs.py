@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pymc_vbdiag.api.options import as_count
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.densities import bulk, density_surface, finite
 from pymc_vbdiag.plots.dependence import distortion, effective_draws, worst_pairs

@@ -11,6 +11,7 @@ from pytensor.raise_op import Assert
 from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
+from pymc_vbdiag.bridge.density.expansion import JitExpansion
 from tests.checks import BY_PYTENSOR, compiled
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -156,6 +157,17 @@ def test_variables_have_their_values_and_their_dtypes(options):
     assert list(found) == list(expected)
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-14, strict=True)
+
+
+def test_a_variable_is_nan_where_its_assertion_fails_and_is_still_compiled():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+        pm.Deterministic("root", pt.sqrt(Assert("positive")(x + 1, x[0] > 0)))
+    points = np.array([[3.0, 8.0], [-0.5, 3.0]])
+    for compiler in (None, BY_PYTENSOR):
+        expand = compiled(model, compiler=compiler).problem.expand
+        np.testing.assert_array_equal(expand(points, ["root"])["root"], [[2, 3], [np.nan] * 2])
+        assert isinstance(expand.__self__._expansions["root"], JitExpansion) == (compiler is None)
 
 
 def test_new_data_is_read_also_where_it_has_another_length():

@@ -66,7 +66,7 @@ class DensityGraphs(JitGraphs["Kernels"]):
             program.flattened(parts),
         )
         if lowering.checks:
-            fails = program.flattened(lowering.checks).apply("eq", 0.0).sum()
+            fails = lowering.failures()
             total, terms = (fails.apply("where", -np.inf, one) for one in (total, terms))
         return [point, weights] if is_weighted else [point], total, gradient, terms
 

@@ -4,12 +4,14 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import pymc as pm
 from pymc.pytensorf import find_rng_nodes
 
 from pymc_vbdiag.bridge.model.cache import is_plain
 from pymc_vbdiag.bridge.model.compiling import on_tensors, raise_unless_local
 from pymc_vbdiag.bridge.model.data import shared_contents
+from pymc_vbdiag.bridge.model.interpreter import without_dims
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.jit.kernel import Kernel
 from pymc_vbdiag.jit.lowering.graphs import Lowering
@@ -54,19 +56,25 @@ class JitGraphs(Generic[T]):
 
 
 class ValueGraphs(JitGraphs[Kernel]):
-    """A kernel from a point to some graphs' values; those that are `stable` are not rewritten."""
+    """A kernel from a point to some graphs' values; those that are `stable` are not rewritten.
+
+    They are NaN where an assertion fails.
+    """
 
     def __init__(
         self, model: pm.Model, layout: Layout, graphs: Sequence[Any], stable: bool
     ) -> None:
         outputs, inputs = on_tensors(model, layout, graphs)
-        super().__init__(layout, inputs, outputs if stable else simplified(outputs))
+        super().__init__(layout, inputs, without_dims(outputs) if stable else simplified(outputs))
 
     def _compile(self) -> Kernel:
         point, lowering = self._begin()
         values = lowering(self._outputs)
         if lowering.checks:
-            raise Unsupported("an assertion that depends on the parameters")
+            if any(not one.dtype.startswith("float") for one in self._outputs):
+                raise Unsupported("an assertion on whole numbers, which have no NaN")
+            fails = lowering.failures()
+            values = [fails.apply("where", np.nan, point.program.trace(one)) for one in values]
         return Kernel.of([point], values)
 
 

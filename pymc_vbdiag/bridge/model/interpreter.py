@@ -3,7 +3,7 @@
 Nothing is rewritten or compiled, so this is ready at once, and shares no step with our compiler.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -23,7 +23,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.jit.lowering.ops import content_of, core_op, inner_graph, op_name, perform
 
 # PyTensor would loop over the elements of these in Python.
-UFUNCS: dict[str, Callable] = {
+UFUNCS: dict[str, Any] = {
     "Add": lambda *values: reduce(np.add, values),
     "Mul": lambda *values: reduce(np.multiply, values),
     "Cast": lambda x: x,

@@ -55,6 +55,10 @@ class Lowering:
                 self.known |= zip(node.outputs, found, strict=True)
         return list(map(self._value, outputs))
 
+    def failures(self) -> Traced:
+        """Return how many of the `checks` fail."""
+        return self._program.flattened(self.checks).apply("eq", 0.0).sum()
+
     def _value(self, variable: Any) -> Any:
         return self.known[variable] if variable in self.known else content_of(variable)
 
