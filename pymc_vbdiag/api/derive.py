@@ -35,6 +35,7 @@ Function = Callable[[xr.Dataset], Any]
 
 # An unreliable element passes on at least this error, in sds, so that a copy of it is unreliable.
 LEAST_PASSED_ERROR = 1.25 * MAX_NOISE
+# A quantity that lacks draws is advised this many times as many.
 MORE_DRAWS = 4
 
 

@@ -25,8 +25,12 @@ from pymc_vbdiag.core.names import require_known, shortlist
 from pymc_vbdiag.result.schema import STATISTIC_DIM
 from pymc_vbdiag.result.selection import read_group
 
-# A Gaussian stands for the posterior if so many of its draws are this near, in sds.
-TESTED_DRAWS, MAX_SHIFT, MAX_STRETCH = 4000, 0.15, 0.1
+# A Gaussian is held against the posterior on this many of its draws.
+GAUSSIAN_DRAWS = 4000
+# Their means may be off by this many sds,
+MAX_SHIFT = 0.15
+# and their sds by this share.
+MAX_STRETCH = 0.1
 MASS_MATRICES = ("auto", "dense", "diagonal")
 
 
@@ -90,7 +94,7 @@ def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> An
 
 def _reproduces(gaussian: Gaussian, statistics: xr.Dataset, model: Any, layout: Layout) -> bool:
     """Return whether a Gaussian's draws give each of a model's variables its corrected moments."""
-    points = gaussian.draw(TESTED_DRAWS, np.random.default_rng(0))
+    points = gaussian.draw(GAUSSIAN_DRAWS, np.random.default_rng(0))
     known = {one.name for one in (*model.free_RVs, *model.deterministics)}
     for name, values in values_at(model, layout, sorted(known & set(statistics)), points):
         # A library may report the dims in another order.

@@ -16,7 +16,8 @@ from pymc_vbdiag.result.schema import STATISTIC_DIM
 from pymc_vbdiag.result.selection import read_group
 
 # Another backend may round the same log density differently, by this many roundings.
-ROUNDINGS = 1000
+BACKEND_ROUNDINGS = 1000
+# Chains with a larger R-hat were still warming up.
 WARM_UP_RHAT = 1.3
 OF_OTHERS = (
     "Expected a result of the same model and data for `resume`, got one of others. Leave it out to "
@@ -70,7 +71,7 @@ def _has_same_density(result: Any, problem: Problem) -> bool:
         get_group(result, "chains"),
         problem.target,
     )
-    tolerance = ROUNDINGS * target.density.precision
+    tolerance = BACKEND_ROUNDINGS * target.density.precision
     if target.remaining < 1:
         return True
     if np.isfinite(stored := found.attrs.get("log_density", np.nan)):

@@ -4,9 +4,10 @@ import copy
 import math
 import time
 
-# Work is planned to end at the first share of the time, and is broken off at the second. The rest
-# is for assembling the result.
-PLANNED_SHARE, LAST_SHARE = 0.8, 0.92
+# Work is planned to end at this share of the time.
+PLANNED_SHARE = 0.8
+# It is broken off at this share, and the rest is for assembling the result.
+LAST_SHARE = 0.92
 # A pace is not trusted before this many evaluations.
 FEWEST_TIMED = 4
 

@@ -8,7 +8,10 @@ MAX_DENSE_DIM = 2000
 MAX_STORED_VALUES = 16_000_000
 # The most numbers, and the range of the draws, that a sample holds.
 MAX_SAMPLE_VALUES = 160_000_000
-MIN_SAMPLE_DRAWS, MAX_SAMPLE_DRAWS = 128, 100_000
+# A sample may have this many draws however large the model is,
+MIN_SAMPLE_DRAWS = 128
+# and no more than this however small.
+MAX_SAMPLE_DRAWS = 100_000
 # Under a limit on the address space, a sample leaves room for its copies and for other samples.
 SAMPLE_SHARE = 1 / 8
 # A result keeps its chains only if they have at most this many numbers.

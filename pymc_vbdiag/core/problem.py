@@ -15,10 +15,16 @@ from pymc_vbdiag.core.target import Target
 METHODS = ("affine", "marginal", "stepwise")
 # The default budget of a costly model. What a cheap one gets beyond that is meant for draws.
 USUAL_BUDGET = 50_000
-# The default budget is what fits into this many seconds, from the usual one up to a limit.
-BUDGET_SECONDS, MAX_BUDGET = 300.0, 2_000_000
-# Rough seconds: for a call; for each parameter or observation; and for each number in the data.
-CALL_COST, ROW_COST, DATA_COST = 1e-4, 5e-8, 1e-9
+# The default budget is what fits into this many seconds,
+BUDGET_SECONDS = 300.0
+# up to this many evaluations.
+MAX_BUDGET = 2_000_000
+# Rough seconds for an evaluation's call,
+CALL_COST = 1e-4
+# for each parameter or observation,
+ROW_COST = 5e-8
+# and for each number in the data.
+DATA_COST = 1e-9
 
 
 def affordable_evals(rows: int, values: int, other_seconds: float = 0.0) -> int:

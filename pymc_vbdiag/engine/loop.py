@@ -35,8 +35,10 @@ from pymc_vbdiag.samplers.importance import MIN_POOL, ImportanceSampler
 from pymc_vbdiag.samplers.interface import Sampler
 
 GAUSSIAN, NESTED, CHAINS = "importance sampling", "nested Laplace", "chains"
-# A sample grows by at least the first factor at a time, and by at most the second.
-MIN_GROWTH, MAX_GROWTH = 1.15, 3.0
+# A sample grows by at least this factor at a time, so that judging it does not dominate,
+MIN_GROWTH = 1.15
+# and by at most this one, since a forecast may be wrong.
+MAX_GROWTH = 3.0
 # From this many evaluations on it grows by half of that, since a forecast can be too high.
 CHEAP_SAMPLE = 10_000
 # Beyond this misfit of the conditionals, weights are no match for chains.
@@ -58,11 +60,9 @@ class Alternative(NamedTuple):
     per_draw: float
 
 
-NESTED_COST, CHAIN_COST, NO_ALTERNATIVE = (
-    Alternative(3000, 4),
-    Alternative(40_000, 40),
-    Alternative(np.inf, np.inf),
-)
+NESTED_COST = Alternative(3000, 4)
+CHAIN_COST = Alternative(40_000, 40)
+NO_ALTERNATIVE = Alternative(np.inf, np.inf)
 
 
 @dataclass(frozen=True)

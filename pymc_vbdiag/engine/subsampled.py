@@ -32,23 +32,32 @@ from pymc_vbdiag.sample.drawn import LogIntegral
 # The centre has settled once a pass moves it by less than this many sds, on average.
 SETTLED_GAP = 10.0
 MAX_CENTRING_PASSES = 6
-# A dense Hessian shows in one point more than there are parameters, and a sparse one in a few.
-FEWEST_POINTS, SPARSE_POINTS = 8, 24
-FEWEST_DRAWS, MAX_DRAWS, EXTREME_DRAWS = 24, 1000, 8
+# A dense Hessian shows in one point more than there are parameters, but in no fewer than this.
+FEWEST_POINTS = 8
+# A sparse one shows in this many.
+SPARSE_POINTS = 24
+# A surrogate is first held against the full data at this many draws,
+FIRST_TEST_DRAWS = 24
+# then at up to this many more,
+MAX_TEST_DRAWS = 1000
+# and always at this many of the most extreme.
+EXTREME_DRAWS = 8
 # In sds: the error that a surrogate should add,
 AIMED_ERROR = 0.01
 # the most that it may,
 MAX_ADDED_ERROR = 0.02
 # and the largest shift that it may be seen to cause.
-MAX_BIAS = 0.03
+MAX_SURROGATE_BIAS = 0.03
 # Up to this sd of the gaps, more draws cost less than a better surrogate.
 TOLERABLE_SPREAD = 0.16
+# A subsample that fails is followed by one this many times as large,
 GROWTH = 4
+# until so many have been tried.
 MAX_SUBSAMPLES = 4
 # In memory, a larger share of the rows saves too little.
 MAX_SHARE_IN_MEMORY = 0.25
 # Of a cap on the evaluations, one step on the surrogate may take this share of what is left.
-BUDGET_SHARE = 0.5
+STEP_SHARE = 0.5
 
 logger = logging.getLogger(__name__)
 
@@ -142,7 +151,7 @@ class _Search:
     def in_doubt(self, doubt: Doubt) -> Estimate:
         """Return the latest estimate, or a rough one, with nothing in it reliable."""
         found = self._latest or self._estimate(
-            BUDGET_SHARE if doubt is not Doubt.INTERRUPTED else 0.0
+            STEP_SHARE if doubt is not Doubt.INTERRUPTED else 0.0
         )
         return replace(found.revised([doubt], np.nan), progress=None)
 
@@ -170,20 +179,26 @@ class _Search:
     def _confirmed(self, is_last: bool) -> Estimate | None:
         """Estimate on the surrogate and test it; if that fails, calibrate on the test and retry."""
         for is_retry in (False, True):
-            gaussian, found = self._locate(), self._estimate(BUDGET_SHARE)
+            gaussian, found = self._locate(), self._estimate(STEP_SHARE)
             sample, moments = found.correction.drawn.sample, found.correction.moments
-            pool = sample.points[sample.resample(MAX_DRAWS + FEWEST_DRAWS, self._rng)]
-            extremes, draws = most_extreme(pool, EXTREME_DRAWS), pool[:FEWEST_DRAWS]
+            pool = sample.points[sample.resample(MAX_TEST_DRAWS + FIRST_TEST_DRAWS, self._rng)]
+            extremes, draws = most_extreme(pool, EXTREME_DRAWS), pool[:FIRST_TEST_DRAWS]
             exact = self._read(points := np.vstack([moments.mean, extremes, draws]))
             levels = np.array([exact.values, self._target(points)[0]])[:, 1:]
             gap = self._measure(levels, len(extremes), draws)
-            widest = MAX_ADDED_ERROR * MAX_DRAWS**0.5 if is_last and is_retry else TOLERABLE_SPREAD
-            if gap.noise > AIMED_ERROR and gap.spread <= widest and gap.bias <= MAX_BIAS:
-                count = min(math.ceil((gap.spread / AIMED_ERROR) ** 2), MAX_DRAWS)
-                more = pool[FEWEST_DRAWS:][:count]
+            widest = (
+                MAX_ADDED_ERROR * MAX_TEST_DRAWS**0.5 if is_last and is_retry else TOLERABLE_SPREAD
+            )
+            if gap.noise > AIMED_ERROR and gap.spread <= widest and gap.bias <= MAX_SURROGATE_BIAS:
+                count = min(math.ceil((gap.spread / AIMED_ERROR) ** 2), MAX_TEST_DRAWS)
+                more = pool[FIRST_TEST_DRAWS:][:count]
                 levels = np.hstack([levels, [self._read(more).values, self._target(more)[0]]])
                 gap = self._measure(levels, len(extremes), np.vstack([draws, more]))
-            if gap.spread <= 2 * widest and gap.noise <= MAX_ADDED_ERROR and gap.bias <= MAX_BIAS:
+            if (
+                gap.spread <= 2 * widest
+                and gap.noise <= MAX_ADDED_ERROR
+                and gap.bias <= MAX_SURROGATE_BIAS
+            ):
                 return _vouched(found, gap, exact.values[0])
             if not is_retry:
                 self._calibrate(points, exact, gaussian)
@@ -200,7 +215,7 @@ class _Search:
         problem, start = replace(self._problem, target=self._target), self._start
         if (last := self._affine) is not None and not last.diverged:
             start = last.gaussian
-        with self._allowed(self._target, BUDGET_SHARE):
+        with self._allowed(self._target, STEP_SHARE):
             self._affine = centre_of(problem, start, self._settings, self._rng).affine
         return self._affine.gaussian
 

@@ -14,19 +14,30 @@ from functools import partial
 from pymc_vbdiag.jit.lanes import Lanes
 from pymc_vbdiag.jit.symbols import scalar_function
 
-# log(2) in two parts, so that a whole multiple of the first is exact.
-LOG2_HIGH, LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+# The leading bits of log(2), of which a whole multiple is exact,
+LOG2_HIGH = 0.6931471803691238
+# and the rest of it.
+LOG2_LOW = 1.9082149292705877e-10
 # Adding this leaves a small whole number in the lowest bits of a double.
 INTEGER_SHIFT = 2.0**52
-FRACTION_BITS, EXPONENT_BIAS = 52, 1023
-ONE_BITS, ROOT_HALF_BITS = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
+# The layout of a double.
+FRACTION_BITS = 52
+EXPONENT_BIAS = 1023
+# The bits of 1,
+ONE_BITS = 0x3FF0000000000000
+# of the root of a half,
+ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+# and of 2 ** 52.
 SHIFT_BITS = 0x4330000000000000
 # The series of expm1(r) / r for |r| < log(2) / 2, and of atanh(s) / s in s^2 for |s| < 0.172.
 EXPM1_SERIES = [1 / math.factorial(power + 1) for power in range(13)]
 ATANH_SERIES = [1 / (2 * power + 1) for power in range(11)]
 # The gamma function's argument is raised by this much, from where Stirling's series is exact.
 GAMMA_SHIFT = 10
-SMALLEST_ASYMPTOTIC, LARGEST_ASYMPTOTIC = 1e-100, 1e25
+# The series for the log gamma function neither underflows from here on,
+SMALLEST_ASYMPTOTIC = 1e-100
+# nor overflows up to here.
+LARGEST_ASYMPTOTIC = 1e25
 BERNOULLI = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6]
 
 

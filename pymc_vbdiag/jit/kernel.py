@@ -22,10 +22,16 @@ MAX_STAGE_STATEMENTS = 300
 MIN_SHARED_ENTRIES = 200_000
 # With fewer columns or rows, the work on the result outweighs the product.
 MIN_SHARED_SIDE = 8
-MIN_CHUNK, MAX_CHUNK = 4, 32
+# Fewer points than this gain nothing from sharing a matrix product.
+MIN_CHUNK = 4
+# At most so many points share one,
+MAX_CHUNK = 32
+# with at most so many values in their workspaces.
 MAX_CHUNK_VALUES = 32_000_000
-# In operations: less work is not worth waking a thread, and more would delay a Ctrl-C.
-MIN_SHARED_WORK, MAX_WORK_AT_ONCE = 2_000_000, 1_000_000_000
+# Fewer operations than this are not worth waking a thread.
+MIN_SHARED_WORK = 2_000_000
+# More than this in one call would delay a Ctrl-C.
+MAX_WORK_AT_ONCE = 1_000_000_000
 
 
 class Place(NamedTuple):

@@ -13,9 +13,10 @@ from scipy import sparse
 
 from pymc_vbdiag.jit.statements import Buffer, Call, Operand, Product
 
-# BLAS is slow on a narrow matrix, whose columns are better taken into the loops around it. That
-# copies them, so it is not done for the largest.
-MAX_FUSED_SIDE, MAX_FUSED_ENTRIES = 7, 20_000_000
+# BLAS is slow on a matrix this narrow, whose columns are better taken into the loops around it.
+MAX_FUSED_SIDE = 7
+# That copies them, so it is not done for a matrix with more entries.
+MAX_FUSED_ENTRIES = 20_000_000
 
 
 def matmul(program: Any, left: Any, right: Any) -> Any:

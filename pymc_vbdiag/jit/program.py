@@ -31,7 +31,7 @@ LANES = 8
 # A step may read this many neighbours at once to pick its elements from, also beyond the last.
 MAX_REACH = 4 * LANES
 # Positions are stored as 32-bit integers.
-MAX_SIZE = 2**31 - 2 * LANES
+MAX_ARRAY_SIZE = 2**31 - 2 * LANES
 # An axis this short is reduced slice by slice, which keeps the work within vector loops.
 SHORT_AXIS = 6
 # A scatter works through this many parts of its values side by side.
@@ -60,7 +60,7 @@ class Program:
 
     def empty(self, shape: Sequence[int]) -> "Traced":
         """Return an array that the caller of the program, or a `call`, will fill."""
-        if (size := prod(shape)) > MAX_SIZE:
+        if (size := prod(shape)) > MAX_ARRAY_SIZE:
             raise Unsupported(f"an array of {size:,} elements")
         return Traced(self, Buffer(size), tuple(shape))
 

@@ -17,6 +17,7 @@ from pymc_vbdiag.sample.weighted import Moments, Sample
 
 # In terms of `Moments.noise`. Below this, a factor 1.2 in a standard deviation is four errors away.
 MAX_NOISE = 0.045
+# The usual limit (Vehtari et al., 2021).
 MAX_RHAT = 1.01
 # The error, in sds, of what is known to be in doubt but not by how much.
 GROSS_ERROR = 0.15
@@ -26,8 +27,10 @@ BENEFIT_OF_DOUBT = 3.0
 HEAVY_KURTOSIS = 8.0
 # if one draw owns this share of it.
 DOMINANT_SHARE = 0.02
-# A tail that is too heavy will not end, if one of so many draws owns this share.
-CONCLUSIVE_DRAWS, CONCLUSIVE_SHARE = 1000, 0.15
+# A tail that is too heavy will not end if, among this many draws,
+CONCLUSIVE_DRAWS = 1000
+# one owns this share of the variance.
+CONCLUSIVE_SHARE = 0.15
 # With this kurtosis an sd takes tens of thousands of draws.
 LONG_KURTOSIS = 80.0
 # A quantity is regressed on this many disputed parameters. The next one's error counts in full.
@@ -38,7 +41,8 @@ MIN_SLOPE = 0.1
 NEGLIGIBLE_BIAS = 0.008
 # A constant must stay so when some draws are moved this many times as far from their mean.
 INFLATIONS = (3.0, 10.0, 30.0)
-TESTED_DRAWS = 32
+# That is tried on this many draws.
+INFLATED_DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -183,7 +187,7 @@ def with_rare_events(
     moments = found.moments
     if not (is_constant := moments.sd == 0).any():
         return found
-    points = sample.points[np.linspace(0, len(sample) - 1, TESTED_DRAWS).astype(int)]
+    points = sample.points[np.linspace(0, len(sample) - 1, INFLATED_DRAWS).astype(int)]
     points = np.vstack([points, sample.span])
     middle, change = np.median(points, axis=0), np.zeros(len(is_constant))
     for factor in INFLATIONS:

@@ -9,15 +9,20 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.laplace.conditional import Conditionals, ConditionalSolver, Drawn, scattered_signs
+from pymc_vbdiag.laplace.conditional import (
+    ConditionalDraws,
+    Conditionals,
+    ConditionalSolver,
+    scattered_signs,
+)
 from pymc_vbdiag.laplace.quadrature import LATTICES, ORDERS, Integral, Quadrature
 from pymc_vbdiag.laplace.sparse.hessian import Hessians
 from pymc_vbdiag.laplace.sparse.root import Root, inverse_root
 
 # The sd of an integral's logarithm, summed over all groups, that the rule must stay below.
-MAX_NOISE = 0.2
+MAX_INTEGRAL_NOISE = 0.2
 # The smooth rule's bias moves a mode by a few times this many sds, per root of the groups' number.
-MAX_BIAS = 0.005
+MAX_RULE_BIAS = 0.005
 MAX_CORRECTED_HUBS = 10
 
 
@@ -67,7 +72,7 @@ class CollapsedSolver(ConditionalSolver):
 
     def draw(
         self, hyper: Array, found: Conditionals, z: Array, rng: np.random.Generator, copies: int = 1
-    ) -> Drawn:
+    ) -> ConditionalDraws:
         """Integrate the groups out at each draw of the rest, and complete that `copies` times."""
         quadrature, origins = self.quadrature, self.partition.origin(hyper)
         latents = found.modes[:, None] + found.roots.push(z)
@@ -83,7 +88,7 @@ class CollapsedSolver(ConditionalSolver):
                 moments[i, j, 1] = (integral.roots**2).sum(axis=2) * units**2
             if np.isfinite(implied[0]) and not quadrature.confirms(points[i, -1, 0], implied[0]):
                 values[i] = np.nan
-        return Drawn(points, values, moments.reshape(*z.shape[:2], 2, -1))
+        return ConditionalDraws(points, values, moments.reshape(*z.shape[:2], 2, -1))
 
     def unpack(self, state: Array) -> tuple[Array, Array]:
         """Return the latent coordinates of a state, and the roots of the groups' covariances."""
@@ -156,10 +161,10 @@ class CollapsedSolver(ConditionalSolver):
         """Take the smallest lattice with little noise, and the lowest order that agrees with it."""
         quadrature, place = self.quadrature, (origin, *self.unpack(state))
         for quadrature.nodes in self._lattices:
-            if quadrature.noise(*place, rng) < MAX_NOISE:
+            if quadrature.noise(*place, rng) < MAX_INTEGRAL_NOISE:
                 break
         unbiased = quadrature.sample(*place, rng).value
-        tolerance = 2 * MAX_NOISE + MAX_BIAS * np.sqrt(len(quadrature.groups))
+        tolerance = 2 * MAX_INTEGRAL_NOISE + MAX_RULE_BIAS * np.sqrt(len(quadrature.groups))
         for quadrature.order in self._orders:
             if abs(quadrature.integrate(*place).value - unbiased) < tolerance:
                 break

@@ -16,13 +16,17 @@ from pymc_vbdiag.laplace.sparse.root import Root
 
 # The Newton decrement at which a mode is found: about 0.03 standard deviations off.
 MODE_TOLERANCE = 1e-3
+# The search for one conditional's mode measures at most so many Hessians,
 MAX_HESSIANS = 12
-MAX_BACKTRACKS = 12
+# and shortens a step at most so often.
+MAX_HALVINGS = 12
 MAX_REUSES = 50
 MAX_BATCH = 32
 MAX_STARTS = 400
-# After so many steps in a row that fail to rise, a point within this decrement stands for the mode.
-STALLED_STEPS, STALLED_DECREMENT = 2, 1.0
+# After so many steps in a row that fail to rise,
+STALLED_STEPS = 2
+# a point within this Newton decrement stands for the mode.
+STALLED_DECREMENT = 1.0
 # A Newton step that shrinks the decrement this much shows that the Hessian is the same there.
 QUADRATIC_FALL = 1e-6
 # A conditional sd must span this many roundings of its mean.
@@ -30,7 +34,7 @@ MIN_RESOLUTION = 16
 # A start is not extrapolated in a direction that the known points span less than this, relatively.
 THIN_SPAN = 0.1
 # A large model's modes need not be found closely, and each costs a factorisation.
-ROUGH_TOLERANCE = 0.02
+ROUGH_DECREMENT = 0.02
 # Log weights with a smaller sd than this show a quadratic log density.
 QUADRATIC_MISFIT = 1e-3
 
@@ -60,7 +64,7 @@ class Conditionals(NamedTuple):
         return Conditionals(self.states[rows], self.roots[rows], self.log_marginal[rows])
 
 
-class Drawn(NamedTuple):
+class ConditionalDraws(NamedTuple):
     """Draws from conditionals, with the leading axes (conditional, draw).
 
     Attributes
@@ -104,7 +108,7 @@ class ConditionalSolver:
         is_rough: bool = False,
     ) -> None:
         if is_rough:
-            self.tolerance = ROUGH_TOLERANCE
+            self.tolerance = ROUGH_DECREMENT
         self.target, self.partition, self.is_quadratic = target, partition, False
         self.curvature, self.drawn = (
             Curvature(target, partition, groups),
@@ -246,7 +250,7 @@ class ConditionalSolver:
                 is_current & (trials - moves >= STALLED_STEPS) & (decrement < STALLED_DECREMENT)
             )
             arrived = active & (converged | stalled)
-            stuck = active & ((hessians == MAX_HESSIANS) | (is_current & (trials > MAX_BACKTRACKS)))
+            stuck = active & ((hessians == MAX_HESSIANS) | (is_current & (trials > MAX_HALVINGS)))
             log_marginal[arrived | stuck], active = np.nan, active & ~(arrived | stuck)
             if (found := arrived & roots.definite).any():
                 # Floating point must be able to tell a Gaussian's draws apart.
@@ -286,14 +290,14 @@ class ConditionalSolver:
 
     def draw(
         self, hyper: Array, found: Conditionals, z: Array, rng: np.random.Generator, copies: int = 1
-    ) -> Drawn:
+    ) -> ConditionalDraws:
         """Evaluate the target at standardised draws `z` of each conditional."""
         offsets = self._by_roots(Root.push, found.roots, z)
         points = self.partition.lift(offsets) + self.centres(hyper, found)[:, None]
         if not self.partition.dim:
-            return Drawn(points[:, :, None], found.log_marginal[:, None])
+            return ConditionalDraws(points[:, :, None], found.log_marginal[:, None])
         values = self.target(points.reshape(-1, points.shape[2]))[0]
-        return Drawn(points[:, :, None], values.reshape(z.shape[:2]))
+        return ConditionalDraws(points[:, :, None], values.reshape(z.shape[:2]))
 
     def centres(self, hyper: Array, found: Conditionals) -> Array:
         """Return the conditionals' means as points."""

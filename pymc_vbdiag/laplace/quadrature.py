@@ -21,16 +21,18 @@ from pymc_vbdiag.laplace.sparse.structure import adder
 # a lattice's nodes in all, which for two are Fibonacci's numbers.
 ORDERS = ((7, 9, 12, 16, 20, 25, 32, 40, 50, 64), (4, 5, 7, 9, 12, 15))
 LATTICES = ((4, 5, 6, 8, 10, 13, 16, 20, 26, 34, 48), (13, 21, 34, 55, 89, 144))
-# A rule of more nodes than this is drawn in, by this power of the excess.
-TIGHT_FROM, TIGHTENING = 8, 0.3
+# A rule of more nodes than this is drawn in,
+TIGHT_FROM = 8
+# by this power of the excess.
+TIGHTENING = 0.3
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Nodes are placed again while a group's mean or log sd moves by more than this, in its sds.
-MAX_MOVE = 0.7
+MAX_NODE_MOVE = 0.7
 MAX_PLACING_ERROR = 0.02
 MAX_PLACINGS = 6
 NEGLIGIBLE_SHARE = 1e-8
 # Terms that should be equal may differ by this many roundings of the log density.
-ROUNDINGS = 1000
+TERM_ROUNDINGS = 1000
 
 
 class Integral(NamedTuple):
@@ -86,7 +88,7 @@ class Quadrature:
             stretches = np.abs(np.log(sds / known))
             move = max(np.abs((found.means - centres) / known).max(), stretches.max())
             # A rule of n nodes misses s^n of a normal whose log sd it has wrong by s.
-            is_misplaced = move > MAX_MOVE or (stretches**self.order).sum() > MAX_PLACING_ERROR
+            is_misplaced = move > MAX_NODE_MOVE or (stretches**self.order).sum() > MAX_PLACING_ERROR
             if not (np.isfinite(found.value) and is_misplaced):
                 break
             # A rule that saw only a flank of the mass knows little about its width.
@@ -117,7 +119,7 @@ class Quadrature:
     def confirms(self, point: Array, value: float) -> bool:
         """Return whether a completed point has its implied value, as it does if no groups touch."""
         gap = abs(self._target.terms(point[None]).sum() - value)
-        return bool(gap < 1e-4 + ROUNDINGS * self._target.density.precision * abs(value))
+        return bool(gap < 1e-4 + TERM_ROUNDINGS * self._target.density.precision * abs(value))
 
     def gradient(self, origin: Array, latent: Array, found: Integral) -> Array:
         """Return the latent gradient of an integral's value: the terms', weighted by the shares."""

@@ -19,9 +19,12 @@ from pymc_vbdiag.maps.marginal import Marginal
 from pymc_vbdiag.sample.pareto import MIN_TAIL_DRAWS
 from pymc_vbdiag.sample.weighted import Conditioning, Sample
 
-# A first sample has at least so many draws, and so many positions of the hyperparameters.
+# A first sample has at least so many draws,
 FIRST_DRAWS = 128
-FIRST_POSITIONS, POSITIONS_PER_AXIS = 32, 8
+# and so many positions of the hyperparameters,
+FIRST_POSITIONS = 32
+# and this many more for each of those.
+POSITIONS_PER_AXIS = 8
 # A control variate takes this many independent positions, or draws.
 POSITIONS_PER_CONTROL = 5
 DRAWS_PER_CONTROL = 12
@@ -29,8 +32,10 @@ DRAWS_PER_CONTROL = 12
 MAX_CONTROLS = 240
 # The marginal is refitted while the positions' weights differ from its own by more than this.
 REFIT_DISTANCE = 0.15
-# The share of each hyperparameter's tail that does not count, unless it holds this much variance.
-REMOTE_MASS, REMOTE_VARIANCE = 1e-5, 0.03
+# This share of each hyperparameter's tail does not count,
+REMOTE_MASS = 1e-5
+# unless it holds this share of the variance.
+REMOTE_VARIANCE = 0.03
 # Python's work on a position, in a kernel's operations.
 POSITION_WORK = 600_000
 

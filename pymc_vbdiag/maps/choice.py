@@ -15,16 +15,23 @@ from pymc_vbdiag.laplace.partition import Partition
 from pymc_vbdiag.laplace.sparse.elimination import TooDense
 from pymc_vbdiag.methods.survey import Survey
 
+# At most so many of the model's scales become hyperparameters at first,
 MAX_HINTED = 8
+# and so many parameters in all.
 MAX_HYPERPARAMETERS = 24
+# Others are tried only until there are this many,
 MAX_SEARCHED = 4
+# and within this share of the budget.
 SEARCH_SHARE = 0.25
-TRIAL_DRAWS = 48
-TRIAL_EVALS = 200
-# The misfit below which another hyperparameter, or quadrature, would gain little; and the factor
-# by which either must reduce it.
+# A misfit is measured on this many draws,
+MISFIT_DRAWS = 48
+# or on as many as these evaluations pay for.
+MISFIT_EVALS = 200
+# Below this misfit, another hyperparameter would gain little.
 GOOD_MISFIT = 0.15
+# Below this one, so would quadrature.
 SKEWED_MISFIT = 0.4
+# Either is kept only if it leaves at most this share of the misfit.
 MIN_IMPROVEMENT = 0.6
 # Centring costs only two evaluations for each conditional.
 MIN_CENTRING_GAIN = 0.8
@@ -59,7 +66,7 @@ def choose_hyperparameters(
             best.misfit > GOOD_MISFIT and len(hyper := best.solver.partition.hyper) < MAX_SEARCHED
         ):
             trials = candidates[~np.isin(candidates, hyper)][:MAX_SEARCHED]
-            cost = len(trials) * (3 * best.solver.partition.structure.cost + TRIAL_DRAWS)
+            cost = len(trials) * (3 * best.solver.partition.structure.cost + MISFIT_DRAWS)
             if not 0 < cost < target.remaining:
                 break
             if (
@@ -99,7 +106,7 @@ def measure(solver: ConditionalSolver, hyper: Array, rng: np.random.Generator) -
         return Choice(solver, np.inf)
     if not solver.partition.dim:
         return Choice(solver, 0.0)
-    count = int(np.clip(TRIAL_EVALS // solver.draw_cost, 8, TRIAL_DRAWS))
+    count = int(np.clip(MISFIT_EVALS // solver.draw_cost, 8, MISFIT_DRAWS))
     z = rng.standard_normal((1, count, solver.partition.dim)) * solver.drawn
     values = solver.draw(hyper[None], solver.centred(hyper[None], found), z, rng).values
     log_weights = (values + np.vecdot(z, z) / 2)[0]

@@ -18,16 +18,22 @@ from pymc_vbdiag.maps.conditional import TwoStages
 from pymc_vbdiag.maps.interface import Map
 from pymc_vbdiag.sample.weighted import Moments, Sample
 
+# The errors of correlations come from this many batches of the draws.
 BATCHES = 32
-MIN_ERROR = 3e-3
+# None is claimed below this.
+MIN_CORRELATION_ERROR = 3e-3
 # How often some gap among all the pairs may pass for real by chance.
 CHANCE = 0.2
 # Directions with less variance than this, in correlation units, would drown in entrywise errors.
 THIN = 0.03
+# The conditionals' correlations may be off by this much for each unit of their misfit.
 GAP_PER_MISFIT = 0.3
 # With fewer draws than this for each parameter, the sample's own matrix is nearly singular.
 DRAWS_PER_DIMENSION = 10
-FEWEST_CONDITIONALS, MOST_CONDITIONALS = 4, 64
+# The covariances of at least so many conditionals are averaged,
+FEWEST_CONDITIONALS = 4
+# and of so many if memory allows.
+MOST_CONDITIONALS = 64
 MAX_FACTOR_DRAWS = 1000
 MAX_DIM_WITH_ERRORS = 300
 # Beyond this, shrinking every pair takes longer than the draws did, and a sparse map knows them.
@@ -75,7 +81,7 @@ def mixture_covariance(
         return Covariance((corr + corr.T) / 2 * np.outer(moments.sd, moments.sd))
     corr, errors = _correlations(sample)
     # A map whose conditionals fit well cannot be far off, whatever the sample's noise suggests.
-    largest_gap = 2 * MIN_ERROR + GAP_PER_MISFIT * misfit
+    largest_gap = 2 * MIN_CORRELATION_ERROR + GAP_PER_MISFIT * misfit
     rescaled = _rescaled(guide, corr, errors, map_.params, largest_gap)
     sharp = _shrunk(corr, errors, rescaled, largest_gap)
     # The skews of many effects add up in the hubs, so their few correlations are judged apart.
@@ -158,7 +164,7 @@ def _correlations(sample: Sample) -> tuple[Array, Array]:
 
     parts = np.split(np.arange(BATCHES), MAX_DEFAULT_CORES)
     variances = sum(sample.threads.map(squared_errors, parts))
-    return corr, np.sqrt(variances * BATCHES / (BATCHES - 1) + MIN_ERROR**2)
+    return corr, np.sqrt(variances * BATCHES / (BATCHES - 1) + MIN_CORRELATION_ERROR**2)
 
 
 def _products(x: Array, weights: Array) -> Array:
@@ -200,7 +206,7 @@ def _shrunk(corr: Array, errors: Array, guide: Array, largest_gap: float = 1.0) 
     # The sd of the true gaps is itself known only to about sqrt(2 / pairs).
     remaining = np.sqrt(np.minimum(kept + np.sqrt(2 / pairs), 1))
     sharp = np.where(apart, corr - (1 - kept) * gaps, 1.0)
-    return np.array([sharp, np.maximum(errors * remaining, MIN_ERROR)])
+    return np.array([sharp, np.maximum(errors * remaining, MIN_CORRELATION_ERROR)])
 
 
 def _is_definite(matrix: Array) -> bool:

@@ -14,7 +14,7 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.covariance import Dependence, Precision
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.laplace.collapsed import CollapsedSolver
-from pymc_vbdiag.laplace.conditional import Conditionals, ConditionalSolver, Drawn
+from pymc_vbdiag.laplace.conditional import ConditionalDraws, Conditionals, ConditionalSolver
 from pymc_vbdiag.laplace.sparse.hessian import Hessians
 from pymc_vbdiag.maps.adaptive import AdaptiveProposal
 from pymc_vbdiag.maps.conditional import Conditional
@@ -29,8 +29,12 @@ from pymc_vbdiag.numerics.student import student_draws
 DRAW_TOLERANCE = 0.1
 # One hyperparameter needs few positions, so each gets this many draws; several share them.
 DRAWS_PER_POSITION = 16
-FEWEST_DRAWS = 4
-COPIES, MAX_SHARED = 4, 16
+# No position gets fewer draws than this.
+FEWEST_PER_POSITION = 4
+# Groups that were integrated out are drawn this often for each draw of the rest,
+COPIES = 4
+# if the rest has at most so many parameters.
+MAX_SHARED = 16
 # LAPACK does about this many operations in the time of one term of the log density.
 FLOPS_PER_TERM = 250
 # A conditional's sd must span this many roundings of its mean.
@@ -101,7 +105,7 @@ class Hierarchy:
         rows = max(solver.target.density.term_count, solver.partition.dim)
         factoring = self.centre.roots.core.shape[1] ** 3 / (FLOPS_PER_TERM * rows)
         wanted = max(shared, (solver.partition.structure.cost + factoring) / 2)
-        return int(np.clip(wanted, FEWEST_DRAWS, 2 * DRAWS_PER_POSITION)), 1
+        return int(np.clip(wanted, FEWEST_PER_POSITION, 2 * DRAWS_PER_POSITION)), 1
 
     @property
     def conditional_gaussian(self) -> Gaussian:
@@ -182,7 +186,9 @@ class Hierarchy:
         low_rank[partition.latent] = (hessians.low_rank[0] / np.sqrt(diagonal)).T
         return Dependence(factor, Precision(partition.latent[structure.edges].T, values, low_rank))
 
-    def _excess(self, found: Conditionals, made: Drawn, centres: Array, ratios: Array) -> Array:
+    def _excess(
+        self, found: Conditionals, made: ConditionalDraws, centres: Array, ratios: Array
+    ) -> Array:
         """Compare the draws' moments with their Gaussian's, or with their groups' integrals."""
         offsets = made.points - centres[:, None, None]
         first, second = offsets.mean(axis=2), (offsets**2).mean(axis=2)

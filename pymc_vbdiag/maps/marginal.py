@@ -14,19 +14,19 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.numerics.profile import Profile
 from pymc_vbdiag.numerics.tabulated import Tabulated
 
-# Draws come from the density to the power 1 / (1 + WIDENING / sqrt(k)), for k hyperparameters.
+# Draws come from the density to the power 1 / (1 + TEMPERING / sqrt(k)), for k hyperparameters.
 # That reaches into the tails, and costs about a sixth of the draws whatever k is.
-WIDENING = 0.8
+TEMPERING = 0.8
 # The log density's slope may change at these many sds from its mean, on either side.
 HINGES = np.array([0.0, 1.0, 2.0])
 # A bend undoes at most this share of a tail's fall, or it could rise beyond the farthest draw.
 MAX_LIFT = 0.7
 # A wider axis would throw its long tail to scales at which no conditional can be computed.
 MAX_LOG_WIDENING = 1.0
-MAX_SCORE = 3.0
+MAX_NORMAL_SCORE = 3.0
 # The prior sd of each coefficient, over the error of a log density.
 PRIOR_SD = 1.5
-MAX_ITERATIONS = 20
+MAX_REFIT_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Marginal:
 
     def __init__(self, axes: list[_Axis], order: Array) -> None:
         self._axes, self._order = axes, order
-        power = 1 / (1 + WIDENING / np.sqrt(max(len(axes), 1)))
+        power = 1 / (1 + TEMPERING / np.sqrt(max(len(axes), 1)))
         self._proposals = [axis.table.tempered(power) for axis in axes]
 
     @classmethod
@@ -155,7 +155,7 @@ class Marginal:
             lambda coefficients: system(*coefficients)[:, 1:].copy(),
             loss="soft_l1",
             ftol=1e-3,
-            max_nfev=MAX_ITERATIONS,
+            max_nfev=MAX_REFIT_STEPS,
         )
         return Marginal(axes_of(found.x), self._order)
 
@@ -163,6 +163,6 @@ class Marginal:
         """Return for each axis a constant, and two powers of each earlier axis's normal score."""
         columns = [np.ones(len(positions))]
         for axis, t in zip(self._axes[:-1], positions.T, strict=False):
-            score = axis.base.normal_scores(t).clip(-MAX_SCORE, MAX_SCORE)
+            score = axis.base.normal_scores(t).clip(-MAX_NORMAL_SCORE, MAX_NORMAL_SCORE)
             columns += [score, score**2 / 2]
         return [np.column_stack(columns[: 1 + 2 * j]) for j in range(len(self._axes))]

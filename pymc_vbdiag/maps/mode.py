@@ -10,23 +10,32 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
 
-# After the usual iterations, the search goes on only while the last few have gained this much.
-USUAL_ITERATIONS, MAX_ITERATIONS = 10, 40
-LAST_ITERATIONS, MIN_PROGRESS = 4, 0.5
+# The search for the mode takes up to this many iterations,
+USUAL_ITERATIONS = 10
+# or up to this many while it makes progress.
+MAX_ITERATIONS = 40
+# It does if so many of the last ones
+LAST_ITERATIONS = 4
+# have together gained this much.
+MIN_PROGRESS = 0.5
 NEGLIGIBLE_RISE = 0.1
-# An axis along which the density hardly changes is widened by this factor, up to so many times.
-WIDENING, MAX_WIDENINGS = 10.0, 12
-MAX_TRIALS = 5
+# An axis along which the density hardly changes is widened by this factor,
+WIDENING = 10.0
+# up to so many times.
+MAX_WIDENINGS = 12
+MAX_STEP_TRIALS = 5
 # The Newton decrement within which the mode is left to the profiles.
 SETTLED = 4.0
 FAR = 100.0
 MAX_LOG_CURVATURE = 2.5
-# One iteration widens an axis at most by the root of this; and correlations below the second are
-# not worth turning the axes for.
-MIN_CURVATURE = 1 / 25
+# One iteration widens an axis at most by one over the root of this.
+LEAST_CURVATURE = 1 / 25
+# A weaker correlation is not worth turning the axes for.
 WEAK_CORRELATION = 0.25
-# Where two scales' logarithms have sds above the first, the same holds below the second.
-LOOSE_SCALE, LOOSE_CORRELATION = 0.08, 0.75
+# A scale is loose if its logarithm has a larger sd than this.
+LOOSE_SCALE = 0.08
+# Two loose scales are turned only for a stronger correlation than this.
+LOOSE_CORRELATION = 0.75
 
 
 def find_mode(
@@ -58,7 +67,7 @@ def find_mode(
             )
             hessian[second, first] = np.nan_to_num(mixed, posinf=0)
         curvatures, turn = np.linalg.eigh(hessian)
-        root = (turn * np.maximum(np.abs(curvatures), MIN_CURVATURE) ** -0.5).T
+        root = (turn * np.maximum(np.abs(curvatures), LEAST_CURVATURE) ** -0.5).T
         slope, axes = root @ (above - below) / 2, root @ axes
         axes /= np.maximum(np.abs(axes / longest).max(axis=1, keepdims=True), 1)
         through, value, rise = _search(log_marginal, through, value, slope @ axes, longest)
@@ -98,7 +107,7 @@ def _differences(
     axes, below, above = axes.copy(), log_marginal(centre - axes), log_marginal(centre + axes)
     for _ in range(MAX_WIDENINGS):
         is_flat = (
-            np.maximum(np.abs(below - value), np.abs(above - value)) < MIN_CURVATURE / WIDENING
+            np.maximum(np.abs(below - value), np.abs(above - value)) < LEAST_CURVATURE / WIDENING
         )
         if not (short := is_flat & (WIDENING * np.abs(axes) < longest).all(axis=1)).any():
             break
@@ -112,7 +121,7 @@ def _search(
 ) -> tuple[Array, float, float]:
     """Shorten a step until it rises, or lengthen it while that pays; also return the rise."""
     step, here, best = step / max(np.abs(step / longest).max(), 1), start, value
-    for _ in range(MAX_TRIALS):
+    for _ in range(MAX_STEP_TRIALS):
         (reached,) = log_marginal((here + step)[None])
         if reached > best:
             here, gain, best = here + step, reached - best, reached

@@ -10,8 +10,10 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 
-# In units of the axes, which are about one sd long.
-PROBE, MAX_MOVE = 0.7, 3.0
+# The step of a difference, in units of the axes, which are about one sd long.
+PROBE = 0.7
+# The longest move towards the ridge, in the same units.
+MAX_RIDGE_MOVE = 3.0
 MAX_ROUNDS = 4
 
 
@@ -45,7 +47,7 @@ class Ridge:
             below, above = values[1:].reshape(2, -1)
             slopes = (above - below) / (2 * PROBE)
             curvatures = (2 * values[0] - below - above) / PROBE**2
-            moves = slopes / np.maximum(curvatures, np.abs(slopes) / MAX_MOVE + 1e-9)
+            moves = slopes / np.maximum(curvatures, np.abs(slopes) / MAX_RIDGE_MOVE + 1e-9)
             height, position = max(height, values.max()), position + moves @ self._steps
             if np.abs(moves).max() < 2 * PROBE:
                 height = max(height, values[0] + slopes @ moves / 2)

@@ -26,16 +26,19 @@ from pymc_vbdiag.maps.ridge import Ridge
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profile
 
+# Building one hierarchy takes at most this many evaluations.
 MAX_EVALS = 25_000
 # Hyperparameters more correlated than this are traced along their whitened axes.
 STRONG_CORRELATION = 0.5
+# With a larger misfit, the conditionals are no guide.
 USELESS_MISFIT = 2.0
 MAX_SWEEPS = 3
 MAX_RIDGE_SCALES = 3
 # The cost of seeking the mode grows as the square of the number of hyperparameters.
 MAX_SEARCHED_MODE = 10
-# In a funnel, another parameter's sd changes by this factor over the bulk of a hyperparameter.
+# A hyperparameter's bulk ends where its log density has fallen by this much.
 BULK_DROP = 4.5
+# In a funnel, another parameter's sd changes by this factor over that bulk.
 FUNNEL_GROWTH = 2.0
 
 

@@ -21,13 +21,16 @@ from pymc_vbdiag.methods.affine_solvers import (
 )
 from pymc_vbdiag.methods.inputs import as_problem, require_choice
 
+# The number of draws that Zhao and Marriott use.
 PAPER_DRAWS = 600
+# The posterior is first found on this few.
 LOCATING_DRAWS = 8
 PATTERN_DRAWS = 64
 # Up to this size Newton steps on the fewest draws find the posterior sooner than L-BFGS does.
 MAX_NEWTON_LOCATING_DIM = 32
-# Largest gradient of the objective, in whitened units, after locating and at the end.
+# The largest gradient of the objective, in whitened units, after locating,
 ROUGH_TOLERANCE = 0.1
+# and at the end.
 TOLERANCE = 0.02
 # The noise that the default number of draws aims for, relative to a standard deviation.
 DRAW_NOISE = 0.015

@@ -19,7 +19,7 @@ from pymc_vbdiag.numerics.ascent import Position, ascend
 MIN_CURVATURE = 0.01
 MIN_STEP = 1e-4
 # A direction that has widened this much is flat; going on would only reach rounding noise.
-MAX_GROWTH = 1e10
+MAX_WIDENING = 1e10
 STEPS_PER_RESTART = 30
 # Far from the posterior the gain in the mean can pay for any collapse of a scale, even to zero.
 MAX_LOG_STRETCH = 12.0
@@ -114,7 +114,7 @@ def solve_full(
         for _ in range(max_steps if np.isfinite(value) else 0):
             pulled = gaussian.pull(gradients)
             slope, moment = pulled.mean(axis=0), -pulled.T @ z / len(z)
-            if (gaussian.sd > MAX_GROWTH * start.sd).any():
+            if (gaussian.sd > MAX_WIDENING * start.sd).any():
                 return Solution(gaussian, diverged=True)
             if not np.isfinite(moment).all():
                 break
@@ -214,7 +214,7 @@ class PatternSolver:
                 max_steps=STEPS_PER_RESTART,
                 first_step=1.0,
             )
-            if (self._scale > MAX_GROWTH * self._fit.sd).any():
+            if (self._scale > MAX_WIDENING * self._fit.sd).any():
                 return Solution(self._gaussian(), diverged=True)
             if end is start:
                 break

@@ -23,12 +23,14 @@ from pymc_vbdiag.methods.readings import READINGS, MeasuredBlock, Readings, choo
 from pymc_vbdiag.methods.vbaimh import stationary_rate
 from pymc_vbdiag.numerics.profile import Profile, trace_profiles
 
-MAX_NODES = 30
+# A projection is traced on at most this many nodes.
+MAX_PROJECTION_NODES = 30
 # In a funnel most conditionals have no mode. After this many such directions in a row, stop paying.
 MAX_FAILURES = 3
+# A correlation that is read as larger than this shows that the readings disagree.
 MAX_CORRELATION = 1.05
 # A group that the budget cuts short is mostly lost, so its cost is overestimated by this factor.
-MARGIN = 1.3
+COST_MARGIN = 1.3
 
 
 @dataclass(frozen=True)
@@ -203,12 +205,12 @@ class Projector:
         """Return how many projections the budget will probably pay, and past success warrants."""
         dim = self._gaussian.dim
         per_hessian = self._structure.cost if self._structure and is_sparse else dim
-        cost = self._costs.get(is_sparse, MAX_NODES * (per_hessian + 2))
-        room = VALUES_AT_ONCE / (dim * dim * MAX_NODES)
+        cost = self._costs.get(is_sparse, MAX_PROJECTION_NODES * (per_hessian + 2))
+        room = VALUES_AT_ONCE / (dim * dim * MAX_PROJECTION_NODES)
         warranted = MAX_FAILURES - failures + 4 * self._successes
-        if is_sparse in self._costs and self._target.remaining < cost / MARGIN:
+        if is_sparse in self._costs and self._target.remaining < cost / COST_MARGIN:
             return 0
-        return max(int(min(self._target.remaining / (MARGIN * cost), room, warranted)), 1)
+        return max(int(min(self._target.remaining / (COST_MARGIN * cost), room, warranted)), 1)
 
     def _trace(self, directions: list[Array], structure: Structure | None) -> list[Profile]:
         """Trace projections in step; return those that the budget saw to the end."""
@@ -218,7 +220,9 @@ class Projector:
             for one, axis in zip(directions, axes, strict=True)
         ]
         solver = Projections(self._target, partitions, structure)
-        profiles = trace_profiles(solver.log_densities, [()] * len(partitions), max_nodes=MAX_NODES)
+        profiles = trace_profiles(
+            solver.log_densities, [()] * len(partitions), max_nodes=MAX_PROJECTION_NODES
+        )
         finished = [i for i in range(len(profiles)) if i not in solver.unfinished]
         for i in finished:
             unit = partitions[i].scale[0] * (1.0 if axes[i] is None else directions[i][axes[i]])

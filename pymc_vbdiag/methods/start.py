@@ -9,7 +9,9 @@ from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import Target
 
+# The widths that are tried, from the widest down.
 WIDTHS = 0.5 / 4.0 ** np.arange(16)
+# Each one's ELBO is taken on this many pairs of draws.
 MIRRORED_PAIRS = 2
 
 

@@ -33,7 +33,8 @@ LEAST_EFFORT = 0.05
 # The marginals that must be measured before any Gaussian is trusted.
 MAX_HINTED_SUSPECTS = 6
 MEASURED_SUSPECTS = 2
-EVALS_PER_LINE = 4.4
+# What the stepwise method takes on average, for each squared number of parameters.
+EVALS_PER_PAIR = 4.4
 MAX_CONDITIONAL_PARAMS = 12
 
 
@@ -129,7 +130,7 @@ class _Methods:
     def stepwise(self, allowance: float) -> StepwiseResult:
         """Vary as many parameters as the allowance pays all the pairs of."""
         target, params, allowance = self._problem.target, None, self._effort * allowance
-        if (affordable := int(np.sqrt(allowance / EVALS_PER_LINE))) < self._problem.dim:
+        if (affordable := int(np.sqrt(allowance / EVALS_PER_PAIR))) < self._problem.dim:
             params = np.sort(self._wanted[: np.clip(affordable, 1, MAX_CONDITIONAL_PARAMS)])
         around = Centre.unmoved(self._gaussian).affine
         with target.limit(min(2 * allowance, target.remaining / 2)):

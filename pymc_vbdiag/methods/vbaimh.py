@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, Seed
 
-DEFAULT_STEPS = 4000
+CHAIN_STEPS = 4000
 # A normal target accepts a matching proposal always; below this rate it is taken as skewed.
 SKEW_RATE = 0.85
 SKEW_FACTOR = 0.85
@@ -45,7 +45,7 @@ def acceptance_rate(
     proposal: Any,
     *,
     start: float | None = None,
-    steps: int = DEFAULT_STEPS,
+    steps: int = CHAIN_STEPS,
     random_seed: Seed = None,
 ) -> float:
     """Run an independence chain on a one-dimensional density and return its acceptance rate.
@@ -76,7 +76,7 @@ def vbaimh(
     mean: float = 0.0,
     sd: float = 1.0,
     *,
-    steps: int = DEFAULT_STEPS,
+    steps: int = CHAIN_STEPS,
     random_seed: Seed = None,
 ) -> Reading:
     """Estimate the variance of a one-dimensional density from acceptance rates.
@@ -121,7 +121,7 @@ def endless_vbaimh(grid: Array, mass: Array, widths: Array) -> Array:
         proposal = np.exp(exponents / ratios) * widths / np.sqrt(2 * np.pi * ratios)
         return stationary_rate(mass, proposal / np.maximum(proposal.sum(axis=0), 1.0))
 
-    return _read(rate_with, 1 / DEFAULT_STEPS)
+    return _read(rate_with, 1 / CHAIN_STEPS)
 
 
 def _read(rate_with: Callable[[Array], Array], least_rate: float) -> Array:

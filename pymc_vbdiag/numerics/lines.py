@@ -11,7 +11,7 @@ from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.numerics.profile import SPACING, Profile, trace_profiles
 
-LINES_AT_ONCE = 256
+MAX_LINES_AT_ONCE = 256
 EVALS_PER_LONG_LINE = 16
 
 
@@ -38,7 +38,7 @@ class Lines:
 
     def trace(self, steps: Iterator[Array]) -> Iterator[Profile]:
         """Yield the profile along each step, tracing as many at once as the budget surely pays."""
-        room = min(LINES_AT_ONCE, VALUES_AT_ONCE // len(self._centre))
+        room = min(MAX_LINES_AT_ONCE, VALUES_AT_ONCE // len(self._centre))
         while True:
             count = max(int(min(room, self._target.remaining / EVALS_PER_LONG_LINE)), 1)
             if not (group := list(islice(steps, count))):

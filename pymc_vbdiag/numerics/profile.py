@@ -15,9 +15,9 @@ SPACING = 2.5
 MAX_NODES = 40
 # A tail that cannot be followed to the full depth must reach this one.
 MIN_DEPTH = 6.0
-# The share of the variance that a tail's remainder is brought below. With a larger remainder than
-# the second, the tail is open.
+# A tail is followed until its remainder holds less than this share of the variance.
 TAIL_TOLERANCE = 0.003
+# If more than this share is left, the tail is open.
 MAX_REMAINDER = 0.02
 RETRY_GAP = 0.1
 # Beyond the full depth, a tail is left open after more failures than this.

@@ -21,7 +21,7 @@ from pymc_vbdiag.result.selection import (
 )
 from pymc_vbdiag.result.tables import element_table, param_table, read_draws
 
-MAX_CANDIDATES = 500
+MAX_CONSIDERED = 500
 MAX_NUMBERED = 10
 # Without numbers in the cells, a minus sign marks the negative ones beyond this.
 MIN_SIGNED = 0.15
@@ -109,7 +109,7 @@ def _from_covariance(result: Any, chosen: dict[str, Array]) -> tuple[pd.DataFram
 
 def _from_draws(result: Any, chosen: dict[str, Array]) -> tuple[pd.DataFrame, list[Array]]:
     table = element_table(result, chosen)
-    rows = table.iloc[:MAX_CANDIDATES]
+    rows = table.iloc[:MAX_CONSIDERED]
     corrected = correlation_of(read_draws(result, "posterior", rows))
     if not has_fit(result):
         return table, [corrected, np.eye(len(rows))]

@@ -5,19 +5,22 @@ from scipy import special, stats
 
 from pymc_vbdiag.core.arrays import Array
 
-CURVE_POINTS, SURFACE_POINTS = 200, 60
+# A curve is drawn through this many points,
+CURVE_POINTS = 200
+# and a surface on this many along each side.
+SURFACE_POINTS = 60
 # The share of draws at each end that a view may leave out, so that outliers do not set its range.
 TAIL = 0.003
 # An end of the draws is a bound if this share of them lies within a kernel's width of it.
 PILE = 0.04
-MAX_DRAWS = 4000
+MAX_SMOOTHED_DRAWS = 4000
 MIN_SURFACE_DRAWS = 10
 
 
 def finite(draws: Array) -> Array:
     """Keep the finite draws, which are rows, thinned to a number that smooths quickly."""
     kept = draws[np.isfinite(draws).all(axis=tuple(range(1, draws.ndim)))]
-    return kept[:: max(len(kept) // MAX_DRAWS, 1)]
+    return kept[:: max(len(kept) // MAX_SMOOTHED_DRAWS, 1)]
 
 
 def bulk(draws: Array) -> Array:

@@ -11,7 +11,10 @@ from pymc_vbdiag.plots import style
 # Where a name may go: distances in points, and directions.
 GAPS = (7.0, 18.0, 32.0, 48.0, 66.0, 88.0)
 ANGLES = np.radians([0, 180, 30, 150, -30, -150, 60, 120, -60, -120, 90, -90])
-GLYPH_WIDTH, LINE_HEIGHT = 0.6, 1.3
+# A character's width over the font's size,
+GLYPH_WIDTH = 0.6
+# and a line's height.
+LINE_HEIGHT = 1.3
 
 
 def name_points(ax: Any, labels: Sequence[str], points: Array) -> None:

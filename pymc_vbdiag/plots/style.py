@@ -20,7 +20,9 @@ FLAG_STYLES = {
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MAX_LABEL = 36
 CROWD = 100
-SMALL, TINY = 0.85, 0.7
+# Font sizes over the usual one.
+SMALL = 0.85
+TINY = 0.7
 
 
 def ink() -> Any:

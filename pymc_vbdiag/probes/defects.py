@@ -13,12 +13,17 @@ from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.target import Target
 
 # No estimate is reliable on a smaller budget, so none of it goes to these tests.
-MIN_BUDGET = 64
-# What `inspect_density` needs afterwards; from the larger budget on, also some draws' values.
-RESERVED_EVALS = 2
-LEVEL_DRAWS, LEVEL_BUDGET = 16, 2000
-# A log density has no mass near it if it is this many sds, and this much more, below the draws'.
-LEVEL_SDS, LEVEL_MARGIN = 6.0, 10.0
+MIN_BUDGET_TO_TEST = 64
+# What `inspect_density` needs after the estimate.
+INSPECTION_EVALS = 2
+# It also takes the log density at this many draws,
+LEVEL_DRAWS = 16
+# if the budget is at least this.
+LEVEL_BUDGET = 2000
+# A point has no mass near it if its log density is this many sds below the draws',
+LEVEL_SDS = 6.0
+# and this much more.
+LEVEL_MARGIN = 10.0
 # Threads may add terms in another order, which moves the sum by a few roundings.
 REPEAT_ROUNDINGS = 64
 # An impossible point matters unless it lies among this share of the posterior's remotest draws.
@@ -51,12 +56,14 @@ class Defects:
 
 def reserved_evals(budget: float) -> int:
     """Return how much of a budget to keep for `inspect_density`."""
-    return RESERVED_EVALS * (budget >= MIN_BUDGET) + LEVEL_DRAWS * (budget >= LEVEL_BUDGET)
+    return INSPECTION_EVALS * (budget >= MIN_BUDGET_TO_TEST) + LEVEL_DRAWS * (
+        budget >= LEVEL_BUDGET
+    )
 
 
 def require_repeatable(target: Target, point: Array) -> None:
     """Raise if the log density is random in a way that its graph does not show."""
-    if target.remaining < MIN_BUDGET:
+    if target.remaining < MIN_BUDGET_TO_TEST:
         return
     (first, second), _ = target(np.stack([point, point]))
     if not np.isclose(first, second, rtol=REPEAT_ROUNDINGS * target.density.precision, atol=1e-6):

@@ -20,10 +20,12 @@ from pymc_vbdiag.probes.tails import (
     scan_lines,
 )
 
+# Lines may take this share of the budget,
 SCAN_SHARE = 0.25
+# and the search for symmetries this one.
 SYMMETRY_SHARE = 0.05
 # Lines leave at least this much of a small budget for draws.
-RESERVED_EVALS = 200
+EVALS_KEPT_FOR_DRAWS = 200
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of misfit.
 LAPLACE_ERROR = 0.025
 # A line is dismissed only if so many others, through other draws, find nothing.
@@ -127,7 +129,9 @@ def probe(
     found = Findings(survey.affine.unbounded, tuple(measured_marginals(survey)))
     if not found.unbounded.any():
         around = hierarchy.conditional_gaussian if hierarchy else gaussian
-        with target.limit(min(SCAN_SHARE * target.remaining, target.remaining - RESERVED_EVALS)):
+        with target.limit(
+            min(SCAN_SHARE * target.remaining, target.remaining - EVALS_KEPT_FOR_DRAWS)
+        ):
             lines = scan_lines(target, around, no_indices() if hierarchy else survey.suspects, rng)
         lines = [line for line in lines if not (hierarchy and line.param in hierarchy.params)]
         found = replace(found, tails=(*found.tails, *lines))

@@ -19,7 +19,9 @@ from pymc_vbdiag.sample.weighted import Moments
 MAX_COMPONENTS = 256
 MAX_TRIALS = 400
 MAX_SIGN_TRIALS = 127
-ROUNDINGS = 1000
+# The log density at a point's image may differ by this many roundings.
+IMAGE_ROUNDINGS = 1000
+# A sample breaks a symmetry if that would move a mean by this many sds.
 LOPSIDED = 0.5
 
 
@@ -74,7 +76,7 @@ def find_symmetries(
         if target.remaining < 1 or any(np.isin(one.moved, symmetry.moved).all() for one in parts):
             return False
         gap = abs(target(symmetry.apply(point[None]))[0][0] - value)
-        return bool(gap < ROUNDINGS * target.density.precision * (1 + abs(value)))
+        return bool(gap < IMAGE_ROUNDINGS * target.density.precision * (1 + abs(value)))
 
     if not hints.shapes or target.remaining < 2:
         return []

@@ -19,15 +19,17 @@ LINES_AT_ONCE = 12
 MAX_SCANS = 3
 EVALS_PER_LINE = 30
 SCREENING_PROBES = (8.0, -8.0, 20.0, -20.0)
-# A line has found something if this share of its second moment lies beyond this many sds.
+# A line has found something if this share of its second moment is remote,
 NOTABLE_SHARE = 0.05
+# which is beyond this many sds.
 BULK = 4.0
 # A coordinate that keeps this share of its sd given the others is scanned along its own axis.
 INDEPENDENT = 0.8
-# The error of a marginal reading, in sds: at least; per unit of the others' departure; and per
-# squared unit by which a likelier suspect's marginal differs from the affine Gaussian.
+# A marginal reading is off by at least this many sds.
 READING_ERROR = 0.015
+# It is off by this much more for each unit of the other parameters' departure from the normal,
 DEPARTURE_ERROR = 0.1
+# and by this times the square of the largest gap that earlier readings found.
 SUSPECT_ERROR = 1.5
 # A reading that broke off may have been going astray before that.
 OPEN_ERROR = 0.07

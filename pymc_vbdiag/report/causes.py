@@ -22,13 +22,18 @@ from pymc_vbdiag.report.outcome import Outcome
 from pymc_vbdiag.report.shortfalls import no_estimate, other_modes, symmetry
 from pymc_vbdiag.result.flags import CLEAR_SHIFT, FAULTS, assign_flags, severity
 
-# A converged fit is the best Gaussian of its kind, which is near the affine one and no wider.
+# A converged fit is the best Gaussian of its kind, which is within this many sds of the affine one,
 UNCONVERGED_SHIFT = 0.3
+# and at most this many times as wide.
 UNCONVERGED_WIDTH = 1.25
-# Where that Gaussian is no sure guide, only these gaps tell.
-GROSS_SHIFT, GROSS_WIDTH = 1.0, 2.0
-# An unconverged fit is advised this many times its steps, or as many times PyMC's default.
-MORE_STEPS, DEFAULT_STEPS = 5, 10_000
+# Where that Gaussian is no sure guide, only a shift of this many sds tells,
+GROSS_SHIFT = 1.0
+# or this many times the width.
+GROSS_WIDTH = 2.0
+# An unconverged fit is advised this many times its steps,
+MORE_STEPS = 5
+# or as many times PyMC's default.
+DEFAULT_STEPS = 10_000
 
 STRANDED = Cause(
     "the fit has drifted to impossible values, where no gradient leads it back",

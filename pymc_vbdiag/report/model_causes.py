@@ -13,7 +13,7 @@ from pymc_vbdiag.report.outcome import Outcome
 
 NAMED = 3
 # For an estimate that failed, this share of a ruinous rounding error is worth naming.
-NOTABLE_SHARE = 0.1
+NOTABLE_ROUNDING = 0.1
 MAX_START_SIGMA = 0.1
 SLOWER = "obj_optimizer=pm.adagrad_window(learning_rate=1e-4)"
 GRADIENT_CURES = {
@@ -105,7 +105,7 @@ def density_causes(defects: Defects, *, unreliable: bool) -> list[Cause]:
                 "if that is meant, express the limit as a bounded prior",
             )
         )
-    if unreliable and defects.rounding > NOTABLE_SHARE:
+    if unreliable and defects.rounding > NOTABLE_ROUNDING:
         causes.append(
             Cause(
                 "floating-point precision limits this verdict",

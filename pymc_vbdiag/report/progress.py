@@ -15,8 +15,10 @@ from pymc_vbdiag.core.problem import Observer
 
 # A check that has taken this long, or is likely to, says what it knows so far.
 LONG_SECONDS = 15.0
-# The best Gaussian is no posterior yet, so only gaps of a whole sd or a factor 2 are mentioned.
-GROSS_SHIFT, GROSS_RATIO = 1.0, 2.0
+# The best Gaussian is no posterior yet, so only a shift of this many sds is mentioned,
+GROSS_SHIFT = 1.0
+# or an sd that is off by this factor.
+GROSS_RATIO = 2.0
 
 
 class _Counts(ProgressColumn):

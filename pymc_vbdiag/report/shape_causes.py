@@ -15,9 +15,11 @@ from pymc_vbdiag.report.model_causes import Cause, some
 MIN_CORRELATION = 0.5
 # Given all the others, a parameter keeps at most this share of its sd if they explain its flag.
 HIDDEN_SHARE = 0.8
-RIDGE = 1e-9
+# Keeps a singular correlation matrix invertible.
+JITTER = 1e-9
 # A correlation matrix can be inverted with this many effective draws for each parameter.
 DRAWS_PER_PARAMETER = 10
+# A smaller skewness explains no flag.
 MIN_SKEW = 0.4
 # The sd of a normal sample's skewness, times the root of its size.
 SKEW_NOISE = 6**0.5
@@ -90,7 +92,7 @@ def share_left(cov: Array) -> Array:
     The variance that is left is one over its entry in the precision.
     """
     corr = np.nan_to_num(correlation(cov))
-    return np.abs(np.diag(np.linalg.inv(corr + RIDGE * np.eye(len(corr))))) ** -0.5
+    return np.abs(np.diag(np.linalg.inv(corr + JITTER * np.eye(len(corr))))) ** -0.5
 
 
 def _chance(estimate: Estimate, count: int) -> float:

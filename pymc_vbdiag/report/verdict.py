@@ -11,7 +11,7 @@ from pymc_vbdiag.report.model_causes import Cause
 from pymc_vbdiag.result.flags import FAULTS
 from pymc_vbdiag.result.tally import all_variables, tally
 
-WIDTH = 100
+LINE_WIDTH = 100
 # A line may end with code in backticks, which is printed by itself.
 ENDS_WITH_CODE = re.compile(r"(.*?),? `([^`]+)`\.")
 
@@ -64,9 +64,9 @@ def _state_of_fit(table: pd.DataFrame) -> str:
 def print_verdict(result: Any, remark: str = "") -> None:
     """Print one line for a clean fit, and otherwise a line per cause as well."""
     headline, *lines = result["diagnostics"].attrs["advice"].splitlines()
-    print(textwrap.fill(headline, WIDTH))
+    print(textwrap.fill(headline, LINE_WIDTH))
     for line in filter(None, [*lines, remark]):
         text, code = found.groups() if (found := ENDS_WITH_CODE.fullmatch(line)) else (line, "")
-        print(textwrap.fill(text, WIDTH, initial_indent="- ", subsequent_indent="  "))
+        print(textwrap.fill(text, LINE_WIDTH, initial_indent="- ", subsequent_indent="  "))
         if code:
             print(f"      {code}")

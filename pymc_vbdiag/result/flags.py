@@ -10,9 +10,11 @@ from pymc_vbdiag.core.comparison import Comparison
 FAULTS = ("shifted", "too_narrow", "too_wide")
 FLAGS = (*FAULTS, "unknown", "ok")
 
-# A fault needs two errors' distance from half the tolerance, and `ok` from one and a half.
+# A flag keeps a distance of this many errors.
 ERROR_BARS = 2.0
+# A fault needs that distance from this share of the tolerance,
 SURELY_FAULTY = 0.5
+# and `ok` from this multiple of it.
 SURELY_FINE = 1.5
 # An unreliable estimate must be over the tolerance by this many errors, each at least this large.
 # It errs mostly by being too narrow, so a fit that seems too wide needs a further factor.

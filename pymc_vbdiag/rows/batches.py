@@ -13,8 +13,10 @@ from pymc_vbdiag.rows.tables import as_array, labelled_columns
 
 Columns: TypeAlias = dict[str, Array]
 
-# Code is compiled for each chunk, which takes about as long as a few evaluations of this much.
-CHUNK_ROWS, CHUNK_VALUES = 2**18, 2**22
+# Code is compiled for each chunk, which takes about as long as a few evaluations of so many rows,
+CHUNK_ROWS = 2**18
+# or of so many values.
+CHUNK_VALUES = 2**22
 
 
 class Container(NamedTuple):

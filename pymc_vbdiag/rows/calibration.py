@@ -14,20 +14,27 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import Target
 
-# In whitened units: a gap in a gradient that is not worth closing, and the step of a difference.
-TOLERANCE, STEP = 0.002, 0.01
+# A gap in a gradient this small, in whitened units, is not worth closing.
+CLOSED_GAP = 0.002
+# The step of a central difference, in the same units.
+STEP = 0.01
 NOISE_PROBES = 4
-MAX_SOLVES, MAX_ITERATIONS = 6, 20
+# The weights are solved for at most this often,
+MAX_SOLVES = 6
+# in at most so many steps each.
+MAX_SOLVER_STEPS = 20
 # Another solve follows one that has shrunk the gaps by this factor.
-MIN_GAIN = 1.5
-# A solve ends at this share of the gaps, and leaves alone what the weights hardly move.
-RELATIVE_GAP, DAMPING = 0.01, 0.02
+MIN_SHRINKAGE = 1.5
+# A solve ends at this share of the gaps.
+RELATIVE_GAP = 0.01
+# This leaves alone what the weights hardly move.
+DAMPING = 0.02
 # One solve lowers a weight to at least this share of itself.
 MIN_SHARE = 0.2
 # Even a row that was certain may change by about this much. A small group that lacks only a few of
 # its rows has no others to make up for them.
 LEAST_SPREAD = 0.3
-VALUES_AT_ONCE = 4_000_000
+TERMS_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class _Totals:
         return np.nan_to_num(slopes / (2 * step), posinf=0, neginf=0)
 
     def _groups(self) -> list[slice]:
-        size = max(VALUES_AT_ONCE // self.rows.density.term_count, 1)
+        size = max(TERMS_AT_ONCE // self.rows.density.term_count, 1)
         return [slice(first, first + size) for first in range(0, len(self.points), size)]
 
 
@@ -96,10 +103,10 @@ def _close(
     probes = [totals(spread * rng.standard_normal(len(spread))) for _ in range(NOISE_PROBES)]
     squares = np.mean(np.square(probes), axis=0)
     squares[1:] = squares[1:].mean(axis=0)
-    if not np.isfinite(wanted + (units := np.sqrt(squares + TOLERANCE**2))).all():
+    if not np.isfinite(wanted + (units := np.sqrt(squares + CLOSED_GAP**2))).all():
         return weights, gaps
     for _ in range(MAX_SOLVES):
-        if _spread_left(gaps) < TOLERANCE:
+        if _spread_left(gaps) < CLOSED_GAP:
             break
         reach = spread * np.minimum(weights / drawn, 1)
         operator = LinearOperator(
@@ -108,14 +115,14 @@ def _close(
             lambda u, reach=reach: reach * totals.transposed(u.reshape(units.shape) / units),
             dtype=float,
         )
-        options = {"damp": DAMPING, "atol": 0, "btol": RELATIVE_GAP, "iter_lim": MAX_ITERATIONS}
+        options = {"damp": DAMPING, "atol": 0, "btol": RELATIVE_GAP, "iter_lim": MAX_SOLVER_STEPS}
         change = lsqr(operator, (gaps / units).ravel(), **options)[0]
         trial = np.maximum(weights + reach * change, MIN_SHARE * weights)
         left = wanted - totals(trial)
         gain = np.linalg.norm(gaps / units) / np.linalg.norm(left / units)
         if gain > 1:
             weights, gaps = trial, left
-        if not gain > MIN_GAIN:
+        if not gain > MIN_SHRINKAGE:
             break
     return weights, gaps
 

@@ -10,8 +10,10 @@ from pymc_vbdiag.rows.batches import Columns, length_of
 
 # The rows with the smallest hashes are a random sample of the distinct rows.
 WATCHED_ROWS = 256
-# Epochs repeat all rows about equally often, with at most a Poisson's variance.
-MIN_EPOCHS, MAX_DISPERSION = 12, 1.5
+# Rows that all come this often or more may be epochs of the same data,
+MIN_EPOCHS = 12
+# if the variance of their counts is at most this many times a Poisson's.
+MAX_DISPERSION = 1.5
 
 
 class Census(NamedTuple):

@@ -14,8 +14,10 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 
 FALSE_ALARM_RATE = 0.01
-# At an extreme draw the gap may differ from the others' by this much, or by so many of their sds.
-MAX_TAIL_GAP, TAIL_SDS = 0.3, 6.0
+# At an extreme draw the gap may differ from the others' by this much,
+MAX_TAIL_GAP = 0.3
+# or by so many of their sds.
+TAIL_GAP_SDS = 6.0
 # A point this far below the lowest draw, by both densities, has no mass that matters.
 NEGLIGIBLE_LEVEL = 20.0
 
@@ -57,7 +59,7 @@ def measure(at_draws: Array, at_extremes: Array, quantities: Iterable[Array]) ->
     middle, spread, count = gaps.mean(), gaps.std(ddof=1), len(gaps)
     exact, surrogate = at_extremes[0], at_extremes[1] + middle
     matters = np.maximum(exact, surrogate) > at_draws[0].min() - NEGLIGIBLE_LEVEL
-    if not (np.abs(exact - surrogate)[matters] < max(MAX_TAIL_GAP, TAIL_SDS * spread)).all():
+    if not (np.abs(exact - surrogate)[matters] < max(MAX_TAIL_GAP, TAIL_GAP_SDS * spread)).all():
         return Discrepancy(np.nan, np.inf, np.inf, np.inf)
     unit, largest, size = _standardised(gaps), 0.0, 0
     for values in quantities:

@@ -24,7 +24,7 @@ class Likelihood(Protocol):
         """Say what is wrong with some rows, such as an index beyond the effects; or nothing."""
 
 
-class Findings(NamedTuple):
+class Totals(NamedTuple):
     """The sums of some rows at each point, and any candidates for a subsample."""
 
     census: Census
@@ -33,11 +33,11 @@ class Findings(NamedTuple):
     candidates: Candidates | None = None
 
 
-def merged(first: Findings | None, second: Findings | None) -> Findings | None:
+def merged(first: Totals | None, second: Totals | None) -> Totals | None:
     """Add up the findings of two sets of rows; None is that of no rows."""
     if first is None or second is None:
         return first or second
-    return Findings(
+    return Totals(
         first.census.merged(second.census),
         first.values + second.values,
         first.gradients + second.gradients,
@@ -53,10 +53,10 @@ class Pass:
     sampling: Sampling | None = None
 
     @np.errstate(all="ignore")
-    def read(self, likelihood: Likelihood, chunk: Chunk, threads: Threads) -> Findings:
+    def read(self, likelihood: Likelihood, chunk: Chunk, threads: Threads) -> Totals:
         """Return what one chunk adds."""
         require_valid_extremes(likelihood, chunk)
-        columns, sampling, found = chunk.columns, self.sampling, Findings(Census.of(chunk.columns))
+        columns, sampling, found = chunk.columns, self.sampling, Totals(Census.of(chunk.columns))
         scored, scores = sampling and sampling.points, np.ones(length_of(columns))
         if self.points is not None:
             values, gradients, terms = likelihood.evaluate(columns, self.points, scored, threads)

@@ -10,7 +10,7 @@ import cloudpickle
 
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.rows.batches import Container, chunks, count_rows
-from pymc_vbdiag.rows.passes import Findings, Likelihood, Pass, merged
+from pymc_vbdiag.rows.passes import Likelihood, Pass, Totals, merged
 from pymc_vbdiag.rows.tables import in_parts, is_table
 
 AGAIN = "Pass something that starts afresh at each iter(), such as a list or a class with __iter__."
@@ -45,8 +45,8 @@ class Source(Protocol):
         likelihood: Likelihood,
         containers: Mapping[str, Container],
         threads: Threads,
-        watch: Callable[[Findings], None],
-    ) -> Findings | None:
+        watch: Callable[[Totals], None],
+    ) -> Totals | None:
         """Make a pass, and show `watch` the findings so far as often as is possible."""
 
 
@@ -100,8 +100,8 @@ class IterableSource:
         likelihood: Likelihood,
         containers: Mapping[str, Container],
         threads: Threads,
-        watch: Callable[[Findings], None],
-    ) -> Findings | None:
+        watch: Callable[[Totals], None],
+    ) -> Totals | None:
         """Make a pass."""
         batches, self._begun, found = self._begun or self._batches(), None, None
         for chunk in chunks(batches, containers):
@@ -141,8 +141,8 @@ class DaskSource:
         likelihood: Likelihood,
         containers: Mapping[str, Container],
         threads: Threads,
-        watch: Callable[[Findings], None],
-    ) -> Findings | None:
+        watch: Callable[[Totals], None],
+    ) -> Totals | None:
         """Make a pass, on the default client or else on Dask's own threads."""
         import dask
 
@@ -181,11 +181,11 @@ def _unpickled(model: bytes) -> Likelihood:
     return cloudpickle.loads(model)
 
 
-def _read_partition(model: bytes, task: bytes, partition: Any, number: int) -> Findings | None:
+def _read_partition(model: bytes, task: bytes, partition: Any, number: int) -> Totals | None:
     work, containers = cloudpickle.loads(task)
     own = chunks([(number, partition)], containers, number)
     return _add_up(*(work.read(_unpickled(model), chunk, Threads()) for chunk in own))
 
 
-def _add_up(*parts: Findings | None) -> Findings | None:
+def _add_up(*parts: Totals | None) -> Totals | None:
     return reduce(merged, parts, None)

@@ -8,7 +8,7 @@ from pymc_vbdiag.core.problem import Observer
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.rows.batches import Container
 from pymc_vbdiag.rows.census import Census
-from pymc_vbdiag.rows.passes import Findings, Likelihood, Pass
+from pymc_vbdiag.rows.passes import Likelihood, Pass, Totals
 from pymc_vbdiag.rows.sources import AGAIN, Source
 
 ONCE = "One pass must yield every row once, and then stop."
@@ -56,7 +56,7 @@ class Stream:
         self.census: Census | None = None
         self.passes = 0
 
-    def read(self, work: Pass) -> Findings:
+    def read(self, work: Pass) -> Totals:
         """Make one pass."""
         self._require_time()
         self.passes += 1
@@ -78,7 +78,7 @@ class Stream:
             raise self._changed("other values" if same else f"{found.census.rows:,}")
         return found
 
-    def _watch(self, found: Findings) -> None:
+    def _watch(self, found: Totals) -> None:
         rows = found.census.rows
         self._observer.reads(self.passes, rows)
         if self.census is not None and rows > self.census.rows:

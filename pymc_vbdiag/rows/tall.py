@@ -10,12 +10,20 @@ from pymc_vbdiag.rows.batches import Columns
 from pymc_vbdiag.rows.stream import Stream
 from pymc_vbdiag.rows.subsample import Sampling, Subsample
 
+# A first subsample has this many rows for each parameter.
 ROWS_PER_PARAMETER = 100
-# Up to this many parameters, the weights are made to match every entry of a dense Hessian.
-MAX_CALIBRATED_DIM, ROWS_PER_ENTRY = 120, 4
-# A stream's passes cost more than any work on so many rows. In memory that work is half the cost.
-FEWEST_STREAMED, FEWEST_IN_MEMORY = 20_000, 2500
-MAX_ROWS, MAX_VALUES = 1_000_000, 16_000_000
+# Up to this many parameters, the weights are made to match every entry of a dense Hessian,
+MAX_CALIBRATED_DIM = 120
+# with this many rows for each.
+ROWS_PER_ENTRY = 4
+# A stream's passes cost more than any work on so many rows.
+FEWEST_STREAMED = 20_000
+# In memory, the work on so many is half the cost.
+FEWEST_IN_MEMORY = 2500
+# A subsample has at most so many rows,
+MAX_ROWS = 1_000_000
+# and so many numbers.
+MAX_VALUES = 16_000_000
 
 
 class Exact(NamedTuple):

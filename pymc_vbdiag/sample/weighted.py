@@ -25,7 +25,9 @@ NEGLIGIBLE_WEIGHT = 1e-12
 MIN_CALIBRATION = 0.05
 # Combinations of the control variates with less variance, relatively, are lost in rounding.
 MIN_EIGENVALUE = 1e-10
+# A control variate is used only if it leaves less than this share of the variance.
 MAX_LEFT = 0.7
+# So many doubles fit into a processor's cache, with their temporary copies.
 CACHED_VALUES = 100_000
 
 

@@ -20,8 +20,10 @@ MIN_EFFICIENCY = 0.5
 MIN_ADAPTIVE_EFFICIENCY = 0.1
 # A Gaussian's weights that are at least this efficient may yet show which parameter spoils them.
 TELLING_EFFICIENCY = 0.25
-# A chain's own work, in a kernel's operations: for each step, and for each parameter in that.
-STEP_WORK, PARAMETER_WORK = 15_000, 150
+# A chain's own work for each step, in a kernel's operations,
+STEP_WORK = 15_000
+# and for each parameter in that.
+PARAMETER_WORK = 150
 
 
 class ImportanceSampler:

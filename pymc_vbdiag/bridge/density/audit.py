@@ -30,12 +30,16 @@ from pymc_vbdiag.jit.lowering.rewriting import EXCLUDED
 REWRITTEN = Mode("py", "fast_run").excluding(*EXCLUDED)
 # Log densities that differ by less than this give the same weights.
 LEVEL_TOLERANCE = 1e-3
-# Long sums and factorisations lose digits: at least this share, or else so many roundings.
-RELATIVE_TOLERANCE, ROUNDINGS = 1e-10, 100
+# Long sums and factorisations lose at least this share of a value,
+RELATIVE_TOLERANCE = 1e-10
+# or this many roundings in single precision.
+SUM_ROUNDINGS = 100
 # The central difference spans this share of the way from one draw to another.
-STEP = 1e-4
-# A slope or a variable may differ by this share of its size.
-SLOPE_TOLERANCE, VALUE_TOLERANCE = 1e-3, 1e-5
+DIFFERENCE_SHARE = 1e-4
+# A slope may differ by this share of its size,
+SLOPE_TOLERANCE = 1e-3
+# and a variable by this share.
+VALUE_TOLERANCE = 1e-5
 
 
 class Audit:
@@ -44,12 +48,12 @@ class Audit:
     def __init__(self, model: pm.Model, layout: Layout, points: Array) -> None:
         self._model, self._layout, self._points = model, layout, points
         precision = max(np.finfo(value.dtype).eps for value in model.value_vars)
-        self._rounding = max(RELATIVE_TOLERANCE, ROUNDINGS * float(precision))
+        self._rounding = max(RELATIVE_TOLERANCE, SUM_ROUNDINGS * float(precision))
 
     def density_agrees(self, kernels: Kernels, terms: Sequence[Any]) -> bool:
         """Return whether some kernels give the sum of these terms, and its slope."""
         first, second, *others = self._points
-        step = STEP * (second - first)
+        step = DIFFERENCE_SHARE * (second - first)
         points = np.array([first - step, first + step, second, *others])
         levels, gradients = kernels.levels(points), kernels.density(points[:2])[1]
         slope, size = (gradients @ step).sum(), np.linalg.norm(gradients * step, axis=1).sum()
@@ -85,7 +89,7 @@ class Audit:
     def _match(self, found: Array, own: Array) -> bool:
         if found.shape != own.shape or own.dtype.kind != "f":
             return np.array_equal(found, own)
-        share = max(VALUE_TOLERANCE, self._rounding, ROUNDINGS * np.finfo(own.dtype).eps)
+        share = max(VALUE_TOLERANCE, self._rounding, SUM_ROUNDINGS * np.finfo(own.dtype).eps)
         size = np.abs(own[np.isfinite(own)]).max(initial=0)
         return np.allclose(found, own, 0, share * size + RELATIVE_TOLERANCE, equal_nan=True)
 

@@ -15,7 +15,9 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.density import Evaluations
 from pymc_vbdiag.core.description import Obstacle
 
+# Failed points are kept until they hold this many numbers,
 MAX_REMEMBERED_VALUES = 1_000_000
+# but at least so many of them.
 MIN_REMEMBERED_POINTS = 16
 
 

@@ -16,9 +16,12 @@ from pymc_vbdiag.core.target import Target
 
 # ADVI's own first standard deviation, softplus(0).
 FIRST_SD = np.log(2)
-TESTED_DRAWS = 4
+# Each variable is put back at the centre in this many of the failed draws,
+TESTED_FAILURES = 4
+# for at most so many variables.
 MAX_TESTED_VARIABLES = 50
-MIN_BUDGET = 1000
+# A smaller budget is kept for the estimate.
+MIN_BUDGET_TO_BLAME = 1000
 
 
 def find_breakdown(
@@ -31,10 +34,10 @@ def find_breakdown(
     draws: int,
 ) -> Breakdown | None:
     """Return what is NaN at some of a fit's draws, or None if nothing is."""
-    if target.remaining < MIN_BUDGET:
+    if target.remaining < MIN_BUDGET_TO_BLAME:
         return None
     points = fit.draw(draws, np.random.default_rng(0))
-    if not len(failed := points[~np.isfinite(target(points)[0])][:TESTED_DRAWS]):
+    if not len(failed := points[~np.isfinite(target(points)[0])][:TESTED_FAILURES]):
         return None
     symptoms = impossible.symptoms(failed[0])
     named = [name for name, symptom in symptoms.items() if symptom == "is NaN"]

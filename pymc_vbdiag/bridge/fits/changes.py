@@ -24,15 +24,19 @@ from pymc_vbdiag.core.description import DataChange
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.target import Target
 
+# A line is fitted to this many of the last losses,
 LAST_LOSSES = 100
+# if there are at least so many.
 FEWEST_LOSSES = 10
-MIN_BUDGET = 500
+# A smaller budget is kept for the estimate.
+MIN_BUDGET_FOR_LOSSES = 500
 # In standard errors of the gap between the last losses and the present one.
 CLEAR_CHANGE = 4.0
 # The largest weight on the prior and the entropy that a fit is taken to have had.
 MAX_BETA = 10.0
 # Two graphs of one log density differ by less than this, relatively.
 ROUNDING = 1e-6
+# A fit's width is held against the slopes at this many mirrored pairs of its draws.
 WIDTH_PAIRS = 8
 # Even a poor fit to the present rows has this share of the variance that they allow.
 MIN_SHARE_OF_ROWS = 1 / 6
@@ -98,7 +102,7 @@ def compare_losses(
 
     A loss is ``beta * (log q - log prior) - log likelihood``. An approximation forgets beta.
     """
-    if fit.logpdf is None or target.remaining < MIN_BUDGET:
+    if fit.logpdf is None or target.remaining < MIN_BUDGET_FOR_LOSSES:
         return "unknown"
     # Mirrored pairs cancel the slope of the loss, which other data makes steep.
     half = fit.draw(draws // 2, np.random.default_rng(0))

@@ -16,7 +16,10 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, MAX_STORED_VALUES
 
-GUIDE_DRAWS, FEWEST_GUIDE_DRAWS = 4000, 200
+# A guide that is not normal is read from this many draws,
+GUIDE_DRAWS = 4000
+# or from as few as this where memory is short.
+FEWEST_GUIDE_DRAWS = 200
 # In the guide's sds.
 LINEARITY = 1e-3
 

@@ -18,8 +18,10 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.problem import USUAL_BUDGET, affordable_evals
 from pymc_vbdiag.jit.lowering.ops import content_of, core_op
 
-# Rough seconds: for each step of a loop, and for factoring a matrix of n rows, over n cubed.
-STEP_COST, MATRIX_COST = 5e-6, 1e-9
+# Rough seconds for each step of a loop,
+STEP_COST = 5e-6
+# and for factoring a matrix of n rows, over n cubed.
+MATRIX_COST = 1e-9
 
 
 def data_size(model: pm.Model) -> int:

@@ -27,10 +27,14 @@ from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.rows.batches import Columns, length_of, take
 
+# So many rows are tried together and apart, to see whether they add up.
 TESTED_ROWS = 48
-# Two numbers of rows that tell their axis from any other.
-FEW_ROWS, MORE_ROWS = 5, 7
-ROUNDINGS = 1e4
+# A graph is run on this many rows,
+FEW_ROWS = 5
+# and on this many, which tells their axis from any other.
+MORE_ROWS = 7
+# A row's term may differ by this many roundings from one batch to another.
+ROW_ROUNDINGS = 1e4
 
 # A function that PyTensor compiled keeps its arguments in its own storage.
 _TURN = threading.RLock()
@@ -118,7 +122,7 @@ class RowLikelihood:
     def _coupled_in_values(self, columns: Columns) -> list[str]:
         count = min(length_of(columns), TESTED_ROWS)
         whole = self.by_numpy(take(columns, slice(count)))
-        tolerance, names = ROUNDINGS * np.finfo(self._vector.dtype).eps, dict[str, None]()
+        tolerance, names = ROW_ROUNDINGS * np.finfo(self._vector.dtype).eps, dict[str, None]()
         for rows in np.array_split(np.random.default_rng(0).permutation(count), [count // 3]):
             for name, part in self.by_numpy(take(columns, rows)).items() if len(rows) else ():
                 scale = np.abs(whole[name][np.isfinite(whole[name])]).max(initial=1)

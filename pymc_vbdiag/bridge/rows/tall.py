@@ -24,8 +24,10 @@ from pymc_vbdiag.rows.batches import CHUNK_ROWS, Columns, take
 from pymc_vbdiag.rows.subsample import Candidates, Sampling, Subsample
 from pymc_vbdiag.rows.tall import Exact, TallData, first_size
 
-# With fewer rows, or fewer for each one of a subsample, the full data is the quicker way.
-MIN_ROWS, MIN_SAVING = 250_000, 10
+# With fewer rows, the full data is the quicker way.
+MIN_ROWS = 250_000
+# The same holds with fewer rows than this for each one of a subsample.
+MIN_ROWS_PER_KEPT = 10
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +64,7 @@ def count_rows(model: pm.Model, dim: int) -> int:
     observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
     arrays = list(filter(np.ndim, map(content_of, ancestors(observed or model.potentials))))
     rows = max((array.shape[0] for array in arrays), default=0)
-    fewest = MIN_SAVING * first_size(dim, 1, is_streamed=False)
+    fewest = MIN_ROWS_PER_KEPT * first_size(dim, 1, is_streamed=False)
     return rows if rows >= max(MIN_ROWS, fewest) else 0
 
 

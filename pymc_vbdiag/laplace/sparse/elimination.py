@@ -18,15 +18,18 @@ from scipy import sparse
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.laplace.sparse.structure import Structure, adder
 
-# A remainder this small goes to LAPACK at once. One that is larger than the second is refused.
+# A remainder this small goes to LAPACK at once.
 SMALL_CORE = 32
+# A larger remainder than this is refused as too dense.
 MAX_CORE = 6000
 # From this size on, each remainder of a batch is worth a thread.
 SHARED_CORE = 300
+# The products of gathered entries that one factorisation may take.
 MAX_PRODUCTS = 20_000_000
 # One product of gathered entries takes as long as this many of LAPACK's.
 PRODUCT_COST = 300
-MIN_CURVATURE = 1e-3
+# A pivot that is not positive is replaced by its size, or by at least this.
+MIN_PIVOT = 1e-3
 
 
 class TooDense(Exception):
@@ -263,4 +266,4 @@ def _apply(matrix: sparse.csr_array, x: Array) -> Array:
 
 
 def _positive(pivots: Array) -> Array:
-    return np.where(pivots > 0, pivots, np.maximum(-pivots, MIN_CURVATURE))
+    return np.where(pivots > 0, pivots, np.maximum(-pivots, MIN_PIVOT))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.laplace.sparse.elimination import MIN_CURVATURE, Elimination
+from pymc_vbdiag.laplace.sparse.elimination import MIN_PIVOT, Elimination
 from pymc_vbdiag.laplace.sparse.triangular import overwrite_upper
 
 # Up to this size NumPy's loops over a batch beat a call to LAPACK for each matrix.
@@ -194,7 +194,7 @@ def inverse_root(matrices: Array) -> tuple[Array, Array]:
     """Return upper triangular roots of the inverses, and which needed no repair."""
     count, size, _ = matrices.shape
     if size <= 1:
-        positive = np.where(matrices > 0, matrices, np.maximum(-matrices, MIN_CURVATURE))
+        positive = np.where(matrices > 0, matrices, np.maximum(-matrices, MIN_PIVOT))
         return positive**-0.5, np.all(matrices > 0, axis=(1, 2))
     if size <= BATCHED_SIZE:
         with suppress(np.linalg.LinAlgError):
@@ -223,5 +223,5 @@ def _upper_square(roots: Array) -> Array:
 def _repaired(matrix: Array) -> Array:
     """Flip any negative curvature."""
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0.0, neginf=0.0))
-    values = np.maximum(np.abs(values), max(MIN_CURVATURE, 1e-12 * np.abs(values).max()))
+    values = np.maximum(np.abs(values), max(MIN_PIVOT, 1e-12 * np.abs(values).max()))
     return (vectors * values) @ vectors.T

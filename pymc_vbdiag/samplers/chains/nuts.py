@@ -25,13 +25,17 @@ from pymc_vbdiag.core.memory import free_address_space, share_arenas_if_limited
 from pymc_vbdiag.jit.kernel import Code, aligned_zeros
 from pymc_vbdiag.samplers.chains.pullback import Evaluation, Pullback
 
-MAX_DRAWS = 25_000
-# nutpie reserves about ten arrays of draws by parameters, even if it stores nothing in them. That
-# is only address space, but the process is aborted if a ulimit or the kernel refuses it.
-MAX_RESERVED_BYTES, RESERVED_BYTES_PER_VALUE = 320_000_000, 80
+MAX_RESERVED_DRAWS = 25_000
+# nutpie reserves arrays for all its draws, even if it stores nothing in them. That is only address
+# space, but the process is aborted if a ulimit or the kernel refuses it.
+MAX_RESERVED_BYTES = 320_000_000
+# There are about ten such arrays, of draws by parameters.
+RESERVED_BYTES_PER_VALUE = 80
 FEWEST_RESERVED_DRAWS = 500
-# Of the address space that is left, a chain takes the first share, or else at most the second.
-RESERVED_SHARE, MAX_RESERVED_SHARE = 1 / 16, 1 / 2
+# A chain takes this share of the address space that is left,
+RESERVED_SHARE = 1 / 16
+# or up to this one if that would hold too few draws.
+MAX_RESERVED_SHARE = 1 / 2
 # The stacks of a sampler's five threads, and its other small needs.
 SAMPLER_BYTES = 20_000_000
 # How often a waiting caller reports the evaluations, and looks whether the sampler has given up.
@@ -297,7 +301,7 @@ def _reserved_draws(dim: int, tune: int) -> int:
     share_arenas_if_limited()
     room, per_draw = free_address_space(), RESERVED_BYTES_PER_VALUE * dim
     wanted = min(MAX_RESERVED_BYTES, RESERVED_SHARE * room) // per_draw
-    draws = int(np.clip(wanted, FEWEST_RESERVED_DRAWS, MAX_DRAWS))
+    draws = int(np.clip(wanted, FEWEST_RESERVED_DRAWS, MAX_RESERVED_DRAWS))
     if SAMPLER_BYTES + per_draw * (tune + draws) > MAX_RESERVED_SHARE * room:
         raise SamplerFailed("The address space has no room for a chain.")
     return draws

@@ -10,9 +10,10 @@ from pymc_vbdiag.samplers.chains.nuts import Tuning
 from pymc_vbdiag.samplers.chains.refit import Refit
 from pymc_vbdiag.samplers.chains.run import Run
 
-# A refit is worth another stage if trajectories take more steps than the first of these, and it
-# would shorten them by the second.
-SHORT_TRAJECTORY, MIN_GAIN = 12, 1.6
+# A refit is worth another stage if trajectories take more steps than this,
+SHORT_TRAJECTORY = 12
+# and it would shorten them by this factor.
+MIN_GAIN = 1.6
 MAX_CUT_SHARE = 0.1
 # Below this effective share of the draws, a parameter diffuses.
 DIFFUSIVE_SHARE = 0.06

@@ -19,7 +19,7 @@ from pymc_vbdiag.maps.interface import Map, Transform
 from pymc_vbdiag.probes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.weighted import Sample
-from pymc_vbdiag.samplers.chains.nuts import MAX_DRAWS, Draws, SamplerFailed, Tuning
+from pymc_vbdiag.samplers.chains.nuts import MAX_RESERVED_DRAWS, Draws, SamplerFailed, Tuning
 from pymc_vbdiag.samplers.chains.pilot import (
     TARGET_ACCEPTS,
     TOLERATED_DIVERGENCES,
@@ -44,8 +44,10 @@ MIN_AFFORDED_DRAWS = 1500
 HOPELESS_DIVERGENCES = 0.01
 # Chains in doubt go on if the budget could settle this share of what they are asked for.
 MIN_SHARE_IN_REACH = 0.75
-FIRST_DRAWS = 250
-FEWEST_DRAWS = 24
+# Each chain is first run for this many draws.
+FIRST_LENGTH = 250
+# Shorter chains than this give no R-hat.
+MIN_LENGTH = 24
 # A turn takes this share of the budget, whose end so finds the chains almost equally long.
 TURN_SHARE = 0.25
 
@@ -83,7 +85,9 @@ class ChainSampler:
         is_finest = self._run is None or self._run.tuning.target_accept == TARGET_ACCEPTS[-1]
         if is_finest and self._diverged > HOPELESS_DIVERGENCES * CHAINS * self._retained:
             return 1.0
-        more = min(self._target.remaining / (CHAINS * self._steps), MAX_DRAWS - self._trace.length)
+        more = min(
+            self._target.remaining / (CHAINS * self._steps), MAX_RESERVED_DRAWS - self._trace.length
+        )
         return 1 + max(more, 0) / self._trace.length
 
     def extend(self, growth: float) -> Drawn | None:
@@ -93,11 +97,11 @@ class ChainSampler:
         with suppress(SamplerFailed, BudgetExhausted):
             if is_first:
                 self._warm_up()
-                self._sample(FIRST_DRAWS)
+                self._sample(FIRST_LENGTH)
             elif self.capacity > 1:
                 self._shorten_steps()
                 self._sample(int((min(growth, self.capacity) - 1) * before))
-        if (trace.length == before and not is_first) or trace.length < FEWEST_DRAWS:
+        if (trace.length == before and not is_first) or trace.length < MIN_LENGTH:
             return None
         points = trace.points().reshape(-1, self._problem.dim)
         sample = Sample.unweighted(points, CHAINS, self._target.threads)
