@@ -20,7 +20,7 @@ from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import Settings
 from pymc_vbdiag.engine.correction import Correction
-from pymc_vbdiag.engine.estimate import estimate
+from pymc_vbdiag.engine.whole import estimate
 from pymc_vbdiag.judge.doubts import gravest
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
 

@@ -24,7 +24,8 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.engine.estimate import Estimate, estimate
+from pymc_vbdiag.engine.estimate import Estimate
+from pymc_vbdiag.engine.whole import estimate
 from pymc_vbdiag.result.flags import FAULTS, Tolerances, first_decided
 
 

@@ -10,7 +10,7 @@ from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Progress, Settings
-from pymc_vbdiag.engine.estimate import estimate
+from pymc_vbdiag.engine.whole import estimate
 from pymc_vbdiag.methods import Target
 
 

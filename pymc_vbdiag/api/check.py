@@ -24,7 +24,7 @@ def check(
     draws: int = 1000,
     random_seed: Seed = None,
     progressbar: bool = True,
-    restarts: int = 0,
+    restarts: int | None = None,
     coordinates: Literal["whitened", "fit"] = "whitened",
     mean_tolerance: float = 0.25,
     sd_tolerance: float = 1.2,
@@ -38,7 +38,7 @@ def check(
 ) -> Any:
     """Find out which parameters a variational fit got wrong, and correct them.
 
-    Without `restarts` the check is local: it explores the fit's mode and what lies near it.
+    The correction is of the whole posterior, with each mode that a search finds by its mass.
     A Ctrl-C after the affine step returns what is known so far, marked unreliable.
 
     Parameters
@@ -74,9 +74,9 @@ def check(
         The same seed gives the same result.
     progressbar : bool
         Whether to show a progress bar.
-    restarts : int
-        Repeat the affine method from this many spread-out starts, to look for other modes. At most
-        1,000 are made, and only as many as the budget allows.
+    restarts : int, optional
+        The fewest starts of the search for other modes, which by default goes on for as long as new
+        ones turn up. At most 4,096 are made, within the budget. With 0 the check is local.
     coordinates : {"whitened", "fit"}
         Run the marginal and stepwise methods around the affine result, or around the fit's mean
         and scales as Zhao and Marriott do.
@@ -143,7 +143,7 @@ def fit(
     draws: int = 1000,
     random_seed: Seed = None,
     progressbar: bool = True,
-    restarts: int = 0,
+    restarts: int | None = None,
     coordinates: Literal["whitened"] = "whitened",
     mean_tolerance: float = 0.25,
     sd_tolerance: float = 1.2,

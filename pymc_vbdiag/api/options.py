@@ -28,7 +28,7 @@ class Options:
     draws: int
     rng: np.random.Generator
     progressbar: bool
-    restarts: int
+    restarts: int | None
     coordinates: str
     tolerances: Tolerances
     quiet: bool
@@ -63,7 +63,7 @@ class Options:
             max_evals=optional("max_evals", as_count, 1),
             draws=as_count("draws", given["draws"], 1),
             progressbar=given["progressbar"] and not given["quiet"],
-            restarts=as_count("restarts", given["restarts"], 0),
+            restarts=optional("restarts", as_count, 0),
             coordinates=given["coordinates"],
             tolerances=Tolerances(
                 as_tolerance("mean_tolerance", given["mean_tolerance"], above=0),

@@ -27,8 +27,9 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import USUAL_BUDGET, Observer, Settings
 from pymc_vbdiag.core.silence import silenced
 from pymc_vbdiag.core.threads import Threads, one_blas_thread, usable_cores
-from pymc_vbdiag.engine.estimate import Estimate, estimate
+from pymc_vbdiag.engine.estimate import Estimate
 from pymc_vbdiag.engine.subsampled import estimate_tall
+from pymc_vbdiag.engine.whole import estimate
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.report.container import build_result
 from pymc_vbdiag.report.outcome import Outcome
@@ -163,7 +164,7 @@ def _fit_coordinates(start: Gaussian | None) -> Gaussian | None:
 def _rows(given: Sequence[GivenFit], options: Options, observer: Observer) -> Rows | None:
     """Allow a subsample, unless the rows are in memory and the options would gain nothing by it."""
     is_short = (options.max_evals or math.inf) < MIN_EVALS_FOR_SUBSAMPLE
-    is_exact = options.restarts or options.resume is not None or options.compile_kwargs or is_short
+    is_exact = options.resume is not None or options.compile_kwargs or is_short
     if options.source is None and is_exact:
         return None
     containers = {name: one for fit in given for name, one in fit.containers.items()}

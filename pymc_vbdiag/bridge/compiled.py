@@ -26,6 +26,7 @@ from pymc_vbdiag.bridge.model.full_data import on_full_data
 from pymc_vbdiag.bridge.model.hints import find_hints
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.model.minibatch import read_batching
+from pymc_vbdiag.bridge.model.prior_draws import PriorDraws
 from pymc_vbdiag.bridge.model.priors import initial_point, unnormalised_terms
 from pymc_vbdiag.bridge.model.reading import read_layout, read_terms
 from pymc_vbdiag.bridge.model.validation import (
@@ -177,6 +178,7 @@ def compile_model(
         description.variables,
         variables.expand,
         initial_point=subject.initial_point,
+        draw_prior=PriorDraws(full, layout),
         centre_periods=periods.centre,
     )
     compilation = Compilation(

@@ -48,6 +48,13 @@ class Variable:
     has_steps: bool = False
 
 
+class Coordinates(NamedTuple):
+    """Where a value variable lies in the flat vector, and its shape."""
+
+    indices: Array
+    shape: tuple[int, ...]
+
+
 class Library(NamedTuple):
     """The calls that the model's user would type, with ``{}`` for a fit's other options.
 
@@ -80,6 +87,7 @@ class Description:
     failing: list[str] = field(default_factory=list)
     streamed: list[str] = field(default_factory=list)
     library: Library = field(default_factory=Library)
+    coordinates: dict[str, Coordinates] = field(default_factory=dict)
 
     @property
     def reported(self) -> Array:

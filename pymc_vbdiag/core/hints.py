@@ -28,6 +28,12 @@ class Hints:
         Each variable's shape.
     data_size : int
         The number of values in the data, as a measure of what one evaluation costs.
+    nonlinear : array, optional
+        Those that can give the posterior several modes even with the scales held; None if unknown.
+    stepping : array
+        Those in which the log density may jump.
+    mixed : array
+        Those whose own prior is a mixture, so that each may have modes of its own.
     """
 
     governing: Array = field(default_factory=no_indices)
@@ -37,6 +43,9 @@ class Hints:
     variables: tuple[Array, ...] = ()
     data_size: int = 0
     shapes: tuple[tuple[int, ...], ...] = ()
+    nonlinear: Array | None = None
+    stepping: Array = field(default_factory=no_indices)
+    mixed: Array = field(default_factory=no_indices)
 
     @property
     def scales(self) -> Array:

@@ -62,6 +62,8 @@ class Problem:
         The user's variables to report on. ``expand(points, names)`` returns their values.
     initial_point : callable, optional
         Returns a place to begin at, where there is no start or that has no mass.
+    draw_prior : callable, optional
+        ``draw_prior(params, count, rng)`` returns rows of values for some parameters, or NaN.
     centre_periods : callable
         Makes the target keep the period around these values of the angles among the `hints`; NaN
         stands for all periods.
@@ -74,6 +76,7 @@ class Problem:
     expand: Callable[[Array, Sequence[str] | None], dict[str, Array]] = lambda points, names: {}
     progress: Progress = field(default_factory=Progress)
     initial_point: Callable[[], Array] | None = None
+    draw_prior: Callable[[Array, int, np.random.Generator], Array] | None = None
     centre_periods: Callable[[Array], None] = lambda centres: None
 
     def values_of(self, name: str, points: Array) -> Array:
@@ -110,6 +113,8 @@ class Settings:
         The parameters that the user asked about, if not all.
     coordinates : Gaussian, optional
         Those for the marginal and stepwise methods, in place of the affine method's.
+    restarts : int, optional
+        The fewest starts of the search for other modes; 0 for no search.
     observer : Observer
         Is told how the work goes.
     usual_budget : int
@@ -121,6 +126,6 @@ class Settings:
     wanted: Array | None = None
     coordinates: Gaussian | None = None
     draws: int = 1000
-    restarts: int = 0
+    restarts: int | None = None
     observer: Observer = field(default_factory=Observer)
     usual_budget: int = USUAL_BUDGET

@@ -60,6 +60,8 @@ class Correction:
         What is said of the flat vector, and of the user's variables.
     draws : array
         Equally weighted rows of the sample, as they were drawn.
+    modes : array
+        The number of each one's mode.
     ess, draws_ess : float
         The effective size of the whole sample, and that of the `draws`.
     """
@@ -69,6 +71,7 @@ class Correction:
     variables: dict[str, Quantity]
     covariance: Covariance
     draws: Array
+    modes: Array
     ess: float
     draws_ess: float
 
@@ -105,20 +108,22 @@ class Correction:
             variables,
             judgement.drawn.covariance(moments),
             draws,
+            np.zeros(count, dtype=int),
             ess,
             _effective_size(sample, rows, ess),
         )
 
     def revised(self, doubts: Iterable[Doubt] = (), error: float = 0.0) -> "Correction":
         """Judge again with further doubts, and with a further error in sds; NaN if unknown."""
+        found = self.revised_by(lambda verdict: verdict.revised(doubts, error))
+        return replace(found, ess=0.0) if np.isnan(error) else found
+
+    def revised_by(self, revise: Callable[[Verdict], Verdict]) -> "Correction":
+        """Replace every verdict by a function of it."""
         variables = {
-            name: one._replace(verdict=one.verdict.revised(doubts, error))
-            for name, one in self.variables.items()
+            k: one._replace(verdict=revise(one.verdict)) for k, one in self.variables.items()
         }
-        ess = 0.0 if np.isnan(error) else self.ess
-        return replace(
-            self, params=self.params.revised(doubts, error), variables=variables, ess=ess
-        )
+        return replace(self, params=revise(self.params), variables=variables)
 
 
 def _order_by_extremes(judgement: Judgement) -> Array:

@@ -1,6 +1,6 @@
-"""Estimate a posterior from its density and a start: the three methods, the probes, the loop."""
+"""Estimate one mode of a posterior from its centre: the three methods, the probes, the loop."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem, Progress, Settings
 from pymc_vbdiag.engine.correction import Correction
-from pymc_vbdiag.engine.evidence import NoIntegral, log_integral
+from pymc_vbdiag.engine.evidence import NoIntegral, labelling_of, log_integral
 from pymc_vbdiag.engine.loop import MIN_GROWTH, Engine, State
 from pymc_vbdiag.engine.readings import read_hierarchy, read_structure
 from pymc_vbdiag.judge.doubts import Doubt
@@ -23,9 +23,9 @@ from pymc_vbdiag.methods.centre import Centre, find_centre
 from pymc_vbdiag.methods.start import WIDTHS, find_start
 from pymc_vbdiag.methods.structured import WholeReading
 from pymc_vbdiag.methods.survey import Survey, survey
+from pymc_vbdiag.modes.symmetries import Symmetry
 from pymc_vbdiag.probes.defects import Defects, inspect_density, require_repeatable, reserved_evals
 from pymc_vbdiag.probes.findings import Findings, probe
-from pymc_vbdiag.probes.symmetries import Symmetry
 from pymc_vbdiag.sample.drawn import LogIntegral
 from pymc_vbdiag.samplers.chains.sampler import MIN_EVALS
 
@@ -65,6 +65,26 @@ class Effort(NamedTuple):
     share_of_rows: float = 1.0
 
 
+class Modes(NamedTuple):
+    """The modes that a search has told apart, the start's own first and then the heaviest.
+
+    Attributes
+    ----------
+    gaussians : list
+        Each one's moments, or only a Gaussian that was fitted to it if it was left out.
+    shares, errors : array
+        Each one's share of the mass, and its error; NaN for one that was left out.
+    is_complete : bool
+        Whether the search ended by its rule, and not for want of evaluations.
+    """
+
+    gaussians: list[Gaussian]
+    shares: Array
+    errors: Array
+    starts: int
+    is_complete: bool = True
+
+
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """All that was found out about one posterior.
@@ -75,6 +95,8 @@ class Estimate:
         What the marginal and stepwise methods read from a large or hierarchical model's structure.
     symmetries : list
         Those that were seen to keep parameters from settling.
+    relabelled : list
+        Those of which the draws show one image: one labelling of a mixture, or one sign.
     funnels : array
         The parameters along which the sd of others was seen to change severalfold.
     progress : Progress, optional
@@ -89,10 +111,12 @@ class Estimate:
     correction: Correction
     defects: Defects
     symmetries: list[Symmetry]
+    relabelled: Sequence[Symmetry]
     funnels: Array
     log_integral: LogIntegral | NoIntegral
     progress: Progress | None
     effort: Effort
+    modes: Modes | None = None
 
     def revised(self, doubts: Iterable[Doubt] = (), error: float = 0.0) -> "Estimate":
         """Judge again with further doubts, and with a further error in sds; NaN if unknown."""
@@ -104,11 +128,30 @@ class Estimate:
         )
 
 
+class Known(NamedTuple):
+    """What is known before a mode is estimated.
+
+    Attributes
+    ----------
+    symmetries : list, optional
+        Those of the density, if they have been sought.
+    switching : array
+        The parameters that must be updated one at a time.
+    stop : exception, optional
+        A Ctrl-C or the deadline, if that has come already.
+    """
+
+    centre: Centre
+    symmetries: list[Symmetry] | None = None
+    switching: Array = no_indices()
+    stop: BaseException | None = None
+
+
 @dataclass
 class _Work:
     """What has been found so far, which is all there is after a Ctrl-C or the deadline."""
 
-    centre: Centre
+    known: Known
     state: State
     survey: Survey | None = None
     readings: dict[str, WholeReading] = field(default_factory=dict)
@@ -118,22 +161,18 @@ class _Work:
 
 
 @np.errstate(all="ignore")
-def estimate(
-    problem: Problem, start: Gaussian | None, settings: Settings, rng: np.random.Generator
+def estimate_mode(
+    problem: Problem, known: Known, settings: Settings, rng: np.random.Generator
 ) -> Estimate:
-    """Estimate a posterior within its target's budget, which must be finite.
+    """Estimate what lies around a centre within its target's budget, which must be finite.
 
-    Without a `start` it sets out from the initial point. A Ctrl-C after the affine method returns
-    what is known by then, in doubt.
+    A Ctrl-C returns what is known by then, in doubt.
     """
-    target = problem.target
+    target, work = problem.target, _Work(known, State(Findings(known.centre.affine.unbounded)))
     try:
-        centre, is_late = centre_of(problem, start, settings, rng), False
-    except OutOfTime:
-        centre, is_late = Centre.unmoved(start or _around_initial_point(problem)), True
-    work = _Work(centre, State(Findings(centre.affine.unbounded)), is_late=is_late)
-    try:
-        with target.limit(0 if is_late else target.remaining - reserved_evals(target.remaining)):
+        if known.stop is not None:
+            raise known.stop
+        with target.limit(target.remaining - reserved_evals(target.remaining)):
             _explore(problem, settings, work, rng)
     except KeyboardInterrupt:
         work.is_interrupted = True
@@ -150,7 +189,7 @@ def centre_of(
 ) -> Centre:
     """Run the affine method from a start, or else from the initial point."""
     settings.observer.begins("affine")
-    point = (start or _around_initial_point(problem)).mean
+    point = (start or around_initial_point(problem)).mean
     require_repeatable(problem.target, point)
     start = start or find_start(problem.target, point, rng)
     with problem.target.limit(settings.usual_budget):
@@ -160,25 +199,29 @@ def centre_of(
     return centre
 
 
-def _around_initial_point(problem: Problem) -> Gaussian:
+def around_initial_point(problem: Problem) -> Gaussian:
+    """Return a round Gaussian at the model's own start."""
     point = problem.initial_point() if problem.initial_point else np.zeros(problem.dim)
     return Gaussian(point, np.full(problem.dim, WIDTHS[0]))
 
 
 def _explore(problem: Problem, settings: Settings, work: _Work, rng: np.random.Generator) -> None:
+    centre, symmetries, switching, _ = work.known
     with problem.target.limit(settings.usual_budget - problem.target.evals):
-        work.survey = found = survey(problem, settings, work.centre, rng)
-    is_large = work.centre.is_large
-    hierarchy = build_hierarchy(problem, found, rng) if is_large else None
-    work.state = State(probe(problem, settings, found, hierarchy, rng), hierarchy, is_large)
-    work.readings = read_structure(settings, hierarchy)
-    with closing(Engine(problem, settings, found, rng).run(work.state)) as states:
+        work.survey = found = survey(problem, settings, centre, rng)
+    if len(switching):
+        # No curvature or spline speaks for such a density.
+        work.state = State(Findings(centre.affine.unbounded, symmetries=symmetries))
+    else:
+        hierarchy = build_hierarchy(problem, found, rng) if centre.is_large else None
+        findings = probe(problem, found, hierarchy, symmetries, rng)
+        work.state = State(findings, hierarchy, centre.is_large)
+        work.readings = read_structure(settings, hierarchy)
+    with closing(Engine(problem, settings, found, switching, rng).run(work.state)) as states:
         for state in states:
             work.state = state
     work.readings = work.readings or read_hierarchy(settings, found, work.state.hierarchy)
-    work.log_integral = log_integral(
-        problem, found, work.state.judgements, work.state.findings, rng
-    )
+    work.log_integral = log_integral(problem, work.state.judgements, work.state.findings, rng)
 
 
 def _conclude(
@@ -187,8 +230,8 @@ def _conclude(
     target, state = problem.target, work.state
     # With no budget the methods return at once, having measured nothing.
     with target.limit(0):
-        found = work.survey or survey(problem, settings, work.centre, rng)
-    judgement = Engine(problem, settings, found, rng).best(state)
+        found = work.survey or survey(problem, settings, work.known.centre, rng)
+    judgement = Engine(problem, settings, found, work.known.switching, rng).best(state)
     if judgement is not None and _is_usable(judgement):
         correction = Correction.of(judgement, settings.draws, rng)
     else:
@@ -197,9 +240,6 @@ def _conclude(
         correction = Correction.of(fallback, settings.draws, rng).revised(error=np.nan)
         judgement = None
     defects = Defects()
-    if len(angles := problem.hints.circular):
-        # What is said of the density from here on is said of the model's own.
-        problem.centre_periods(np.full(len(angles), np.nan))
     if not work.is_interrupted:
         moments, cov = correction.moments, correction.covariance.matrix
         defects = inspect_density(target, moments.mean, moments.sd, cov, correction.draws)
@@ -219,6 +259,7 @@ def _conclude(
         correction=correction,
         defects=defects,
         symmetries=_blamed_symmetries(judgement, state.findings),
+        relabelled=labelling_of(judgement, state.findings).symmetries if judgement else (),
         funnels=state.hierarchy.funnels if state.hierarchy else no_indices(),
         log_integral=work.log_integral,
         progress=state.judgements[-1].drawn.progress if state.judgements else None,

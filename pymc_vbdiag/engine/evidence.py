@@ -1,18 +1,30 @@
-"""The log of the density's integral, from importance weights that nothing puts in doubt."""
+"""The log of the density's integral: from weights that nothing puts in doubt, or from chains."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import Enum, auto
 
 import numpy as np
 
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.judge.judgement import Judgement, judge
-from pymc_vbdiag.methods.survey import Survey
+from pymc_vbdiag.modes.labels import Labelling
 from pymc_vbdiag.probes.findings import Findings
+from pymc_vbdiag.sample.bridge import bridge_sampling
 from pymc_vbdiag.sample.drawn import LogIntegral
+from pymc_vbdiag.sample.weighted import Sample
 
-# A Bayes factor is then known to about a tenth.
+# The evidence is given if its error is below this, so that a Bayes factor is known to a tenth.
 MAX_ERROR = 0.1
+# Bridge sampling takes up to so many of the chains' draws, and as many of its own,
+BRIDGE_DRAWS = 2000
+# but no more than this share of the evaluations so far.
+BRIDGE_SHARE = 0.1
+# With fewer draws it could not measure its own error.
+FEWEST_BRIDGE_DRAWS = 200
 
 
 class NoIntegral(Enum):
@@ -20,32 +32,53 @@ class NoIntegral(Enum):
 
     IN_DOUBT = auto()
     IMPROPER = auto()
-    NO_WEIGHTS = auto()
+    IMPRECISE = auto()
     OTHER_MODES = auto()
     SYMMETRY = auto()
 
 
+def labelling_of(judgement: Judgement, findings: Findings) -> Labelling:
+    """Return the labelling that a sample has, of all that the symmetries allow."""
+    moments = judgement.params.moments
+    return Labelling.of(findings.symmetries or [], Gaussian(moments.mean, moments.sd))
+
+
 def log_integral(
-    problem: Problem,
-    survey: Survey,
-    judgements: Sequence[Judgement],
-    findings: Findings,
-    rng: np.random.Generator,
+    problem: Problem, judgements: Sequence[Judgement], findings: Findings, rng: np.random.Generator
 ) -> LogIntegral | NoIntegral:
-    """Return that of the last sample which has one, if it is sound and misses no known mass."""
+    """Return the most precise that a sound sample gives. It counts every labelling."""
     if findings.without_variance.any():
         return NoIntegral.IMPROPER
-    if findings.modes is not None and len(findings.modes.mass) > 1:
-        return NoIntegral.OTHER_MODES
-    last = next((one for one in reversed(judgements) if one.drawn.log_integral), None)
-    if last is None or (found := last.drawn.log_integral) is None:
-        return NoIntegral.NO_WEIGHTS
-    if last.findings is not findings:
-        last = judge(problem, last.drawn, findings)
-    if last.doubts or not found.error < MAX_ERROR:
-        return NoIntegral.NO_WEIGHTS
-    # Moments can be given for one labelling of a mixture, but the evidence counts them all.
-    symmetries = findings.with_symmetries(problem, survey, rng).symmetries or []
-    if any(one.is_broken_by(last.params.moments) for one in symmetries):
-        return NoIntegral.SYMMETRY
-    return found
+    weighted = [one for one in judgements if one.drawn.log_integral]
+    found: list[LogIntegral] = []
+    for last in (*weighted[-1:], *judgements[len(weighted) :][-1:]):
+        if last.findings is not findings:
+            last = judge(problem, last.drawn, findings)
+        if last.doubts or any(one.error < MAX_ERROR / 2 for one in found):
+            continue
+        labelling, moments = labelling_of(last, findings), last.params.moments
+        others = [one for one in findings.symmetries or [] if one.kind in ("rotation", "shift")]
+        if last.symmetries or any(one.is_broken_by(moments) for one in others):
+            return NoIntegral.SYMMETRY
+        value, error = _of_one_labelling(problem, last, labelling, rng)
+        found += [LogIntegral(value + labelling.log_count, error)] if np.isfinite(error) else []
+    return min(found, key=lambda one: one.error, default=NoIntegral.IMPRECISE)
+
+
+def _of_one_labelling(
+    problem: Problem, judgement: Judgement, labelling: Labelling, rng: np.random.Generator
+) -> LogIntegral:
+    sample, target = judgement.drawn.sample, problem.target
+    if (found := judgement.drawn.log_integral) is not None:
+        kept = sample.weights @ labelling.keeps(sample.points) if labelling.symmetries else 1.0
+        return found._replace(value=found.value + float(np.log(kept)))
+
+    def log_density(points: Array) -> Array:
+        return np.where(labelling.keeps(points), target(points)[0], -np.inf)
+
+    count = int(min(BRIDGE_DRAWS, BRIDGE_SHARE * target.evals / 2, target.remaining / 2.1))
+    if count >= FEWEST_BRIDGE_DRAWS:
+        with suppress(BudgetExhausted, np.linalg.LinAlgError):
+            sample = Sample.unweighted(labelling(sample.points), sample.chains)
+            return bridge_sampling(log_density, sample, count, rng)
+    return LogIntegral()

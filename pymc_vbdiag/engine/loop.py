@@ -4,6 +4,7 @@ import logging
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +29,14 @@ from pymc_vbdiag.maps.interface import Map
 from pymc_vbdiag.maps.linear import GaussianMap
 from pymc_vbdiag.maps.tracing import build_hierarchy
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
+from pymc_vbdiag.modes.labels import relabelled_chains
+from pymc_vbdiag.modes.symmetries import has_rotation
 from pymc_vbdiag.probes.findings import Findings
 from pymc_vbdiag.probes.tails import Reached
 from pymc_vbdiag.samplers.chains.sampler import MIN_EVALS, ChainSampler
 from pymc_vbdiag.samplers.importance import MIN_POOL, ImportanceSampler
 from pymc_vbdiag.samplers.interface import Sampler
+from pymc_vbdiag.samplers.sweeps.sampler import SweepSampler
 
 GAUSSIAN, NESTED, CHAINS = "importance sampling", "nested Laplace", "chains"
 # A sample grows by at least this factor at a time, so that judging it does not dominate,
@@ -81,11 +85,12 @@ class State:
 
 @dataclass(frozen=True)
 class Engine:
-    """The steps from a survey to a settled sample."""
+    """The steps from a survey to a settled sample. Any `switching` parameters call for sweeps."""
 
     problem: Problem
     settings: Settings
     survey: Survey
+    switching: Array
     rng: np.random.Generator
 
     def run(self, state: State) -> Generator[State, None, None]:
@@ -94,6 +99,8 @@ class Engine:
             return
         if not self.settings.refine:
             steps = [self._weigh_gaussian]
+        elif len(self.switching):
+            steps = [self._run_sweeps]
         elif self.problem.progress.chains is not None:
             steps = [self._choose_hierarchy, self._run_chains]
         else:
@@ -156,7 +163,7 @@ class Engine:
 
     def _with_next_hierarchy(self, state: State) -> State:
         """Build a first hierarchy, or another for what the last one has missed."""
-        if state.findings.has_rotation:
+        if has_rotation(state.findings.symmetries or []):
             return state
         if not state.is_explored:
             state = self._without_false_lines(state)
@@ -225,9 +232,17 @@ class Engine:
         if hierarchy and self._helps_chains(hierarchy, findings) and is_available():
             with suppress(BudgetExhausted), target.limit(target.remaining / 3):
                 transform, map_ = hierarchy.transform(), hierarchy
-        sampler = ChainSampler(problem, map_, transform, self.rng, findings.symmetries or [])
+        symmetries, home = findings.symmetries or [], self.survey.affine.gaussian
+        relabel = partial(relabelled_chains, symmetries=symmetries, home=home)
+        sampler = ChainSampler(problem, map_, transform, self.rng, relabel, symmetries)
         with closing(sampler):
             yield from self._follow(sampler, replace(state, findings=findings), NO_ALTERNATIVE)
+
+    def _run_sweeps(self, state: State) -> Iterator[State]:
+        self.settings.observer.begins(CHAINS)
+        home, symmetries = self.survey.affine.gaussian, state.findings.symmetries or []
+        sampler = SweepSampler(self.problem, home, self.switching, symmetries, self.rng)
+        yield from self._follow(sampler, state, NO_ALTERNATIVE)
 
     def _helps_chains(self, hierarchy: Hierarchy, findings: Findings) -> bool:
         """Return whether there is a funnel to open, mass to reach, or a diagonal to improve on."""

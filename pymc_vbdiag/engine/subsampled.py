@@ -20,7 +20,8 @@ from pymc_vbdiag.core.deadline import Deadline, OutOfTime
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import USUAL_BUDGET, Problem, Progress, Settings, affordable_evals
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.engine.estimate import Estimate, Passes, centre_of, estimate
+from pymc_vbdiag.engine.estimate import Estimate, Passes, centre_of
+from pymc_vbdiag.engine.whole import estimate
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.methods.affine import AffineResult
 from pymc_vbdiag.rows.calibration import calibrate

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.judge.jumps import unseen_variance
-from pymc_vbdiag.probes.symmetries import Symmetry
+from pymc_vbdiag.modes.symmetries import Symmetry
 from pymc_vbdiag.sample.pareto import MAX_PARETO_K, pareto_k
 from pymc_vbdiag.sample.weighted import Moments, Sample
 

@@ -27,8 +27,8 @@ from pymc_vbdiag.judge.assessment import (
 )
 from pymc_vbdiag.judge.divergences import tail_depths
 from pymc_vbdiag.judge.doubts import Doubt
+from pymc_vbdiag.modes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.probes.findings import Findings
-from pymc_vbdiag.probes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.pareto import MAX_PARETO_K
 from pymc_vbdiag.sample.weighted import Moments, Sample
@@ -133,8 +133,6 @@ def judge(problem: Problem, drawn: Drawn, findings: Findings) -> Judgement:
     own[:, moved] = 0.0
     passed_on = np.fmax(own, inherited(sample, sample.points, np.arange(dim), own, least=0.0))
     lasting = np.where(findings.without_variance, np.inf, np.zeros((2, dim)))
-    if findings.modes is not None:
-        lasting = np.hypot(lasting, findings.modes.errors(sample.span))
     passed_on[:, moved] = lasting[:, moved] = 0.0
     params = params.disputed(passed_on).disputed(lasting, is_lasting=True).unidentified(moved)
 

@@ -78,6 +78,18 @@ class Verdict:
         assessment = self.assessment.disputed(np.array(error)) if error else self.assessment
         return replace(self, assessment=assessment, doubts=self.doubts.union(doubts))
 
+    def disputed(self, errors: Array) -> "Verdict":
+        """Judge again with further errors of the means and the sds, as two rows in sds."""
+        return replace(self, assessment=self.assessment.disputed(errors))
+
+    def roughly(self) -> "Verdict":
+        """Take the moments as good to within one sd, in place of all that speaks against them."""
+        moments, size = self.moments, len(self.is_shown)
+        moments = moments.replaced(moments.values, np.array([moments.sd, moments.sd]))
+        no, yes = np.zeros(size, dtype=bool), np.ones(size, dtype=bool)
+        found = Assessment(moments, np.zeros((2, size)), np.full(size, np.nan), yes, no, no, no)
+        return Verdict(found, frozenset(), self.is_shown)
+
 
 def is_shown_by(drawn: Array, moments: Moments) -> Array:
     """Return whether the returned draws of each element have the sd of the whole sample.

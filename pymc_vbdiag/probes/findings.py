@@ -7,11 +7,10 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
-from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
-from pymc_vbdiag.probes.modes import Modes, find_modes
-from pymc_vbdiag.probes.symmetries import Symmetry, find_symmetries
+from pymc_vbdiag.modes.symmetries import Symmetry, find_symmetries
 from pymc_vbdiag.probes.tails import (
     Reached,
     Tail,
@@ -20,10 +19,8 @@ from pymc_vbdiag.probes.tails import (
     scan_lines,
 )
 
-# Lines may take this share of the budget,
+# Lines may take this share of the budget.
 SCAN_SHARE = 0.25
-# and the search for symmetries this one.
-SYMMETRY_SHARE = 0.05
 # Lines leave at least this much of a small budget for draws.
 EVALS_KEPT_FOR_DRAWS = 200
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of misfit.
@@ -51,7 +48,6 @@ class Findings:
     unbounded: Array
     tails: tuple[Tail, ...] = ()
     symmetries: list[Symmetry] | None = None
-    modes: Modes | None = None
     reached: Reached | None = None
 
     @property
@@ -60,11 +56,6 @@ class Findings:
         found = self.unbounded.copy()
         found[[tail.param for tail in self.tails if tail.profile.heavy_tailed]] = True
         return found
-
-    @property
-    def has_rotation(self) -> bool:
-        """Whether variables can be rotated together, so that they have no mode given anything."""
-        return any(one.kind == "rotation" and len(one.blocks) > 1 for one in self.symmetries or [])
 
     def remote_values(self, gaussian: Gaussian) -> dict[int, Array]:
         """Return where each parameter's line found remote mass, in a Gaussian's sds."""
@@ -77,9 +68,8 @@ class Findings:
         """Seek the symmetries, unless that has been done."""
         if self.symmetries is not None:
             return self
-        target, (point,) = problem.target, survey.affine.gaussian.draw(1, rng)
-        with target.limit(SYMMETRY_SHARE * target.remaining):
-            return replace(self, symmetries=find_symmetries(target, problem.hints, point, rng))
+        found = find_symmetries(problem.target, problem.hints, survey.affine.gaussian, rng)
+        return replace(self, symmetries=found)
 
     def retraced(self, hierarchy: Hierarchy, rng: np.random.Generator) -> "Findings":
         """Trace the lines with remote mass again, with the hyperparameters held."""
@@ -116,17 +106,17 @@ class Findings:
 
 def probe(
     problem: Problem,
-    settings: Settings,
     survey: Survey,
     hierarchy: Hierarchy | None,
+    symmetries: list[Symmetry] | None,
     rng: np.random.Generator,
 ) -> Findings:
-    """Look for long tails, remote mass, symmetries and, on request, other modes.
+    """Look for long tails and remote mass, and for the `symmetries` unless those are known.
 
     A large model's affine map is rough, so its lines go through the centre of its `hierarchy`.
     """
     target, hints, gaussian = problem.target, problem.hints, survey.affine.gaussian
-    found = Findings(survey.affine.unbounded, tuple(measured_marginals(survey)))
+    found = Findings(survey.affine.unbounded, tuple(measured_marginals(survey)), symmetries)
     if not found.unbounded.any():
         around = hierarchy.conditional_gaussian if hierarchy else gaussian
         with target.limit(
@@ -139,7 +129,4 @@ def probe(
         found = found.with_marginals(hierarchy, hints)
     if survey.departure.max() > FAR_FROM_NORMAL and not survey.centre.is_large:
         found = found.with_symmetries(problem, survey, rng)
-    if settings.restarts:
-        settings.observer.begins("restarts")
-        found = replace(found, modes=find_modes(target, gaussian, hints, settings.restarts, rng))
     return found

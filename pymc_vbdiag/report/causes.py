@@ -18,8 +18,9 @@ from pymc_vbdiag.report.model_causes import (
     miscompilation,
     omissions,
 )
+from pymc_vbdiag.report.modes import one_labelling, other_modes
 from pymc_vbdiag.report.outcome import Outcome
-from pymc_vbdiag.report.shortfalls import no_estimate, other_modes, symmetry
+from pymc_vbdiag.report.shortfalls import no_estimate, symmetry
 from pymc_vbdiag.result.flags import CLEAR_SHIFT, FAULTS, assign_flags, severity
 
 # A converged fit is the best Gaussian of its kind, which is within this many sds of the affine one,
@@ -51,7 +52,7 @@ def find_causes(outcome: Outcome, table: pd.DataFrame) -> list[Cause]:
         *batching_causes(outcome.batching),
         *density_causes(estimate.defects, unreliable=not table["reliable"].all()),
         other_modes(outcome),
-        symmetric,
+        symmetric or one_labelling(outcome),
         no_estimate(outcome, table),
     ]
     if provenance and outcome.compared and table["flag"].isin(FAULTS).any():
@@ -72,7 +73,8 @@ def _why_wrong(
         return [changed_data(provenance, too_wide=_is_too_wide(flat, faulty))]
     if outcome.estimate.survey.centre.is_stranded:
         return [STRANDED]
-    if is_symmetric or provenance.batching.is_outgrown:
+    # No Gaussian is near a posterior with several modes, or near its main one from within another.
+    if is_symmetric or provenance.batching.is_outgrown or other_modes(outcome):
         return []
     return _faults_of_fit(outcome, fit, provenance, table, faulty)
 

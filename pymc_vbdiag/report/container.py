@@ -13,10 +13,11 @@ from pymc_vbdiag.core.arviz_compat import make_container
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.core.version import __version__
 from pymc_vbdiag.engine.correction import Quantity
-from pymc_vbdiag.engine.evidence import NoIntegral
+from pymc_vbdiag.engine.evidence import MAX_ERROR, NoIntegral
 from pymc_vbdiag.report import evidence
 from pymc_vbdiag.report.causes import find_causes
 from pymc_vbdiag.report.labelling import as_chain, labelled
+from pymc_vbdiag.report.modes import modes_group
 from pymc_vbdiag.report.outcome import Outcome
 from pymc_vbdiag.report.verdict import as_clauses, write_verdict
 from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
@@ -28,8 +29,8 @@ from pymc_vbdiag.sample.drawn import LogIntegral
 NO_INTEGRAL = {
     NoIntegral.IN_DOUBT: "the estimate is in doubt",
     NoIntegral.IMPROPER: "the posterior may be improper",
-    NoIntegral.NO_WEIGHTS: "there are no importance weights that are even enough",
-    NoIntegral.OTHER_MODES: "the posterior has other modes",
+    NoIntegral.IMPRECISE: "neither weights nor chains give it to within 0.1",
+    NoIntegral.OTHER_MODES: "the search for other modes did not come to an end",
     NoIntegral.SYMMETRY: "the posterior has images under a symmetry",
 }
 
@@ -56,6 +57,7 @@ def build_result(
         groups["log_likelihood"] = as_chain(log_likelihood(points), description)
     fit = compared.fit if compared else None
     groups |= evidence.evidence_groups(estimate, fit, description.labels)
+    groups |= modes_group(outcome)
     groups |= evidence.unconstrained_group(points, description) | (readings or {})
     groups |= mark_refuted(groups)
     if not table["reliable"].all():
@@ -109,6 +111,8 @@ def _log_evidence(outcome: Outcome) -> dict[str, Any]:
     if isinstance(integral, NoIntegral):
         obstacle = NO_INTEGRAL[integral]
         integral = LogIntegral()
+    elif not integral.error < MAX_ERROR:
+        integral, obstacle = LogIntegral(), NO_INTEGRAL[NoIntegral.IMPRECISE]
     elif outcome.estimate.defects.wall:
         obstacle = "impossible values may cut a prior short"
     if unnormalised := outcome.compilation.unnormalised:

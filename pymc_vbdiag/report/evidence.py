@@ -13,7 +13,6 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.engine.estimate import Estimate
-from pymc_vbdiag.probes.modes import Modes
 from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
 
 MAX_UNCONSTRAINED = 200
@@ -22,15 +21,10 @@ MAX_UNCONSTRAINED = 200
 def evidence_groups(
     estimate: Estimate, fit: Fit | None, labels: list[str]
 ) -> dict[str, xr.Dataset]:
-    """Return a group for each method that was asked for, and for any restarts."""
+    """Return a group for each method that was asked for."""
     makers = {"affine": _affine, "marginal": _marginal, "stepwise": _stepwise}
-    groups = {
-        name: make(estimate, fit, labels)
-        for name, make in makers.items()
-        if name in estimate.settings.methods
-    }
-    modes = estimate.findings.modes
-    return groups | ({"modes": _modes(modes, labels)} if modes else {})
+    wanted = estimate.settings.methods
+    return {name: make(estimate, fit, labels) for name, make in makers.items() if name in wanted}
 
 
 def flat_dataset(
@@ -102,17 +96,6 @@ def _stepwise(estimate: Estimate, fit: Fit | None, labels: list[str]) -> xr.Data
     return flat_dataset(
         variables, labels, coords, evals=result.evals, conditional=int(result.conditional)
     )
-
-
-def _modes(modes: Modes, labels: list[str]) -> xr.Dataset:
-    """Label the modes that the restarts found."""
-    variables = {
-        "mean": (("mode", "param"), modes.mean),
-        "sd": (("mode", "param"), modes.sd),
-        "mass": ("mode", modes.mass),
-        "relabelling": ("mode", modes.relabelling),
-    }
-    return flat_dataset(variables, labels, converged_restarts=modes.restarts)
 
 
 def chains_group(progress: Progress | None, labels: list[str]) -> dict[str, xr.Dataset]:

@@ -7,6 +7,7 @@ from pymc_vbdiag.core.problem import USUAL_BUDGET
 from pymc_vbdiag.judge.assessment import MAX_NOISE, MAX_RHAT
 from pymc_vbdiag.judge.doubts import Doubt, gravest
 from pymc_vbdiag.report.model_causes import Cause, some
+from pymc_vbdiag.report.modes import unfinished_search
 from pymc_vbdiag.report.outcome import Outcome
 from pymc_vbdiag.result.tally import name_variables
 
@@ -31,35 +32,9 @@ MENDED_BY_DRAWS = {Doubt.FEW_DRAWS, Doubt.UNMIXED}
 SYMMETRIES = {
     "rotation": "can be rotated",
     "permutation": "can swap their components",
+    "shift": "can be shifted in a circle",
     "sign": "can change sign",
 }
-
-
-def other_modes(outcome: Outcome) -> Cause | None:
-    """Report on any restarts."""
-    estimate, owners = outcome.estimate, outcome.owners
-    if (modes := estimate.findings.modes) is None:
-        return None
-    if modes.affected.any() and modes.rivals.any():
-        count, mass = modes.rivals.sum(), modes.mass[modes.rivals].sum()
-        subject = "another mode holds" if count == 1 else f"{count} other modes hold"
-        share, moved = f"{mass:.{0 if mass > 0.01 else 1}%}", some(owners[modes.affected])
-        cure = "rule it out with the priors, or sample across modes with pm.sample_smc"
-        if estimate.correction.reliable[modes.affected].all():
-            cure = "the corrected draws include it"
-        return Cause(f"{subject} about {share} of the mass, with different values of {moved}", cure)
-    if modes.relabelling.any():
-        return Cause(
-            "there is another mode, but it is a mere relabelling of the components",
-            "the result is for one labelling, which an ordered transform would fix",
-        )
-    if not modes.restarts:
-        again = outcome.call_again(
-            f"restarts={estimate.settings.restarts}, max_evals={_much_more(outcome):_}"
-        )
-        what = "no restart converged, so other modes were not ruled out"
-        return Cause(what, f"raise max_evals, {again}")
-    return None
 
 
 def symmetry(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
@@ -80,7 +55,7 @@ def symmetry(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
 def no_estimate(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
     """Explain what is unreliable in a `summary`, unless another cause has."""
     estimate, is_open = outcome.estimate, ~table["reliable"] & table["is_identified"]
-    doubts, modes = estimate.correction.doubts, estimate.findings.modes
+    doubts = estimate.correction.doubts
     if not is_open.any():
         return None
     if Doubt.INTERRUPTED in doubts:
@@ -93,9 +68,8 @@ def no_estimate(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
     if Doubt.UNCONFIRMED in doubts:
         what = f"the estimate is in doubt because {DOUBTS[Doubt.UNCONFIRMED]}"
         return Cause(what, _run_nuts(outcome))
-    left = ~estimate.correction.reliable
-    if modes is not None and left.any() and modes.affected[left].all():
-        return None
+    if not doubts and (cause := unfinished_search(outcome, _much_more(outcome))):
+        return cause
     return _unsettled(outcome, table[is_open], name_variables(table, is_open))
 
 

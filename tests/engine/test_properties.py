@@ -13,7 +13,7 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.engine.estimate import estimate
+from pymc_vbdiag.engine.whole import estimate
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
 from tests.checks import BY_PYTENSOR, compiled
 

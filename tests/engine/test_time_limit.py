@@ -10,7 +10,7 @@ from scipy import special
 from pymc_vbdiag.core import deadline
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem, Settings
-from pymc_vbdiag.engine.estimate import estimate
+from pymc_vbdiag.engine.whole import estimate
 from pymc_vbdiag.methods import Target
 from pymc_vbdiag.report import progress
 from tests.checks import check, verdict

@@ -10,6 +10,8 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_vbdiag.bridge.model.cost import data_size
 from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.bridge.model.linearity import Linearity
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.jit.lowering.ops import op_name
 
@@ -64,7 +66,7 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
                 indices.reshape(-1, layout.shapes[name][-1] if transform == "simplex" else 1)
             )
     arrays = [np.array(indices, dtype=int) for indices in groups.values()]
-    variables = tuple(map(layout.indices, layout.shapes))
+    variables, linearity = tuple(map(layout.indices, layout.shapes)), Linearity(model)
     return Hints(
         arrays[0],
         arrays[1],
@@ -73,7 +75,15 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
         variables,
         data_size(model),
         tuple(layout.shapes.values()),
+        nonlinear=_coordinates(model, layout, linearity.nonlinear),
+        stepping=_coordinates(model, layout, linearity.stepping),
+        mixed=_coordinates(model, layout, linearity.mixed),
     )
+
+
+def _coordinates(model: pm.Model, layout: Layout, variables: Iterable[Any]) -> Array:
+    own = [layout.indices(model.rvs_to_values[one].name) for one in variables]
+    return np.sort(np.concatenate([no_indices(), *own]))
 
 
 def inputs_of(output: Any, candidates: Iterable[Any]) -> list[str]:

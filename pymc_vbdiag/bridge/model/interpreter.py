@@ -46,7 +46,8 @@ class Interpreter:
     def values(self, inputs: Mapping[Any, Any]) -> dict[Any, Any]:
         """Return the value of every variable; `inputs` may also stand in for containers."""
         known = {leaf: content_of(leaf) for leaf in self._leaves}
-        known |= {leaf: np.asarray(value, leaf.dtype) for leaf, value in inputs.items()}
+        for leaf, value in inputs.items():
+            known[leaf] = np.asarray(value, leaf.dtype) if hasattr(leaf, "dtype") else value
         for node in self.nodes:
             found = self._apply(node, [known[one] for one in node.inputs])
             known |= zip(node.outputs, found, strict=True)

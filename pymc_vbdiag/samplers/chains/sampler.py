@@ -1,6 +1,6 @@
 """Warm chains up in stages, and extend them for as long as the engine asks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -16,7 +16,7 @@ from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.judgement import MAX_DIVERGENT, Judgement
 from pymc_vbdiag.maps.covariance import chain_covariance
 from pymc_vbdiag.maps.interface import Map, Transform
-from pymc_vbdiag.probes.symmetries import Symmetry, moved_by
+from pymc_vbdiag.modes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.weighted import Sample
 from pymc_vbdiag.samplers.chains.nuts import MAX_RESERVED_DRAWS, Draws, SamplerFailed, Tuning
@@ -66,10 +66,12 @@ class ChainSampler:
         map_: Map,
         transform: Transform,
         rng: np.random.Generator,
+        relabel: Callable[[Array], Array] = lambda chains: chains,
         symmetries: Sequence[Symmetry] = (),
     ) -> None:
         self._problem, self._target = problem, problem.target
         self._map, self._transform, self._rng = map_, transform, rng
+        self._relabel = relabel
         # One variable's symmetry may be no more than that of its prior.
         shared = [one for one in symmetries if len(one.blocks) > 1]
         self._drifting = moved_by(shared, problem.dim)
@@ -103,7 +105,7 @@ class ChainSampler:
                 self._sample(int((min(growth, self.capacity) - 1) * before))
         if (trace.length == before and not is_first) or trace.length < MIN_LENGTH:
             return None
-        points = trace.points().reshape(-1, self._problem.dim)
+        points = self._relabel(trace.points()).reshape(-1, self._problem.dim)
         sample = Sample.unweighted(points, CHAINS, self._target.threads)
         return Drawn(
             "chains",

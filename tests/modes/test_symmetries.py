@@ -4,7 +4,7 @@ import pytest
 from benchmarks.symmetric import KINDS, compare_case, product
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.probes.symmetries import find_symmetries
+from pymc_vbdiag.modes.symmetries import find_symmetries
 
 
 def kinds(density, shapes, **hints):

@@ -3,7 +3,7 @@
 The parameters that they move are not identified, but a quantity that ignores them is.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, combinations, islice, product
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.sample.weighted import Moments
 
+# The search may take this share of the budget.
+SYMMETRY_SHARE = 0.05
 MAX_COMPONENTS = 256
 MAX_TRIALS = 400
 MAX_SIGN_TRIALS = 127
@@ -42,18 +44,34 @@ class Symmetry(NamedTuple):
 
     def apply(self, points: Array) -> Array:
         """Return the images of rows of points."""
-        images = points.copy()
+        return self.with_components(points, self.components(points) @ self.matrix)
+
+    def components(self, points: Array) -> Array:
+        """Return the values that the matrix acts on, of shape (point, row, component)."""
+        parts = []
         for rows in self.blocks:
             own = points[:, rows]
             if rows.shape[1] < len(self.matrix):
                 own = np.concatenate([own, -own.sum(axis=2, keepdims=True)], axis=2)
-            images[:, rows] = (own @ self.matrix)[..., : rows.shape[1]]
+            parts.append(own)
+        return np.concatenate(parts, axis=1)
+
+    def with_components(self, points: Array, components: Array) -> Array:
+        """Return the points with other such values."""
+        images, edges = points.copy(), np.cumsum([len(rows) for rows in self.blocks])
+        for rows, own in zip(self.blocks, np.split(components, edges[:-1], axis=1), strict=True):
+            images[:, rows] = own[..., : rows.shape[1]]
         return images
 
     def is_broken_by(self, moments: Moments | Gaussian) -> bool:
         """Return whether a sample lies to one side, so that its image is another."""
         (image,) = self.apply(moments.mean[None])
         return bool((np.abs(image - moments.mean) > LOPSIDED * moments.sd).any())
+
+
+def has_rotation(symmetries: Sequence[Symmetry]) -> bool:
+    """Return whether variables can be rotated together, so that they have no separate modes."""
+    return any(one.kind == "rotation" and len(one.blocks) > 1 for one in symmetries)
 
 
 def moved_by(symmetries: list[Symmetry], dim: int) -> Array:
@@ -65,9 +83,16 @@ def moved_by(symmetries: list[Symmetry], dim: int) -> Array:
 
 
 def find_symmetries(
+    target: Target, hints: Hints, gaussian: Gaussian, rng: np.random.Generator
+) -> list[Symmetry]:
+    """Try the maps that the variables' shapes allow at a Gaussian's draw, an evaluation each."""
+    with target.limit(SYMMETRY_SHARE * target.remaining):
+        return _at_point(target, hints, gaussian.draw(1, rng)[0], rng)
+
+
+def _at_point(
     target: Target, hints: Hints, point: Array, rng: np.random.Generator
 ) -> list[Symmetry]:
-    """Try the maps that the variables' shapes allow at one typical point, an evaluation each."""
     found: list[Symmetry] = []
 
     def holds(symmetry: Symmetry) -> bool:
@@ -83,10 +108,13 @@ def find_symmetries(
     value = target.at(point)[0]
     for symmetry in filter(holds, islice(chain(_signs(hints), _shifts(hints)), MAX_TRIALS)):
         if (size := len(symmetry.matrix)) > 1:
-            turned = Symmetry(
-                "rotation", stats.special_ortho_group.rvs(size, random_state=rng), symmetry.blocks
-            )
-            symmetry = turned if holds(turned) else symmetry
+            turn = stats.special_ortho_group.rvs(size, random_state=rng)
+            swap = np.eye(size)[[1, 0, *range(2, size)]]
+            if holds(turned := Symmetry("rotation", turn, symmetry.blocks)):
+                symmetry = turned
+            elif not holds(symmetry._replace(matrix=swap)):
+                # A shift and a swap together give every permutation, and a shift alone does not.
+                symmetry = symmetry._replace(kind="shift")
         found.append(symmetry)
     return found
 

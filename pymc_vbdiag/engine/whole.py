@@ -1,0 +1,123 @@
+"""Estimate a whole posterior: search for its modes, estimate each, and join them."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import no_indices
+from pymc_vbdiag.core.budget import BudgetExhausted
+from pymc_vbdiag.core.deadline import OutOfTime
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.problem import Problem, Progress, Settings
+from pymc_vbdiag.engine.estimate import (
+    Estimate,
+    Known,
+    around_initial_point,
+    centre_of,
+    estimate_mode,
+)
+from pymc_vbdiag.engine.mixture import joined
+from pymc_vbdiag.judge.doubts import Doubt
+from pymc_vbdiag.laplace.sparse.discovery import find_structure
+from pymc_vbdiag.methods.centre import Centre
+from pymc_vbdiag.modes.labels import Labelling
+from pymc_vbdiag.modes.listing import Listing, list_modes
+from pymc_vbdiag.modes.search import Search, search, unsearched
+from pymc_vbdiag.modes.steps import switching_params
+from pymc_vbdiag.modes.strata import strata
+from pymc_vbdiag.modes.symmetries import find_symmetries, has_rotation
+
+
+@np.errstate(all="ignore")
+def estimate(
+    problem: Problem, start: Gaussian | None, settings: Settings, rng: np.random.Generator
+) -> Estimate:
+    """Estimate a posterior within its target's budget, which must be finite.
+
+    Without a `start` it sets out from the initial point. A Ctrl-C after the affine method returns
+    what is known by then, in doubt.
+    """
+    try:
+        home = centre_of(problem, start, settings, rng)
+    except OutOfTime as stop:
+        unmoved = Centre.unmoved(start or around_initial_point(problem))
+        return estimate_mode(problem, Known(unmoved, stop=stop), settings, rng)
+    try:
+        known, found, listing = look_around(problem, home, settings, rng)
+    except (KeyboardInterrupt, OutOfTime) as stop:
+        return estimate_mode(problem, Known(home, stop=stop), settings, rng)
+    parts = _each_mode(problem, known, listing, settings, rng)
+    whole = joined(problem, parts, listing, found, rng)
+    return _without_windows(whole) if len(problem.hints.circular) else whole
+
+
+def look_around(
+    problem: Problem, home: Centre, settings: Settings, rng: np.random.Generator
+) -> tuple[Known, Search, Listing]:
+    """Find what the density's form calls for, and list its modes if they can be listed."""
+    gaussian, symmetries, switching = home.affine.gaussian, None, no_indices()
+    found = Search.local(gaussian)
+    if settings.restarts != 0 and not home.affine.unbounded.any():
+        settings.observer.begins("modes")
+        switching = switching_params(problem, gaussian)
+        nonlinear = problem.hints.nonlinear
+        # A generalised linear model has only the symmetries of priors that no data reaches.
+        if nonlinear is None or len(nonlinear):
+            symmetries = find_symmetries(problem.target, problem.hints, gaussian, rng)
+        if len(switching):
+            found = found if settings.refine else unsearched(problem, gaussian, switching, rng)
+        elif not has_rotation(symmetries or []):
+            found = search(problem, gaussian, symmetries or [], settings.restarts, rng)
+    listing = list_modes(problem, home, found, Labelling.of(symmetries or [], gaussian), rng)
+    return Known(home, symmetries, switching), found, listing
+
+
+def _each_mode(
+    problem: Problem, known: Known, listing: Listing, settings: Settings, rng: np.random.Generator
+) -> list[Estimate]:
+    """Estimate the modes in turn, each on its own part of the density, until a Ctrl-C."""
+    modes, target, parts = listing.kept, problem.target, list[Estimate]()
+    if modes != [listing.home]:
+        problem = replace(problem, progress=Progress())
+    centres = [
+        mode.centre._replace(is_stranded=known.centre.is_stranded) for mode in modes if mode.centre
+    ]
+    if len(modes) == 1:
+        return [estimate_mode(problem, known._replace(centre=centres[0]), settings, rng)]
+    targets = strata(
+        target, [one.gaussian for one in modes], np.array([one.log_mass for one in modes])
+    )
+    for centre, own in zip(centres, targets, strict=True):
+        # The methods' readings are reported for the heaviest mode alone.
+        methods, usual = () if parts else settings.methods, settings.usual_budget // len(modes)
+        options = replace(settings, methods=methods, usual_budget=target.evals + usual)
+        with target.limit(target.remaining / (len(modes) - len(parts))):
+            part = replace(problem, target=own)
+            parts.append(estimate_mode(part, _within(part, known, centre, rng), options, rng))
+        if Doubt.INTERRUPTED in parts[-1].correction.doubts:
+            break
+    return parts
+
+
+def _within(part: Problem, known: Known, centre: Centre, rng: np.random.Generator) -> Known:
+    """Find a mode's structure again, since its part of the density has one more term."""
+    structure, stop = None, None
+    try:
+        if centre.structure is not None:
+            structure = find_structure(
+                part.target, centre.affine.gaussian, part.hints.variables, rng
+            )
+    except (KeyboardInterrupt, OutOfTime) as error:
+        stop = error
+    return known._replace(centre=centre._replace(structure=structure), stop=stop)
+
+
+def _without_windows(found: Estimate) -> Estimate:
+    """Let the target be the model's own again, which keeps every period of an angle."""
+    problem, level = found.problem, np.nan
+    problem.centre_periods(np.full(len(problem.hints.circular), np.nan))
+    with suppress(BudgetExhausted), problem.target.budget.until(None):
+        level = problem.target.at(found.correction.moments.mean)[0]
+    effort = found.effort._replace(evals=problem.target.evals)
+    return replace(found, defects=replace(found.defects, log_density=level), effort=effort)

@@ -1,0 +1,135 @@
+"""Fit a Gaussian to each peak that may matter, and list the distinct modes that result."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.budget import BudgetExhausted
+from pymc_vbdiag.core.gaussian import Gaussian
+from pymc_vbdiag.core.problem import Problem, Progress
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.methods.centre import Centre, locate
+from pymc_vbdiag.modes.labels import Labelling
+from pymc_vbdiag.modes.peaks import MIN_INFLUENCE, MIN_WIDTH_RATIO, influences, width_ratio
+from pymc_vbdiag.modes.search import Search
+from pymc_vbdiag.numerics.student import student_draws
+
+# At most so many peaks are fitted, and the others count as errors.
+MAX_MODES = 16
+# Fitting them may take this share of the budget.
+FITTING_SHARE = 0.4
+# A mode's mass is first weighed on this many draws.
+MASS_DRAWS = 64
+# Two Gaussians are of one mode if each mean is within this many sds of the other.
+MAX_GAP = 2.0
+# In many dimensions weights understate a mass by about half their variance. So that no mode is
+# dropped for that, each is given this many sds of its log weights as the benefit of the doubt.
+BENEFIT_SDS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A Gaussian, the logarithm of a rough mass, and the affine method's result if it has run.
+
+    `spread` is about the sd of the log weights that gave the mass.
+    """
+
+    gaussian: Gaussian
+    log_mass: float
+    centre: Centre | None = None
+    spread: float = 0.0
+
+
+class Listing(NamedTuple):
+    """The modes to estimate, the heaviest first; those to leave out; and the known one itself."""
+
+    kept: list[Mode]
+    omitted: list[Mode]
+    home: Mode
+
+
+def list_modes(
+    problem: Problem, home: Centre, found: Search, labelling: Labelling, rng: np.random.Generator
+) -> Listing:
+    """Turn a search's peaks into modes. The known one is fitted anew only beside others."""
+    target, own = problem.target, Mode(home.affine.gaussian, 0.0, home)
+    if len(found.summits) == 1 and found.home == 0:
+        return Listing([own], [], own)
+    modes: list[Mode] = []
+    done, offset, anew = 0, 0.0, replace(problem, progress=Progress())
+    with suppress(BudgetExhausted), target.limit(FITTING_SHARE * target.remaining):
+        own = _weighed(target, home, rng)
+        for summit in found.summits[:MAX_MODES]:
+            with target.limit(
+                2 * target.remaining / (min(len(found.summits), MAX_MODES) - done + 1)
+            ):
+                mode = _weighed(target, locate(anew, summit.gaussian, rng), rng)
+            if not any(_is_same(mode.gaussian, other.gaussian, labelling) for other in modes):
+                modes.append(mode)
+            if not done:
+                offset = mode.log_mass - summit.log_mass
+            done += 1
+    unfitted = [Mode(one.gaussian, one.log_mass + offset) for one in found.summits[done:]]
+    if not modes:
+        # Without the budget to fit any, all the peaks stand against the known mode.
+        level = max(one.log_mass for one in unfitted)
+        return Listing([own := replace(own, log_mass=level)], unfitted, own)
+    modes, own = _with_home(modes, own, found, labelling)
+    return _split(sorted(modes, key=lambda mode: -mode.log_mass), unfitted, own)
+
+
+def _with_home(
+    modes: list[Mode], own: Mode, found: Search, labelling: Labelling
+) -> tuple[list[Mode], Mode]:
+    """Find the known mode among those that were fitted, or else add it unless it spans them."""
+    for mode in modes:
+        if _is_same(mode.gaussian, own.gaussian, labelling):
+            return modes, mode
+    spanned = [mode for mode in modes if _distance(own.gaussian, mode.gaussian.mean) < 2 * MAX_GAP]
+    if spanned and found.home is not None:
+        return modes, min(spanned, key=lambda mode: _distance(own.gaussian, mode.gaussian.mean))
+    return (modes if spanned else [*modes, own]), own
+
+
+def _split(modes: list[Mode], unfitted: list[Mode], own: Mode) -> Listing:
+    every = [*modes, *unfitted]
+    means, sds = np.array([[one.gaussian.mean, one.gaussian.sd] for one in every]).swapaxes(0, 1)
+    masses = np.nan_to_num([one.log_mass for one in every], nan=-np.inf)
+    kept, omitted = modes[:1], list(unfitted)
+    for index, mode in enumerate(modes[1:], 1):
+        generous = masses + BENEFIT_SDS * mode.spread * (np.arange(len(every)) == index)
+        matters = influences(generous, means, sds)[index] > MIN_INFLUENCE
+        (kept if matters else omitted).append(mode)
+    return Listing(kept, omitted, own)
+
+
+def _weighed(target: Target, centre: Centre, rng: np.random.Generator) -> Mode:
+    gaussian = centre.affine.gaussian
+    z, log_proposal = student_draws(MASS_DRAWS, gaussian.dim, rng)
+    log_weights = target(gaussian.colour(z))[0] - log_proposal + gaussian.log_det
+    log_mass = float(special.logsumexp(log_weights) - np.log(MASS_DRAWS))
+    # A few impossible draws cost only their own share.
+    upper = np.sort(log_weights)[MASS_DRAWS // 2 :]
+    return Mode(gaussian, log_mass, centre, float(np.nan_to_num(upper.std(), posinf=0.0)))
+
+
+def _is_same(one: Gaussian, other: Gaussian, labelling: Labelling) -> bool:
+    means = Labelling(labelling.symmetries, other)(one.mean[None])[0], other.mean
+    is_relabelled = not np.allclose(means[0], one.mean)
+    if (
+        not is_relabelled
+        and max(width_ratio(one, other), width_ratio(other, one)) > MIN_WIDTH_RATIO
+    ):
+        return False
+    return _distance(other, means[0]) < MAX_GAP and (
+        is_relabelled or _distance(one, means[1]) < MAX_GAP
+    )
+
+
+def _distance(gaussian: Gaussian, point: Array) -> float:
+    """Return the largest of a point's whitened coordinates."""
+    return float(np.abs(gaussian.whiten(point)).max())

@@ -1,0 +1,176 @@
+"""Say where a posterior's modes are, which holds the fit, and how to get to the main one."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.names import element_labels
+from pymc_vbdiag.engine.estimate import Modes
+from pymc_vbdiag.report.evidence import flat_dataset
+from pymc_vbdiag.report.model_causes import Cause, some
+from pymc_vbdiag.report.outcome import Outcome
+
+# A line of advice spells out the values of variables with up to so many elements.
+MAX_SPELLED_OUT = 12
+# The group lists the place of at most so many elements on the user's scale.
+MAX_PLACED = 200
+# A mode's mean and sd on the user's scale come from this many draws of its Gaussian.
+PLACING_DRAWS = 400
+REFINED = 'refine="auto"'
+IMAGES = {
+    "permutation": ("can swap their components", "one labelling"),
+    "sign": ("can change sign", "one sign"),
+}
+
+
+def has_several_modes(outcome: Outcome) -> bool:
+    """Return whether there is another mode than that of the start."""
+    return outcome.estimate.modes is not None and len(outcome.estimate.modes.shares) > 1
+
+
+def modes_group(outcome: Outcome) -> dict[str, xr.Dataset]:
+    """Return each mode's share and place, if there are several or `restarts` asked for them."""
+    modes = outcome.estimate.modes
+    if modes is None or not (has_several_modes(outcome) or outcome.estimate.settings.restarts):
+        return {}
+    places = _places(outcome, modes)
+    variables = {
+        "mass": ("mode", modes.shares),
+        "mcse_mass": ("mode", modes.errors),
+        "centre": (("mode", "element"), places["centre"].to_numpy()),
+        "spread": (("mode", "element"), places["spread"].to_numpy()),
+        "mean": (("mode", "param"), np.array([one.mean for one in modes.gaussians])),
+        "sd": (("mode", "param"), np.array([one.sd for one in modes.gaussians])),
+        "relabelling": ("mode", np.zeros(len(modes.shares), dtype=bool)),
+    }
+    coords = {
+        "mode": np.arange(len(modes.shares)),
+        "element": places["centre"].columns.to_numpy(str),
+    }
+    labels = outcome.description.labels
+    return {"modes": flat_dataset(variables, labels, coords, converged_restarts=modes.starts)}
+
+
+def _places(outcome: Outcome, modes: Modes) -> pd.DataFrame:
+    """Return each mode's medians and half widths in the free variables, the smallest first."""
+    description, columns, rng = outcome.description, {}, np.random.default_rng(0)
+    free = {name: one.size for name, one in description.variables.items() if not one.is_derived}
+    names = sorted(free, key=free.__getitem__)
+    names = [
+        name
+        for name, total in zip(names, np.cumsum([free[k] for k in names]), strict=True)
+        if total <= MAX_PLACED
+    ]
+    half = rng.standard_normal((PLACING_DRAWS // 2, outcome.estimate.problem.dim))
+    draws = [
+        outcome.estimate.problem.expand(one.colour(np.vstack([half, -half])), names)
+        for one in modes.gaussians
+    ]
+    for name in names:
+        values = np.array([one[name] for one in draws])
+        dims = [description.coords.get(dim) for dim in description.dims.get(name, ())]
+        rows = values.reshape(len(draws), PLACING_DRAWS, -1)
+        for column, label in enumerate(element_labels(name, values.shape[2:], dims)):
+            columns["centre", label] = rows[..., column].mean(axis=1)
+            columns["spread", label] = rows[..., column].std(axis=1)
+    index = pd.MultiIndex.from_product(
+        [["centre", "spread"], list(dict.fromkeys(k[1] for k in columns))]
+    )
+    return pd.DataFrame(columns, range(len(draws)), index)
+
+
+def other_modes(outcome: Outcome) -> Cause | None:
+    """Describe several modes, from the fit's own if there is a fit."""
+    modes = outcome.estimate.modes
+    if modes is None or not has_several_modes(outcome):
+        return None
+    main, held = int(np.argmax(modes.shares)), np.flatnonzero(~np.isnan(modes.errors))
+    included = "the corrected draws hold each by its share"
+    if not is_in_one_mode(outcome):
+        if len(held) < 2:
+            return None
+        heaviest = held[np.argsort(-modes.shares[held])]
+        shares = ", ".join(map(_percent, modes.shares[heaviest[:3]])) + ", ..." * (len(held) > 3)
+        where = _where(outcome, modes, main, heaviest[1])
+        what = f"the posterior has {len(held)} modes ({shares}), the main one at {where}"
+        return Cause(what, included)
+    sits = f"the fit sits in a mode with {_percent(modes.shares[0])} of the mass"
+    if main == 0:
+        second = 1 + int(np.argmax(modes.shares[1:]))
+        return Cause(f"{sits}, and misses one at {_where(outcome, modes, second, 0)}", included)
+    what = f"{sits}, and the main one is at {_where(outcome, modes, main, 0)}"
+    refit = outcome.description.library.fit.format(_start(outcome, modes, main))
+    return Cause(what, f"refit there with `{refit}`")
+
+
+def is_in_one_mode(outcome: Outcome) -> bool:
+    """Return whether a fit lies far nearer to the mode that it led to than to any other."""
+    modes, compared = outcome.estimate.modes, outcome.compared
+    if modes is None or compared is None or not has_several_modes(outcome):
+        return False
+    fit = compared.fit
+    gaps = [
+        np.linalg.norm((fit.mean - one.mean) / np.hypot(fit.sd, one.sd)) for one in modes.gaussians
+    ]
+    return bool(gaps[0] < min(gaps[1:]) / 2)
+
+
+def _percent(share: float) -> str:
+    if share < 0.001:
+        return "under 0.1%"
+    return f"{share:.0%}" if 0.01 < share < 0.99 else f"{min(share, 0.999):.1%}"
+
+
+def _where(outcome: Outcome, modes: Modes, mode: int, other: int) -> str:
+    """Name the element that tells a mode from another most clearly, with its value there."""
+    places = _places(outcome, modes)
+    if places.empty:
+        one, two = modes.gaussians[mode], modes.gaussians[other]
+        return f"other values of {outcome.owners[np.argmax(np.abs(one.mean - two.mean) / one.sd)]}"
+    centre, spread = places["centre"].iloc[[mode, other]], places["spread"].iloc[[mode, other]]
+    label = (centre.diff().iloc[1].abs() / spread.min()).idxmax()
+    return f"{label} {_rounded(centre[label].iloc[0], spread[label].iloc[0])}"
+
+
+def _rounded(value: Array, sd: Array) -> str:
+    """Write values with as many decimals as their smallest sd calls for."""
+    decimals = int(np.clip(1 - np.floor(np.log10(np.min(sd) + np.finfo(float).tiny)), 0, 12))
+    return str(np.round(value, decimals).tolist())
+
+
+def _start(outcome: Outcome, modes: Modes, mode: int) -> str:
+    """Return the options of a fit that begins in a mode, and is narrow enough to stay there."""
+    gaussian, values, widths = modes.gaussians[mode], [], []
+    for name, own in outcome.description.coordinates.items():
+        if 0 < len(own.indices) <= MAX_SPELLED_OUT:
+            mean, sd = gaussian.mean[own.indices], gaussian.sd[own.indices]
+            values.append(f"{name!r}: np.array({_rounded(mean.reshape(own.shape), sd)})")
+            widths.append(f"{name!r}: {sd.min():.1g}")
+    return f"start={{{', '.join(values)}}}, start_sigma={{{', '.join(widths)}}}"
+
+
+def one_labelling(outcome: Outcome) -> Cause | None:
+    """Say that the draws show one of several images that are all alike."""
+    if not (found := outcome.estimate.relabelled):
+        return None
+    kind = "permutation" if any(one.kind == "permutation" for one in found) else "sign"
+    moved = some(outcome.owners[np.unique(np.concatenate([one.moved for one in found]))])
+    can, which = IMAGES[kind]
+    return Cause(
+        f"the variables {moved} {can} without changing the posterior", f"the result is for {which}"
+    )
+
+
+def unfinished_search(outcome: Outcome, more_evals: int) -> Cause | None:
+    """Say that modes may be missing."""
+    estimate = outcome.estimate
+    if estimate.modes is None or estimate.modes.is_complete:
+        return None
+    what = "the search for other modes did not come to an end"
+    if not estimate.settings.refine:
+        return Cause(what, f"go further with {outcome.call_again(REFINED)}")
+    if estimate.effort.is_short_of_time:
+        return Cause(what, "raise max_time")
+    again = outcome.call_again(f"max_evals={more_evals:_}")
+    return Cause(what, f"accept a local answer with restarts=0, or search further with {again}")
