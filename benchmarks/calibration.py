@@ -6,7 +6,7 @@ To repeat one case: --first SEED --count 1 --families FAMILY --verbose.
 
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 
 import pymc_vbdiag
 from benchmarks.modelled.cases import FAMILIES, generate
+from benchmarks.modelled.posterior import Marginal
 from benchmarks.runs import Row, effort, parse, print_faults, run_cases, tabulate
 from benchmarks.scoring import false_in_draws, score, worst_factor
 from pymc_vbdiag.core.arrays import Array
@@ -23,6 +24,12 @@ FIRST_UNSEEN = 400_000
 # Of posteriors, since the elements of one tend to fail together.
 MAX_FALSE_SHARE = 1 / 200
 FALSE_TERMS = ("false_reliable", "false_draw", "false_ok")
+# A mode is counted from this share on,
+MIN_SHARE = 0.01
+# and has a border with its neighbour if they are this many times their sds apart.
+SEPARATE_SDS = 2.5
+# A posterior is settled if this share of its elements is reliable.
+SETTLED_SHARE = 0.95
 SAMPLE = ("chain", "draw")
 
 
@@ -46,7 +53,24 @@ def run_case(family: str, seed: int, max_evals: int | None = None) -> Row:
         "setup_seconds": fitted - start,
         "seconds": checked - fitted,
         **score_result(result, case.posterior.truth),
+        "modes": int((result["modes"]["mass"] > MIN_SHARE).sum()) if "modes" in result else 1,
+        "share_off": _share_error(result, case.posterior.marginal),
     }
+
+
+def _share_error(result: Any, marginal: Marginal | None) -> float:
+    """Return the largest error in the mass on one side of a gap between two modes."""
+    if marginal is None or "modes" not in result:
+        return np.nan
+    modes = result["modes"].sel(element=marginal.name)
+    mass, centres, spreads = (modes[name].values for name in ("mass", "centre", "spread"))
+    order = np.argsort(centres)
+    mass, centres, spreads = mass[order], centres[order], spreads[order]
+    gaps, widths = np.diff(centres), spreads[1:] + spreads[:-1]
+    cuts = centres[:-1] + gaps * spreads[:-1] / widths
+    true = np.array([marginal.weights[marginal.values < cut].sum() for cut in cuts])
+    # Modes that overlap in this variable have no border in it.
+    return float(np.abs(np.cumsum(mass)[:-1] - true)[gaps > SEPARATE_SDS * widths].max(initial=0.0))
 
 
 @np.errstate(all="ignore")
@@ -86,7 +110,7 @@ def describe(row: Row) -> str:
     return (
         "{seed:4d} {family:10s} [{description}; fit: {fit}] {source} evals={evals} "
         "{setup_seconds:.1f}+{seconds:.1f}s sd_off={sd_off:.3f} mean_off={mean_off:.3f} "
-        "z={worst_z:.1f} right={right}/{elements} reliable={reliable}/{elements} "
+        "modes={modes} z={worst_z:.1f} right={right}/{elements} reliable={reliable}/{elements} "
         "false reliable/draw/ok={false_reliable}/{false_draw}/{false_ok} {false_in}"
     ).format(**row)
 
@@ -112,13 +136,20 @@ def _per_posterior(runs: pd.DataFrame) -> Row:
         **{term: (runs[term] > 0).sum() for term in FALSE_TERMS},
         "mean_in_2mcse": (runs["mean_covered"] / runs["reliable"]).mean(),
         "sd_in_2mcse": (runs["sd_covered"] / runs["reliable"]).mean(),
+        "settled": (runs["reliable"] >= SETTLED_SHARE * runs["elements"]).mean(),
+        "several_modes": (runs["modes"] > 1).sum(),
+        "share_off": runs["share_off"][runs["reliable"] == runs["elements"]].max(),
         **effort(runs),
     }
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(
+    argv: Sequence[str] | None = None,
+    families: Collection[str] = FAMILIES,
+    max_false_share: float = MAX_FALSE_SHARE,
+) -> int:
     """Print the tables and the faulty cases; fail if one raised or too many were trusted amiss."""
-    arguments = parse(argv, __doc__, FAMILIES, 50, FIRST_UNSEEN, None)
+    arguments = parse(argv, __doc__, families, 50, FIRST_UNSEEN, None)
     rows, crashed = run_cases(arguments, run_case, describe)
     if rows:
         print(f"Pooled over elements\n{tabulate(rows, _per_element)}\n")
@@ -126,7 +157,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(tabulate(rows, _per_posterior))
     print_faults(rows, crashed, FALSE_TERMS)
     false = sum(bool(row["false_reliable"] or row["false_draw"]) for row in rows)
-    return int(bool(crashed) or false > MAX_FALSE_SHARE * len(rows))
+    return int(bool(crashed) or false > max_false_share * len(rows))
 
 
 if __name__ == "__main__":

@@ -22,6 +22,8 @@ from benchmarks.modelled.conjugate import product, shares
 from benchmarks.modelled.counts import binomial, glm, rates
 from benchmarks.modelled.normal import hierarchy, regression, series
 from benchmarks.modelled.posterior import Form, Posterior
+from benchmarks.multimodal.choices import clusters, robust, selection
+from benchmarks.multimodal.curves import cycle, panel, panel_switch, peak, switch
 
 FAMILIES: dict[str, Callable[..., Posterior]] = {
     "hierarchy": hierarchy,
@@ -32,6 +34,16 @@ FAMILIES: dict[str, Callable[..., Posterior]] = {
     "binomial": binomial,
     "glm": glm,
     "product": product,
+}
+MULTIMODAL: dict[str, Callable[..., Posterior]] = {
+    "cycle": cycle,
+    "peak": peak,
+    "switch": switch,
+    "panel": panel,
+    "panel_switch": panel_switch,
+    "robust": robust,
+    "clusters": clusters,
+    "selection": selection,
 }
 # The first is PyMC's default, at which a short fit ends far from the optimum.
 LEARNING_RATES = (0.001, 0.01)
@@ -93,7 +105,7 @@ class Case:
 def generate(family: str, seed: int) -> Case:
     """Return one case of a family."""
     posterior_rng, fit_rng = np.random.default_rng(seed).spawn(2)
-    posterior = FAMILIES[family](posterior_rng)
+    posterior = (FAMILIES | MULTIMODAL)[family](posterior_rng)
     if posterior.form not in _TEMPLATES:
         _TEMPLATES[posterior.form] = Template(posterior)
     template = _TEMPLATES[posterior.form]

@@ -30,6 +30,14 @@ class Form(NamedTuple):
         return model
 
 
+class Marginal(NamedTuple):
+    """The true weights of some values of the one variable that tells the modes apart."""
+
+    name: str
+    values: Array
+    weights: Array
+
+
 @dataclass(frozen=True)
 class Posterior:
     """A model's form, its data and prior settings, and each variable's true mean and sd."""
@@ -38,6 +46,13 @@ class Posterior:
     form: Form
     data: dict[str, Any]
     truth: dict[str, Moments]
+    marginal: Marginal | None = None
+
+
+def weighted_moments(weights: Array, values: Array, variances: Array | float = 0.0) -> Moments:
+    """Return the moments of a mixture whose components have these means and variances, by rows."""
+    mean = weights @ values
+    return mean, np.sqrt(weights @ ((values - mean) ** 2 + variances))
 
 
 def add_summaries(effects: Any, cuts: Any, tested: Any = None) -> None:

@@ -16,6 +16,9 @@ from pymc_vbdiag.numerics.ascent import SUFFICIENT_RISE
 REMEMBERED_STEPS = 6
 # A climb has ended once it expects to rise by less than this.
 FINAL_RISE = 0.005
+# If its slope is still steep, it must have done so for this many steps: one stiff direction makes
+# all the others look level until they have been tried.
+LEVEL_STEPS = 5
 # It is given up after so many steps in a row that fail to rise.
 MAX_FAILED_STEPS = 12
 # Where the density curves upwards, each step is this many times as long as the last.
@@ -69,6 +72,16 @@ class Frame:
         mean = point[self.free] + self.gaussian.push(newton)
         return Gaussian(mean, lower_factor(self.gaussian.push(root.T).T)), is_peak
 
+    def conditional_sds(self, target: Target, point: Array, columns: Array) -> Array:
+        """Return the frame's sds or, for some `columns`, any smaller that the curvature gives."""
+        sd, params = self.gaussian.sd.copy(), self.free[columns]
+        points, rows = np.tile(point, (len(params) + 1, 1)), np.arange(len(params))
+        points[1 + rows, params] += (steps := target.density.precision**0.25 * sd[columns])
+        gradients = target(points)[1][:, params]
+        curvatures = (gradients[0] - gradients[1 + rows, rows]) / steps
+        sd[columns] = np.maximum(curvatures, sd[columns] ** -2) ** -0.5
+        return sd
+
 
 class Ends(NamedTuple):
     """Where some climbs ended, how high, and whether they had reached a peak."""
@@ -99,7 +112,7 @@ def climb(
         if not 0 < len(rows) <= target.remaining:
             break
         climbs.step(target, rows)
-    return Ends(climbs.points, climbs.values, converged)
+    return Ends(climbs.points, climbs.values, converged | climbs.is_level)
 
 
 class _Climbs:
@@ -110,13 +123,17 @@ class _Climbs:
         self._moves, self._falls = np.zeros((2, REMEMBERED_STEPS, *slopes.shape))
         self._steps = self._within_reach(slopes)
         self.failures = np.zeros(len(points), dtype=int)
-        self._knows_curvature = np.zeros(len(points), dtype=bool)
+        self._level_steps = np.zeros(len(points), dtype=int)
+
+    @property
+    def is_level(self) -> Array:
+        """Whether the last step promised next to nothing, so that rounding may hide any rise."""
+        return self._level_steps > 0
 
     def has_ended(self, rows: Array) -> Array:
-        """Return whether a full step promises next to nothing."""
-        is_level = np.vecdot(self._steps[rows], self._slopes[rows]) < 2 * FINAL_RISE
-        is_flat = ~self._slopes[rows].any(axis=1)
-        return is_flat | (is_level & self._knows_curvature[rows] & (self.failures[rows] == 0))
+        """Return whether further steps promise next to nothing."""
+        squares, level = np.vecdot(self._slopes[rows], self._slopes[rows]), self._level_steps[rows]
+        return (squares == 0) | (level >= np.where(squares < 2 * FINAL_RISE, 1, LEVEL_STEPS))
 
     def step(self, target: Target, rows: Array) -> None:
         """Try one step of some climbs; go on from it if it rises, and else shorten it."""
@@ -156,7 +173,8 @@ class _Climbs:
             ]
         self._moves[:, rows], self._falls[:, rows], self._slopes[rows] = moves, falls, slopes
         self._steps[rows] = self._within_reach(np.nan_to_num(steps))
-        self._knows_curvature[rows] = is_concave
+        is_level = is_concave & (np.vecdot(self._steps[rows], slopes) < 2 * FINAL_RISE)
+        self._level_steps[rows] = np.where(is_level, self._level_steps[rows] + 1, 0)
 
     def _within_reach(self, steps: Array) -> Array:
         excess = np.abs(self._frame.gaussian.push(steps)) / self._frame.reach

@@ -14,8 +14,14 @@ from pymc_vbdiag.core.problem import Problem, Progress
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.centre import Centre, locate
 from pymc_vbdiag.modes.labels import Labelling
-from pymc_vbdiag.modes.peaks import MIN_INFLUENCE, MIN_WIDTH_RATIO, influences, width_ratio
-from pymc_vbdiag.modes.search import Search
+from pymc_vbdiag.modes.peaks import (
+    MIN_INFLUENCE,
+    MIN_WIDTH_RATIO,
+    has_valley,
+    influences,
+    width_ratio,
+)
+from pymc_vbdiag.modes.search import Search, Summit
 from pymc_vbdiag.numerics.student import student_draws
 
 # At most so many peaks are fitted, and the others count as errors.
@@ -29,6 +35,8 @@ MAX_GAP = 2.0
 # In many dimensions weights understate a mass by about half their variance. So that no mode is
 # dropped for that, each is given this many sds of its log weights as the benefit of the doubt.
 BENEFIT_SDS = 2.0
+# A larger spread than would give this much shows only that the Gaussian is too wide.
+MAX_BENEFIT = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,42 +65,75 @@ def list_modes(
 ) -> Listing:
     """Turn a search's peaks into modes. The known one is fitted anew only beside others."""
     target, own = problem.target, Mode(home.affine.gaussian, 0.0, home)
-    if len(found.summits) == 1 and found.home == 0:
+    if (
+        found.home == 0
+        and len(found.summits) == 1
+        and not _is_poor(problem, home, found.summits[0])
+    ):
         return Listing([own], [], own)
-    modes: list[Mode] = []
-    done, offset, anew = 0, 0.0, replace(problem, progress=Progress())
+    modes, unfitted, offsets = list[Mode](), list(found.summits), list[float]()
     with suppress(BudgetExhausted), target.limit(FITTING_SHARE * target.remaining):
         own = _weighed(target, home, rng)
-        for summit in found.summits[:MAX_MODES]:
-            with target.limit(
-                2 * target.remaining / (min(len(found.summits), MAX_MODES) - done + 1)
-            ):
-                mode = _weighed(target, locate(anew, summit.gaussian, rng), rng)
-            if not any(_is_same(mode.gaussian, other.gaussian, labelling) for other in modes):
-                modes.append(mode)
-            if not done:
-                offset = mode.log_mass - summit.log_mass
-            done += 1
-    unfitted = [Mode(one.gaussian, one.log_mass + offset) for one in found.summits[done:]]
+        for left, summit in zip(
+            range(min(len(unfitted), MAX_MODES), 0, -1), found.summits, strict=False
+        ):
+            with target.limit(2 * target.remaining / (left + 1)):
+                mode = _fitted(replace(problem, progress=Progress()), summit, rng)
+            if mode is not None:
+                unfitted = [one for one in unfitted if one is not summit]
+                offsets.append(mode.log_mass - summit.log_mass)
+                if not any(_is_same(mode.gaussian, other.gaussian, labelling) for other in modes):
+                    modes.append(mode)
     if not modes:
-        # Without the budget to fit any, all the peaks stand against the known mode.
-        level = max(one.log_mass for one in unfitted)
-        return Listing([own := replace(own, log_mass=level)], unfitted, own)
-    modes, own = _with_home(modes, own, found, labelling)
-    return _split(sorted(modes, key=lambda mode: -mode.log_mass), unfitted, own)
+        # All the peaks then stand against the known mode, as if that were the heaviest.
+        own = replace(own, log_mass=found.summits[0].log_mass)
+        return Listing([own], [Mode(*summit) for summit in unfitted], own)
+    others = [Mode(one.gaussian, one.log_mass + offsets[0]) for one in unfitted]
+    if twin := _twin_of(own, modes, found, labelling):
+        own = twin
+    elif found.home is None:
+        others.append(own)
+    else:
+        modes.append(own)
+    return _split(sorted(modes, key=lambda mode: -mode.log_mass), others, own)
 
 
-def _with_home(
-    modes: list[Mode], own: Mode, found: Search, labelling: Labelling
-) -> tuple[list[Mode], Mode]:
-    """Find the known mode among those that were fitted, or else add it unless it spans them."""
+def _is_poor(problem: Problem, home: Centre, summit: Summit) -> bool:
+    """Return whether the affine method has stayed far from the peak that it leads to, on a ridge.
+
+    With scales alone that is no sign, since the peak of a funnel is never in its bulk.
+    """
+    gaussian, nonlinear = home.affine.gaussian, problem.hints.nonlinear
+    if (
+        summit.gaussian is gaussian
+        or gaussian.is_diagonal
+        or nonlinear is None
+        or not len(nonlinear)
+    ):
+        return False
+    return (
+        _distance(gaussian, summit.gaussian.mean) > MAX_GAP
+        or width_ratio(gaussian, summit.gaussian) > MIN_WIDTH_RATIO
+    )
+
+
+def _fitted(problem: Problem, summit: Summit, rng: np.random.Generator) -> Mode | None:
+    """Run the affine method from a peak; None if that leaves it for another mode."""
+    centre, peak = locate(problem, summit.gaussian, rng), summit.gaussian.mean
+    gaussian = centre.affine.gaussian
+    if _distance(gaussian, peak) > 3 * MAX_GAP and has_valley(problem.target, peak, gaussian.mean):
+        return None
+    return _weighed(problem.target, centre, rng)
+
+
+def _twin_of(own: Mode, modes: list[Mode], found: Search, labelling: Labelling) -> Mode | None:
+    """Return the fitted mode that the known one is, or else the nearest of those that it spans."""
     for mode in modes:
         if _is_same(mode.gaussian, own.gaussian, labelling):
-            return modes, mode
-    spanned = [mode for mode in modes if _distance(own.gaussian, mode.gaussian.mean) < 2 * MAX_GAP]
-    if spanned and found.home is not None:
-        return modes, min(spanned, key=lambda mode: _distance(own.gaussian, mode.gaussian.mean))
-    return (modes if spanned else [*modes, own]), own
+            return mode
+    gaps = [_distance(own.gaussian, mode.gaussian.mean) for mode in modes]
+    spans = min(gaps) < 2 * MAX_GAP or (found.home is not None and len(found.summits) == 1)
+    return modes[np.argmin(gaps)] if spans else None
 
 
 def _split(modes: list[Mode], unfitted: list[Mode], own: Mode) -> Listing:
@@ -101,7 +142,9 @@ def _split(modes: list[Mode], unfitted: list[Mode], own: Mode) -> Listing:
     masses = np.nan_to_num([one.log_mass for one in every], nan=-np.inf)
     kept, omitted = modes[:1], list(unfitted)
     for index, mode in enumerate(modes[1:], 1):
-        generous = masses + BENEFIT_SDS * mode.spread * (np.arange(len(every)) == index)
+        generous = masses + min(BENEFIT_SDS * mode.spread, MAX_BENEFIT) * (
+            np.arange(len(every)) == index
+        )
         matters = influences(generous, means, sds)[index] > MIN_INFLUENCE
         (kept if matters else omitted).append(mode)
     return Listing(kept, omitted, own)

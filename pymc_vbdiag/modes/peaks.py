@@ -91,10 +91,11 @@ class Peaks:
         """Return which of some points, with these log densities, belong to a peak."""
         own, gaussian = points[:, self._frame.free], peak.gaussian
         if not self._has_curvatures:
-            return (np.abs(own - gaussian.mean) < gaussian.sd)[:, self._telling].all(axis=1)
+            is_near = (np.abs(own - gaussian.mean) < gaussian.sd)[:, self._telling].all(axis=1)
+            return is_near & (np.abs(peak.height - values) < MAX_SURPRISE)
         squares = (gaussian.whiten(own) ** 2).sum(axis=1)
         is_expected = np.abs(peak.height - squares / 2 - values) < MAX_SURPRISE
-        return (squares < 1) | ((squares < MAX_DISTANCE**2) & is_expected)
+        return (squares < MAX_DISTANCE**2) & is_expected
 
     def add(self, points: Array, values: Array, converged: Array) -> None:
         """Count the ends of some climbs."""
@@ -132,7 +133,8 @@ class Peaks:
         """Return a peak at a point, and whether the density curves as one does there."""
         frame = self._frame
         if not self._has_curvatures:
-            return Peak(point, height, Gaussian(point[frame.free], frame.gaussian.factor)), True
+            sd = frame.conditional_sds(self._target, point, self._telling[:MAX_CURVED_DIM])
+            return Peak(point, height, Gaussian(point[frame.free], sd)), True
         gaussian, is_curved = frame.laplace(self._target, point)
         rise = (gaussian.whiten(point[frame.free]) ** 2).sum() / 2
         if rise > MAX_SURPRISE:

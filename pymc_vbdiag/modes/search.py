@@ -217,7 +217,9 @@ class _Searcher:
         free, own, mean = self._frame.free, peak.gaussian, peak.point.copy()
         mean[free] = own.mean
         if own.is_diagonal or self._is_large:
-            return Summit(Gaussian(mean, self._home.factor), peak.log_mass)
+            sd = self._home.sd.copy()
+            sd[free] = own.sd
+            return Summit(Gaussian(mean, sd), peak.log_mass)
         root = np.diag(self._home.sd)
         root[np.ix_(free, free)] = own.factor
         return Summit(Gaussian(mean, lower_factor(root)), peak.log_mass)

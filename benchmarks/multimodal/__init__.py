@@ -1,0 +1,1 @@
+"""Random PyMC models that tend to have several modes, with exactly known moments."""
