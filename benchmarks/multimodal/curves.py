@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy import special
+from scipy import optimize, special
 
 from benchmarks.generated.posterior import log_uniform
 from benchmarks.modelled.posterior import Form, Marginal, Posterior, pick, weighted_moments
@@ -47,32 +47,41 @@ def _define(data: dict[str, Any], basis: Basis, groups: int) -> None:
 
 
 def _curve(rng: np.random.Generator, basis: Basis, groups: int) -> Posterior:
-    """Fit one feature to data that holds two or three, of about the same strength."""
-    time, places = np.sort(rng.random(LENGTH)), rng.uniform(0.1, 0.9, rng.integers(2, 4))
+    """Fit one feature to data that holds two, of which the second is made about as likely."""
+    time, places = np.sort(rng.random(LENGTH)), rng.uniform(0.1, 0.35, 2) + np.array([0, 0.55])
     # The square root of twice the log-likelihood that one feature gains.
-    strength, signal = log_uniform(rng, 4, 9), np.zeros(LENGTH)
+    strength, features = log_uniform(rng, 5, 12), []
     for place in places:
         columns = np.array(basis(place, time, np))
         feature = rng.normal(size=len(columns)) @ columns
-        signal += (
-            strength
-            * rng.uniform(0.9, 1.1)
-            * feature
-            / max(np.linalg.norm(feature - feature.mean()), 0.5 * np.abs(columns).max())
-        )
-    y = signal / np.sqrt(groups) + rng.normal(size=(groups, LENGTH))
-    y += rng.normal(0, 0.7, (groups, 1)) * (groups > 1)
-    truth, weights = _truth(basis, time, y)
-    description = f"{len(places)} features of strength {strength:.1f} in {groups} groups"
+        features.append(strength * feature / np.linalg.norm(feature - feature.mean()))
+    noise = rng.normal(size=(groups, LENGTH)) + rng.normal(0, 0.7, (groups, 1)) * (groups > 1)
+    share = special.expit(rng.uniform(-3, 3))
+
+    def data_for(angle: float) -> Array:
+        return noise + np.array([np.cos(angle), np.sin(angle)]) @ features * np.sqrt(2 / groups)
+
+    def excess(angle: float) -> float:
+        return _truth(basis, time, data_for(angle), SPREADS[::15])[1][PLACES > 0.5].sum() - share
+
+    y = data_for(
+        optimize.bisect(excess, 0, np.pi / 2, xtol=1e-3)
+        if excess(0) < 0 < excess(np.pi / 2)
+        else np.pi / 4
+    )
+    truth, weights = _truth(basis, time, y, SPREADS)
+    description = (
+        f"strength {strength:.1f} in {groups} groups, {weights[PLACES > 0.5].sum():.0%} late"
+    )
     data, form = {"time": time, "y": y}, Form(_define, (basis, groups))
     return Posterior(description, form, data, truth, Marginal("place", PLACES, weights))
 
 
-def _truth(basis: Basis, time: Array, y: Array) -> tuple[dict[str, Any], Array]:
+def _truth(basis: Basis, time: Array, y: Array, spreads: Array) -> tuple[dict[str, Any], Array]:
     """Return the moments, and the weight of each place."""
     groups, columns = len(y), basis(PLACES[:, None], time, np)
     design = np.stack([*columns, np.ones_like(columns[0])], axis=-1)
-    spreads = SPREADS if groups > 1 else np.zeros(1)
+    spreads = spreads if groups > 1 else np.zeros(1)
     # A group's precision is I - share * 11', by the Sherman-Morrison formula.
     share = (spreads**2 / (1 + LENGTH * spreads**2))[:, None, None]
     sums = design.sum(axis=1)

@@ -22,10 +22,12 @@ from pymc_vbdiag.modes.search import Search
 from pymc_vbdiag.sample.drawn import LogIntegral
 from pymc_vbdiag.sample.weighted import Sample
 
-# The error of the logarithm of a mass that was only weighed roughly, beside its weights' spread.
-ROUGH_MASS_ERROR = 1.0
-# Doubts about a mode with less than this share count as an error of one of its sds.
+# The least error of the logarithm of a mass that no sound sample has measured.
+ROUGH_MASS_ERROR = 0.7
+# What speaks against the sample of a mode with less than this share counts only as an error,
 MINOR_SHARE = 0.01
+# of this many of its own sds.
+MINOR_ERROR = 1.0
 # A mode that is left out counts against each quantity by this many of its Gaussian's draws.
 OMITTED_DRAWS = 8
 # Where a search fell short, this share of the mass is taken to lie elsewhere.
@@ -76,7 +78,7 @@ def joined(
 def _log_mass(part: Estimate, mode: Mode) -> LogIntegral:
     if isinstance(part.log_integral, LogIntegral):
         return part.log_integral
-    return LogIntegral(np.nan_to_num(mode.log_mass), ROUGH_MASS_ERROR + mode.spread**2)
+    return LogIntegral(np.nan_to_num(mode.log_mass), max(mode.error, ROUGH_MASS_ERROR))
 
 
 def _share_errors(shares: Array, errors: Array) -> Array:
@@ -134,7 +136,7 @@ def _mixture(
     efforts = [part.effort for part in parts]
     effort = efforts[-1]._replace(
         is_short_of_time=any(one.is_short_of_time for one in efforts),
-        is_spent=any(one.is_spent for one in efforts),
+        is_spent=efforts[0].is_spent,
     )
     return replace(
         parts[0],
@@ -148,10 +150,9 @@ def _mixture(
 
 
 def _tolerated(correction: Correction, share: float) -> Correction:
-    """Turn the doubts about a minor mode's sample into errors."""
-    if share > MINOR_SHARE or not correction.doubts or Doubt.INTERRUPTED in correction.doubts:
+    if share > MINOR_SHARE or Doubt.INTERRUPTED in correction.doubts:
         return correction
-    return correction.revised_by(Verdict.roughly)
+    return correction.revised_by(partial(Verdict.roughly, error=MINOR_ERROR))
 
 
 def _pooled(samples: Sequence[Sample], shares: Array) -> Sample:

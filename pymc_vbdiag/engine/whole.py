@@ -28,6 +28,11 @@ from pymc_vbdiag.modes.steps import switching_params
 from pymc_vbdiag.modes.strata import strata
 from pymc_vbdiag.modes.symmetries import find_symmetries, has_rotation
 
+# A mode that hardly matters gets this many evaluations,
+MINOR_EVALS = 2500
+# and this many for each of up to fifty parameters.
+MINOR_EVALS_PER_PARAMETER = 40
+
 
 @np.errstate(all="ignore")
 def estimate(
@@ -88,11 +93,14 @@ def _each_mode(
     targets = strata(
         target, [one.gaussian for one in modes], np.array([one.log_mass for one in modes])
     )
-    for centre, own in zip(centres, targets, strict=True):
+    for mode, centre, own in zip(modes, centres, targets, strict=True):
         # The methods' readings are reported for the heaviest mode alone.
         methods, usual = () if parts else settings.methods, settings.usual_budget // len(modes)
         options = replace(settings, methods=methods, usual_budget=target.evals + usual)
-        with target.limit(target.remaining / (len(modes) - len(parts))):
+        allowed = target.remaining / (len(modes) - len(parts))
+        if mode.is_minor:
+            allowed = min(allowed, MINOR_EVALS + MINOR_EVALS_PER_PARAMETER * min(problem.dim, 50))
+        with target.limit(allowed):
             part = replace(problem, target=own)
             parts.append(estimate_mode(part, _within(part, known, centre, rng), options, rng))
         if Doubt.INTERRUPTED in parts[-1].correction.doubts:

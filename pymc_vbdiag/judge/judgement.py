@@ -219,6 +219,8 @@ def _against_tails(problem: Problem, drawn: Drawn, moments: Moments, findings: F
         errors[1, findings.reached.params] = (
             findings.reached.missed(moments.mean, moments.sd, drawn.sample.span) / 2
         )
+    if drawn.unseen is not None:
+        errors[1] = np.sqrt(1 + drawn.unseen / moments.sd**2) - 1
     exists = ~findings.without_variance
     for tail in findings.tails:
         mean, sd = moments.values[:, i := tail.param]

@@ -82,10 +82,11 @@ class Verdict:
         """Judge again with further errors of the means and the sds, as two rows in sds."""
         return replace(self, assessment=self.assessment.disputed(errors))
 
-    def roughly(self) -> "Verdict":
-        """Take the moments as good to within one sd, in place of all that speaks against them."""
+    def roughly(self, error: float) -> "Verdict":
+        """Give what is not reliable an `error`, in sds, in place of all that speaks against it."""
         moments, size = self.moments, len(self.is_shown)
-        moments = moments.replaced(moments.values, np.array([moments.sd, moments.sd]))
+        errors = np.where(self.reliable, moments.errors, error * moments.sd)
+        moments = moments.replaced(moments.values, errors)
         no, yes = np.zeros(size, dtype=bool), np.ones(size, dtype=bool)
         found = Assessment(moments, np.zeros((2, size)), np.full(size, np.nan), yes, no, no, no)
         return Verdict(found, frozenset(), self.is_shown)

@@ -11,7 +11,9 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem, Progress
-from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.laplace.conditional import ConditionalSolver
+from pymc_vbdiag.laplace.partition import Partition
+from pymc_vbdiag.laplace.sparse.elimination import TooDense
 from pymc_vbdiag.methods.centre import Centre, locate
 from pymc_vbdiag.modes.labels import Labelling
 from pymc_vbdiag.modes.peaks import (
@@ -32,24 +34,28 @@ FITTING_SHARE = 0.4
 MASS_DRAWS = 64
 # Two Gaussians are of one mode if each mean is within this many sds of the other.
 MAX_GAP = 2.0
-# In many dimensions weights understate a mass by about half their variance. So that no mode is
-# dropped for that, each is given this many sds of its log weights as the benefit of the doubt.
-BENEFIT_SDS = 2.0
-# A larger spread than would give this much shows only that the Gaussian is too wide.
-MAX_BENEFIT = 20.0
+# The error of the logarithm of a mass by Laplace's rule,
+LAPLACE_ERROR = 1.0
+# and the least that one by so few weights has.
+WEIGHTS_ERROR = 0.2
+# A larger error than this shows only that the Gaussian is far too wide.
+MAX_ERROR = 10.0
+# A mode that matters less than this needs no precise estimate.
+MINOR_INFLUENCE = 0.03
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Mode:
     """A Gaussian, the logarithm of a rough mass, and the affine method's result if it has run.
 
-    `spread` is about the sd of the log weights that gave the mass.
+    `error` is that of the logarithm. A mode `is_minor` if a rough estimate of it will do.
     """
 
     gaussian: Gaussian
     log_mass: float
     centre: Centre | None = None
-    spread: float = 0.0
+    error: float = 0.0
+    is_minor: bool = False
 
 
 class Listing(NamedTuple):
@@ -73,7 +79,7 @@ def list_modes(
         return Listing([own], [], own)
     modes, unfitted, offsets = list[Mode](), list(found.summits), list[float]()
     with suppress(BudgetExhausted), target.limit(FITTING_SHARE * target.remaining):
-        own = _weighed(target, home, rng)
+        own = _weighed(problem, home, rng)
         for left, summit in zip(
             range(min(len(unfitted), MAX_MODES), 0, -1), found.summits, strict=False
         ):
@@ -123,7 +129,7 @@ def _fitted(problem: Problem, summit: Summit, rng: np.random.Generator) -> Mode 
     gaussian = centre.affine.gaussian
     if _distance(gaussian, peak) > 3 * MAX_GAP and has_valley(problem.target, peak, gaussian.mean):
         return None
-    return _weighed(problem.target, centre, rng)
+    return _weighed(problem, centre, rng)
 
 
 def _twin_of(own: Mode, modes: list[Mode], found: Search, labelling: Labelling) -> Mode | None:
@@ -142,22 +148,38 @@ def _split(modes: list[Mode], unfitted: list[Mode], own: Mode) -> Listing:
     masses = np.nan_to_num([one.log_mass for one in every], nan=-np.inf)
     kept, omitted = modes[:1], list(unfitted)
     for index, mode in enumerate(modes[1:], 1):
-        generous = masses + min(BENEFIT_SDS * mode.spread, MAX_BENEFIT) * (
-            np.arange(len(every)) == index
+        is_own = np.arange(len(every)) == index
+        likely, most = (
+            influences(masses + n * mode.error * is_own, means, sds)[index] for n in (0, 2)
         )
-        matters = influences(generous, means, sds)[index] > MIN_INFLUENCE
-        (kept if matters else omitted).append(mode)
+        mode.is_minor = most < 4 * MINOR_INFLUENCE and likely < MINOR_INFLUENCE
+        (kept if most > 2 * MIN_INFLUENCE or likely > MIN_INFLUENCE else omitted).append(mode)
     return Listing(kept, omitted, own)
 
 
-def _weighed(target: Target, centre: Centre, rng: np.random.Generator) -> Mode:
-    gaussian = centre.affine.gaussian
+def _weighed(problem: Problem, centre: Centre, rng: np.random.Generator) -> Mode:
+    """Take a mode's mass by weights or, if its Gaussian ignores a structure, by Laplace's rule."""
+    target, gaussian = problem.target, centre.affine.gaussian
+    if gaussian.is_diagonal and centre.structure is not None:
+        if np.isfinite(log_mass := _laplace_mass(problem, centre)):
+            return Mode(gaussian, log_mass, centre, LAPLACE_ERROR)
     z, log_proposal = student_draws(MASS_DRAWS, gaussian.dim, rng)
     log_weights = target(gaussian.colour(z))[0] - log_proposal + gaussian.log_det
     log_mass = float(special.logsumexp(log_weights) - np.log(MASS_DRAWS))
     # A few impossible draws cost only their own share.
-    upper = np.sort(log_weights)[MASS_DRAWS // 2 :]
-    return Mode(gaussian, log_mass, centre, float(np.nan_to_num(upper.std(), posinf=0.0)))
+    spread = np.sort(log_weights)[MASS_DRAWS // 2 :].std()
+    return Mode(gaussian, log_mass, centre, float(np.fmin(WEIGHTS_ERROR + 2 * spread, MAX_ERROR)))
+
+
+def _laplace_mass(problem: Problem, centre: Centre) -> float:
+    """Integrate over all but the scales, which count with the Gaussian's own widths."""
+    gaussian, scales = centre.affine.gaussian, problem.hints.scales
+    with suppress(TooDense):
+        partition = Partition(gaussian, scales, centre.structure, sheared=False)
+        solver = ConditionalSolver(problem.target, partition, is_rough=True)
+        level = solver.at(np.zeros(len(scales))).log_marginal[0]
+        return float(level + partition.log_volume + gaussian.dim * np.log(2 * np.pi) / 2)
+    return np.nan
 
 
 def _is_same(one: Gaussian, other: Gaussian, labelling: Labelling) -> bool:

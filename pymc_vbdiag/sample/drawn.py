@@ -42,6 +42,8 @@ class Drawn:
         The share of the chains' draws that diverged.
     divergent_at : array, optional
         The draws at which they did.
+    unseen : array, optional
+        What proposals that were never taken would add to each parameter's variance.
     progress : Progress, optional
         What a later check could go on from.
     """
@@ -58,5 +60,6 @@ class Drawn:
     lost: float = 0.0
     divergent: float = 0.0
     divergent_at: Array | None = None
+    unseen: Array | None = None
     progress: Progress | None = None
     log_integral: LogIntegral | None = None

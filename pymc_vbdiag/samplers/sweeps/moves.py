@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import spatial
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
@@ -14,11 +15,33 @@ BINS = 32
 STEP_SHARE = 0.3
 STEP_SIZES = np.geomspace(0.01, 2.0, 8)
 # Up to this size the parameters' covariance is measured.
-MAX_DENSE_DIM = 200
+MAX_COUPLED_DIM = 200
 # A trajectory has up to this many leapfrog steps,
 MAX_LEAPFROGS = 10
 # whose size is tuned for this acceptance rate.
 TARGET_ACCEPT = 0.75
+# A proposal is remote beyond this many sds.
+REMOTE_SDS = 5.0
+# Two elements may exchange their values if their curvatures are at least this correlated.
+MIN_LIKENESS = 0.5
+
+
+class Shortfall:
+    """The squares of remote proposals, each by its chance of being taken less whether it was.
+
+    That adds up to about zero where chains go as often as they should. Mass so rare that they never
+    went there shows as an excess, since a visit would have lasted at least one draw.
+    """
+
+    def __init__(self, archive: Array) -> None:
+        self._centre, self._sd = np.median(archive, axis=0), archive.std(axis=0)
+        self.squares = np.zeros(archive.shape[1])
+
+    def add(self, params: Array, values: Array, weights: Array) -> None:
+        """Count rows of proposed values for some parameters."""
+        squares = (values - self._centre[params]) ** 2
+        is_remote = (squares > (REMOTE_SDS * self._sd[params]) ** 2) & (weights != 0)
+        self.squares[params] += np.where(is_remote, weights * squares, 0.0).sum(axis=0)
 
 
 @dataclass
@@ -30,6 +53,7 @@ class Chains:
     values: Array
     gradients: Array
     rng: np.random.Generator
+    shortfall: Shortfall | None = None
 
     @classmethod
     def at(cls, target: Target, points: Array, rng: np.random.Generator) -> "Chains":
@@ -40,11 +64,18 @@ class Chains:
         """Accept or reject points; `log_ratios` are the proposals', backwards over forwards."""
         self.accept(points, *self.target(points), log_ratios)
 
+    def note(self, params: Array, values: Array, log_chances: Array, taken: Array) -> None:
+        """Keep count of how far out proposals for some parameters lay, and which were `taken`."""
+        if self.shortfall is not None:
+            self.shortfall.add(params, values, np.exp(np.minimum(log_chances, 0)) - taken)
+
     def accept(
         self, points: Array, values: Array, gradients: Array, log_ratios: Array | float
     ) -> Array:
         """Do the same for points that have been evaluated, and return which were taken."""
-        taken = values - self.values + log_ratios > -self.rng.exponential(size=len(values))
+        log_chances = np.nan_to_num(values - self.values + log_ratios, nan=-np.inf)
+        taken = log_chances > -self.rng.exponential(size=len(values))
+        self.note(np.arange(points.shape[1]), points, log_chances[:, None], taken[:, None])
         self.points[taken], self.values[taken] = points[taken], values[taken]
         self.gradients[taken] = gradients[taken]
         return taken
@@ -65,21 +96,22 @@ class ElementMoves:
         # Repeated draws would make bins without any width.
         self._edges = edges + 1e-6 * np.outer(pooled.std(axis=0), np.arange(BINS + 1))
         self._cov = None
-        if owners is None and archive.shape[1] <= MAX_DENSE_DIM:
+        if owners is None and archive.shape[1] <= MAX_COUPLED_DIM:
             self._cov = np.atleast_2d(np.cov(archive.T))[params]
 
     def __call__(self, chains: Chains) -> None:
         """Update every element once."""
         if self._owners is not None:
-            new, log_ratios = self._propose(chains.points[:, self._params], chains.rng)
+            new, log_ratios = self.propose(chains.points[:, self._params], chains.rng)
             self._all_at_once(chains, self._owners, new, log_ratios)
             return
         for column in chains.rng.permutation(len(self._params)):
             self._in_turn(chains, column)
 
-    def _propose(
+    def propose(
         self, old: Array, rng: np.random.Generator, columns: Array | slice = slice(None)
     ) -> tuple[Array, Array]:
+        """Return new values for some columns of elements, and the proposal's log ratios."""
         edges = self._edges[columns]
         rows, widths = np.arange(len(edges)), np.diff(edges, axis=1)
         bins, own = rng.integers(BINS, size=old.shape), (old[..., None] > edges).sum(axis=2) - 1
@@ -95,13 +127,15 @@ class ElementMoves:
         points[:, self._params] = new
         changes = (target.terms(points) - target.terms(chains.points))[:, is_owned]
         rises = np.array([np.bincount(owners[is_owned], row, new.shape[1]) for row in changes])
-        taken = rises + log_ratios > -chains.rng.exponential(size=new.shape)
+        log_chances = np.nan_to_num(rises + log_ratios, nan=-np.inf)
+        taken = log_chances > -chains.rng.exponential(size=new.shape)
+        chains.note(self._params, new, log_chances, taken)
         points[:, self._params] = np.where(taken, new, chains.points[:, self._params])
         chains.points, (chains.values, chains.gradients) = points, target(points)
 
     def _in_turn(self, chains: Chains, column: int) -> None:
         param, points, rng = self._params[column], chains.points.copy(), chains.rng
-        new, log_ratios = self._propose(points[:, [param]], rng, np.array([column]))
+        new, log_ratios = self.propose(points[:, [param]], rng, np.array([column]))
         change = new[:, 0] - points[:, param]
         if self._cov is not None:
             # A shear keeps volumes. The element itself stands for having no partner.
@@ -112,6 +146,80 @@ class ElementMoves:
             points[np.arange(len(points)), partners] += np.nan_to_num(slopes[partners]) * change
         points[:, param] = new[:, 0]
         chains.try_moving(points, log_ratios[:, 0])
+
+
+class ProfileMove:
+    """Draws a switching parameter anew, and carries the others along to their new conditional.
+
+    That is known at the nearest of some `profile` points: by its mode, and for the few `shaped`
+    parameters by its covariance too.
+    """
+
+    def __init__(
+        self, target: Target, params: Array, profile: Array, shaped: Array, sd: Array
+    ) -> None:
+        self._params, self._shaped, self._scale = params, shaped, profile[:, params].std(axis=0)
+        self._tree, self._modes = spatial.KDTree(profile[:, params] / self._scale), profile.copy()
+        self._modes[:, params] = 0.0
+        step, slopes = target.density.precision**0.25, []
+        for offset in np.vstack([np.zeros(len(shaped)), step * np.diag(sd[shaped])]):
+            points = profile.copy()
+            points[:, shaped] += offset
+            slopes.append(target(points)[1][:, shaped] * sd[shaped])
+        falls = (slopes[0] - np.array(slopes)[1:]).swapaxes(0, 1) / step
+        curvatures, axes = np.linalg.eigh((falls + falls.mT) / 2)
+        widths = np.maximum(np.abs(curvatures), step**2) ** -0.5
+        # Symmetric roots, so that neighbouring points have alike ones.
+        self._roots = sd[shaped, None] * (axes * widths[:, None] @ axes.mT)
+        self._inverses, self._log_dets = np.linalg.inv(self._roots), np.log(widths).sum(axis=1)
+
+    def __call__(self, chains: Chains, elements: ElementMoves) -> None:
+        """Propose for one parameter, which the chains choose together."""
+        column, points = chains.rng.integers(len(self._params), size=1), chains.points.copy()
+        param, old = self._params[column], self._nearest(points)
+        points[:, param], log_ratios = elements.propose(points[:, param], chains.rng, column)
+        new, shaped = self._nearest(points), self._shaped
+        points -= self._modes[old]
+        points[:, shaped] = (self._roots[new] @ self._inverses[old] @ points[:, shaped, None])[
+            ..., 0
+        ]
+        log_jacobians = self._log_dets[new] - self._log_dets[old]
+        chains.try_moving(points + self._modes[new], log_ratios[:, 0] + log_jacobians)
+
+    def _nearest(self, points: Array) -> Array:
+        return np.asarray(self._tree.query(points[:, self._params] / self._scale)[1])
+
+
+class ExchangeMove:
+    """Lets two elements that the data can hardly tell apart take each other's part.
+
+    Their likeness is read from the curvature at a `point` where their priors are all but flat.
+    """
+
+    def __init__(self, target: Target, params: Array, point: Array, steps: Array) -> None:
+        points = np.tile(point, (len(params) + 1, 1))
+        points[1:, params] += np.diag(steps)
+        gradients = target(points)[1][:, params]
+        curvature = (gradients[0] - gradients[1:]) / steps[:, None]
+        roots = np.sqrt(np.abs(np.diag(curvature)))
+        likeness = np.nan_to_num(np.triu(curvature / np.outer(roots, roots), 1))
+        first, second = np.nonzero(np.abs(likeness) > MIN_LIKENESS)
+        self._pairs = params[first], params[second]
+        self._ratios = np.sign(likeness[first, second]) * roots[first] / roots[second]
+        self.cost = min(len(first), -(-len(params) // 2))
+
+    def __call__(self, chains: Chains) -> None:
+        """Try some pairs; each exchange undoes itself, and keeps volumes."""
+        rows = np.arange(len(chains.points))
+        for _ in range(self.cost):
+            pair, points = (
+                chains.rng.integers(len(self._ratios), size=len(rows)),
+                chains.points.copy(),
+            )
+            first, second = (params[pair] for params in self._pairs)
+            points[rows, second] = chains.points[rows, first] * self._ratios[pair]
+            points[rows, first] = chains.points[rows, second] / self._ratios[pair]
+            chains.try_moving(points)
 
 
 def term_owners(target: Target, point: Array, params: Array, sd: Array) -> Array | None:
@@ -153,7 +261,7 @@ class HamiltonianMove:
         self._params, self.step, own = params, step, gradients[:, params]
         scales = np.maximum(np.sqrt((own**2).mean(axis=0)), np.finfo(float).tiny ** 0.25)
         factor = 1 / scales
-        if len(params) <= MAX_DENSE_DIM:
+        if len(params) <= MAX_COUPLED_DIM:
             shrinkage = len(params) / (len(params) + len(own) / 10)
             products = (own / scales).T @ (own / scales) / len(own)
             precision = (1 - shrinkage) * products + shrinkage * np.eye(len(params))

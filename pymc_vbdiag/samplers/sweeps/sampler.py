@@ -1,6 +1,7 @@
 """Warm a population of chains up from scattered starts, and extend some of them."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,10 +23,14 @@ from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.weighted import Sample
 from pymc_vbdiag.samplers.chains.sampler import MIN_SHARE_IN_REACH
 from pymc_vbdiag.samplers.sweeps.moves import (
+    MAX_COUPLED_DIM,
     MAX_LEAPFROGS,
     Chains,
     ElementMoves,
+    ExchangeMove,
     HamiltonianMove,
+    ProfileMove,
+    Shortfall,
     differential_move,
     term_owners,
 )
@@ -40,6 +45,14 @@ STAGES = (15, 25, 40, 60)
 WARM_UP_SHARE = 0.3
 # The smooth parameters first climb for this many steps.
 CLIMBING_STEPS = 20
+# With up to so many switching parameters,
+MAX_PROFILED = 4
+# the others are solved for at this many of their values.
+PROFILE_POINTS = 512
+# So many of those others have their covariance measured there too.
+MAX_SHAPED = 10
+# At this quantile of a spike-and-slab prior, every element is in the slab.
+SLAB_QUANTILE = 0.995
 # The histograms take this many draws of the priors.
 PRIOR_DRAWS = 128
 # A chain is replaced if its mean log density is this far below the best one's,
@@ -70,6 +83,8 @@ class SweepSampler:
         self._chains: Chains | None = None
         self._kept, self._length, self._stride = list[Array](), 0, 1
         self._step, self._sweep_cost = 0.5, np.inf
+        self._profile: ProfileMove | None = None
+        self._exchange: ExchangeMove | None = None
 
     @property
     def capacity(self) -> float:
@@ -91,7 +106,9 @@ class SweepSampler:
         points = relabelled_chains(np.stack(self._kept, axis=1), self._symmetries, self._home)
         sample = Sample.unweighted(points.reshape(-1, self._home.dim), KEPT_CHAINS, target.threads)
         covariance = partial(chain_covariance, sample, GaussianMap(target, self._home))
-        return Drawn("chains", sample, covariance)
+        assert chains.shortfall is not None
+        unseen = np.maximum(chains.shortfall.squares, 0) / (KEPT_CHAINS * self._length)
+        return Drawn("chains", sample, covariance, unseen=unseen)
 
     def may_pass(self, judgement: Judgement) -> bool:
         """Return whether more draws could lift a sample's doubts."""
@@ -109,6 +126,10 @@ class SweepSampler:
     def _sweep(self, chains: Chains, *, adapts: bool) -> None:
         self._elements(chains)
         differential_move(chains, self._archive)
+        if self._profile is not None:
+            self._profile(chains, self._elements)
+        if self._exchange is not None:
+            self._exchange(chains)
         if len(self._smooth):
             self._hamiltonian(chains, adapts=adapts)
             self._step = self._hamiltonian.step
@@ -122,6 +143,10 @@ class SweepSampler:
             min(WARM_UP_SHARE * target.remaining / cost, room), KEPT_CHAINS, MAX_POPULATION
         )
         chains, prior = self._scattered(int(count))
+        if owners is None and 1 < len(self._switching) <= MAX_COUPLED_DIM:
+            point = home.mean.copy()
+            point[self._switching] = np.quantile(prior, SLAB_QUANTILE, axis=0)
+            self._exchange = ExchangeMove(target, self._switching, point, 1e-4 * prior.std(axis=0))
         archive, gradients = chains.points.copy(), home.score(home.draw(PRIOR_DRAWS, rng))
         for sweeps in STAGES:
             self._tune(archive, gradients, prior, owners)
@@ -136,16 +161,31 @@ class SweepSampler:
         self._tune(archive, gradients, prior, owners)
         # Evenly through the population's heights, so that any low mode keeps its chains.
         ranks = np.linspace(0, len(chains.points) - 1, KEPT_CHAINS).astype(int)
-        return Chains.at(target, chains.points[np.argsort(chains.values)[ranks]], rng)
+        kept = Chains.at(target, chains.points[np.argsort(chains.values)[ranks]], rng)
+        return replace(kept, shortfall=Shortfall(archive))
 
     def _scattered(self, count: int) -> tuple[Chains, Array]:
         """Return chains whose smooth parameters suit their others, and draws of those others."""
         problem, home, rng = self._problem, self._home, self._rng
         starts = Starts(problem, home, self._switching, rng)
-        points = starts.draw(count)
-        if len(free := np.setdiff1d(self._smooth, problem.hints.scales)):
+        free = np.setdiff1d(self._smooth, problem.hints.scales)
+        has_profile = len(free) and len(self._switching) <= MAX_PROFILED
+        room = min(
+            WARM_UP_SHARE * problem.target.remaining / CLIMBING_STEPS / 2, max_draws(home.dim)
+        )
+        points = starts.draw(int(np.clip(room, count, PROFILE_POINTS)) if has_profile else count)
+        if len(free):
             frame = Frame.of(home, free, starts.reach)
-            points = climb(problem.target, frame, points, CLIMBING_STEPS).points
+            points, values, _ = climb(problem.target, frame, points, CLIMBING_STEPS)
+            if has_profile:
+                small = [own for own in problem.hints.variables if len(own) <= MAX_SHAPED]
+                shaped = np.intersect1d(free, np.concatenate([free[:0], *small]))[:MAX_SHAPED]
+                self._profile = ProfileMove(
+                    problem.target, self._switching, points, shaped, home.sd
+                )
+                # Half of the chains begin at the highest points.
+                best = np.argsort(-values)[: count // 2]
+                points = np.vstack([points[best], points[: count - len(best)]])
         with problem.target.limit(0):
             prior = starts.draw(PRIOR_DRAWS)[:, self._switching]
         return Chains.at(problem.target, points, rng), prior
