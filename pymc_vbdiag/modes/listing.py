@@ -23,13 +23,15 @@ from pymc_vbdiag.modes.peaks import (
     influences,
     width_ratio,
 )
-from pymc_vbdiag.modes.search import Search, Summit
+from pymc_vbdiag.modes.search import Search, Summit, scattered_params
 from pymc_vbdiag.numerics.student import student_draws
 
 # At most so many peaks are fitted, and the others count as errors.
 MAX_MODES = 16
-# Fitting them may take this share of the budget.
+# Fitting them may take this share of the budget,
 FITTING_SHARE = 0.4
+# and each this many evaluations, since the affine method can wander on a plateau.
+FITTING_EVALS = 8000
 # A mode's mass is first weighed on this many draws.
 MASS_DRAWS = 64
 # Two Gaussians are of one mode if each mean is within this many sds of the other.
@@ -77,31 +79,28 @@ def list_modes(
         and not _is_poor(problem, home, found.summits[0])
     ):
         return Listing([own], [], own)
-    modes, unfitted, offsets = list[Mode](), list(found.summits), list[float]()
+    fitted: dict[int, Mode] = {}
     with suppress(BudgetExhausted), target.limit(FITTING_SHARE * target.remaining):
-        own = _weighed(problem, home, rng)
-        for left, summit in zip(
-            range(min(len(unfitted), MAX_MODES), 0, -1), found.summits, strict=False
-        ):
-            with target.limit(2 * target.remaining / (left + 1)):
-                mode = _fitted(replace(problem, progress=Progress()), summit, rng)
-            if mode is not None:
-                unfitted = [one for one in unfitted if one is not summit]
-                offsets.append(mode.log_mass - summit.log_mass)
-                if not any(_is_same(mode.gaussian, other.gaussian, labelling) for other in modes):
-                    modes.append(mode)
-    if not modes:
+        own, count = _weighed(problem, home, rng), min(len(found.summits), MAX_MODES)
+        for index, summit in enumerate(found.summits[:count]):
+            with target.limit(min(2 * target.remaining / (count - index + 1), FITTING_EVALS)):
+                if mode := _fitted(replace(problem, progress=Progress()), summit, rng):
+                    twins = (
+                        one for one in fitted.values() if _is_same(problem, mode, one, labelling)
+                    )
+                    fitted[index] = next(twins, mode)
+    unfitted = [Mode(*summit) for index, summit in enumerate(found.summits) if index not in fitted]
+    if not fitted:
         # All the peaks then stand against the known mode, as if that were the heaviest.
-        own = replace(own, log_mass=found.summits[0].log_mass)
-        return Listing([own], [Mode(*summit) for summit in unfitted], own)
-    others = [Mode(one.gaussian, one.log_mass + offsets[0]) for one in unfitted]
-    if twin := _twin_of(own, modes, found, labelling):
-        own = twin
-    elif found.home is None:
-        others.append(own)
-    else:
-        modes.append(own)
-    return _split(sorted(modes, key=lambda mode: -mode.log_mass), others, own)
+        own.log_mass = found.summits[0].log_mass
+        return Listing([own], unfitted, own)
+    first, modes = min(fitted), sorted(set(fitted.values()), key=lambda mode: -mode.log_mass)
+    for mode in unfitted:
+        mode.log_mass += fitted[first].log_mass - found.summits[first].log_mass
+    twins = (one for one in modes if _is_same(problem, own, one, labelling))
+    if twin := fitted.get(-1 if found.home is None else found.home) or next(twins, None):
+        return _split(modes, unfitted, twin)
+    return _split(modes, [*unfitted, own], own)
 
 
 def _is_poor(problem: Problem, home: Centre, summit: Summit) -> bool:
@@ -130,16 +129,6 @@ def _fitted(problem: Problem, summit: Summit, rng: np.random.Generator) -> Mode 
     if _distance(gaussian, peak) > 3 * MAX_GAP and has_valley(problem.target, peak, gaussian.mean):
         return None
     return _weighed(problem, centre, rng)
-
-
-def _twin_of(own: Mode, modes: list[Mode], found: Search, labelling: Labelling) -> Mode | None:
-    """Return the fitted mode that the known one is, or else the nearest of those that it spans."""
-    for mode in modes:
-        if _is_same(mode.gaussian, own.gaussian, labelling):
-            return mode
-    gaps = [_distance(own.gaussian, mode.gaussian.mean) for mode in modes]
-    spans = min(gaps) < 2 * MAX_GAP or (found.home is not None and len(found.summits) == 1)
-    return modes[np.argmin(gaps)] if spans else None
 
 
 def _split(modes: list[Mode], unfitted: list[Mode], own: Mode) -> Listing:
@@ -182,17 +171,19 @@ def _laplace_mass(problem: Problem, centre: Centre) -> float:
     return np.nan
 
 
-def _is_same(one: Gaussian, other: Gaussian, labelling: Labelling) -> bool:
-    means = Labelling(labelling.symmetries, other)(one.mean[None])[0], other.mean
-    is_relabelled = not np.allclose(means[0], one.mean)
-    if (
-        not is_relabelled
-        and max(width_ratio(one, other), width_ratio(other, one)) > MIN_WIDTH_RATIO
-    ):
-        return False
-    return _distance(other, means[0]) < MAX_GAP and (
-        is_relabelled or _distance(one, means[1]) < MAX_GAP
-    )
+def _is_same(problem: Problem, first: Mode, second: Mode, labelling: Labelling) -> bool:
+    one, other = first.gaussian, second.gaussian
+    (mean,) = Labelling(labelling.symmetries, other)(one.mean[None])
+    if other.is_diagonal:
+        # Such a Gaussian is rough, and its other parameters follow from these.
+        telling = scattered_params(problem)
+        return bool(
+            (np.abs(mean - other.mean) < MAX_GAP * np.hypot(one.sd, other.sd))[telling].all()
+        )
+    if not np.allclose(mean, one.mean):
+        return _distance(other, mean) < MAX_GAP
+    is_as_wide = max(width_ratio(one, other), width_ratio(other, one)) < MIN_WIDTH_RATIO
+    return is_as_wide and max(_distance(other, mean), _distance(one, other.mean)) < MAX_GAP
 
 
 def _distance(gaussian: Gaussian, point: Array) -> float:
