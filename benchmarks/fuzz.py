@@ -26,12 +26,15 @@ from pytensor.graph.traversal import ancestors
 from pymc_vbdiag.bridge.density.audit import REWRITTEN
 from pymc_vbdiag.bridge.density.by_jit import DensityGraphs
 from pymc_vbdiag.bridge.density.jit_graphs import ValueGraphs
+from pymc_vbdiag.bridge.model.interpreter import evaluate_at
 from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.jit.statements import Unsupported
 
 SIZE, POINTS = 12, 8
 DTYPES = ("bool", "int8", "uint8", "int16", "int32", "int64", "float32", "float64", "float64")
 REWRITING_SECONDS = 10
+UNDECIDED = "PyTensor differs from itself, or overflows in single precision"
 SAME, REFUSED, INVALID = "same", "left to PyTensor", "not a valid graph"
 
 
@@ -120,7 +123,7 @@ def _time_limit(seconds: int) -> Iterator[None]:
 
 
 def run_case(seed: int) -> str:
-    """Return `SAME`, `REFUSED`, `INVALID`, or else what differs."""
+    """Return `SAME`, `REFUSED`, `INVALID`, `UNDECIDED`, or else what differs."""
     rng = np.random.default_rng(seed)
     points = rng.normal(0, 2, (POINTS, SIZE))
     points[::2] = np.round(4 * points[::2]) / 4
@@ -142,14 +145,30 @@ def run_case(seed: int) -> str:
     except Unsupported:
         return REFUSED
     is_single = any(one.dtype == "float32" for one in ancestors(graphs) if one.owner)
-    # Where a rule for a derivative divides zero by zero, another order of work may avoid that.
-    expected[-1] = np.where(np.isnan(expected[-1]), found[-1], expected[-1])
+    # A point without a finite gradient is impossible, whichever way that fails.
+    expected[-1] = np.where(np.isfinite(expected[-1]), expected[-1], found[-1])
+    if (name := _difference(found, expected, is_single)) is None:
+        return SAME
+    # PyTensor's rewrites take x / x for 1, and its sums may round either way.
+    written = evaluate_at(model, layout, [*graphs, total], points)
+    nudged = evaluate_at(model, layout, [*graphs, total], np.nextafter(points, np.inf))
+    overflows = is_single and any(np.isinf(one).any() for one in written)
+    if overflows or _difference(written, expected, is_single):
+        return UNDECIDED
+    return (
+        UNDECIDED
+        if _difference([x[1::2] for x in nudged], [x[1::2] for x in written], is_single)
+        else f"the {name} differs"
+    )
+
+
+def _difference(found: Sequence[Array], expected: Sequence[Array], is_single: bool) -> str | None:
     names = ("first value", "second value", "log density", "gradient")
-    for name, ours, theirs in zip(names, found, expected, strict=True):
+    for name, ours, theirs in zip(names, found, expected, strict=False):
         tolerance = 0 if theirs.dtype.kind != "f" else 1e-3 if is_single else 1e-8
         if not np.allclose(ours, theirs, tolerance, tolerance, equal_nan=True):
-            return f"the {name} differs"
-    return SAME
+            return name
+    return None
 
 
 def run(seeds: Sequence[int]) -> dict[int, str]:
@@ -166,7 +185,9 @@ def main() -> int:
     arguments = parser.parse_args()
     logging.getLogger("pytensor").setLevel(logging.CRITICAL)
     outcomes = run(range(arguments.first, arguments.first + arguments.count))
-    faults = {k: one for k, one in outcomes.items() if one not in (SAME, REFUSED, INVALID)}
+    faults = {
+        k: one for k, one in outcomes.items() if one not in (SAME, REFUSED, INVALID, UNDECIDED)
+    }
     print(dict(Counter(outcomes.values())), faults or "No difference.", sep="\n")
     return int(bool(faults))
 

@@ -128,7 +128,9 @@ def _gammaln(x: Lanes) -> Lanes:
     inverse = 1.0 / y
     series = [one / ((2 * k + 2) * (2 * k + 1)) for k, one in enumerate(BERNOULLI)]
     tail = inverse * _polynomial(inverse * inverse, series) + math.log(2 * math.pi) / 2
-    return (y - 0.5) * _log(y) - y + tail - _log(_rising(x)[0])
+    found = (y - 0.5) * _log(y) - y + tail - _log(_rising(x)[0])
+    # The logarithms of 0! and 1! are exactly zero.
+    return abs(x - 1.5).equals(0.5).where(0.0, found)
 
 
 def _psi(x: Lanes) -> Lanes:

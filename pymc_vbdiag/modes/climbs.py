@@ -29,12 +29,14 @@ LENGTHENING = 4.0
 class Frame:
     """Whitened coordinates for some `free` parameters, while the others are held.
 
-    No step moves a parameter further than its entry in `reach`.
+    No step moves a parameter further than its entry in `reach`, and none has a part along any
+    whitened unit vector that is `barred`.
     """
 
     free: Array
     gaussian: Gaussian
     reach: Array
+    barred: Array | None = None
 
     @classmethod
     def of(cls, whole: Gaussian, free: Array, reach: Array) -> "Frame":
@@ -48,7 +50,10 @@ class Frame:
     def evaluate(self, target: Target, points: Array) -> tuple[Array, Array]:
         """Return the log densities at whole points, and their whitened slopes."""
         values, gradients = target(points)
-        return values, self.gaussian.pull(gradients[:, self.free])
+        slopes = self.gaussian.pull(gradients[:, self.free])
+        if self.barred is not None:
+            slopes -= np.outer(slopes @ self.barred, self.barred)
+        return values, slopes
 
     def moved(self, points: Array, steps: Array) -> Array:
         """Return whole points after some whitened steps."""

@@ -19,7 +19,6 @@ from pymc_vbdiag.modes.labels import Labelling
 from pymc_vbdiag.modes.peaks import (
     MIN_INFLUENCE,
     MIN_WIDTH_RATIO,
-    has_valley,
     influences,
     width_ratio,
 )
@@ -72,23 +71,16 @@ def list_modes(
     problem: Problem, home: Centre, found: Search, labelling: Labelling, rng: np.random.Generator
 ) -> Listing:
     """Turn a search's peaks into modes. The known one is fitted anew only beside others."""
-    target, own = problem.target, Mode(home.affine.gaussian, 0.0, home)
+    own = Mode(home.affine.gaussian, 0.0, home)
     if (
         found.home == 0
         and len(found.summits) == 1
         and not _is_poor(problem, home, found.summits[0])
     ):
         return Listing([own], [], own)
-    fitted: dict[int, Mode] = {}
-    with suppress(BudgetExhausted), target.limit(FITTING_SHARE * target.remaining):
-        own, count = _weighed(problem, home, rng), min(len(found.summits), MAX_MODES)
-        for index, summit in enumerate(found.summits[:count]):
-            with target.limit(min(2 * target.remaining / (count - index + 1), FITTING_EVALS)):
-                if mode := _fitted(replace(problem, progress=Progress()), summit, rng):
-                    twins = (
-                        one for one in fitted.values() if _is_same(problem, mode, one, labelling)
-                    )
-                    fitted[index] = next(twins, mode)
+    with suppress(BudgetExhausted):
+        own = _weighed(problem, home, rng)
+    fitted = _fit_summits(problem, found.summits[:MAX_MODES], labelling, rng)
     unfitted = [Mode(*summit) for index, summit in enumerate(found.summits) if index not in fitted]
     if not fitted:
         # All the peaks then stand against the known mode, as if that were the heaviest.
@@ -100,7 +92,27 @@ def list_modes(
     twins = (one for one in modes if _is_same(problem, own, one, labelling))
     if twin := fitted.get(-1 if found.home is None else found.home) or next(twins, None):
         return _split(modes, unfitted, twin)
+    if own.log_mass > modes[0].log_mass + np.log(MIN_INFLUENCE):
+        # A peak can be far from the bulk that it belongs to, and far lighter.
+        return _split(sorted([*modes, own], key=lambda mode: -mode.log_mass), unfitted, own)
     return _split(modes, [*unfitted, own], own)
+
+
+def _fit_summits(
+    problem: Problem, summits: list[Summit], labelling: Labelling, rng: np.random.Generator
+) -> dict[int, Mode]:
+    """Return the mode that each summit leads to, by its number, as far as the budget goes."""
+    target, fitted = problem.target, dict[int, Mode]()
+    with suppress(BudgetExhausted), target.limit(FITTING_SHARE * target.remaining):
+        for index, summit in enumerate(summits):
+            with target.limit(
+                min(2 * target.remaining / (len(summits) - index + 1), FITTING_EVALS)
+            ):
+                centre = locate(replace(problem, progress=Progress()), summit.gaussian, rng)
+                mode = _weighed(problem, centre, rng)
+            twins = (one for one in fitted.values() if _is_same(problem, mode, one, labelling))
+            fitted[index] = next(twins, mode)
+    return fitted
 
 
 def _is_poor(problem: Problem, home: Centre, summit: Summit) -> bool:
@@ -120,15 +132,6 @@ def _is_poor(problem: Problem, home: Centre, summit: Summit) -> bool:
         _distance(gaussian, summit.gaussian.mean) > MAX_GAP
         or width_ratio(gaussian, summit.gaussian) > MIN_WIDTH_RATIO
     )
-
-
-def _fitted(problem: Problem, summit: Summit, rng: np.random.Generator) -> Mode | None:
-    """Run the affine method from a peak; None if that leaves it for another mode."""
-    centre, peak = locate(problem, summit.gaussian, rng), summit.gaussian.mean
-    gaussian = centre.affine.gaussian
-    if _distance(gaussian, peak) > 3 * MAX_GAP and has_valley(problem.target, peak, gaussian.mean):
-        return None
-    return _weighed(problem, centre, rng)
 
 
 def _split(modes: list[Mode], unfitted: list[Mode], own: Mode) -> Listing:

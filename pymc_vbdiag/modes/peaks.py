@@ -1,6 +1,6 @@
 """Keep count of the distinct peaks that climbs have reached, and of how much each may matter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -8,7 +8,7 @@ from scipy import linalg, special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.modes.climbs import Frame
+from pymc_vbdiag.modes.climbs import Frame, climb
 
 # Beyond this many free parameters a peak's curvature costs more than its climb, and is not taken.
 MAX_CURVED_DIM = 48
@@ -20,10 +20,18 @@ MARGIN_PER_PARAMETER = 0.05
 MAX_DISTANCE = 5.0
 # to within this much.
 MAX_SURPRISE = 0.7
+# A high point is a peak if less than this is left to gain there,
+MAX_LEFT_RISE = 0.02
+# at the latest after so many more climbs,
+MAX_CONFIRMATIONS = 3
+# of so many steps.
+CONFIRMING_STEPS = 60
 # Two peaks are apart if the density between them falls by this much,
 MIN_VALLEY = 0.5
 # at one of this many points.
 VALLEY_POINTS = 7
+# So that a curved ridge is no valley, each low point first climbs across for this many steps.
+CROSSING_STEPS = 25
 # Without a valley, one is apart if it is this many times as wide, as a slab is under a spike.
 MIN_WIDTH_RATIO = 6.0
 # A mode matters if it holds this share of the mass, or moves a mean or a log sd by twice as much.
@@ -67,7 +75,7 @@ class Peaks:
         self._target, self._frame = target, frame
         self._has_curvatures = len(frame.free) <= MAX_CURVED_DIM
         self._telling = np.flatnonzero(np.isin(frame.free, telling) | self._has_curvatures)
-        self.found = [self._measured(point, height)[0]]
+        self.found = [self._confirmed(point, height)[0]]
 
     @property
     def singletons(self) -> int:
@@ -116,18 +124,42 @@ class Peaks:
 
     def _peak_of(self, point: Array, height: float, has_converged: bool) -> Peak | None:
         """Return the peak that a climb has led to, which may be a new one; None if unclear."""
-        is_high = height > max(peak.height for peak in self.found) - self._margin
-        if not (is_high or has_converged):
-            return None
-        peak, is_curved = self._measured(point, height)
-        for known in self.contenders()[:2] if is_high else ():
-            is_slab = has_converged and is_curved and _is_wider(peak.gaussian, known.gaussian)
-            if not (is_slab or has_valley(self._target, point, known.point)):
+        highest = max(peak.height for peak in self.found)
+        if height < highest - self._margin:
+            # It cannot matter, and only shows whether new peaks still turn up.
+            peak, is_curved = self._measured(point, height) if has_converged else (None, False)
+            return self._new(peak) if peak and is_curved else None
+        peak, is_sure = self._confirmed(point, height)
+        for known in self.found:
+            if self.is_within(known, peak.point[None], np.array([peak.height]))[0]:
                 return known
-        if not (is_high or is_curved):
-            return None
+        for known in self.contenders()[:2]:
+            frame = replace(self._frame, gaussian=known.gaussian)
+            is_slab = is_sure and _is_wider(peak.gaussian, known.gaussian)
+            if not (is_slab or _has_valley(self._target, frame, peak.point, known.point)):
+                return known
+        # A climb that stops on a curved ridge has a valley to every peak, but is no higher.
+        return self._new(peak) if is_sure or peak.height > highest + MAX_SURPRISE else None
+
+    def _new(self, peak: Peak) -> Peak:
         self.found.append(peak)
         return peak
+
+    def _confirmed(self, point: Array, height: float) -> tuple[Peak, bool]:
+        """Climb on in a point's own coordinates; also return whether that ended at a true peak."""
+        for _ in range(MAX_CONFIRMATIONS):
+            peak, is_curved = self._measured(point, height)
+            is_still = peak.height - height < MAX_LEFT_RISE
+            if is_curved and is_still and self._has_curvatures:
+                return peak, True
+            frame = replace(self._frame, gaussian=peak.gaussian)
+            (point,), (higher,), (has_converged,) = climb(
+                self._target, frame, point[None], CONFIRMING_STEPS
+            )
+            rise, height = higher - height, higher
+            if rise < MAX_LEFT_RISE:
+                return peak, has_converged and not self._has_curvatures
+        return replace(peak, point=point, height=height), False
 
     def _measured(self, point: Array, height: float) -> tuple[Peak, bool]:
         """Return a peak at a point, and whether the density curves as one does there."""
@@ -143,11 +175,20 @@ class Peaks:
         return Peak(point, height + rise, gaussian), is_curved
 
 
-def has_valley(target: Target, one: Array, other: Array) -> bool:
-    """Return whether the density dips on the straight line between two points."""
-    values, _ = target(np.linspace(one, other, VALLEY_POINTS))
+def _has_valley(target: Target, frame: Frame, one: Array, other: Array) -> bool:
+    """Return whether the density dips between two points, and no bend of the path avoids that."""
+    values, _ = target(points := np.linspace(one, other, VALLEY_POINTS))
     rims = np.minimum(np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1])
-    return bool((values < rims - MIN_VALLEY).any())
+    if (depths := np.nan_to_num(rims - values)).max() < MIN_VALLEY:
+        return False
+    chord = np.diff(frame.gaussian.whiten(points[[0, -1]][:, frame.free]), axis=0)[0]
+    across, rows = replace(frame, barred=chord / np.linalg.norm(chord)), depths >= MIN_VALLEY
+
+    def is_level(_: Array, heights: Array) -> Array:
+        return heights > rims[rows].max() - MIN_VALLEY
+
+    heights = climb(target, across, points[rows], CROSSING_STEPS, is_level).values
+    return bool((heights < rims[rows] - MIN_VALLEY).any())
 
 
 def _is_wider(wide: Gaussian, narrow: Gaussian) -> bool:

@@ -87,7 +87,8 @@ def scattered_params(problem: Problem) -> Array:
     marginals traced later, so only a small one's need a search.
     """
     hints, every = problem.hints, np.arange(problem.dim)
-    nonlinear = np.setdiff1d(every if hints.nonlinear is None else hints.nonlinear, hints.governing)
+    nonlinear = np.setdiff1d(every, hints.scales) if hints.nonlinear is None else hints.nonlinear
+    nonlinear = np.setdiff1d(nonlinear, hints.governing)
     large = [own for own in hints.variables if len(own) > MAX_SCATTERED_SIZE]
     if len(small := np.setdiff1d(nonlinear, np.concatenate([every[:0], *large]))):
         return small

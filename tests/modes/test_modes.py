@@ -1,73 +1,148 @@
+"""Several modes of NumPy densities, against their closed forms."""
+
 import numpy as np
 import pytest
+from scipy import stats
 
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
-from tests.problems import assert_honest, funnel, normal_mixture, run
+from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.modes.climbs import Frame, climb
+from pymc_vbdiag.modes.labels import Labelling
+from pymc_vbdiag.modes.strata import strata
+from pymc_vbdiag.modes.symmetries import Symmetry
+from pymc_vbdiag.sample.bridge import bridge_sampling
+from pymc_vbdiag.sample.weighted import Sample
+from tests.problems import assert_honest, funnel, log_gamma, normal_mixture, run, standard
 
-# Modes this narrow are too many standard deviations apart to be found without restarts.
-NARROW = 0.05
+MEANS = [[-3, -3, 1], [4, 4, 1]]
+PAIR = Hints(variables=(np.arange(2),), shapes=((2,),))
 
 
-def test_a_near_mode_is_included_without_restarts():
-    found = run(normal_mixture([0.7, 0.3], [[-3, -3, 1], [4, 4, 1]]), 3, mean=[-3, -3, 1])
-    assert_honest(found.correction, 0, -0.9, np.sqrt(0.25 + 0.21 * 49))
+@pytest.mark.parametrize("sd", [0.02, 0.5, 1.7])
+def test_each_mode_counts_by_its_mass_however_far_apart_they_are(sd):
+    found = run(normal_mixture([0.3, 0.7], MEANS, sd), 3, mean=MEANS[0], sd=sd)
+    assert_honest(found.correction, 0, 1.9, np.sqrt(sd**2 + 0.21 * 49))
+    assert_honest(found.correction, 2, 1.0, sd)
+    assert found.correction.covariance.matrix[0, 1] == pytest.approx(0.21 * 49, rel=0.05)
+    assert (np.abs(found.modes.shares - [0.3, 0.7]) < 4 * found.modes.errors + 0.005).all()
+    assert found.log_integral.value == pytest.approx(0, abs=0.03)
+    first = found.correction.draws[found.correction.modes == 0, 0]
+    assert len(first) == pytest.approx(300, abs=15) and first.mean() < -2.5
+
+
+def test_a_local_check_stays_in_its_mode():
+    found = run(normal_mixture([0.3, 0.7], MEANS, 0.05), 3, mean=MEANS[0], sd=0.05, restarts=0)
+    assert_honest(found.correction, 0, -3, 0.05)
+
+
+def test_a_start_in_a_mode_without_mass_is_left():
+    found = run(normal_mixture([1e-12, 1], [[-4], [5]]), 1, mean=-4)
+    assert_honest(found.correction, 0, 5, 0.5)
+    np.testing.assert_allclose(found.modes.shares, [0, 1], atol=1e-9)
+    assert (found.correction.modes == 1).all()
+
+
+def test_a_light_mode_counts_if_it_is_far_enough_to_move_the_sd():
+    found = run(normal_mixture([1 - 1e-4, 1e-4], [[-3], [3]], 0.03), 1, mean=-3, sd=0.03)
+    assert found.correction.moments.sd[0] == pytest.approx(np.hypot(0.03, 0.06), rel=0.05)
+
+
+def test_the_error_of_a_share_is_part_of_that_of_what_it_moves():
+    runs = [run(normal_mixture([0.5, 0.5], MEANS), 3, mean=MEANS[0], seed=s) for s in range(20)]
+    means, errors = np.transpose(
+        [(r.correction.moments.mean[0], r.correction.moments.mcse_mean[0]) for r in runs]
+    )
+    assert np.mean(np.abs(means - 0.5) < 2 * errors) > 0.8
 
 
 @pytest.mark.parametrize("image", [[3, -2], [2, -3]], ids=["swap", "sign"])
-def test_the_image_under_a_symmetry_is_left_out(image):
-    hints = Hints(variables=(np.arange(2),), shapes=((2,),)) if image[0] == 2 else None
-    found = run(normal_mixture([0.5, 0.5], [[-2, 3], image]), 2, mean=[-2, 3], hints=hints)
+def test_an_image_under_a_symmetry_counts_in_the_evidence_alone(image):
+    found = run(normal_mixture([0.5, 0.5], [[-2, 3], image]), 2, mean=[-2, 3], hints=PAIR)
     assert_honest(found.correction, 0, -2, 0.5)
+    assert len(found.relabelled) == 1
+    assert found.log_integral.value == pytest.approx(0, abs=0.03)
 
 
-def test_a_distant_mode_makes_only_its_parameters_unreliable():
-    density = normal_mixture([0.7, 0.3], [[-3, -3, 1], [4, 4, 1]], sd=NARROW)
-    assert run(density, 3, mean=[-3, -3, 1], sd=NARROW).correction.reliable.all()
-    found = run(density, 3, mean=[-3, -3, 1], sd=NARROW, restarts=6)
-    np.testing.assert_allclose(found.findings.modes.mass, [0.7, 0.3], atol=0.03)
-    np.testing.assert_allclose(found.findings.modes.mean, [[-3, -3, 1], [4, 4, 1]], atol=0.02)
-    assert list(found.correction.reliable) == [False, False, True]
+def test_an_image_that_the_priors_tilt_is_a_mode():
+    found = run(normal_mixture([0.6, 0.4], [[-2, 3], [2, -3]]), 2, mean=[-2, 3], hints=PAIR)
+    assert_honest(found.correction, 0, -0.4, np.sqrt(0.25 + 0.24 * 16))
 
 
-def test_a_mode_that_the_draws_include_is_no_fault():
-    found = run(normal_mixture([0.7, 0.3], [[-3, 1], [4, 1]]), 2, mean=[-3, 1], restarts=6)
-    assert found.findings.modes.affected[0]
-    assert_honest(found.correction, 0, -0.9, np.sqrt(0.25 + 0.21 * 49))
+@pytest.mark.parametrize("governing", [(), (0,)])
+def test_a_funnel_has_one_mode(governing):
+    found = run(funnel, 5, governing=governing, restarts=20)
+    assert found.modes.starts >= 20 and len(found.modes.shares) == 1
 
 
-@pytest.mark.parametrize(("difference", "relabelling"), [(4 * NARROW, False), (0.4 * NARROW, True)])
-def test_a_relabelling_has_to_match_in_every_coordinate(difference, relabelling):
-    density = normal_mixture([0.5, 0.5], [[-2, 3, 0], [3, -2, difference]], sd=NARROW)
-    found = run(density, 3, mean=[-2, 3, 0], sd=NARROW, bounded=(2,), restarts=8)
-    assert list(found.findings.modes.relabelling) == [False, relabelling]
-    assert list(found.correction.reliable) == [relabelling, relabelling, False]
+def test_a_curved_ridge_has_one_mode():
+    def banana(x):
+        off = (x[1] - 4 * x[0] ** 2) / 0.1
+        return -(x[0] ** 2 + off**2) / 2, np.array([80 * off * x[0] - x[0], -10 * off])
+
+    assert len(run(banana, 2, max_evals=50_000).modes.shares) == 1
 
 
-def test_a_swap_may_exchange_shares_too():
-    density = normal_mixture([0.5, 0.5], [[-2, 3, 1], [3, -2, -1]])
-    hints = Hints(bounded=np.array([2]), simplexes=(np.array([[2]]),))
-    found = run(density, 3, mean=[-2, 3, 1], hints=hints, restarts=8)
-    assert list(found.findings.modes.relabelling) == [False, True]
-    assert found.correction.reliable.all()
+def test_a_search_that_the_budget_ends_leaves_only_what_it_could_move_unreliable():
+    def waves(x):
+        return 30 * np.cos(40 * x[0]) - x @ x / 2, -x - [1200 * np.sin(40 * x[0]), 0]
+
+    found = run(waves, 2, sd=0.01, max_evals=4000)
+    assert list(found.correction.reliable) == [False, True]
 
 
-def test_a_mode_without_mass_changes_nothing():
-    found = run(normal_mixture([1, 1e-6], [[-4], [5]]), 1, mean=-4, restarts=6)
-    assert len(found.findings.modes.mass) == 2
-    assert found.correction.reliable.all()
+def test_climbs_reach_the_peak_of_a_badly_scaled_density():
+    scales, rng = np.geomspace(0.01, 30, 6), np.random.default_rng(0)
+
+    def density(x):
+        value, gradient = log_gamma(3.0)(x / scales)
+        return value, gradient / scales
+
+    frame = Frame.of(Gaussian(np.zeros(6), 3 * scales), np.arange(6), 5 * scales)
+    with np.errstate(all="ignore"):
+        ends = climb(Target(density, grad=True), frame, rng.normal(0, 2, (20, 6)) * scales, 200)
+    assert ends.converged.all()
+    np.testing.assert_allclose(ends.points / scales, np.log(3), atol=0.1)
 
 
-def test_a_relabelling_is_told_from_a_mirror_image():
-    swapped = run(normal_mixture([0.5, 0.5], [[-2, 3], [3, -2]]), 2, mean=[-2, 3], restarts=6)
-    assert list(swapped.findings.modes.relabelling) == [False, True]
-    assert swapped.correction.reliable.all()
-    density = normal_mixture([0.5, 0.5], [[-2, 3], [2, -3]], sd=NARROW)
-    mirrored = run(density, 2, mean=[-2, 3], sd=NARROW, restarts=6)
-    assert list(mirrored.findings.modes.relabelling) == [False, False]
-    assert not mirrored.correction.reliable.any()
+def test_the_parts_of_a_density_add_up_to_it_and_have_its_gradient():
+    whole, points = (
+        Target(log_gamma(2.0), grad=True),
+        standard(3).draw(20, np.random.default_rng(0)),
+    )
+    gaussians = [standard(3), Gaussian(np.ones(3), np.tril(np.ones((3, 3))))]
+    (first, slopes), (second, others) = (
+        part(points) for part in strata(whole, gaussians, np.arange(2.0))
+    )
+    values, gradients = whole(points)
+    np.testing.assert_allclose(np.logaddexp(first, second), values)
+    share = np.exp(first - values)[:, None]
+    np.testing.assert_allclose(share * slopes + (1 - share) * others, gradients, atol=1e-10)
+    assert whole.evals == 60
 
 
-def test_a_funnel_has_one_mode():
-    found = run(funnel, 5, governing=(0,), restarts=4)
-    assert found.findings.modes.restarts > 0
-    assert len(found.findings.modes.mass) == 1
+def test_every_relabelling_of_a_point_is_brought_to_the_same_one():
+    symmetry = Symmetry(
+        "permutation", np.roll(np.eye(3), 1, 0), [np.array([[0, 1, 2]]), np.array([[3, 4]])]
+    )
+    labelling = Labelling.of([symmetry], Gaussian(np.array([-3, 0, 3, 1, 0.0]), np.ones(5)))
+    points = labelling.pivot.draw(50, np.random.default_rng(0))
+    chosen = labelling(points)
+    swap = symmetry._replace(matrix=np.eye(3)[[1, 0, 2]])
+    for image in (symmetry.apply(points), swap.apply(points)):
+        np.testing.assert_allclose(labelling(image), chosen, atol=1e-12)
+    assert labelling.keeps(points).mean() > 0.9
+    assert labelling.log_count == pytest.approx(np.log(6))
+
+
+def test_bridge_sampling_gives_an_integral_within_its_error():
+    def log_density(x):
+        return (2 * x - np.exp(x)).sum(axis=1) + 5
+
+    gaps = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        sample = Sample.unweighted(np.log(stats.gamma(2).rvs((2000, 4), rng)), chains=4)
+        value, error = bridge_sampling(log_density, sample, 1000, rng)
+        gaps.append((value - 5) / error)
+    assert 0.6 < np.sqrt(np.mean(np.square(gaps))) < 1.5

@@ -134,7 +134,8 @@ def _remainder(x: Traced, y: Traced) -> Traced:
 
 def _floor_divide(x: Traced, y: Traced) -> Traced:
     """Round what is left without the remainder, since ``x / y`` may round up to an integer."""
-    whole = ((x - _remainder(x, y)) / y).apply("rint")
+    rest = x.apply("fmod", y)
+    whole = ((x - rest) / y).apply("rint") - (rest < 0).apply("xor", y < 0).apply("and", rest)
     return y.apply("where", whole.apply("where", whole, 0 * (x / y)), x / y)
 
 
