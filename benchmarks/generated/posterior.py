@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.density import FunctionDensity
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem
@@ -181,4 +181,9 @@ def log_integer(rng: np.random.Generator, low: int, high: int) -> int:
 def scale_hints(indices: Array, governing: Array | bool, variables: Sequence[Array] = ()) -> Hints:
     """Split scale parameters by whether they set the spread of another variable's prior."""
     mask = np.broadcast_to(governing, indices.shape)
-    return Hints(governing=indices[mask], bounded=indices[~mask], variables=tuple(variables))
+    return Hints(
+        governing=indices[mask],
+        bounded=indices[~mask],
+        variables=tuple(variables),
+        nonlinear=no_indices(),
+    )

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import Covariance, Dependence, LowRank
@@ -182,7 +182,8 @@ def _held_against(
 ) -> Estimate:
     """Add to each error what the omitted modes, and any unsearched mass, would change."""
     problem, correction = whole.problem, whole.correction
-    points = [mode.gaussian.draw(OMITTED_DRAWS, rng) for mode in omitted]
+    z = stats.zscore(rng.standard_normal((OMITTED_DRAWS, problem.dim)))
+    points = [mode.gaussian.colour(z) for mode in omitted]
     weights = [np.full(OMITTED_DRAWS, share / OMITTED_DRAWS) for share in shares]
     integral = whole.log_integral
     if isinstance(integral, LogIntegral):

@@ -26,7 +26,7 @@ from pymc_vbdiag.modes.listing import Listing, list_modes
 from pymc_vbdiag.modes.search import Search, search, unsearched
 from pymc_vbdiag.modes.steps import switching_params
 from pymc_vbdiag.modes.strata import strata
-from pymc_vbdiag.modes.symmetries import find_symmetries, has_rotation
+from pymc_vbdiag.modes.symmetries import find_symmetries, has_rotation, holding_at
 
 # A mode that hardly matters gets this many evaluations,
 MINOR_EVALS = 2500
@@ -75,6 +75,9 @@ def look_around(
         elif not has_rotation(symmetries or []):
             found = search(problem, gaussian, symmetries or [], settings.restarts, rng)
     listing = list_modes(problem, home, found, Labelling.of(symmetries or [], gaussian), rng)
+    if symmetries and listing.kept != [listing.home]:
+        points = np.vstack([mode.gaussian.draw(1, rng) for mode in listing.kept])
+        symmetries = holding_at(problem.target, symmetries, points)
     return Known(home, symmetries, switching), found, listing
 
 

@@ -138,7 +138,7 @@ class _Climbs:
     def has_ended(self, rows: Array) -> Array:
         """Return whether further steps promise next to nothing."""
         squares, level = np.vecdot(self._slopes[rows], self._slopes[rows]), self._level_steps[rows]
-        return (squares == 0) | (level >= np.where(squares < 2 * FINAL_RISE, 1, LEVEL_STEPS))
+        return (squares < 2 * FINAL_RISE) | (level >= LEVEL_STEPS)
 
     def step(self, target: Target, rows: Array) -> None:
         """Try one step of some climbs; go on from it if it rises, and else shorten it."""

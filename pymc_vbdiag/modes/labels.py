@@ -9,7 +9,7 @@ from scipy import optimize
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.modes.symmetries import Symmetry
+from pymc_vbdiag.modes.symmetries import Symmetry, moved_by
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,11 @@ class Labelling:
     @classmethod
     def of(cls, symmetries: Sequence[Symmetry], pivot: Gaussian) -> "Labelling":
         """Keep the symmetries that take a pivot elsewhere, and that have finitely many images."""
-        kept = [one for one in symmetries if one.kind in ("sign", "permutation")]
+        turning = moved_by(
+            [one for one in symmetries if one.kind == "rotation" and len(one.blocks) > 1], pivot.dim
+        )
+        finite = [one for one in symmetries if one.kind in ("sign", "permutation")]
+        kept = [one for one in finite if not turning[one.moved].any()]
         return cls([one for one in kept if one.is_broken_by(pivot)], pivot)
 
     @property
@@ -66,10 +70,9 @@ def relabelled_chains(chains: Array, symmetries: Sequence[Symmetry], home: Gauss
     """
     points = chains.reshape(-1, home.dim)
     first = Gaussian(chains[0].mean(axis=0), chains[0].std(axis=0))
-    for symmetry in symmetries:
-        # Chance alone can put one chain off the centre of a prior's own symmetry.
-        for pivot in (home, first) if len(symmetry.blocks) > 1 else (home,):
-            if (labelling := Labelling.of([symmetry], pivot)).symmetries:
-                points = labelling(points)
-                break
+    at_home = Labelling.of(symmetries, home)
+    # Chance alone can put one chain off the centre of a prior's own symmetry.
+    others = [one for one in Labelling.of(symmetries, first).symmetries if len(one.blocks) > 1]
+    others = [one for one in others if not one.is_broken_by(home)]
+    points = Labelling(others, first)(at_home(points))
     return points.reshape(chains.shape)

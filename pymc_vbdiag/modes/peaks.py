@@ -129,17 +129,33 @@ class Peaks:
             # It cannot matter, and only shows whether new peaks still turn up.
             peak, is_curved = self._measured(point, height) if has_converged else (None, False)
             return self._new(peak) if peak and is_curved else None
+        if has_converged and (slab := self._slab(point, height)):
+            return self._new(slab)
         peak, is_sure = self._confirmed(point, height)
         for known in self.found:
             if self.is_within(known, peak.point[None], np.array([peak.height]))[0]:
                 return known
         for known in self.contenders()[:2]:
             frame = replace(self._frame, gaussian=known.gaussian)
-            is_slab = is_sure and _is_wider(peak.gaussian, known.gaussian)
-            if not (is_slab or _has_valley(self._target, frame, peak.point, known.point)):
+            if not _has_valley(self._target, frame, peak.point, known.point):
                 return known
         # A climb that stops on a curved ridge has a valley to every peak, but is no higher.
         return self._new(peak) if is_sure or peak.height > highest + MAX_SURPRISE else None
+
+    def _slab(self, point: Array, height: float) -> Peak | None:
+        """Return a wide normal component around a point, if one lies under the heaviest peak."""
+        spike, free = self.contenders()[0].gaussian, self._frame.free
+        if not self._has_curvatures or np.linalg.norm(spike.whiten(point[free])) < MAX_DISTANCE:
+            return None
+        peak, is_curved = self._measured(point, height)
+        wide = peak.gaussian
+        _, ratios, axes = linalg.svd(spike.whiten(spike.mean + wide.factor.T).T)
+        if not is_curved or ratios[0] < MIN_WIDTH_RATIO:
+            return None
+        # A curved ridge is as wide at one point, but does not go on in a straight line.
+        tests = np.tile(point, (2, 1))
+        tests[:, free] = wide.colour(np.outer([-2, 2], axes[0]))
+        return peak if self.is_within(peak, tests, self._target(tests)[0]).all() else None
 
     def _new(self, peak: Peak) -> Peak:
         self.found.append(peak)
@@ -189,10 +205,6 @@ def _has_valley(target: Target, frame: Frame, one: Array, other: Array) -> bool:
 
     heights = climb(target, across, points[rows], CROSSING_STEPS, is_level).values
     return bool((heights < rims[rows] - MIN_VALLEY).any())
-
-
-def _is_wider(wide: Gaussian, narrow: Gaussian) -> bool:
-    return width_ratio(wide, narrow) > MIN_WIDTH_RATIO
 
 
 def width_ratio(wide: Gaussian, narrow: Gaussian) -> float:

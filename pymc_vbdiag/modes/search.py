@@ -152,9 +152,9 @@ class _Searcher:
     def usual_starts(self) -> int:
         """The fewest starts that the model's form calls for."""
         nonlinear = self._problem.hints.nonlinear
-        if nonlinear is None:
-            return 2 * FEWEST_STARTS
-        if not len(nonlinear) or len(self._params) > 2 * MAX_SCATTERED_SIZE:
+        if (nonlinear is not None and not len(nonlinear)) or len(
+            self._params
+        ) > 2 * MAX_SCATTERED_SIZE:
             return FEWEST_STARTS
         return LARGE_STARTS if self._is_large else USUAL_STARTS
 

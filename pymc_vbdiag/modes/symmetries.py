@@ -100,8 +100,7 @@ def _at_point(
         parts = (one for one in found if len(one.matrix) == len(symmetry.matrix))
         if target.remaining < 1 or any(np.isin(one.moved, symmetry.moved).all() for one in parts):
             return False
-        gap = abs(target(symmetry.apply(point[None]))[0][0] - value)
-        return bool(gap < IMAGE_ROUNDINGS * target.density.precision * (1 + abs(value)))
+        return _agree(target, target(symmetry.apply(point[None]))[0], value)
 
     if not hints.shapes or target.remaining < 2:
         return []
@@ -117,6 +116,19 @@ def _at_point(
                 symmetry = symmetry._replace(kind="shift")
         found.append(symmetry)
     return found
+
+
+def holding_at(target: Target, symmetries: list[Symmetry], points: Array) -> list[Symmetry]:
+    """Keep those that also hold at other modes, whose pull rounding may hide at the first."""
+    if not symmetries or target.remaining < len(points) * (1 + len(symmetries)):
+        return []
+    values = target(points)[0]
+    return [one for one in symmetries if _agree(target, target(one.apply(points))[0], values)]
+
+
+def _agree(target: Target, images: Array, values: Array | float) -> bool:
+    tolerance = IMAGE_ROUNDINGS * target.density.precision * (1 + np.abs(values))
+    return bool((np.abs(images - values) < tolerance).all())
 
 
 def _signs(hints: Hints) -> Iterator[Symmetry]:

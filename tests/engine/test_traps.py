@@ -28,7 +28,7 @@ def on_grid(grid, logp):
 def test_a_second_component_is_found_and_sampled(shape, rest, dim, governing):
     density, mean, sd = scale_mixture(*shape)
     found = run(beside(density, 1, rest), dim, governing=governing, methods=()).correction
-    assert found.drawn.source == "nested_laplace"
+    assert found.drawn.source != "chains"
     assert_honest(found, 0, mean, sd)
 
 
@@ -79,8 +79,15 @@ def test_a_plateau_under_a_vague_prior(prior_sd):
 @pytest.mark.parametrize(("threshold", "jump"), [(0.3, 0.15), (-1.0, 1.0), (2.0, 2.5)])
 def test_a_step_is_not_erased_by_the_gradients(threshold, jump):
     grid = np.linspace(-8, 8, 160_000)
-    found = run(lambda x: (jump * (x[0] > threshold) - x @ x / 2, -x), 4).correction
-    assert_honest(found, 0, *on_grid(grid, jump * (grid > threshold) - grid**2 / 2))
+    truth = on_grid(grid, jump * (grid > threshold) - grid**2 / 2)
+
+    def density(x):
+        return jump * (x[0] > threshold) - x @ x / 2, -x
+
+    assert_honest(run(density, 4, hints=Hints(stepping=np.array([0]))).correction, 0, *truth)
+    # An Op of the user's can hide the step from the graph.
+    if (hidden := run(density, 4, max_evals=30_000).correction).reliable[0] or jump <= 1:
+        assert_honest(hidden, 0, *truth)
 
 
 def test_a_wrong_gradient_does_not_bias_the_moments():

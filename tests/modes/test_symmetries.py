@@ -5,13 +5,14 @@ from benchmarks.symmetric import KINDS, compare_case, product
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.modes.symmetries import find_symmetries
+from tests.problems import standard
 
 
 def kinds(density, shapes, **hints):
     rng, sizes = np.random.default_rng(0), [int(np.prod(shape)) for shape in shapes]
     variables = tuple(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]))
     hints = Hints(variables=variables, shapes=shapes, **hints)
-    found = find_symmetries(Target(density, grad=True), hints, rng.normal(size=sum(sizes)), rng)
+    found = find_symmetries(Target(density, grad=True), hints, standard(sum(sizes)), rng)
     return {symmetry.kind for symmetry in found}
 
 
