@@ -2,7 +2,8 @@
 
 Rows are drawn by their leverage, and their weights are calibrated to the full data's gradients:
 first at the centre, until that has settled, and then at draws around it. The whole check runs on
-that surrogate. A last pass compares it with the exact density at the draws that it led to.
+that surrogate. A last pass compares it with the exact density at the draws that it led to. Each
+mode that the first subsample cannot rule out gets a surrogate of its own.
 """
 
 import logging
@@ -20,10 +21,15 @@ from pymc_vbdiag.core.deadline import Deadline, OutOfTime
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import USUAL_BUDGET, Problem, Progress, Settings, affordable_evals
 from pymc_vbdiag.core.target import Target
-from pymc_vbdiag.engine.estimate import Estimate, Passes, centre_of
-from pymc_vbdiag.engine.whole import estimate
+from pymc_vbdiag.engine.estimate import Estimate, Known, Passes, centre_of
+from pymc_vbdiag.engine.mixture import joined
+from pymc_vbdiag.engine.whole import estimate, holding_in, look_around
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.methods.affine import AffineResult
+from pymc_vbdiag.modes.labels import Labelling
+from pymc_vbdiag.modes.listing import LAPLACE_ERROR, Mode, list_estimated
+from pymc_vbdiag.modes.rivals import rivals
+from pymc_vbdiag.modes.search import Search, Summit
 from pymc_vbdiag.rows.calibration import calibrate
 from pymc_vbdiag.rows.discrepancy import Discrepancy, measure, most_extreme
 from pymc_vbdiag.rows.subsample import Sampling, Subsample
@@ -59,6 +65,8 @@ MAX_SUBSAMPLES = 4
 MAX_SHARE_IN_MEMORY = 0.25
 # Of a cap on the evaluations, one step on the surrogate may take this share of what is left.
 STEP_SHARE = 0.5
+# Each mode costs its own passes, so a subsample must rule out all but so many.
+MAX_RIVALS = 6
 
 logger = logging.getLogger(__name__)
 
@@ -76,29 +84,29 @@ def estimate_tall(
 
     For rows in memory there is none if no subsample could stand for them.
     """
-    search = _Search(problem, start, data, settings, budget.remaining, deadline, rng)
-    settings.observer.counts(lambda: budget.evals + search.spent)
+    surrogate = _Surrogate(problem, start, data, settings, budget.remaining, deadline, rng)
+    settings.observer.counts(lambda: budget.evals + surrogate.spent)
     with np.errstate(all="ignore"):
         try:
-            found = search.run()
+            found = surrogate.run()
             if found is None and data.stream is not None:
-                found = search.in_doubt(Doubt.UNCONFIRMED)
+                found = surrogate.in_doubt(Doubt.UNCONFIRMED)
         except KeyboardInterrupt:
-            found = search.in_doubt(Doubt.INTERRUPTED)
+            found = surrogate.in_doubt(Doubt.INTERRUPTED)
         except OutOfTime:
-            found = search.in_doubt(Doubt.FEW_DRAWS)
+            found = surrogate.in_doubt(Doubt.FEW_DRAWS)
             found = replace(found, effort=found.effort._replace(is_short_of_time=True))
         except BudgetExhausted:
-            found = search.in_doubt(Doubt.FEW_DRAWS)
-    budget.spend(math.ceil(round(search.spent, 6)))
+            found = surrogate.in_doubt(Doubt.FEW_DRAWS)
+    budget.spend(math.ceil(round(surrogate.spent, 6)))
     passes = Passes(data.stream.passes, data.rows) if data.stream else None
     if found is None:
         return None
-    effort = found.effort._replace(evals=budget.evals, passes=passes, share_of_rows=search.share)
+    effort = found.effort._replace(evals=budget.evals, passes=passes, share_of_rows=surrogate.share)
     return replace(found, effort=effort)
 
 
-class _Search:
+class _Surrogate:
     """A surrogate that improves with each pass."""
 
     def __init__(
@@ -115,6 +123,7 @@ class _Search:
         self._data, self._settings, self._rng = data, settings, rng
         self._budget, self._deadline, self._pass_seconds = budget, deadline, 0.0
         self._affine: AffineResult | None = None
+        self._known: Known | None = None
         self._latest: Estimate | None = None
         self._subsample, self._drawn = data.first, data.first.weights
         self._target, self._paid = data.surrogate(data.first), 0.0
@@ -129,16 +138,57 @@ class _Search:
         """The subsample's share of the rows."""
         return len(self._drawn) / self._data.rows
 
+    @property
+    def _surrogate_problem(self) -> Problem:
+        return replace(self._problem, target=self._target)
+
     def run(self) -> Estimate | None:
-        """Try ever larger subsamples until one is confirmed."""
-        data, size = self._data, len(self._drawn)
-        largest = max_size(data.row_size)
-        if data.stream is None:
-            largest = min(largest, int(MAX_SHARE_IN_MEMORY * data.rows))
+        """Search the first subsample, and estimate each mode that it cannot rule out."""
         if self._subsample.is_whole:
             # A second pass shows that the first was all there is.
             self._read(np.zeros((1, self._problem.dim)))
             return self._estimate(1.0)
+        home, found, summits = self._look_around()
+        if len(summits) > MAX_RIVALS:
+            found = found._replace(elsewhere=np.array([one.gaussian.mean for one in summits]))
+        if found.elsewhere is not None and self._data.stream is None:
+            return None
+        own, parts = Mode(home.gaussian, -np.inf), dict[Mode, Estimate]()
+        for summit in summits[:MAX_RIVALS]:
+            is_home = summit is found.home
+            self._start, self._affine = summit.gaussian, home if is_home else None
+            if parts:
+                self._use(self._data.first, self._data.first.weights)
+            if (part := self._settle()) is None:
+                return None
+            mode = _weighed(part)
+            parts[mode], own = part, mode if is_home else own
+        assert self._known is not None
+        problem = self._surrogate_problem
+        labelling = Labelling.of(self._known.symmetries or [], home.gaussian)
+        listing = list_estimated(problem, list(parts), own, labelling)
+        kept = [replace(parts[mode], problem=problem) for mode in listing.kept]
+        return joined(problem, kept, listing, found, self._rng)
+
+    def _look_around(self) -> tuple[AffineResult, Search, list[Summit]]:
+        """Return the start's own mode on the first subsample, the search, and its rivals."""
+        problem, rng, (columns, weights) = self._surrogate_problem, self._rng, self._subsample
+        with self._allowed(self._target, STEP_SHARE):
+            home = centre_of(problem, self._start, self._settings, rng)
+            self._affine = home.affine
+            self._known, found = look_around(problem, home, self._settings, rng)
+            if len(summits := [*found.summits, *found.lower]) > 1:
+                summits = rivals(summits, self._data.per_row(columns), weights)
+                gaussians = [one.gaussian for one in summits]
+                self._known = holding_in(problem, self._known, gaussians, rng)
+        return home.affine, found, summits
+
+    def _settle(self) -> Estimate | None:
+        """Try ever larger subsamples around one mode until one is confirmed."""
+        data, size = self._data, len(self._drawn)
+        largest = max_size(data.row_size)
+        if data.stream is None:
+            largest = min(largest, int(MAX_SHARE_IN_MEMORY * data.rows))
         for attempt in range(MAX_SUBSAMPLES):
             self._centre(size)
             if self._subsample.is_whole:
@@ -213,7 +263,7 @@ class _Search:
 
     def _locate(self) -> Gaussian:
         """Run the affine method on the surrogate, from where it last ended if that was anywhere."""
-        problem, start = replace(self._problem, target=self._target), self._start
+        problem, start = self._surrogate_problem, self._start
         if (last := self._affine) is not None and not last.diverged:
             start = last.gaussian
         with self._allowed(self._target, STEP_SHARE):
@@ -221,13 +271,13 @@ class _Search:
         return self._affine.gaussian
 
     def _estimate(self, share: float) -> Estimate:
-        problem, start = replace(self._problem, target=self._target), self._start
+        problem, start = self._surrogate_problem, self._start
         if (last := self._affine) is not None and not last.diverged:
             problem = replace(problem, progress=Progress(last.gaussian, last.converged))
             start = last.gaussian
         with self._allowed(self._target, share):
             settings = replace(self._settings, usual_budget=self._target.evals + USUAL_BUDGET)
-            self._latest = estimate(problem, start, settings, self._rng)
+            self._latest = estimate(problem, start, settings, self._rng, self._known)
         if Doubt.INTERRUPTED in self._latest.correction.doubts:
             raise KeyboardInterrupt
         return self._latest
@@ -282,6 +332,16 @@ class _Search:
     def _use(self, subsample: Subsample, drawn: Array) -> None:
         self._paid, self._target = self.spent, self._data.surrogate(subsample)
         self._subsample, self._drawn = subsample, drawn
+
+
+def _weighed(part: Estimate) -> Mode:
+    """Take a mode's mass from its integral or else, roughly, from its exact height."""
+    moments = part.correction.moments
+    gaussian = Gaussian(moments.mean, moments.sd)
+    if isinstance(part.log_integral, LogIntegral):
+        return Mode(gaussian, part.log_integral.value, error=part.log_integral.error)
+    log_volume = part.survey.affine.gaussian.log_det + gaussian.dim * np.log(2 * np.pi) / 2
+    return Mode(gaussian, part.defects.log_density + log_volume, error=LAPLACE_ERROR)
 
 
 def _vouched(found: Estimate, gap: Discrepancy, log_density: float) -> Estimate:

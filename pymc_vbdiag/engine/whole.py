@@ -1,5 +1,6 @@
 """Estimate a whole posterior: search for its modes, estimate each, and join them."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -36,12 +37,17 @@ MINOR_EVALS_PER_PARAMETER = 40
 
 @np.errstate(all="ignore")
 def estimate(
-    problem: Problem, start: Gaussian | None, settings: Settings, rng: np.random.Generator
+    problem: Problem,
+    start: Gaussian | None,
+    settings: Settings,
+    rng: np.random.Generator,
+    searched: Known | None = None,
 ) -> Estimate:
     """Estimate a posterior within its target's budget, which must be finite.
 
-    Without a `start` it sets out from the initial point. A Ctrl-C after the affine method returns
-    what is known by then, in doubt.
+    Without a `start` it sets out from the initial point. If the caller has `searched` already, only
+    the start's own mode is estimated. A Ctrl-C after the affine method returns what is known by
+    then, in doubt.
     """
     try:
         home = centre_of(problem, start, settings, rng)
@@ -49,7 +55,14 @@ def estimate(
         unmoved = Centre.unmoved(start or around_initial_point(problem))
         return estimate_mode(problem, Known(unmoved, stop=stop), settings, rng)
     try:
-        known, found, listing = look_around(problem, home, settings, rng)
+        if searched is None:
+            known, found = look_around(problem, home, settings, rng)
+        else:
+            known, found = searched._replace(centre=home), Search.local(home.affine.gaussian)
+        labelling = Labelling.of(known.symmetries or [], home.affine.gaussian)
+        listing = list_modes(problem, home, found, labelling, rng)
+        if listing.kept != [listing.home]:
+            known = holding_in(problem, known, [mode.gaussian for mode in listing.kept], rng)
     except (KeyboardInterrupt, OutOfTime) as stop:
         return estimate_mode(problem, Known(home, stop=stop), settings, rng)
     parts = _each_mode(problem, known, listing, settings, rng)
@@ -59,8 +72,8 @@ def estimate(
 
 def look_around(
     problem: Problem, home: Centre, settings: Settings, rng: np.random.Generator
-) -> tuple[Known, Search, Listing]:
-    """Find what the density's form calls for, and list its modes if they can be listed."""
+) -> tuple[Known, Search]:
+    """Find what the density's form calls for, and search for its peaks if they can be listed."""
     gaussian, symmetries, switching = home.affine.gaussian, None, no_indices()
     found = Search.local(gaussian)
     if settings.restarts != 0 and not home.affine.unbounded.any():
@@ -74,11 +87,17 @@ def look_around(
             found = found if settings.refine else unsearched(problem, gaussian, switching, rng)
         elif not has_rotation(symmetries or []):
             found = search(problem, gaussian, symmetries or [], settings.restarts, rng)
-    listing = list_modes(problem, home, found, Labelling.of(symmetries or [], gaussian), rng)
-    if symmetries and listing.kept != [listing.home]:
-        points = np.vstack([mode.gaussian.draw(1, rng) for mode in listing.kept])
-        symmetries = holding_at(problem.target, symmetries, points)
-    return Known(home, symmetries, switching), found, listing
+    return Known(home, symmetries, switching), found
+
+
+def holding_in(
+    problem: Problem, known: Known, modes: Sequence[Gaussian], rng: np.random.Generator
+) -> Known:
+    """Keep the symmetries that hold in all of some modes."""
+    if not known.symmetries:
+        return known
+    points = np.vstack([mode.draw(1, rng) for mode in modes])
+    return known._replace(symmetries=holding_at(problem.target, known.symmetries, points))
 
 
 def _each_mode(

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -72,11 +73,8 @@ def list_modes(
 ) -> Listing:
     """Turn a search's peaks into modes. The known one is fitted anew only beside others."""
     own = Mode(home.affine.gaussian, 0.0, home)
-    if (
-        found.home == 0
-        and len(found.summits) == 1
-        and not _is_poor(problem, home, found.summits[0])
-    ):
+    is_alone = len(found.summits) == 1 and found.summits[0] is found.home
+    if is_alone and not _is_poor(problem, home, found.summits[0]):
         return Listing([own], [], own)
     with suppress(BudgetExhausted):
         own = _weighed(problem, home, rng)
@@ -90,12 +88,25 @@ def list_modes(
     for mode in unfitted:
         mode.log_mass += fitted[first].log_mass - found.summits[first].log_mass
     twins = (one for one in modes if _is_same(problem, own, one, labelling))
-    if twin := fitted.get(-1 if found.home is None else found.home) or next(twins, None):
+    at_home = (mode for index, mode in fitted.items() if found.summits[index] is found.home)
+    if twin := next(chain(at_home, twins), None):
         return _split(modes, unfitted, twin)
     if own.log_mass > modes[0].log_mass + np.log(MIN_INFLUENCE):
         # A peak can be far from the bulk that it belongs to, and far lighter.
         return _split(sorted([*modes, own], key=lambda mode: -mode.log_mass), unfitted, own)
     return _split(modes, [*unfitted, own], own)
+
+
+def list_estimated(problem: Problem, modes: list[Mode], own: Mode, labelling: Labelling) -> Listing:
+    """List modes that have been weighed already. The known one may be among them."""
+    distinct: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_mass):
+        twin = next((one for one in distinct if _is_same(problem, mode, one, labelling)), None)
+        if twin is None:
+            distinct.append(mode)
+        elif mode is own:
+            own = twin
+    return _split(distinct, [] if own in distinct else [own], own)
 
 
 def _fit_summits(

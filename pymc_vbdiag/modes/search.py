@@ -5,6 +5,7 @@ other did, the next finds a new one with a chance of about (s + 1) / n (Good, 19
 """
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -45,6 +46,8 @@ MAX_SCATTERED_SIZE = 128
 MAX_CLIMB_STEPS = 100
 # after this many for the other parameters, with those that were scattered held.
 SOLVING_STEPS = 8
+# So many of the peaks that do not matter are returned too, since a subsample may misjudge them.
+LOWER_PEAKS = 16
 
 logger = logging.getLogger(__name__)
 
@@ -63,21 +66,25 @@ class Search(NamedTuple):
     ----------
     summits : list
         The peaks that may matter, the heaviest first.
-    home : int, optional
-        Which of those is the known mode's, if that matters.
+    home : Summit, optional
+        The known mode's own, if it is among those or the lower ones.
     elsewhere : array, optional
         If the search could not end by its rule, points that show where else mass could be.
+    lower : sequence
+        The heaviest of the other peaks.
     """
 
     summits: list[Summit]
-    home: int | None
+    home: Summit | None
     starts: int
     elsewhere: Array | None = None
+    lower: Sequence[Summit] = ()
 
     @classmethod
     def local(cls, home: Gaussian, elsewhere: Array | None = None) -> "Search":
         """Return the known mode alone."""
-        return cls([Summit(home, 0.0)], 0, 0, elsewhere)
+        own = Summit(home, 0.0)
+        return cls([own], own, 0, elsewhere)
 
 
 def scattered_params(problem: Problem) -> Array:
@@ -200,18 +207,24 @@ class _Searcher:
             if nonlinear is None or not len(nonlinear):
                 return Search.local(self._home)
             return unsearched(self._problem, self._home, self._params, self._rng)
-        contenders = peaks.contenders()
+        if not (contenders := peaks.contenders()):
+            # No climb has left an impossible region.
+            return Search.local(self._home)
         is_thorough = peaks.singletons + 1 <= TOLERATED_CHANCE * self._count
         is_complete = is_thorough or min(peak.hits for peak in contenders) >= 2 * FEWEST_HITS
         logger.debug(
             "%d starts found %d peaks, %d of them once; those that may matter have the hits %s.",
             *(self._count, len(peaks.found), peaks.singletons, [int(p.hits) for p in contenders]),
         )
-        home = next((i for i, peak in enumerate(contenders) if peak is peaks.found[0]), None)
         elsewhere = None
         if not (is_complete or len(peaks.found) == 1):
             elsewhere = np.array([peak.point for peak in peaks.found])
-        return Search(list(map(self._summit, contenders)), home, self._count, elsewhere)
+        lower = [peak for peak in peaks.found if all(peak is not one for one in contenders)]
+        lower = sorted(lower, key=lambda peak: -peak.log_mass)[:LOWER_PEAKS]
+        summits, others = (list(map(self._summit, own)) for own in (contenders, lower))
+        pairs = zip([*contenders, *lower], [*summits, *others], strict=True)
+        home = next((summit for peak, summit in pairs if peak is peaks.found[0]), None)
+        return Search(summits, home, self._count, elsewhere, others)
 
     def _summit(self, peak: Peak) -> Summit:
         """Give the parameters that were held the spread that they have at home."""

@@ -63,10 +63,6 @@ def ordered():
     pm.Normal("x", [-3, 3], transform=pm.distributions.transforms.ordered, initval=[-3.0, 3.0])
 
 
-def mirrored():
-    pm.Normal("y", pm.Normal("x", 0, 10, initval=8.0) ** 2, 1, observed=100.0)
-
-
 def cut_by_a_potential():
     pm.Potential("positive", pm.math.switch(pm.Normal("x", 1, initval=1) > 0, 0, -np.inf))
 
@@ -83,7 +79,6 @@ def written():
 CAUSES = {
     flat: "mu may not integrate to one",
     ordered: "x may not",
-    mirrored: "symmetry",
     cut_by_a_potential: "positive may not",
     cut_by_a_transform: "x may not",
     written: "x may not",
@@ -105,3 +100,11 @@ def test_a_prior_with_its_own_bounds_integrates_to_one():
     with pm.Model() as model:
         pm.TruncatedNormal("x", lower=-1, upper=pm.Uniform("top", 1, 3))
     assert_close(evidence(model), 0)
+
+
+def test_both_signs_are_counted():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0, 10, initval=8.0) ** 2, 1, observed=100.0)
+    x, step = np.linspace(-12, 12, 24_001, retstep=True)
+    levels = stats.norm.logpdf(x, 0, 10) + stats.norm.logpdf(100, x**2)
+    assert_close(evidence(model), special.logsumexp(levels, b=step))

@@ -77,16 +77,15 @@ def test_a_deterministic_can_be_wrong_when_its_parameters_are_not():
     assert "hides a correlation of 0.80" in verdict
 
 
-def test_a_distant_mode_is_reported_only_with_restarts():
+def test_a_distant_mode_is_reported_unless_the_search_is_turned_off():
     with pm.Model() as model:
         centres = [pm.MvNormal.dist(np.full(2, mean), np.eye(2) / 400) for mean in (-3, 5)]
         pm.Mixture("x", [0.7, 0.3], centres)
-    assert check(model, -3.0, 0.05)[1] == "The fit is ok."
-    result, verdict, reliable = check(model, -3.0, 0.05, restarts=4)
-    mass = result["modes"]["mass"].values[1]
-    assert mass == pytest.approx(0.3, abs=0.02)
-    assert f"another mode holds about {mass:.0%} of the mass, with different values of x" in verdict
-    assert reliable == [False, False]
+    assert check(model, -3.0, 0.05, restarts=0)[1] == "The fit is ok."
+    result, verdict, reliable = check(model, -3.0, 0.05)
+    np.testing.assert_allclose(result["modes"]["mass"], [0.7, 0.3], atol=0.02)
+    assert "the fit sits in a mode with 70% of the mass, and misses one at x[0] 5.0" in verdict
+    assert reliable == [True, True]
     np.testing.assert_allclose(result["modes"]["mean"].values, [[-3, -3], [5, 5]], atol=0.02)
 
 
