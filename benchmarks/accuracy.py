@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.posteriors import DEFAULT_FOLDER, Posteriors, from_command_line
+from benchmarks.posteriors import FOLDER_HELP, Posteriors, from_command_line
 from benchmarks.scoring import flagged_share, score, worst_factor
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import correlation
@@ -119,7 +119,7 @@ def main() -> int:
     """Print the table; fail if anything wrong was called reliable or ok."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="posteriors to run; all by default")
-    parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
+    parser.add_argument("--folder", type=Path, help=FOLDER_HELP)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--max-evals", type=int, nargs="+", default=[0], help="0 for the default")
     parser.add_argument("--no-fit", action="store_true", help="score `fit` instead of `check`")

@@ -1,4 +1,4 @@
-"""Score the quantities that users ask about, on applied models: python -m benchmarks.applied.
+"""Score the quantities that users ask about, on a folder's models: python -m benchmarks.applied.
 
 The folder holds ``applied.py``, with a dict ``APPLIED`` of name -> (model builder, variables) and
 the function ``minibatches`` that the builders take, and the reference moments in ``applied.json``.
@@ -18,7 +18,6 @@ import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
 from benchmarks.accuracy import OVER_SEEDS, progress
-from benchmarks.posteriors import DEFAULT_FOLDER
 from benchmarks.scoring import flagged_share, score
 
 FIT_STEPS = 20_000
@@ -46,7 +45,7 @@ def main() -> int:
     """Print the table; fail if anything wrong was called reliable or ok."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="models to run; all by default")
-    parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER.parent / "cases")
+    parser.add_argument("--folder", type=Path, required=True, help="of models and references")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
     arguments = parser.parse_args()
     if not (arguments.folder / "applied.py").is_file():

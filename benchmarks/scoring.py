@@ -31,6 +31,11 @@ def is_right(estimate: tuple[Array, Array], truth: tuple[Array, Array]) -> Array
     return within(*estimate, *truth, 1.1, 0.2)
 
 
+def is_near(estimate: tuple[Array, Array], truth: tuple[Array, Array]) -> Array:
+    """Return which parameters are close enough to be called reliable."""
+    return within(*estimate, *truth, 1.2, 0.3)
+
+
 def score(
     estimate: tuple[Array, Array],
     fit: tuple[Array, Array],
@@ -42,7 +47,7 @@ def score(
     return Score(
         right=is_right(estimate, truth),
         reliable=reliable,
-        false_reliable=reliable & ~within(*estimate, *truth, 1.2, 0.3),
+        false_reliable=reliable & ~is_near(estimate, truth),
         false_ok=(flags == "ok") & ~within(*fit, *truth, 1.35, 0.45),
         false_alarm=np.isin(flags, FAULTS) & within(*fit, *truth, 1.08, 0.1),
     )

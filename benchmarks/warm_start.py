@@ -16,9 +16,9 @@ import pandas as pd
 import pymc as pm
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.posteriors import DEFAULT_FOLDER, from_command_line
+from benchmarks.posteriors import FOLDER_HELP, from_command_line
 
-REGRESSIONS = ["kidiq", "earnings", "log_mesquite", "nes"]
+REGRESSIONS = ["wages", "births", "absences", "enzyme"]
 FIT_STEPS = 10_000
 COLD_TUNE = 1000
 
@@ -69,7 +69,7 @@ def main() -> None:
     """Print a row per posterior and seed."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=REGRESSIONS, help="posteriors to run")
-    parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER)
+    parser.add_argument("--folder", type=Path, help=FOLDER_HELP)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--draws", type=int, default=1000)

@@ -9,6 +9,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SITE = "docs/_build/html"
+NEED_OTHER_LIBRARIES = (
+    "tests/bridge/fits/test_extras.py",
+    "tests/bridge/wrappers/test_bambi.py",
+    "tests/rows/test_dask.py",
+)
 
 # Each task: what to install, and the arguments to Python. The last command gets any further ones.
 TASKS = {
@@ -16,19 +21,23 @@ TASKS = {
     "test": (".[test]", [["-m", "pytest"]]),
     "lowest": (
         ".[test-core]",
-        [["-m", "pytest", "--ignore", "tests/libraries"]],
+        [["-m", "pytest", *(f"--ignore={path}" for path in NEED_OTHER_LIBRARIES)]],
     ),
     "lint": (
         ".[dev]",
         [["-m", "ruff", "check"], ["-m", "ruff", "format", "--check"], ["-m", "mypy"]],
     ),
-    "benchmark": (".", [["-m", "benchmarks.accuracy"]]),
-    "peers": (".[benchmark]", [["-m", "benchmarks.peers"]]),
+    "benchmark": (".[benchmark]", [["-m", "benchmarks.peers"]]),
+    "peers": (".[benchmark]", [["-m", "benchmarks.peers", "--all"]]),
+    "modes": (".[benchmark]", [["-m", "benchmarks.peers.modes"]]),
     # The sources are the whole repository, so that pages can link to examples/ as they do in it.
     "docs": (".[docs]", [["-m", "sphinx", "-E", "-W", "-q", "-c", "docs", ".", SITE]]),
     "tutorials": (".[docs]", [["scripts/tutorials.py"]]),
 }
-WITH_OWN_VERSIONS = ("lowest", "peers")
+# These need other versions than the tests do, and so another environment.
+OWN_ENVIRONMENTS = {"lowest": "lowest"} | dict.fromkeys(
+    ("benchmark", "peers", "modes"), "benchmark"
+)
 
 
 def lowest_versions() -> list[str]:
@@ -51,8 +60,8 @@ def main() -> int:
     if is_lowest and sys.version_info >= (3, 12):
         parser.error("expected Python 3.11 for the lowest versions, since 3.12 tests PyMC 6")
     suffix = f"{sys.version_info.major}.{sys.version_info.minor}"
-    if options.task in WITH_OWN_VERSIONS:
-        suffix = options.task
+    if options.task in OWN_ENVIRONMENTS:
+        suffix = f"{OWN_ENVIRONMENTS[options.task]}-{suffix}"
     environment = ROOT / f".venv-{suffix}"
     python = environment / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not python.exists():

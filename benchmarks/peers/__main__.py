@@ -1,17 +1,7 @@
-"""Run the peer benchmark with a compilation cache of its own, which starts empty."""
+"""The comparison on real posteriors."""
 
-import os
 import sys
-import tempfile
-from pathlib import Path
 
-# As `pm.sample` arranges it: otherwise parallel chains fight over the cores.
-os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-with tempfile.TemporaryDirectory() as folder:
-    # PyTensor reads this when it is imported.
-    os.environ["PYTENSOR_FLAGS"] = (
-        f"{os.environ.get('PYTENSOR_FLAGS', '')},base_compiledir={folder}"
-    )
-    from benchmarks.peers.command import main
+from benchmarks.peers.launch import launch
 
-    sys.exit(main(Path(folder)))
+sys.exit(launch("benchmarks.peers.command"))

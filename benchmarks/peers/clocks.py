@@ -1,6 +1,7 @@
-"""Time what any method spends on compiling, and what `check` spends in the model."""
+"""Measure a method's CPU time, the part of it that goes on compiling, and its memory."""
 
-import time
+import resource
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,15 @@ from pytensor.compile import FunctionMaker
 from pymc_vbdiag.bridge.density.by_jit import DensityGraphs
 from pymc_vbdiag.bridge.density.jit_graphs import JitGraphs, ValueGraphs
 from pymc_vbdiag.jit.kernel import Kernel
+
+# macOS reports memory in bytes, and Linux in kilobytes.
+MEMORY_UNIT = 1 if sys.platform == "darwin" else 1024
+
+
+def cpu_seconds() -> float:
+    """Return the time of all threads, and of finished child processes such as a C compiler."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return sum(usage.ru_utime + usage.ru_stime for usage in usages)
 
 
 class Clock(event.Listener):
@@ -22,13 +32,13 @@ class Clock(event.Listener):
         """Enter a call."""
         self._depth += 1
         if self._depth == 1:
-            self._start = time.perf_counter()
+            self._start = cpu_seconds()
 
     def on_end(self, _: Any = None) -> None:
         """Leave a call."""
         self._depth -= 1
         if not self._depth:
-            self.seconds += time.perf_counter() - self._start
+            self.seconds += cpu_seconds() - self._start
 
     def watch(self, owner: type, name: str) -> None:
         """Time a method for the rest of this process's life."""
@@ -56,8 +66,14 @@ def compile_clock() -> Clock:
     return clock
 
 
-def model_clock() -> Clock:
-    """Time the batches of `check`'s compiled model, on one thread."""
-    clock = Clock()
-    clock.watch(Kernel, "__call__")
-    return clock
+class Meter:
+    """Measures from its creation."""
+
+    def __init__(self) -> None:
+        self._compiling, self._start = compile_clock(), cpu_seconds()
+
+    def read(self) -> dict[str, Any]:
+        """Return the time with and without compilation, and the peak memory in GB."""
+        seconds = cpu_seconds() - self._start
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * MEMORY_UNIT / 1e9
+        return {"seconds": seconds, "running": seconds - self._compiling.seconds, "memory": peak}

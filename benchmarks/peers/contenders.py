@@ -1,7 +1,6 @@
-"""Each method, run with its defaults and measured in the same way."""
+"""Each method, run with its defaults on one core, and measured in the same way."""
 
-import resource
-import time
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,10 +12,10 @@ import pymc as pm
 import pymc_extras.inference as extras
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.accuracy import FIT_STEPS
-from benchmarks.large import Case
-from benchmarks.peers.clocks import compile_clock, model_clock
-from benchmarks.scoring import is_right, score
+from benchmarks.accuracy import FIT_STEPS, score_result
+from benchmarks.peers.clocks import Meter
+from benchmarks.runs import Row
+from benchmarks.scoring import is_near, is_right
 from pymc_vbdiag.bridge.fits.approximations import read_fit
 from pymc_vbdiag.bridge.fits.draws import find_draws, read_draws
 from pymc_vbdiag.bridge.model.full_data import on_full_data
@@ -26,161 +25,127 @@ from pymc_vbdiag.core.arrays import Array
 # The tuning steps and draws per chain that are tried in turn, with two chains.
 SHORT_RUNS = ((50, 50), (75, 100), (100, 200), (150, 400), (200, 800), (300, 1600), (400, 3200))
 SHORT_CHAINS = 2
-TIMED_DRAWS = 100
-MAX_REPEATS, REPEATED_SECONDS = 7, 3.0
-# The defaults of nutpie and pymc-extras, which the counts of evaluations need.
-DEFAULT_CHAINS, DEFAULT_TUNE, DEFAULT_DRAWS = 6, 400, 1000
+# The defaults of pymc-extras, which the counts of evaluations need.
 PATH_DRAWS, ELBO_DRAWS, DADVI_DRAWS = 1000, 10, 30
 WIDE_FROM, WIDE_DRAWS = 10_000, 200
-
-Row = dict[str, Any]
+# What the accuracy benchmark's row says of a check, and is kept here.
+KEPT = ("source", "evals", "right", "reliable", "false_reliable", "false_ok", "false_alarm")
+KEPT += ("flagged", "fit_shift", "sd_off", "mean_off")
 
 
 @dataclass
 class Contest:
     """One posterior, and what the earlier methods left for the later ones."""
 
-    case: Case
+    model: Any
+    reference: dict[str, Any]
     seed: int
-    time_limit: float
     fit_params: dict[str, Array] = field(default_factory=dict)
     share_to_match: float = 1.0
 
     def __post_init__(self) -> None:
-        self.full, self.layout = on_full_data(self.case.model), read_layout(self.case.model)
+        self.full, self.layout = on_full_data(self.model), read_layout(self.model)
 
-    def right(self, mean: Array, sd: Array) -> float:
-        """Return the share of the parameters that these moments get right."""
-        return float(is_right((mean, sd), (self.case.mean, self.case.sd)).mean())
+    def score(self, fit: Any) -> Row:
+        """Return the share right of a fit's moments, and whether all are near the reference."""
+        pairs = (fit.mean, fit.sd), (self.reference["mean"], self.reference["sd"])
+        return {"right": float(is_right(*pairs).mean()), "settled": bool(is_near(*pairs).all())}
 
-    def right_in_draws(self, container: Any) -> float:
+    def score_draws(self, container: Any) -> Row:
         """Score an ArviZ object, by the Gaussian that it stores if there is one."""
-        fit = read_draws(container, find_draws(container), self.full, self.layout)
-        return self.right(fit.mean, fit.sd)
-
-
-class Meter:
-    """Measures from its creation."""
-
-    def __init__(self) -> None:
-        self._compiling, self._start = compile_clock(), time.perf_counter()
-
-    def read(self) -> Row:
-        """Return the time with and without compilation, and the peak memory."""
-        seconds = time.perf_counter() - self._start
-        # Linux reports kilobytes. Forked workers share the parent's pages.
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-        return {"seconds": seconds, "running": seconds - self._compiling.seconds, "memory": peak}
+        fit, _ = read_draws(container, find_draws(container), self.full, self.layout)
+        return self.score(fit)
 
 
 def advi(contest: Contest, method: str = "advi") -> Iterator[Row]:
     """Fit; an evaluation is one step, on a minibatch if the model has them."""
-    meter, model = Meter(), contest.case.model
+    meter, model = Meter(), contest.model
     approx = pm.fit(FIT_STEPS, method, model=model, random_seed=contest.seed, progressbar=False)
     row, fit = meter.read(), read_fit(approx, contest.layout)
     params = {name: shared.get_value() for name, shared in approx.groups[0].params_dict.items()}
     row |= {"params_of_fit": params} if method == "advi" else {}
-    yield row | {"evals": FIT_STEPS, "right": contest.right(fit.mean, fit.sd)}
+    yield row | {"evals": FIT_STEPS} | contest.score(fit)
 
 
-def check(contest: Contest, cores: int | None = None) -> Iterator[Row]:
-    """Check the mean-field fit, whose own cost is in its own row; by default twice."""
-    approx = pm.MeanField(model=contest.case.model)
+def check(contest: Contest) -> Iterator[Row]:
+    """Check the mean-field fit, whose own cost is in its own row; then check it again."""
+    approx = pm.MeanField(model=contest.model)
     for name, shared in approx.groups[0].params_dict.items():
         shared.set_value(contest.fit_params[name])
-    run = partial(_one_check, contest, partial(pm_vbdiag.check, approx), cores)
-    yield run()
-    if cores is None:
-        yield _quickest(run) | {"method": "check, again"}
+    call = partial(pm_vbdiag.check, approx)
+    yield _ours(contest, call)
+    yield _ours(contest, call) | {"method": "check, again"}
 
 
 def fit(contest: Contest) -> Iterator[Row]:
     """Find the same posterior with no variational fit."""
-    yield _one_check(contest, partial(pm_vbdiag.fit, contest.case.model), None)
+    yield _ours(contest, partial(pm_vbdiag.fit, contest.model))
 
 
-def _quickest(run: Callable[[], Row]) -> Row:
-    """Repeat a short run, with the same seed, since other load can double its time."""
-    rows = [run()]
-    while len(rows) < MAX_REPEATS and sum(row["running"] for row in rows) < REPEATED_SECONDS:
-        rows.append(run())
-    return min(rows, key=lambda row: row["running"])
-
-
-def _one_check(contest: Contest, call: Callable[..., Any], cores: int | None) -> Row:
-    case = contest.case
-    draws = WIDE_DRAWS if len(case.mean) > WIDE_FROM else 1000
-    meter, in_model = Meter(), model_clock() if cores == 1 else None
-    result = call(draws=draws, cores=cores, random_seed=contest.seed, quiet=True)
-    row, found = meter.read(), result["diagnostics"]
-    pairs = [(found[f"{k}mean"].values, found[f"{k}sd"].values) for k in ("", "vi_")]
-    flags = found["flag"].values if "flag" in found else np.full(len(case.mean), "")
-    scores = score(*pairs, (case.mean, case.sd), found["reliable"].values, flags)
-    row |= {"in_model": in_model.seconds / row["running"]} if in_model else {}
-    return row | {
-        "evals": found.attrs["evals"],
-        "right": scores.right.mean(),
-        "reliable": scores.reliable.mean(),
-        "false_reliable": scores.false_reliable.sum(),
-    }
-
-
-def nuts(contest: Contest) -> Iterator[Row]:
-    """Compile once, then yield the shortest run that is as right as `check`, and the default one.
-
-    A short run that would pass the time limit is not started, nor a default one of twice that.
-    Two chains then make the default's whole warm-up and a few draws, and are scaled up to it.
-    """
+def _ours(contest: Contest, call: Callable[..., Any]) -> Row:
+    draws = WIDE_DRAWS if contest.layout.dim > WIDE_FROM else 1000
     meter = Meter()
+    result = call(draws=draws, cores=1, random_seed=contest.seed, quiet=True)
+    row, scores = meter.read(), score_result(result, contest.reference)
+    row["settled"] = bool(scores["reliable"] == 1 and not scores["false_reliable"])
+    return row | {key: scores[key] for key in KEPT}
+
+
+def nuts(contest: Contest, **options: Any) -> Iterator[Row]:
+    """Run nutpie."""
+    yield _compiled_nutpie(contest)(**options)
+
+
+def shortest_nuts(contest: Contest) -> Iterator[Row]:
+    """Lengthen a run of nutpie until it is as right as `check`; only the last run is charged."""
+    sample = _compiled_nutpie(contest)
+    for tune, draws in SHORT_RUNS:
+        row = sample(tune=tune, draws=draws, chains=SHORT_CHAINS)
+        if matched := row["right"] >= contest.share_to_match:
+            break
+    yield row | {"note": f"{tune} + {draws} steps{'' if matched else ', not matched'}"}
+
+
+def _compiled_nutpie(contest: Contest) -> Callable[..., Row]:
+    """Compile once, and return a function that samples and is charged for that each time."""
+    compiling = Meter()
     compiled = nutpie.compile_pymc_model(contest.full)
-    compiling = meter.read()["seconds"]
+    seconds = compiling.read()["seconds"]
 
-    def sample(**options: int) -> tuple[Row, float]:
+    def sample(**options: Any) -> Row:
         meter = Meter()
-        trace = nutpie.sample(compiled, seed=contest.seed, progress_bar=False, **options)
-        row, steps = meter.read(), trace["sample_stats"]["n_steps"].values
-        row |= {"seconds": compiling + row["seconds"], "right": contest.right_in_draws(trace)}
-        row["evals"] = int(steps.sum() + trace["warmup_sample_stats"]["n_steps"].sum())
-        return row, float(steps.mean())
+        trace = nutpie.sample(compiled, seed=contest.seed, cores=1, progress_bar=False, **options)
+        row, groups = meter.read(), ("warmup_sample_stats", "sample_stats")
+        row["seconds"] += seconds
+        row["evals"] = sum(int(trace[group]["n_steps"].sum()) for group in groups)
+        return row | contest.score_draws(trace)
 
-    def as_default(row: Row, per_draw: float, steps: int) -> Row:
-        further = (DEFAULT_TUNE + DEFAULT_DRAWS - steps) * per_draw
-        evals = round(DEFAULT_CHAINS * (row["evals"] / SHORT_CHAINS + further))
-        running = evals * row["running"] / row["evals"]
-        return {"evals": evals, "running": running, "seconds": compiling + running}
-
-    for (tune, draws), longer in zip(SHORT_RUNS, (*SHORT_RUNS[1:], None), strict=True):
-        short, per_draw = sample(tune=tune, draws=draws, chains=SHORT_CHAINS)
-        if short["right"] >= contest.share_to_match or longer is None:
-            break
-        if 2 * short["running"] > contest.time_limit:
-            break
-    matched = "" if short["right"] >= contest.share_to_match else ", not matched"
-    yield short | {"method": "nutpie, shortest", "note": f"{tune} + {draws} steps{matched}"}
-
-    if as_default(short, per_draw, tune + draws)["running"] < 2 * contest.time_limit:
-        yield _quickest(lambda: sample()[0])
-    else:
-        tuned = sample(tune=DEFAULT_TUNE, draws=TIMED_DRAWS, chains=SHORT_CHAINS)
-        yield as_default(*tuned, DEFAULT_TUNE + TIMED_DRAWS) | {"note": "scaled"}
+    return sample
 
 
 def laplace(contest: Contest) -> Iterator[Row]:
     """Fit pymc-extras' Laplace approximation."""
     meter = Meter()
     fit = extras.fit_laplace(model=contest.full, random_seed=contest.seed, progressbar=False)
-    evals = int(fit["optimizer_result"]["nfev"])
-    yield meter.read() | {"evals": evals, "right": contest.right_in_draws(fit)}
+    yield meter.read() | {"evals": int(fit["optimizer_result"]["nfev"])} | contest.score_draws(fit)
+
+
+def fit_pathfinder(model: Any, seed: int) -> Any:
+    """Run all of Pathfinder's paths in this process."""
+    # The pymc-extras for PyMC 5 has another name for that.
+    is_new = "parallel" in inspect.signature(extras.fit_pathfinder).parameters
+    in_process = {"parallel": False} if is_new else {"concurrent": None}
+    return extras.fit_pathfinder(model, random_seed=seed, progressbar=False, **in_process)
 
 
 def pathfinder(contest: Contest) -> Iterator[Row]:
-    """Run Pathfinder in one process, where the clock can see it; line searches go uncounted."""
+    """Run Pathfinder; line searches go uncounted, and older releases give no count."""
     meter = Meter()
-    fit = extras.fit_pathfinder(
-        contest.full, random_seed=contest.seed, progressbar=False, parallel=False
-    )
-    evals = int(np.sum(PATH_DRAWS + (1 + ELBO_DRAWS) * fit["lbfgs"]["niter"].values))
-    yield meter.read() | {"evals": evals, "right": contest.right_in_draws(fit)}
+    fit = fit_pathfinder(contest.full, contest.seed)
+    row = meter.read()
+    if "lbfgs" in fit:
+        row["evals"] = int(np.sum(PATH_DRAWS + (1 + ELBO_DRAWS) * fit["lbfgs"]["niter"].values))
+    yield row | contest.score_draws(fit)
 
 
 def dadvi(contest: Contest) -> Iterator[Row]:
@@ -189,4 +154,4 @@ def dadvi(contest: Contest) -> Iterator[Row]:
     fit = extras.fit_dadvi(contest.full, random_seed=contest.seed, progressbar=False)
     counts = fit["optimizer_result"]
     evals = DADVI_DRAWS * int(counts["nfev"] + 2 * counts["nhev"])
-    yield meter.read() | {"evals": evals, "right": contest.right_in_draws(fit)}
+    yield meter.read() | {"evals": evals} | contest.score_draws(fit)

@@ -1,87 +1,77 @@
 """Run each method in a forked process, so that its memory and its failures are its own."""
 
+import io
 import multiprocessing
-import os
 import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
+import pymc as pm
 
 POLL_SECONDS = 0.1
 MEMORY_SHARE = 0.4
+# A process that hangs spends no CPU time, so it is stopped after this many limits by the clock.
+PATIENCE = 10
 
 Task = Callable[[], Iterator[Any]]
 
 
-class _Job:
-    """A running task. `stopped` is None until it ends, and then says why if that was early."""
+def warm_up() -> None:
+    """Load the compilers before any fork, as an earlier fit in a user's process has."""
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", shape=2), pm.HalfNormal("s"), observed=np.ones(2))
+        pm.fit(10, progressbar=False)
 
-    def __init__(self, task: Task, time_limit: float) -> None:
-        context = multiprocessing.get_context("fork")
-        self._receiver, sender = context.Pipe(duplex=False)
-        self._process = context.Process(target=_work, args=(task, sender))
-        self._process.start()
-        sender.close()
-        self._watched = psutil.Process(self._process.pid)
-        self._deadline = time.monotonic() + time_limit
-        self.items: list[Any] = []
-        self.stopped: str | None = None
 
-    def poll(self) -> None:
-        """Take what has arrived, and enforce the limits."""
-        try:
-            if self._receiver.poll(POLL_SECONDS):
-                if isinstance(item := self._receiver.recv(), str):
-                    self.stop(item)
-                else:
-                    self.items.append(item)
-            elif self._watched.memory_info().rss > MEMORY_SHARE * psutil.virtual_memory().total:
-                self.stop("out of memory")
-            elif time.monotonic() > self._deadline:
-                self.stop("out of time")
-        except (EOFError, psutil.NoSuchProcess):
-            self.stop("crashed")
-
-    def stop(self, reason: str) -> None:
-        """End the process and any of its own."""
-        self.stopped = reason
+def isolated(task: Task, time_limit: float) -> tuple[list[Any], str]:
+    """Return what a task yields within so many CPU seconds, and why it stopped early if it did."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_work, args=(task, sender))
+    process.start()
+    sender.close()
+    watched, items = psutil.Process(process.pid), []
+    try:
+        while True:
+            if receiver.poll(POLL_SECONDS):
+                if isinstance(item := receiver.recv(), str):
+                    return items, item
+                items.append(item)
+            elif reason := _broken_limit(watched, time_limit):
+                return items, reason
+    except (EOFError, psutil.NoSuchProcess):
+        return items, "crashed"
+    finally:
         with suppress(psutil.NoSuchProcess):
-            for member in (*self._watched.children(recursive=True), self._watched):
-                member.kill()
-        self._process.join()
+            for child in watched.children(recursive=True):
+                child.kill()
+        process.kill()
+        process.join()
+
+
+def _broken_limit(process: psutil.Process, time_limit: float) -> str:
+    if process.memory_info().rss > MEMORY_SHARE * psutil.virtual_memory().total:
+        return "out of memory"
+    used, age = process.cpu_times(), time.time() - process.create_time()
+    spent = used.user + used.system + used.children_user + used.children_system
+    return "out of time" if max(spent, age / PATIENCE) > time_limit else ""
 
 
 def _work(task: Task, sender: Any) -> None:
-    # The task stands for a user's main process; inside a worker `check` starts none of its own.
-    vars(multiprocessing.process)["_parent_process"] = None
     try:
-        for item in task():
-            sender.send(item)
+        # Some methods print a summary, which would end up among the tables.
+        with redirect_stdout(io.StringIO()):
+            for item in task():
+                sender.send(item)
         sender.send("")
     except Exception as error:
         sender.send(f"failed: {type(error).__name__}")
-
-
-def isolated(tasks: list[Task], time_limit: float) -> list[tuple[list[Any], str]]:
-    """Run tasks, one per core; return what each yields, and why it stopped early if it did."""
-    jobs: list[_Job] = []
-    cores = len(os.sched_getaffinity(0))
-    try:
-        while (running := [job for job in jobs if job.stopped is None]) or len(jobs) < len(tasks):
-            if len(running) < cores and len(jobs) < len(tasks):
-                jobs.append(_Job(tasks[len(jobs)], time_limit))
-            for job in running:
-                job.poll()
-    finally:
-        for job in jobs:
-            if job.stopped is None:
-                job.stop("interrupted")
-    return [(job.items, job.stopped or "") for job in jobs]
 
 
 @contextmanager

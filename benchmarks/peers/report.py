@@ -1,12 +1,13 @@
 """The peer benchmark's tables, in Markdown, and its plot."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+
+from benchmarks.peers.markdown import cell, table
 
 FORMATS = {
     "right": ("Right", "{:.1%}"),
@@ -15,54 +16,58 @@ FORMATS = {
     "running": ("Without compiling", "{:,.1f}"),
     "memory": ("Peak GB", "{:.2f}"),
 }
-COLUMNS = ["posterior", "params", "method", *FORMATS, "in_model", "note"]
+ACCURACY = {
+    "posterior": ("Posterior", "`{}`"),
+    "params": ("Parameters", "{:,.0f}"),
+    "fit_shift": ("Fit's mean off", "{:,.1f}"),
+    "evals": ("Evaluations", "{:,.0f}"),
+    "right": ("Right", "{:.1%}"),
+    "reliable": ("Reliable", "{:.1%}"),
+    "false_reliable": ("False reliable", "{:.0f}"),
+    "sd_off": ("sd off", "{:.3f}"),
+    "mean_off": ("Mean off", "{:.2f}"),
+}
+COLUMNS = list({"method": None, "settled": None} | ACCURACY | FORMATS)
 # Each ratio: one method's cost over that of one of ours.
 RATIOS = {
     "Evaluations": ("nutpie", "evals", "check", "evals"),
     "First run": ("nutpie", "seconds", "check", "seconds"),
-    "Compiled": ("nutpie", "running", "check, again", "seconds"),
-    "Shortest: first run": ("nutpie, shortest", "seconds", "check", "seconds"),
     "`fit`: first run": ("nutpie", "seconds", "fit", "seconds"),
-    "`fit`: evaluations over `check`": ("fit", "evals", "check", "evals"),
+    "Compiled": ("nutpie", "running", "check, again", "seconds"),
+    "Low rank: evaluations": ("nutpie, low rank", "evals", "check", "evals"),
+    "Low rank: warm cache": ("nutpie, low rank", "seconds", "check", "seconds"),
+    "Shortest: evaluations": ("nutpie, shortest", "evals", "check", "evals"),
+    "Shortest: warm cache": ("nutpie, shortest", "seconds", "check", "seconds"),
 }
 GENERATED = r"(?:tall|wide)_\d+$"
-MARKERS = dict(
-    zip(
-        [
-            "check",
-            "fit",
-            "nutpie",
-            "nutpie, shortest",
-            "ADVI",
-            "full-rank ADVI",
-            "Laplace",
-            "Pathfinder",
-            "DADVI",
-        ],
-        "oXsDv^<>P",
-        strict=True,
-    )
-)
+MARKERS = {
+    "check": "o",
+    "fit": "X",
+    "nutpie": "s",
+    "nutpie, low rank": "p",
+    "nutpie, shortest": "D",
+    "ADVI": "v",
+    "full-rank ADVI": "^",
+    "Laplace": "<",
+    "Pathfinder": ">",
+    "DADVI": "P",
+}
 
 
 def tables(runs: pd.DataFrame) -> str:
-    """Return the summary of the real posteriors, and the ratios to nutpie."""
-    runs = runs.reindex(columns=COLUMNS)
-    real = runs[~runs["posterior"].str.match(GENERATED)]
-    parts = [_summary(real)] if len(real) else []
-    if {"check", "nutpie"} <= set(runs["method"]):
-        parts.append(_against_nutpie(runs))
+    """Return the accuracy of `check`, each method's summary, and the ratios to nutpie."""
+    runs = runs[runs["method"] != "reference"].reindex(columns=COLUMNS)
+    checks, real = runs[runs["method"] == "check"], runs[~runs["posterior"].str.match(GENERATED)]
+    parts = [_accuracy(checks)] if len(checks) else []
+    parts += [_summary(real)] if len(real) else []
+    if not (found := ratios(runs).dropna(axis=1, how="all")).empty:
+        parts.append(_against_nutpie(found))
     return "\n\n".join(parts)
 
 
-def _markdown(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
-    header = list(header)
-    rule = ["---"] + ["---:"] * (len(header) - 1)
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
-
-
-def _cell(template: str, value: Any) -> str:
-    return "" if pd.isna(value) else template.format(value).replace("100.0%", "100%")
+def _accuracy(checks: pd.DataFrame) -> str:
+    rows = ([cell(f, row[k]) for k, (_, f) in ACCURACY.items()] for _, row in checks.iterrows())
+    return table((title for title, _ in ACCURACY.values()), rows)
 
 
 def _summary(runs: pd.DataFrame) -> str:
@@ -71,27 +76,30 @@ def _summary(runs: pd.DataFrame) -> str:
     for method, own in runs.groupby("method", sort=False):
         values = own[list(FORMATS)].median()
         values["right"] = own["right"].mean()
-        counts = [str(own["right"].count()), str((own["right"] == 1).sum())]
-        rows.append([str(method), *counts, *(_cell(f, values[k]) for k, (_, f) in FORMATS.items())])
-    return _markdown(["Method", "Ended", "All right", *(t for t, _ in FORMATS.values())], rows)
+        counts = [own["right"].count(), own["settled"].eq(True).sum(), own["right"].eq(1).sum()]
+        cells = (cell(f, values[k]) for k, (_, f) in FORMATS.items())
+        rows.append([str(method), *map(str, counts), *cells])
+    titles = (title for title, _ in FORMATS.values())
+    return table(["Method", "Ended", "Settled", "All right", *titles], rows)
 
 
-def _against_nutpie(runs: pd.DataFrame) -> str:
-    """Tabulate nutpie's costs over those of `check`."""
-    costs = runs.drop_duplicates(["method", "posterior"]).set_index(["method", "posterior"])
-    ratios = pd.DataFrame(
-        {
-            title: costs.loc[peer, peer_cost] / costs.loc[own, own_cost]
-            for title, (peer, peer_cost, own, own_cost) in RATIOS.items()
-            if peer in costs.index and own in costs.index
-        }
-    ).reindex(runs["posterior"].unique())
-    real = ~ratios.index.str.match(GENERATED)
+def ratios(runs: pd.DataFrame) -> pd.DataFrame:
+    """Return nutpie's costs over ours by posterior, where both answers are settled."""
+    settled = runs[runs["settled"].eq(True)]
+
+    def costs(method: str, cost: str) -> pd.Series:
+        return settled[settled["method"] == method].set_index("posterior")[cost]
+
+    found = {title: costs(*one[:2]) / costs(*one[2:]) for title, one in RATIOS.items()}
+    return pd.DataFrame(found).reindex(runs["posterior"].unique())
+
+
+def _against_nutpie(found: pd.DataFrame) -> str:
+    real = ~found.index.str.match(GENERATED)
     if real.any():
-        middle = ratios[real].median().to_frame("median").T
-        ratios = pd.concat([ratios[real], middle, ratios[~real]])
-    rows = ([str(name), *(_cell("{:,.2f}", v) for v in row)] for name, row in ratios.iterrows())
-    return _markdown(["Posterior", *ratios.columns], rows)
+        found = pd.concat([found[real], found[real].agg(["median", "min", "max"]), found[~real]])
+    rows = ([str(name), *(cell("{:,.2f}", v) for v in row)] for name, row in found.iterrows())
+    return table(["Posterior", *found.columns], rows)
 
 
 def plot(runs: pd.DataFrame, path: Path) -> None:
@@ -99,8 +107,8 @@ def plot(runs: pd.DataFrame, path: Path) -> None:
     runs = runs.reindex(columns=COLUMNS).dropna(subset="right")
     costs = {
         "evals": "Evaluations",
-        "seconds": "Seconds with compilation",
-        "running": "Seconds without",
+        "seconds": "CPU seconds with compilation",
+        "running": "CPU seconds without",
     }
     figure, axes = plt.subplots(1, 3, figsize=(11, 4.2), sharey=True, layout="constrained")
     for ax, (cost, label) in zip(axes, costs.items(), strict=True):
@@ -117,6 +125,6 @@ def plot(runs: pd.DataFrame, path: Path) -> None:
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("Parameters right (%)")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(path, dpi=110)
     plt.close(figure)

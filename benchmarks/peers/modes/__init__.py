@@ -1,0 +1,1 @@
+"""`fit` beside other methods, on models with several modes: python -m benchmarks.peers.modes."""
