@@ -26,8 +26,9 @@ from pymc_vbdiag.bridge.model.full_data import on_full_data
 from pymc_vbdiag.bridge.model.hints import find_hints
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.model.minibatch import read_batching
+from pymc_vbdiag.bridge.model.normalisers import log_masses
 from pymc_vbdiag.bridge.model.prior_draws import PriorDraws
-from pymc_vbdiag.bridge.model.priors import initial_point, unnormalised_terms
+from pymc_vbdiag.bridge.model.priors import initial_point
 from pymc_vbdiag.bridge.model.reading import read_layout, read_terms
 from pymc_vbdiag.bridge.model.validation import (
     explain_impossible,
@@ -184,7 +185,7 @@ def compile_model(
     compilation = Compilation(
         density.fingerprint,
         density.batching,
-        [*unnormalised_terms(full), *density.batching.weighted],
+        log_masses(full) | dict.fromkeys(density.batching.weighted, np.nan),
         "jit" if isinstance(density.target.density, JitDensity) else "pytensor",
     )
     return CompiledModel(

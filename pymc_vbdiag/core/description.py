@@ -180,15 +180,15 @@ class Compilation(NamedTuple):
     ----------
     fingerprint : str
         A hash of the data.
-    unnormalised : list of str
-        The terms that may not integrate to one, so that the density's integral is not the evidence.
+    log_masses : dict
+        The logarithm of what each term integrates to; NaN where that is not known.
     miscompiled : list of str
         What our compiler got wrong, so that PyTensor's took over.
     """
 
     fingerprint: str
     batching: Batching
-    unnormalised: Sequence[str]
+    log_masses: dict[str, float]
     backend: Literal["jit", "pytensor"]
     miscompiled: Sequence[str] = ()
 

@@ -115,10 +115,11 @@ def _log_evidence(outcome: Outcome) -> dict[str, Any]:
         integral, obstacle = LogIntegral(), NO_INTEGRAL[NoIntegral.IMPRECISE]
     elif outcome.estimate.defects.wall:
         obstacle = "impossible values may cut a prior short"
-    if unnormalised := outcome.compilation.unnormalised:
+    log_masses = outcome.compilation.log_masses
+    if unnormalised := [name for name, one in log_masses.items() if not np.isfinite(one)]:
         obstacle = f"{shortlist(unnormalised)} may not integrate to one"
     return {
-        "log_evidence": np.nan if obstacle else integral.value,
+        "log_evidence": np.nan if obstacle else integral.value - sum(log_masses.values()),
         "mcse_log_evidence": np.nan if obstacle else integral.error,
         "why_no_evidence": obstacle,
         "log_integral": integral.value,

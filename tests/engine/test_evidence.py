@@ -8,6 +8,8 @@ from scipy import special, stats
 import pymc_vbdiag as pm_vbdiag
 from tests.checks import INTERPRETED
 
+ORDERED = pm.distributions.transforms.ordered
+
 
 def evidence(model, **options):
     options = {"methods": "affine", "compile_kwargs": INTERPRETED} | options
@@ -60,7 +62,7 @@ def flat():
 
 
 def ordered():
-    pm.Normal("x", [-3, 3], transform=pm.distributions.transforms.ordered, initval=[-3.0, 3.0])
+    pm.Normal("x", pm.Normal("m") * [-3, 3], transform=ORDERED, initval=[-3.0, 3.0])
 
 
 def cut_by_a_potential():
@@ -108,3 +110,29 @@ def test_both_signs_are_counted():
     x, step = np.linspace(-12, 12, 24_001, retstep=True)
     levels = stats.norm.logpdf(x, 0, 10) + stats.norm.logpdf(100, x**2)
     assert_close(evidence(model), special.logsumexp(levels, b=step))
+
+
+PRIORS = {
+    "identical": lambda: pm.Normal(
+        "x", pm.Normal("m"), shape=4, transform=ORDERED, initval=np.arange(4.0)
+    ),
+    "spaced": lambda: pm.Normal("x", [1, 0, 1], [1, 2, 1], transform=ORDERED, initval=[0, 1, 2]),
+    "positive": lambda: pm.Gamma("x", [[5, 3], [3, 4]], 1, transform=ORDERED, initval=[[1, 2]] * 2),
+    "lkj": lambda: pm.LKJCholeskyCov("x", n=3, eta=4, sd_dist=pm.Gamma.dist(9, 9)),
+    "uniform_lkj": lambda: pm.LKJCholeskyCov("x", n=2, eta=1, sd_dist=pm.Gamma.dist(9, 9)),
+    "correlation": lambda: pm.LKJCorr("x", n=2, eta=3),
+}
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_ordered_and_lkj_priors_are_normalised(name):
+    with pm.Model() as model:
+        PRIORS[name]()
+    assert_close(evidence(model, compile_kwargs=None), 0)
+
+
+def test_a_larger_correlation_is_normalised_where_its_density_is_that_of_lkj():
+    with pm.Model() as model:
+        x = pm.LKJCorr("x", n=3, eta=12)
+    found = evidence(model, compile_kwargs=None)
+    assert np.isnan(found[0]) if x.ndim == 2 else abs(found[0]) < 3 * found[1]

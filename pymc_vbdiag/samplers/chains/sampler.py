@@ -36,6 +36,8 @@ MIN_EVALS = 1500
 # The starts are this many times as dispersed as the map expects the posterior to be.
 START_SCALE = 2.0
 START_TRIALS = 20
+# By this much more the log density at a start may fall short of what the map expects.
+START_SLACK = 10.0
 # Each stage of warm-up: the draws that tune, those that then test the map, and the most doublings.
 STAGES = ((70, 60, 7), (100, 100, 9), (150, 150, 10), (250, 100, 10))
 # Trajectories are cut so that the budget buys at least this many draws.
@@ -175,9 +177,13 @@ class ChainSampler:
 
     def _starts(self, density: Pullback) -> Array:
         starts = START_SCALE * self._rng.standard_normal((CHAINS, self._problem.dim))
+        # On a steep wall a chain would tune tiny steps, and stay there. So a start may lie only
+        # about twice as far below the centre as the map expects.
+        centre = density(np.zeros((1, self._problem.dim))).value[0]
         for start in starts:
             for _ in range(START_TRIALS):
-                if np.isfinite(density(start[None]).value[0]):
+                lowest = centre - start @ start - len(start) - START_SLACK
+                if density(start[None]).value[0] > np.nan_to_num(lowest, nan=-np.inf):
                     break
                 start /= 1.5
             else:
