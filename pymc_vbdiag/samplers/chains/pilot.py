@@ -52,7 +52,8 @@ class Pilot(NamedTuple):
         """
         (diverged, is_cut), tuning = run.statistics(), run.tuning
         gain = self._path_length(run.refit) / self._path_length(refit)
-        is_ill_fitted = self.steps > SHORT_TRAJECTORY and gain > MIN_GAIN
+        # Any refit seems to gain on the stretch of a symmetry's orbit that the chains have seen.
+        is_ill_fitted = self.steps > SHORT_TRAJECTORY and gain > MIN_GAIN and not drifting.all()
         sizes = effective_size(self.points)[~drifting]
         is_diffusive = (sizes < DIFFUSIVE_SHARE * diverged.size).any()
         can_lengthen = is_cut.mean() > MAX_CUT_SHARE and planned.max_depth > tuning.max_depth
