@@ -21,6 +21,12 @@ from benchmarks.real.small import absences, births, enzyme, nile, sleep, ticks, 
 
 SMALL = {one.__name__: one for one in (wages, births, absences, enzyme, sleep, ticks, nile)}
 LARGE = {one.__name__: one for one in (careers, vaccines, chemistry)}
+REFERENCE_SETTINGS = {
+    # With larger steps, one draw in twenty diverges.
+    "nile": {"target_accept": 0.99},
+    # Trajectories turn back too soon to cross the ridge between the levels and the effects.
+    "careers": {"mindepth": 6},
+}
 FOLDER_HELP = "use other posteriors than the project's own; see benchmarks/posteriors.py"
 
 
@@ -40,7 +46,7 @@ class Own:
 
     def reference(self, name: str) -> dict[str, Any]:
         """Sample the reference."""
-        return long_run(self.model(name))
+        return long_run(self.model(name), **REFERENCE_SETTINGS.get(name, {}))
 
 
 class Folder:

@@ -37,7 +37,7 @@ METHODS: dict[str, Callable[[Contest], Iterator[Row]]] = {
     "Pathfinder": contenders.pathfinder,
     "DADVI": contenders.dadvi,
 }
-USUAL = ("ADVI", "check", "fit", "nutpie", "nutpie, low rank")
+USUAL = ("ADVI", "check", "fit", "nutpie")
 # These follow nutpie's default run, and find the numba cache as it leaves it.
 WARM = ("nutpie, low rank", "nutpie, shortest")
 DENSE = ("full-rank ADVI", "Laplace")

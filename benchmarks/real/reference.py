@@ -9,29 +9,28 @@ import xarray as xr
 
 # No contender is run with this seed.
 SEED = 20_240_229
-CHAINS, TUNE = 4, 500
+CHAINS = 4
 # Per chain: nutpie's default run has 6,000 in all. Large models get fewer, for the time they take.
-DRAWS, LARGE_DRAWS, LARGE_FROM = 10_000, 3000, 1000
+DRAWS, LARGE_DRAWS, LARGE_FROM = 5000, 2000, 1000
 # Above the default of 0.8, so that the chains enter narrower places.
 TARGET_ACCEPT = 0.9
 # Correlations are kept for this many leading parameters.
 BLOCK = 30
 
 
-def long_run(model: Any) -> dict[str, Any]:
+def long_run(model: Any, **settings: Any) -> dict[str, Any]:
     """Return `mean`, `sd` and a `block`'s `corr`, and the `quality` of the run behind them."""
     compiled = nutpie.compile_pymc_model(model)
     trace = nutpie.sample(
         compiled,
         draws=LARGE_DRAWS if compiled.n_dim >= LARGE_FROM else DRAWS,
-        tune=TUNE,
         chains=CHAINS,
         cores=1,
         seed=SEED,
-        target_accept=TARGET_ACCEPT,
         store_unconstrained=True,
         save_warmup=False,
         progress_bar=False,
+        **{"target_accept": TARGET_ACCEPT} | settings,
     )
     stats = trace["sample_stats"]
     chains = stats["unconstrained_draw"].values

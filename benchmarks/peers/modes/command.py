@@ -50,7 +50,7 @@ def main(cache: Path) -> int:
     parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
     parser.add_argument("--families", nargs="+", choices=list(MULTIMODAL), default=MULTIMODAL)
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
-    parser.add_argument("--time-limit", type=float, default=45, help="CPU seconds for one run")
+    parser.add_argument("--time-limit", type=float, default=30, help="CPU seconds for one run")
     parser.add_argument("--csv", type=Path, help="also write every run to this file")
     arguments = parser.parse_args()
     if arguments.count < 1 or arguments.first < 0:
