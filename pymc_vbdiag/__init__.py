@@ -2,12 +2,14 @@
 
 from pymc_vbdiag import methods
 from pymc_vbdiag.api.check import check, fit
+from pymc_vbdiag.api.compare import compare
 from pymc_vbdiag.api.derive import derive
 from pymc_vbdiag.api.models import flatten, full_data_model
 from pymc_vbdiag.api.next_steps import corrected_approx, nuts_kwargs
 from pymc_vbdiag.core.version import __version__
 from pymc_vbdiag.plots import (
     plot_acceptance,
+    plot_compare,
     plot_correlation,
     plot_flags,
     plot_marginals,
@@ -23,6 +25,7 @@ __all__ = [
     "assert_ok",
     "assert_reliable",
     "check",
+    "compare",
     "corrected_approx",
     "covariance",
     "derive",
@@ -32,6 +35,7 @@ __all__ = [
     "methods",
     "nuts_kwargs",
     "plot_acceptance",
+    "plot_compare",
     "plot_correlation",
     "plot_flags",
     "plot_marginals",

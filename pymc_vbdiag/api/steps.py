@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -65,8 +65,16 @@ def run_and_report(wrapper: Wrapper, fits: Sequence[Any], options: Options) -> A
     return result
 
 
-def run(wrapper: Wrapper, fits: Sequence[Any], options: Options) -> list[Any]:
-    """Estimate a posterior once; return a result for each fit, or one result if there are none."""
+def run(
+    wrapper: Wrapper,
+    fits: Sequence[Any],
+    options: Options,
+    report: Callable[[Outcome], Any] | None = None,
+) -> list[Any]:
+    """Estimate a posterior once; return a result for each fit, or one result if there are none.
+
+    With `report`, return what that makes of each outcome instead.
+    """
     wrapper.require_presentable()
     has_own_workers = options.executor is not None
     threads = Threads(usable_cores() if has_own_workers else options.cores or usable_cores())
@@ -81,7 +89,8 @@ def run(wrapper: Wrapper, fits: Sequence[Any], options: Options) -> list[Any]:
             found = _audited(subject, given, options, threads, observer)
             outcomes = _outcomes(found, given, options)
             pointwise = found.compiled.log_likelihood
-            results = [build_result(outcome, pointwise, found.readings) for outcome in outcomes]
+            report = report or (lambda outcome: build_result(outcome, pointwise, found.readings))
+            results = [report(outcome) for outcome in outcomes]
     if found.failures:
         warnings.warn(
             f"The workers failed ({found.failures[0]}), so the check was finished without them. "
@@ -208,6 +217,9 @@ def _outcomes(found: Estimated, given: Sequence[GivenFit], options: Options) -> 
     for one, provenance in zip(given, found.provenances, strict=True):
         compared, evals = None, _evals_to_compare(one, options)
         if one.fit is not None:
-            compared = compare_fit(found.estimate, one.fit, one.unfitted, evals, options.rng)
+            is_start = one.fit.moments is _start(given)
+            compared = compare_fit(
+                found.estimate, one.fit, one.unfitted, evals, options.rng, is_start=is_start
+            )
         outcomes.append(replace(alone, provenance=provenance, compared=compared))
     return outcomes or [alone]

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from pymc_vbdiag.compare.labels import relabelled
 from pymc_vbdiag.compare.quantities import LEVELS, Compared, Fitted, compare_quantity
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
@@ -17,6 +18,7 @@ from pymc_vbdiag.engine.estimate import Estimate
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.verdicts import FEWEST_DRAWS
 from pymc_vbdiag.methods.survey import COSTLY_DATA_SIZE
+from pymc_vbdiag.sample.drawn import LogIntegral
 from pymc_vbdiag.sample.pareto import MIN_TAIL_DRAWS, pareto_k
 from pymc_vbdiag.sample.weighted import Moments
 
@@ -33,6 +35,10 @@ KHAT_DRAWS = 400
 COSTLY_KHAT_DRAWS = 100
 # and at most this share of the budget.
 KHAT_SHARE = 1 / 15
+# Nearly all of a fit's mass lies within this many of its sds from its mean.
+FIT_REACH = 2.0
+# A fit refutes an estimate if it shows this many times the variance, which noise cannot explain.
+REFUTING_VARIANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,10 @@ class ComparedFit:
         As many as the estimate has.
     khat : float
         Its Pareto k as a proposal, which took so many `evals`.
+    elbo : float
+        From the same evaluations; NaN if they were of a subsample.
+    is_start : bool
+        Whether the estimate set out from it. Any other has been given the estimate's labelling.
     """
 
     fit: Fit
@@ -55,6 +65,8 @@ class ComparedFit:
     draws: Array
     khat: float
     evals: float
+    elbo: float
+    is_start: bool
 
 
 def evals_to_compare(fit: Fit, budget: float) -> int:
@@ -65,10 +77,18 @@ def evals_to_compare(fit: Fit, budget: float) -> int:
 
 @np.errstate(all="ignore")
 def compare_fit(
-    estimate: Estimate, fit: Fit, unfitted: Array, evals: int, rng: np.random.Generator
+    estimate: Estimate,
+    fit: Fit,
+    unfitted: Array,
+    evals: int,
+    rng: np.random.Generator,
+    *,
+    is_start: bool = True,
 ) -> ComparedFit:
     """Compare a fit in at most so many `evals`; it says nothing of some `unfitted` coordinates."""
     problem = estimate.problem
+    if not is_start:
+        fit = relabelled(fit, estimate, rng)
 
     def known(rows: Array) -> Array:
         rows[:, unfitted] = np.nan
@@ -85,10 +105,29 @@ def compare_fit(
             fitted = _summarise(problem, name, fit, moments, values)
         variables[name] = compare_quantity(quantity, fitted)
     before = problem.target.evals
-    khat = _pareto_k(estimate, fit, evals, rng)
+    khat = elbo = np.nan
+    if len(log_ratios := _log_ratios(estimate, fit, evals, rng)):
+        khat = pareto_k(log_ratios)
+        elbo = float(log_ratios.mean()) if estimate.effort.share_of_rows == 1 else np.nan
     spent = (problem.target.evals - before) * estimate.effort.share_of_rows
     draws = known(fit.draw(estimate.settings.draws, rng))
-    return ComparedFit(fit, moments, variables, draws, khat, spent)
+    return ComparedFit(fit, moments, variables, draws, khat, spent, elbo, is_start)
+
+
+@np.errstate(all="ignore")
+def refutes(compared: ComparedFit, estimate: Estimate) -> bool:
+    """Return whether a fit lies in a mode that an estimate has missed.
+
+    Its ELBO bounds the log of the mass around it from below, and a share ``w`` of the mass at ``D``
+    sds from the mean adds ``w D^2`` to the variance.
+    """
+    if not isinstance(estimate.log_integral, LogIntegral):
+        return False
+    (mean, sd), moments = compared.moments, estimate.correction.moments
+    gaps = (np.abs(mean - moments.mean) - FIT_REACH * sd) / moments.sd
+    gaps[estimate.problem.hints.circular] = 0.0
+    share = np.exp(compared.elbo - estimate.log_integral.value)
+    return bool(share * np.nanmax(gaps, initial=0.0) ** 2 > REFUTING_VARIANCE)
 
 
 def _room(size: int) -> int:
@@ -135,8 +174,8 @@ def _under_normal(expand: Callable[[Array], Array], mean: Array, sd: Array) -> A
     return np.array([centre := weights @ values, np.sqrt(weights @ (values - centre) ** 2)])
 
 
-def _pareto_k(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generator) -> float:
-    """Return NaN if the fit has no density, or the evaluations or the time are too few."""
+def _log_ratios(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generator) -> Array:
+    """Return ``log p - log q`` at a fit's draws; none without a density, evaluations or time."""
     problem = estimate.problem
     is_large = estimate.survey.centre.is_large or fit.dim > MAX_DENSE_DIM
     if is_large or problem.hints.data_size >= COSTLY_DATA_SIZE:
@@ -144,11 +183,11 @@ def _pareto_k(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generator
     count = int(min(evals, problem.target.remaining))
     is_stopped = estimate.effort.is_short_of_time or Doubt.INTERRUPTED in estimate.correction.doubts
     if fit.logpdf is None or count < MIN_TAIL_DRAWS or is_stopped:
-        return np.nan
+        return np.empty(0)
     parts = np.array_split(fit.draw(count, rng), 1 + count * fit.dim // VALUES_AT_ONCE)
     try:
         log_ratios = [problem.target(x)[0] - fit.logpdf(x) for x in parts if len(x)]
     except KeyboardInterrupt:
         # The estimate is complete, and is worth far more than this figure.
-        return np.nan
-    return pareto_k(np.concatenate(log_ratios))
+        return np.empty(0)
+    return np.concatenate(log_ratios)

@@ -10,6 +10,8 @@ from pymc_vbdiag.core.arrays import Array
 
 # A fit that an optimiser took steps on; any other's draws; or an earlier result of ours.
 FitKind: TypeAlias = Literal["optimised", "draws", "result"]
+# Mean-field and full-rank Gaussians, by the `method` of ``pm.fit``.
+Family: TypeAlias = Literal["advi", "fullrank_advi"]
 # Whether the fit saw other data. Its losses may differ in a way that another objective would
 # explain too, or scatter as batches would make them, and it may have left no evidence at all.
 DataChange: TypeAlias = Literal["none", "known", "in_losses", "in_batches", "unknown"]
@@ -58,13 +60,15 @@ class Coordinates(NamedTuple):
 class Library(NamedTuple):
     """The calls that the model's user would type, with ``{}`` for a fit's other options.
 
-    `slower` lowers the learning rate, where `fit` takes no PyMC optimiser.
+    `slower` lowers the learning rate, where `fit` takes no PyMC optimiser. Some libraries' `fit`
+    `takes_inference` objects as its method.
     """
 
     fit: str = "pm.fit({}, model=model)"
     full_rank: str = 'pm.fit({}, method="fullrank_advi", model=model)'
     slower: str = ""
     sample: str = "pm.sample(**pm_vbdiag.nuts_kwargs(result, model))"
+    takes_inference: bool = True
 
 
 @dataclass(frozen=True)
@@ -162,7 +166,8 @@ class Breakdown(NamedTuple):
 class Provenance(NamedTuple):
     """How a fit was made, how that failed, and whether it saw other data.
 
-    `lost` names the variables in which it is NaN.
+    `lost` names the variables in which it is NaN. A Gaussian approximation of PyMC's has a
+    `family`. The rows of the data make so many `batches`.
     """
 
     kind: FitKind
@@ -171,6 +176,8 @@ class Provenance(NamedTuple):
     breakdown: Breakdown | None
     data_change: DataChange
     batching: Batching
+    family: Family | None
+    batches: float
 
 
 class Compilation(NamedTuple):

@@ -126,6 +126,12 @@ def _log_evidence(outcome: Outcome) -> dict[str, Any]:
     }
 
 
+@np.errstate(all="ignore")
+def element_rows(outcome: Outcome) -> pd.DataFrame:
+    """Return the table that a verdict is written from."""
+    return _per_element(outcome)[-1]
+
+
 def _per_element(outcome: Outcome) -> tuple[xr.Dataset, xr.Dataset, pd.DataFrame]:
     """Return the flags and the statistics of the user's variables, and both as one table."""
     description, quantities = outcome.description, outcome.estimate.correction.variables

@@ -87,7 +87,7 @@ def other_modes(outcome: Outcome) -> Cause | None:
         return None
     main, held = int(np.argmax(modes.shares)), np.flatnonzero(~np.isnan(modes.errors))
     included = "the corrected draws hold each by its share"
-    if not is_in_one_mode(outcome):
+    if (own := _mode_of_fit(outcome, modes)) is None:
         if len(held) < 2:
             return None
         heaviest = held[np.argsort(-modes.shares[held])]
@@ -95,25 +95,26 @@ def other_modes(outcome: Outcome) -> Cause | None:
         where = _where(outcome, modes, main, heaviest[1])
         what = f"the posterior has {len(held)} modes ({shares}), the main one at {where}"
         return Cause(what, included)
-    sits = f"the fit sits in a mode with {_percent(modes.shares[0])} of the mass"
-    if main == 0:
-        second = 1 + int(np.argmax(modes.shares[1:]))
-        return Cause(f"{sits}, and misses one at {_where(outcome, modes, second, 0)}", included)
-    what = f"{sits}, and the main one is at {_where(outcome, modes, main, 0)}"
+    sits = f"the fit sits in a mode with {_percent(modes.shares[own])} of the mass"
+    if own == main:
+        second = int(np.argsort(-modes.shares, kind="stable")[1])
+        return Cause(f"{sits}, and misses one at {_where(outcome, modes, second, own)}", included)
+    what = f"{sits}, and the main one is at {_where(outcome, modes, main, own)}"
     refit = outcome.description.library.fit.format(_start(outcome, modes, main))
     return Cause(what, f"refit there with `{refit}`")
 
 
-def is_in_one_mode(outcome: Outcome) -> bool:
-    """Return whether a fit lies far nearer to the mode that it led to than to any other."""
-    modes, compared = outcome.estimate.modes, outcome.compared
-    if modes is None or compared is None or not has_several_modes(outcome):
-        return False
+def _mode_of_fit(outcome: Outcome, modes: Modes) -> int | None:
+    """Return the mode that a fit lies far nearer to than to any other, if there is one."""
+    if (compared := outcome.compared) is None:
+        return None
     fit = compared.fit
     gaps = [
         np.linalg.norm((fit.mean - one.mean) / np.hypot(fit.sd, one.sd)) for one in modes.gaussians
     ]
-    return bool(gaps[0] < min(gaps[1:]) / 2)
+    # The estimate's start is known to lead to the first mode.
+    own = 0 if compared.is_start else int(np.argmin(gaps))
+    return own if gaps[own] < np.delete(gaps, own).min() / 2 else None
 
 
 def _percent(share: float) -> str:

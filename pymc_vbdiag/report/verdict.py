@@ -63,7 +63,12 @@ def _state_of_fit(table: pd.DataFrame) -> str:
 
 def print_verdict(result: Any, remark: str = "") -> None:
     """Print one line for a clean fit, and otherwise a line per cause as well."""
-    headline, *lines = result["diagnostics"].attrs["advice"].splitlines()
+    print_advice(result["diagnostics"].attrs["advice"], remark)
+
+
+def print_advice(advice: str, remark: str = "") -> None:
+    """Print a headline, and the other lines as a list."""
+    headline, *lines = advice.splitlines()
     print(textwrap.fill(headline, LINE_WIDTH))
     for line in filter(None, [*lines, remark]):
         text, code = found.groups() if (found := ENDS_WITH_CODE.fullmatch(line)) else (line, "")

@@ -12,6 +12,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.description import Family
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
@@ -49,6 +50,15 @@ def find_approximation(fit: Any) -> Approximation | None:
     """Return the approximation behind what the user passed, if there is one."""
     fit = fit.approx if isinstance(fit, Inference) else fit
     return fit if isinstance(fit, Approximation) else None
+
+
+def family_of(approx: Approximation) -> Family | None:
+    """Return the least family that holds all of an approximation's groups; None for particles."""
+    if all(isinstance(group, MeanFieldGroup) for group in approx.groups):
+        return "advi"
+    if all(isinstance(group, MeanFieldGroup | FullRankGroup) for group in approx.groups):
+        return "fullrank_advi"
+    return None
 
 
 def read_fit(approx: Approximation, layout: Layout) -> Fit:

@@ -1,5 +1,7 @@
 """Tell what kind of fit the user gave, find its model, and read it."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +11,12 @@ import xarray as xr
 
 from pymc_vbdiag.bridge.compiled import Subject
 from pymc_vbdiag.bridge.fits import trainer
-from pymc_vbdiag.bridge.fits.approximations import NotFinite, find_approximation, read_fit
+from pymc_vbdiag.bridge.fits.approximations import (
+    NotFinite,
+    family_of,
+    find_approximation,
+    read_fit,
+)
 from pymc_vbdiag.bridge.fits.draws import find_draws, read_draws, read_snapshot
 from pymc_vbdiag.bridge.fits.groups import new_groups
 from pymc_vbdiag.bridge.fits.pairing import Snapshot
@@ -19,8 +26,9 @@ from pymc_vbdiag.bridge.wrappers.choice import given_or_open, is_model, wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.arviz_compat import get_group
-from pymc_vbdiag.core.description import FitKind, Library
+from pymc_vbdiag.core.description import Family, FitKind, Library
 from pymc_vbdiag.core.fit import Fit
+from pymc_vbdiag.core.silence import silenced
 
 # The results of pymc-extras' functions have one of these groups.
 FIT_GROUPS = ("fit", "pathfinder")
@@ -56,6 +64,8 @@ class GivenFit:
         Whether not even that can, as with a Trainer's draws, which its steps make too wide.
     containers, scaled
         Any containers that it made for batches, and the terms that it scaled up itself.
+    family : str, optional
+        That of a Gaussian approximation of PyMC's.
     """
 
     kind: FitKind
@@ -74,6 +84,7 @@ class GivenFit:
     hides_stream: bool = False
     containers: dict[str, Any] = field(default_factory=dict)
     scaled: list[str] = field(default_factory=list)
+    family: Family | None = None
 
     def require_rows_in_model(self, *, may_guess: bool = False) -> None:
         """Raise if the model holds only a batch of its rows or, unless one `may_guess`, may do."""
@@ -104,6 +115,44 @@ def choose_model(approx: Any, model: Any) -> Wrapper:
     return wrap(model, "Leave it out to use the fit's own.")
 
 
+def choose_shared_model(fits: Any, model: Any) -> Wrapper:
+    """Return the model to compare some named fits on, or raise if any is not what it should be."""
+    if not isinstance(fits, Mapping) or is_fit(fits):
+        advice = 'Call compare({"first": fit, "second": other}, model).'
+        if is_model(fits) and isinstance(model, Mapping):
+            advice = "The arguments are swapped: call compare(fits, model)."
+        raise TypeError(f"Expected a dict of fits by name, got {type(fits).__name__}. {advice}")
+    if not fits:
+        raise ValueError("Expected at least one fit, got an empty dict.")
+    for name, fit in fits.items():
+        if not is_fit(fit):
+            with _naming(name):
+                raise _not_a_fit(fit, None)
+    # Draws do not know their model.
+    with_model = [fit for fit in fits.values() if find_draws(fit) is None]
+    if not with_model and given_or_open(model) is None:
+        raise TypeError("Expected a model beside the draws, got none. Call compare(fits, model).")
+    return choose_model([*with_model, *fits.values()][0], model)
+
+
+def require_readable(fits: Mapping[Any, Any], wrapper: Wrapper) -> None:
+    """Raise for the first fit that is not of the model's variables, with its name."""
+    with silenced(), pm.Model(model=None):
+        subject = Subject.of(wrapper)
+        for name, fit in fits.items():
+            with _naming(name):
+                read_given(fit, subject)
+
+
+@contextmanager
+def _naming(name: Any) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{error} This concerns the fit {name!r}.") from None
+
+
 def _choose_for_trainer(fitted: Any, model: Any) -> Wrapper:
     # With `observeds`, it fits a copy in which those variables are observed.
     if model is None or trainer.own_containers(fitted):
@@ -113,12 +162,12 @@ def _choose_for_trainer(fitted: Any, model: Any) -> Wrapper:
             "Expected a model beside the Trainer, got none. Call check(trainer, model)."
         )
     plain = wrap(model)
+    rows = "data=batches, " if trainer.streamed_model(fitted) else ""
     plain.library = Library(
-        fit="trainer.fit({}, data=batches, model=model)"
-        if trainer.streamed_model(fitted)
-        else "trainer.fit({}, model=model)",
-        slower="Trainer(optimizer=clipped_adam(1e-3))",
-        full_rank="Trainer(guide=AutoMultivariateNormal)",
+        fit=f"trainer.fit({{}}, {rows}model=model)",
+        slower=trainer.NEW_FIT.format("optimizer=advi.clipped_adam(1e-3)", rows),
+        full_rank=trainer.NEW_FIT.format("guide=advi.AutoMultivariateNormal", rows),
+        takes_inference=False,
     )
     return plain
 
@@ -131,10 +180,11 @@ def read_given(approx: Any, subject: Subject) -> GivenFit:
         return _read_trainer(approx, full, layout)
     if (approximation := find_approximation(approx)) is None:
         return _read_container(approx, wrapper, full, layout)
+    family = family_of(approximation)
     try:
         fit = read_fit(approximation, layout)
     except NotFinite as error:
-        return GivenFit("optimised", lost=error.names, is_finished=False)
+        return GivenFit("optimised", lost=error.names, is_finished=False, family=family)
     # PyMC passes the losses on to the approximation when a fit ends without an error.
     steps, passed_on = (len(getattr(one, "hist", ())) for one in (approx, approximation))
     beta = getattr(getattr(getattr(approx, "objective", None), "op", None), "beta", None)
@@ -142,6 +192,7 @@ def read_given(approx: Any, subject: Subject) -> GivenFit:
         "optimised",
         fit,
         model=approximation.model,
+        family=family,
         unfitted=np.flatnonzero(
             new_groups(approximation.model.coords, full, layout, in_place=True)
         ),

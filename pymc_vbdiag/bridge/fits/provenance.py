@@ -17,7 +17,7 @@ from pymc_vbdiag.bridge.fits.given import GivenFit
 from pymc_vbdiag.bridge.fits.pairing import Snapshot, require_new_observations, require_paired
 from pymc_vbdiag.bridge.model.data import has_mutable_data
 from pymc_vbdiag.bridge.model.full_data import on_full_data
-from pymc_vbdiag.bridge.model.minibatch import has_total_size
+from pymc_vbdiag.bridge.model.minibatch import count_batches, has_total_size
 from pymc_vbdiag.core.description import Batching, Breakdown, DataChange, Provenance
 from pymc_vbdiag.core.gaussian import Gaussian
 
@@ -42,7 +42,10 @@ def investigate(given: GivenFit, compiled: CompiledModel) -> Provenance:
         batching = _batching(given, compiled, change)
     lost = [one.name for one in model.free_RVs if model.rvs_to_values[one].name in given.lost]
     change = "none" if change == "in_batches" else change
-    return Provenance(given.kind, given.steps, tuple(lost), breakdown, change, batching)
+    batches = count_batches(model, compiled.subject.layout, compiled.point)
+    return Provenance(
+        given.kind, given.steps, tuple(lost), breakdown, change, batching, given.family, batches
+    )
 
 
 def _breakdown(given: GivenFit, compiled: CompiledModel, draws: int) -> Breakdown | None:

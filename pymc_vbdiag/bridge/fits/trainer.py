@@ -22,6 +22,8 @@ GUIDE_DRAWS = 4000
 FEWEST_GUIDE_DRAWS = 200
 # In the guide's sds.
 LINEARITY = 1e-3
+# Its options are fixed once it has been fitted, so advice on them makes a new one.
+NEW_FIT = "(trainer := advi.Trainer({})).fit({{}}, {}model=model)"
 
 
 def is_trainer(candidate: Any) -> bool:

@@ -84,6 +84,13 @@ def scaling(variable: Any, model: pm.Model, layout: Layout, point: Array) -> flo
     return float(evaluate_once(model, layout, [factor], point)[0])
 
 
+def count_batches(model: pm.Model, layout: Layout, point: Array) -> float:
+    """Return the most rows that one row of a ``pm.Minibatch`` stands for; 1 without any."""
+    scaled = filter(has_total_size, model.observed_RVs)
+    batched = [one for one in scaled if find_batches([one, model.rvs_to_values[one]])]
+    return max([1.0, *(scaling(one, model, layout, point) for one in batched)])
+
+
 def _note_total_size(
     found: Batching,
     variable: Any,

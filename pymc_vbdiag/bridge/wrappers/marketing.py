@@ -37,6 +37,7 @@ class MarketingWrapper(Wrapper):
             fit=f'model.fit({data}, method="advi", {{}})',
             full_rank=f'model.fit({data}, method="fullrank_advi", {{}})',
             sample=f'model.fit({data}, method="mcmc")',
+            takes_inference=False,
         )
 
     def require_presentable(self) -> None:
