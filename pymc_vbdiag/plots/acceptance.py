@@ -10,6 +10,7 @@ from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.gaussian import expected_acceptance_rate
 from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
+from pymc_vbdiag.plots.modes import modes_note
 from pymc_vbdiag.plots.naming import name_points
 from pymc_vbdiag.result.selection import Coords, Filter, VarNames, require_fit, select
 from pymc_vbdiag.result.tables import param_table
@@ -80,7 +81,8 @@ def plot_acceptance(
     ax.set_xlabel("variance ratio (target / proposal)")
     ax.set_ylabel("acceptance rate")
     canvas.side_legend(ax, [*handles, *curve])
-    canvas.set_note(ax, f"Marginals read for {len(marginals):,} of {len(table):,}")
+    note = modes_note(result, "the rates are read in one, and the flags judge by all")
+    canvas.set_note(ax, f"Marginals read for {len(marginals):,} of {len(table):,}", note)
     points = np.vstack([marginals[["ratio", "rate"]], lines.T, curve[0].get_xydata()])
     name_points(ax, list(marginals["name"].iloc[:max_labels]), points)
     return ax

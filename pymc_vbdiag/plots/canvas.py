@@ -1,6 +1,8 @@
 """Figures, axes and legends, sized to the active style's fonts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,18 @@ from pymc_vbdiag.plots import style
 
 MAX_COLUMNS = 3
 BASE_FONT = 10.0
+
+_is_off_screen: ContextVar[bool] = ContextVar("is_off_screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Keep new figures from pyplot, which would open a window or show them in a notebook."""
+    token = _is_off_screen.set(True)
+    try:
+        yield
+    finally:
+        _is_off_screen.reset(token)
 
 
 def get_axis(ax: Any, size: tuple[float, float]) -> Any:
@@ -30,15 +44,25 @@ def get_panels(ax: Any, count: int, size: tuple[float, float]) -> Array:
             raise TypeError(f"Expected `ax` to be Matplotlib Axes, got {ax!r}.")
         return axes[:count]
 
-    import matplotlib.pyplot as plt
-
     columns = 2 if count == 4 else min(count, MAX_COLUMNS)
     rows = -(-count // columns)
     # ArviZ's styles have larger fonts than Matplotlib's, and need more room.
     zoom = max(style.font() / BASE_FONT, 1.0) ** 0.8
     inches = max(columns * size[0], 4.5) * zoom, (rows * size[1] + 0.5) * zoom
-    figure = plt.figure(figsize=inches, layout="constrained")
+    figure = _new_figure(inches)
     return np.array([figure.add_subplot(rows, columns, n + 1) for n in range(count)])
+
+
+def _new_figure(inches: tuple[float, float]) -> Any:
+    if _is_off_screen.get():
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        return FigureCanvasAgg(Figure(figsize=inches, layout="constrained")).figure
+
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=inches, layout="constrained")
 
 
 def side_legend(ax: Any, handles: Sequence[Any]) -> None:
@@ -57,15 +81,17 @@ def panel_legend(axes: Array, handles: Sequence[Any], note: str, *, own_figure: 
     size = style.font(1.0 if own_figure else style.TINY)
     options = {"handles": handles, "title": note or None, "fontsize": size, "title_fontsize": size}
     if own_figure:
-        columns = 2 if len(axes) < MAX_COLUMNS else len(handles)
+        columns = MAX_COLUMNS if len(axes) == 4 else len(handles)
+        columns = 2 if len(axes) < MAX_COLUMNS else columns
         axes[0].figure.legend(loc="outside upper center", ncols=columns, frameon=False, **options)
     else:
         axes[0].legend(**options)
 
 
-def set_note(ax: Any, note: str) -> None:
-    """Write a remark, such as a count of what is left out, above the axes."""
-    ax.set_title(note, fontsize=style.font(), fontweight="normal")
+def set_note(ax: Any, *lines: str) -> None:
+    """Write remarks, such as a count of what is left out, above the axes."""
+    note = "\n".join(filter(None, lines))
+    ax.set_title(note, fontsize=style.font(), fontweight="normal", **style.PLAIN)
 
 
 def log_axis(ax: Any, which: str, values: Any, *, crowded: bool = False) -> None:

@@ -10,6 +10,7 @@ from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
 from pymc_vbdiag.plots.dependence import above_noise, correlation_of, effective_draws
+from pymc_vbdiag.plots.modes import modes_note
 from pymc_vbdiag.result.selection import (
     Coords,
     Filter,
@@ -90,6 +91,7 @@ def plot_correlation(
     bar.ax.tick_params(labelsize=style.font(style.SMALL))
 
     notes = [style.worst_of(len(shown), len(table))]
+    notes += [modes_note(result, "the gaps between them count too")]
     notes += ["* unreliable estimate"] * (not shown["reliable"].all())
     axes[0].set_xlabel("\n".join(filter(None, notes)), fontsize=style.font(style.SMALL))
     return axes

@@ -15,6 +15,8 @@ TAIL = 0.003
 PILE = 0.04
 MAX_SMOOTHED_DRAWS = 4000
 MIN_SURFACE_DRAWS = 10
+# A mode with less than this share may look flat beside the others, since that is its due.
+HEAVY_SHARE = 0.1
 
 
 def finite(draws: Array) -> Array:
@@ -28,10 +30,16 @@ def bulk(draws: Array) -> Array:
     return np.quantile(draws, [TAIL, 1 - TAIL])
 
 
+def is_constant(draws: Array) -> bool:
+    """Return whether nearly all of the draws have one value."""
+    return bool(np.ptp(ends := bulk(draws)) <= 1e-12 * np.abs(ends).max())
+
+
 def density_curve(draws: Array) -> tuple[Array, Array] | None:
     """Return a kernel density estimate within the range of the draws; None for a constant."""
-    if np.ptp(ends := bulk(draws)) <= 1e-12 * np.abs(ends).max():
+    if is_constant(draws):
         return None
+    ends = bulk(draws)
     # Silverman's rule. The quantiles add detail where a heavy tail squeezes the bulk.
     spread = min(draws.std(), stats.iqr(draws) / 1.34 or np.inf)
     width = 1.06 * spread * len(draws) ** -0.2
@@ -43,6 +51,29 @@ def density_curve(draws: Array) -> tuple[Array, Array] | None:
     high = draws.max() if np.mean(draws > draws.max() - width) > PILE else np.inf
     inside = special.ndtr((high - grid) / width) - special.ndtr((low - grid) / width)
     return grid, kernels.mean(axis=1) / (width * inside)
+
+
+def mixture_curve(parts: list[Array]) -> tuple[Array, Array, list[float]] | None:
+    """Smooth each mode's draws by their own width, and add the curves up by their shares.
+
+    Return the grid, the density, and the peaks of the heavy parts. None if all are constant.
+    """
+    total = sum(map(len, parts))
+    curves = [
+        (curve[0], curve[1] * len(part) / total)
+        for part in parts
+        if (curve := density_curve(finite(part))) is not None
+    ]
+    if not curves:
+        return None
+    grid = np.concatenate([x for x, _ in curves])
+    if len(curves) > 1:
+        # Each curve drops to zero just past its ends, or a line would bridge the gap to the next.
+        grid = np.r_[grid, *(np.nextafter(x[[0, -1]], [-np.inf, np.inf]) for x, _ in curves)]
+    grid = np.unique(grid)
+    density = np.sum([np.interp(grid, x, y, left=0, right=0) for x, y in curves], axis=0)
+    peaks = [y.max() for x, y in curves if np.trapezoid(y, x) > HEAVY_SHARE]
+    return grid, density, peaks
 
 
 def density_surface(

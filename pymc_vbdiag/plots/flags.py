@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
+from pymc_vbdiag.plots.modes import modes_note
 from pymc_vbdiag.plots.naming import name_points
 from pymc_vbdiag.result.flags import FAULTS
 from pymc_vbdiag.result.selection import (
@@ -89,7 +90,7 @@ def plot_flags(
     note = _headline(table)
     if missing := len(table) - len(drawn):
         note += f"\n{missing:,} not drawn: no finite estimate"
-    canvas.set_note(ax, note)
+    canvas.set_note(ax, note, modes_note(result, "the corrected mean and sd are over all of them"))
     # Among many, the name of a parameter that is ok says nothing.
     is_named = (drawn["flag"] != "ok") | (len(drawn) <= max_labels)
     ranked = drawn.iloc[np.lexsort([drawn["is_derived"], ~is_named])]

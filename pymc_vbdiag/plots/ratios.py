@@ -9,6 +9,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.arviz_compat import get_group
 from pymc_vbdiag.core.numbers import as_count
 from pymc_vbdiag.plots import canvas, style
+from pymc_vbdiag.plots.modes import modes_note
 from pymc_vbdiag.result.flags import ERROR_BARS
 from pymc_vbdiag.result.refuted import is_refuted
 from pymc_vbdiag.result.selection import (
@@ -91,7 +92,8 @@ def plot_ratios(
     ax.set_xlabel("sd ratio (estimate / fit), unconstrained")
     blanks = [ax.plot([], [], linestyle="none", label=remark)[0] for remark in remarks]
     canvas.side_legend(ax, [*handles, band, *blanks])
-    canvas.set_note(ax, style.worst_of(len(shown), len(table)))
+    note = modes_note(result, "the methods read one, and the final estimate all")
+    canvas.set_note(ax, style.worst_of(len(shown), len(table)), note)
     return ax
 
 

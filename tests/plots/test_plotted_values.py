@@ -109,6 +109,14 @@ def test_a_constant_is_a_vertical_line():
     assert list(labelled(ax.lines)["corrected"].get_xdata()) == [3, 3]
 
 
+def test_a_yes_or_no_quantity_has_bars_of_its_probabilities():
+    result = edited(planted([1.0], 1.0), posterior=lambda x: x > 0, approximation=lambda x: x > 0)
+    (ax,) = pm_vbdiag.plot_marginals(result, ax=plt.subplots()[1])
+    for label, group in (("fit", "approximation"), ("corrected", "posterior")):
+        share = float(result[group]["x"].mean())
+        np.testing.assert_allclose(labelled(ax.containers)[label].datavalues, [1 - share, share])
+
+
 @pytest.mark.parametrize("law", [stats.norm(), stats.halfnorm(), stats.uniform(), stats.cauchy()])
 def test_a_curve_follows_bounds_and_heavy_tails(law):
     x, y = density_curve(law.ppf(np.linspace(0.0005, 0.9995, 2000)))
@@ -177,8 +185,8 @@ def test_correlation_of_a_deterministic(regression_result):
     corrected, _ = pm_vbdiag.plot_correlation(regression_result, ["beta", "contrast"])
     row, column = map(ticks(corrected).index, ("contrast", "beta[dose]"))
     posterior = regression_result["posterior"]
-    expected = np.corrcoef(posterior["contrast"][0], posterior["beta"][0, :, 2])[0, 1]
-    assert corrected.images[0].get_array()[row, column] == pytest.approx(expected, abs=0.02)
+    expected = np.corrcoef(np.ravel(posterior["contrast"]), np.ravel(posterior["beta"][..., 2]))
+    assert corrected.images[0].get_array()[row, column] == pytest.approx(expected[0, 1], abs=0.02)
 
 
 def test_correlation_without_a_covariance_uses_the_draws():
