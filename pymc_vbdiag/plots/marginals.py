@@ -22,7 +22,7 @@ MAX_TITLE = 30
 # Whole numbers in a wider range than this are close enough together to be smoothed.
 MAX_BARS = 20
 # The share of a panel's height that a row of the modes' shares takes,
-SHARE_HEIGHT = 0.13
+SHARE_HEIGHT = 0.16
 # and of its width that one of them does.
 SHARE_WIDTH = 0.2
 

@@ -170,9 +170,9 @@ def _write_shares(ax: Any, places: Places) -> None:
     if len(shares):
         # The ring also shows a mode that is too light to have a draw.
         ax.scatter(*centres.T, s=30, facecolors="none", edgecolors=style.ink(), zorder=3)
-        # The draws are passed so that no share is written over them.
-        cloud = ax.collections[0].get_offsets()
-        name_points(ax, list(map(as_percent, shares)), np.vstack([centres, cloud]))
+        name_points(ax, list(map(as_percent, shares)), centres)
+        for text in ax.texts[-len(shares) :]:
+            text.set_bbox({"facecolor": ax.get_facecolor(), "alpha": 0.8, "linewidth": 0, "pad": 1})
 
 
 def _needs_log(corrected: Array) -> bool:
