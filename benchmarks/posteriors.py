@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from benchmarks.real.exact import chemistry_moments
 from benchmarks.real.large import careers, chemistry, vaccines
 from benchmarks.real.reference import long_run
 from benchmarks.real.small import absences, births, enzyme, nile, sleep, ticks, wages
@@ -45,7 +46,9 @@ class Own:
         return model
 
     def reference(self, name: str) -> dict[str, Any]:
-        """Sample the reference."""
+        """Make the reference."""
+        if name == "chemistry":
+            return chemistry_moments()
         return long_run(self.model(name), **REFERENCE_SETTINGS.get(name, {}))
 
 
