@@ -155,6 +155,16 @@ def test_a_result_of_an_earlier_release(name, without_plots):
     assert float(page.texts("x[é]")[3]) == pytest.approx(-2, abs=0.03)
 
 
+def test_a_quantile_without_an_error_has_fewer_digits_than_the_mean(without_plots):
+    def located(group):
+        group["x"].loc[["mean", "5%"]] = [[1894.34567], [1892.71234]]
+        return group
+
+    page = Page(html_report(edited(planted([0.0], 1.0), statistics=located)).page)
+    mean, _, low = page.texts("x[0]")[3:6]
+    assert mean.startswith("1894.3") and low.startswith("1892.7") and len(low) < len(mean) < 9
+
+
 def test_bad_input_writes_nothing(tmp_path):
     with pytest.raises(TypeError, match=r"result of pymc_vbdiag\.check"):
         html_report("result", tmp_path / "check.html")

@@ -19,6 +19,8 @@ MAX_VARIABLES = 30
 MAX_PLACES = 4
 # A mode's place comes from some hundred draws, so it is known to this share of its sd.
 PLACE_ERROR = 0.05
+# A number without an error of its own is taken to be known to this share of the sd.
+ROUGH_ERROR = 0.1
 # A number that needs more decimals than this is shorter with an exponent,
 MAX_DECIMALS = 8
 # and so is one above this.
@@ -49,10 +51,11 @@ def parameter_rows(result: Any, elements: pd.DataFrame) -> dict[str, Any]:
     flags = table["flag"].to_numpy() if "flag" in table else np.full(len(table), "")
     # A result of an earlier release has no median, and one judgement for all of its numbers.
     names = [name for name in JUDGED_BY if name != "50%" or _column(table, name).notna().any()]
-    table = table.assign(reliable_interval=table.get("reliable_interval", table["reliable"]))
+    has_interval = _column(table, "reliable_interval").astype(float).fillna(table["reliable"] * 1.0)
+    table = table.assign(reliable_interval=has_interval > 0)
     columns = [
         _cells(
-            _written(table[name], _column(table, f"mcse_{name}").fillna(table["mcse_mean"])),
+            _written(table[name], _errors(table, name)),
             np.where(table[JUDGED_BY[name]], "", "doubt"),
         )
         for name in names
@@ -62,8 +65,8 @@ def parameter_rows(result: Any, elements: pd.DataFrame) -> dict[str, Any]:
         is_scaled = np.isin(flags, ["too_narrow", "too_wide"])
         columns += [
             # The fit's numbers get the digits of those that they are held against.
-            _cells(_written(table["vi_mean"], table["mcse_mean"])),
-            _cells(_written(table["vi_sd"], table["mcse_sd"] / table["sd_ratio"])),
+            _cells(_written(table["vi_mean"], _errors(table, "mean"))),
+            _cells(_written(table["vi_sd"], _errors(table, "sd") / table["sd_ratio"])),
             _cells(_rounded(table["mean_shift"]), np.where(flags == "shifted", "fault", doubts)),
             _cells(_rounded(table["sd_ratio"]), np.where(is_scaled, "fault", doubts)),
         ]
@@ -77,6 +80,11 @@ def parameter_rows(result: Any, elements: pd.DataFrame) -> dict[str, Any]:
 
 def _column(table: pd.DataFrame, name: str) -> pd.Series:
     return table.reindex(columns=[name])[name]
+
+
+def _errors(table: pd.DataFrame, name: str) -> pd.Series:
+    errors = _column(table, f"mcse_{name}")
+    return errors.where(np.isfinite(errors), ROUGH_ERROR * table["sd"])
 
 
 def _shown(table: pd.DataFrame, owners: pd.Series) -> np.ndarray:
