@@ -6,6 +6,7 @@ from pymc_vbdiag.api.compare import compare
 from pymc_vbdiag.api.derive import derive
 from pymc_vbdiag.api.models import flatten, full_data_model
 from pymc_vbdiag.api.next_steps import corrected_approx, nuts_kwargs
+from pymc_vbdiag.api.summary import summary
 from pymc_vbdiag.core.version import __version__
 from pymc_vbdiag.plots import (
     plot_acceptance,
@@ -18,7 +19,6 @@ from pymc_vbdiag.plots import (
 )
 from pymc_vbdiag.result.assertions import assert_ok, assert_reliable
 from pymc_vbdiag.result.covariance import covariance
-from pymc_vbdiag.result.summary import summary
 
 __all__ = [
     "__version__",

@@ -33,6 +33,7 @@ def check(
     cores: int | None = None,
     executor: Executor | None = None,
     log_likelihood: bool = False,
+    log_prior: bool = False,
     resume: Any = None,
     data: Any = None,
 ) -> Any:
@@ -69,7 +70,7 @@ def check(
         Seconds for the whole call. The work is planned to fit, and what is settled by then is
         returned. Compiling cannot be cut short, and with a limit a seed no longer fixes the result.
     draws : int
-        The number of corrected draws, and of the fit's own.
+        The number of corrected draws, and of the fit's own. A multiple of four makes four chains.
     random_seed : int or Generator, optional
         The same seed gives the same result.
     progressbar : bool
@@ -98,6 +99,8 @@ def check(
         Whether to store the log-likelihood of every observation of the full data at the corrected
         draws, for ``az.loo`` and ``az.compare``. That takes one more evaluation per draw, without
         a gradient and outside `max_evals`.
+    log_prior : bool
+        Whether to store each free variable's log prior at those draws, for ``az.psense``.
     resume : InferenceData or DataTree, optional
         An earlier result for this model and data. Its affine map and its chains are kept, and
         `max_evals` counts only the new evaluations.
@@ -152,6 +155,7 @@ def fit(
     cores: int | None = None,
     executor: Executor | None = None,
     log_likelihood: bool = False,
+    log_prior: bool = False,
     resume: Any = None,
     data: Any = None,
 ) -> Any:

@@ -35,7 +35,7 @@ class Options:
     compile_kwargs: dict[str, Any]
     cores: int | None
     executor: Executor | None
-    log_likelihood: bool
+    pointwise: list[str]
     resume: Any
     source: Source | None
 
@@ -74,7 +74,7 @@ class Options:
             cores=optional("cores", as_count, 1),
             executor=as_executor(given["executor"]),
             rng=as_generator(given["random_seed"]),
-            log_likelihood=given["log_likelihood"],
+            pointwise=[group for group in ("log_likelihood", "log_prior") if given[group]],
             resume=given["resume"],
             source=None if given["data"] is None else open_source(given["data"]),
         )

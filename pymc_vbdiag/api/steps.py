@@ -88,7 +88,7 @@ def run(
         with show_progress(options.progressbar, _start(given)) as observer, one_blas_thread():
             found = _audited(subject, given, options, threads, observer)
             outcomes = _outcomes(found, given, options)
-            pointwise = found.compiled.log_likelihood
+            pointwise = found.compiled.pointwise
             report = report or (lambda outcome: build_result(outcome, pointwise, found.readings))
             results = [report(outcome) for outcome in outcomes]
     if found.failures:
@@ -140,7 +140,7 @@ def _estimated(
     stack: ExitStack,
 ) -> Estimated:
     start, rng, readings = _start(given), options.rng, {}
-    request = Request(options.var_names, options.draws, options.log_likelihood, options.max_evals)
+    request = Request(options.var_names, options.draws, options.pointwise, options.max_evals)
     rows = _rows(given, options, observer)
     compiled = compile_model(subject, start, request, compiler, stack, rows)
     provenances = [investigate(one, compiled) for one in given]

@@ -1,6 +1,6 @@
 """Compile a model: everything that the later stages need from it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -86,7 +86,7 @@ class Request(NamedTuple):
 
     var_names: list[str] | None = None
     draws: int = 0
-    log_likelihood: bool = False
+    pointwise: Sequence[str] = ()
     max_evals: int | None = None
 
 
@@ -134,7 +134,7 @@ class CompiledModel:
     compilation: Compilation
     default_budget: int
     audit: Callable[[Array], list[str]]
-    log_likelihood: Callable[[Array], dict[str, Array]] | None
+    pointwise: Mapping[str, Pointwise]
 
 
 @np.errstate(all="ignore")
@@ -162,9 +162,10 @@ def compile_model(
     variables = Variables(
         full, layout, request.var_names, mean, compiler, wrapper.presentation, streamed
     )
-    pointwise = None
-    if request.log_likelihood:
-        pointwise = Pointwise(full, layout, batching.weights, point, compiler)
+    pointwise = {
+        group: Pointwise(group, full, layout, batching.weights, point, compiler)
+        for group in request.pointwise
+    }
     _require_room_for(request.draws, layout, variables, pointwise)
     if stream and rows:
         density = _of_stream(stream, rows, stack)
@@ -197,7 +198,7 @@ def compile_model(
         compilation=compilation,
         default_budget=default_budget(full, layout, [*density.terms.values()], point),
         audit=partial(_audit, factory, density, variables, pointwise),
-        log_likelihood=pointwise,
+        pointwise=pointwise,
     )
 
 
@@ -219,9 +220,10 @@ def _near(mean: Array, start: Gaussian | None) -> Array:
 
 
 def _require_room_for(
-    draws: int, layout: Layout, variables: Variables, pointwise: Pointwise | None
+    draws: int, layout: Layout, variables: Variables, pointwise: Mapping[str, Pointwise]
 ) -> None:
-    size = layout.dim + sum(variables.sizes.values()) + (pointwise.size // 2 if pointwise else 0)
+    size = layout.dim + sum(variables.sizes.values())
+    size += sum(one.size for one in pointwise.values()) // 2
     require_room(
         DRAW_COPIES * draws * size,
         f"{draws:,} draws of {size:,} values",
@@ -272,7 +274,7 @@ def _audit(
     factory: TargetFactory,
     density: LogDensity,
     variables: Variables,
-    pointwise: Pointwise | None,
+    pointwise: Mapping[str, Pointwise],
     points: Array,
 ) -> list[str]:
     target, terms = density.target, density.terms
@@ -284,4 +286,4 @@ def _audit(
     if isinstance(target.density, JitDensity):
         if not audit.density_agrees(target.density.kernels, factory.shares(terms)):
             return ["the log density"]
-    return variables.wrong_by(audit) + (pointwise.wrong_by(audit) if pointwise else [])
+    return [name for one in (variables, *pointwise.values()) for name in one.wrong_by(audit)]

@@ -1,5 +1,7 @@
 """The sizes that keep memory bounded."""
 
+import math
+
 from pymc_vbdiag.core.memory import BYTES_PER_VALUE, free_address_space
 
 # Above this many parameters nothing is stored or computed as a d x d matrix.
@@ -26,3 +28,8 @@ def max_draws(dim: int) -> int:
     """Return how many draws of this many parameters to keep at once."""
     values = int(min(MAX_SAMPLE_VALUES, SAMPLE_SHARE * free_address_space() / BYTES_PER_VALUE))
     return min(max(values // max(dim, 1), MIN_SAMPLE_DRAWS), MAX_SAMPLE_DRAWS)
+
+
+def chain_count(draws: int) -> int:
+    """Return how many equally long chains so many returned draws make: four, if they divide."""
+    return math.gcd(draws, 4)

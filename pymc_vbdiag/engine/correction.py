@@ -1,6 +1,6 @@
 """The estimate that is returned: its moments, its covariance and its draws."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -8,28 +8,29 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.comparison import QUANTILES
 from pymc_vbdiag.core.covariance import Covariance
-from pymc_vbdiag.judge.assessment import HEAVY_KURTOSIS, Assessment
+from pymc_vbdiag.core.intervals import Intervals
+from pymc_vbdiag.engine.returned import Returned, choose_rows
+from pymc_vbdiag.judge.assessment import Assessment
 from pymc_vbdiag.judge.doubts import Doubt
+from pymc_vbdiag.judge.intervals import judge_intervals
 from pymc_vbdiag.judge.judgement import Judgement
 from pymc_vbdiag.judge.verdicts import Verdict
 from pymc_vbdiag.sample.drawn import Drawn
+from pymc_vbdiag.sample.quantiles import Part, pooled, quantiles_with_errors
 from pymc_vbdiag.sample.weighted import Moments, Sample
-
-# A draw further out than this many sds is in a tail, for the order of resampling.
-EXTREME_SDS = 3.0
 
 
 class Quantity(NamedTuple):
     """The corrected elements of one of the user's variables.
 
-    `sample` and `values` make the whole sample's values again, which may be too many to keep.
+    `sample` pools the `parts`, one for each mode, and `values` makes its values again, which may be
+    too many to keep.
     """
 
     shape: tuple[int, ...]
     verdict: Verdict
-    quantiles: Array
+    parts: Sequence[Part]
     sample: Sample
     values: Callable[[], Array]
 
@@ -37,15 +38,20 @@ class Quantity(NamedTuple):
     def of(
         cls,
         assessment: Assessment,
-        sample: Sample,
-        values: Callable[[], Array],
+        parts: Sequence[Part],
+        values: Callable[[Array], Array],
         returned: Array,
         doubts: frozenset[Doubt],
     ) -> "Quantity":
         """Conclude from an assessment, and from the draws that are `returned` to the user."""
+        sample = pooled(parts)
         verdict = Verdict.of(assessment, sample, returned.reshape(len(returned), -1), doubts)
-        quantiles = sample.quantiles(values(), list(QUANTILES.values()))
-        return cls(returned.shape[1:], verdict, quantiles, sample, values)
+        return cls(returned.shape[1:], verdict, parts, sample, partial(values, sample.points))
+
+    def intervals(self, levels: Array) -> Intervals:
+        """Judge the quantiles at some symmetric levels."""
+        found = quantiles_with_errors(self.parts, self.values(), levels)
+        return judge_intervals(self.verdict, levels, found)
 
 
 @dataclass(frozen=True)
@@ -58,22 +64,24 @@ class Correction:
         The whole sample.
     params, variables
         What is said of the flat vector, and of the user's variables.
-    draws : array
-        Equally weighted rows of the sample, as they were drawn.
-    modes : array
-        The number of each one's mode.
+    returned : Returned
+        The rows of the sample that the user gets.
     ess, draws_ess : float
-        The effective size of the whole sample, and that of the `draws`.
+        The effective size of the whole sample, and that of those rows.
     """
 
     drawn: Drawn
     params: Verdict
     variables: dict[str, Quantity]
     covariance: Covariance
-    draws: Array
-    modes: Array
+    returned: Returned
     ess: float
     draws_ess: float
+
+    @property
+    def draws(self) -> Array:
+        """The returned draws of the flat vector."""
+        return self.returned.points
 
     @property
     def moments(self) -> Moments:
@@ -95,20 +103,23 @@ class Correction:
         """Complete a judged sample, and take so many draws from it."""
         problem, sample = judgement.problem, judgement.drawn.sample
         moments = judgement.params.moments
-        rows = sample.resample(count, rng, _order_by_extremes(judgement))
-        draws, variables = sample.points[rows], {}
+        rows, variables = choose_rows(judgement, count, rng), {}
+        returned = Returned.of(judgement, rows)
         for name, assessment in judgement.variables.items():
-            own, returned = judgement.sample_for(name), problem.expand(draws, [name])[name]
-            values = partial(problem.values_of, name, own.points)
-            variables[name] = Quantity.of(assessment, own, values, returned, judgement.doubts)
+            variables[name] = Quantity.of(
+                assessment,
+                [Part(judgement.sample_for(name))],
+                partial(problem.values_of, name),
+                problem.expand(returned.points, [name])[name],
+                judgement.doubts,
+            )
         ess = min(np.quantile(np.nan_to_num(moments.sd / moments.mcse_mean), 0.1) ** 2, len(sample))
         return cls(
             judgement.drawn,
             Verdict.of(judgement.params, sample, None, judgement.doubts),
             variables,
             judgement.drawn.covariance(moments),
-            draws,
-            np.zeros(count, dtype=int),
+            returned,
             ess,
             _effective_size(sample, rows, ess),
         )
@@ -124,26 +135,6 @@ class Correction:
             k: one._replace(verdict=revise(one.verdict)) for k, one in self.variables.items()
         }
         return replace(self, params=revise(self.params), variables=variables)
-
-
-def _order_by_extremes(judgement: Judgement) -> Array:
-    """Sort the draws by the heavy-tailed element in which each is most extreme, and by how far.
-
-    Resampling in this order gives each tail its share, so that few draws still show its variance.
-    The ordinary draws come first, as they were, which keeps those of a chain far apart.
-    """
-    sample, columns = judgement.drawn.sample, 0
-    largest, owner = np.full(len(sample), EXTREME_SDS), np.zeros(len(sample), dtype=int)
-    for name, found in judgement.variables.items():
-        is_heavy = found.is_precise & (found.moments.kurtosis > HEAVY_KURTOSIS)
-        if is_heavy.any() and judgement.sample_for(name) is sample:
-            mean, sd = found.moments.values[:, is_heavy]
-            sizes = (
-                np.abs(judgement.problem.values_of(name, sample.points)[:, is_heavy] - mean) / sd
-            )
-            owner = np.where(sizes.max(axis=1) > largest, columns + 1 + sizes.argmax(axis=1), owner)
-            largest, columns = np.fmax(largest, sizes.max(axis=1)), columns + len(sd)
-    return np.lexsort([largest, owner])
 
 
 def _effective_size(sample: Sample, rows: Array, ess: float) -> float:

@@ -118,6 +118,11 @@ class Estimate:
     effort: Effort
     modes: Modes | None = None
 
+    def returning(self, **fields: Array) -> "Estimate":
+        """Replace some of what is known of the returned draws."""
+        returned = self.correction.returned._replace(**fields)
+        return replace(self, correction=replace(self.correction, returned=returned))
+
     def revised(self, doubts: Iterable[Doubt] = (), error: float = 0.0) -> "Estimate":
         """Judge again with further doubts, and with a further error in sds; NaN if unknown."""
         integral = NoIntegral.IN_DOUBT if doubts else self.log_integral

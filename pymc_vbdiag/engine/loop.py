@@ -279,7 +279,8 @@ class Engine:
                 # The pool's size is no forecast, so it can be reached at once.
                 most = max(
                     most,
-                    1.05 * min(growth_to_pool(judgement, self.settings, sampler), MAX_GROWTH**2),
+                    1.05
+                    * min(growth_to_pool(judgement, self.settings, sampler, spare), MAX_GROWTH**2),
                 )
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 

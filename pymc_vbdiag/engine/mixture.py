@@ -14,12 +14,14 @@ from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.engine.correction import Correction, Quantity
 from pymc_vbdiag.engine.estimate import Estimate, Modes
 from pymc_vbdiag.engine.evidence import NoIntegral
+from pymc_vbdiag.engine.returned import Returned
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.mixtures import mixed, moved_by_mass
 from pymc_vbdiag.judge.verdicts import Verdict
 from pymc_vbdiag.modes.listing import Listing, Mode
 from pymc_vbdiag.modes.search import Search
 from pymc_vbdiag.sample.drawn import LogIntegral
+from pymc_vbdiag.sample.quantiles import Part, pooled
 from pymc_vbdiag.sample.weighted import Sample
 
 # The least error of the logarithm of a mass that no sound sample has measured.
@@ -53,8 +55,7 @@ def joined(
         numbers = np.argsort(order) + int(not is_home_kept)
         whole = _mixture(problem, parts, (log_masses, errors), numbers, rng)
     elif not is_home_kept:
-        correction = replace(whole.correction, modes=whole.correction.modes + 1)
-        whole = replace(whole, correction=correction)
+        whole = whole.returning(modes=whole.correction.returned.modes + 1)
     whole = _held_against(whole, omitted, rough, found.elsewhere, rng)
 
     moments = [parts[i].correction.moments for i in order]
@@ -96,23 +97,20 @@ def _mixture(
     (log_masses, errors), shares = masses, special.softmax(masses[0])
     own = [_tolerated(part.correction, share) for part, share in zip(parts, shares, strict=True)]
     doubts = frozenset().union(*(one.doubts for one in own))
-    sample = _pooled([one.drawn.sample for one in own], shares)
-    count = len(own[0].draws)
-    chosen = Sample(np.empty((len(own), 0)), shares).resample(count, rng)
-    draws = np.empty_like(own[0].draws)
-    for index, one in enumerate(own):
-        # Evenly through the mode's own draws, whose order shows how far they are independent.
-        places = np.flatnonzero(chosen == index)
-        draws[places] = one.draws[np.arange(len(places)) * count // max(len(places), 1)]
-    variables = {}
+
+    def as_parts(samples: list[Sample]) -> list[Part]:
+        return list(map(Part, samples, shares, errors))
+
+    sample = pooled(as_parts([one.drawn.sample for one in own]))
+    chosen = Sample(np.empty((len(own), 0)), shares).resample(len(own[0].draws), rng)
+    returned, variables = _interleaved([one.returned for one in own], chosen, numbers), {}
     for name in problem.variables:
         quantities = [one.variables[name] for one in own]
-        pooled = _pooled([one.sample for one in quantities], shares)
         variables[name] = Quantity.of(
             mixed([one.verdict.assessment for one in quantities], shares, errors),
-            pooled,
-            partial(problem.values_of, name, pooled.points),
-            problem.expand(draws, [name])[name],
+            as_parts([one.sample for one in quantities]),
+            partial(problem.values_of, name),
+            problem.expand(returned.points, [name])[name],
             doubts,
         )
     params = Verdict.of(
@@ -123,8 +121,7 @@ def _mixture(
         params,
         variables,
         _covariance(own, shares, params),
-        draws,
-        numbers[chosen],
+        returned,
         ess=float(1 / (shares**2 @ [1 / max(one.ess, 1.0) for one in own])),
         draws_ess=min(one.draws_ess for one in own),
     )
@@ -155,10 +152,19 @@ def _tolerated(correction: Correction, share: float) -> Correction:
     return correction.revised_by(partial(Verdict.roughly, error=MINOR_ERROR))
 
 
-def _pooled(samples: Sequence[Sample], shares: Array) -> Sample:
-    weights = [share * one.weights for one, share in zip(samples, shares, strict=True)]
-    points = np.concatenate([one.points for one in samples])
-    return Sample(points, np.concatenate(weights), threads=samples[0].threads)
+def _interleaved(own: Sequence[Returned], chosen: Array, numbers: Array) -> Returned:
+    """Take each draw from the mode that is `chosen` for it."""
+    rows, count = np.empty_like(chosen), len(chosen)
+    for index in range(len(own)):
+        # Evenly through the mode's own draws, whose order shows how far they are independent.
+        places = np.flatnonzero(chosen == index)
+        rows[places] = index * count + np.arange(len(places)) * count // max(len(places), 1)
+    whole = Returned(*map(np.concatenate, zip(*own, strict=True)))
+    # A divergence at a draw that is left out goes to the next one of its mode.
+    order, diverging = np.argsort(rows), np.zeros(count, dtype=bool)
+    later = np.searchsorted(rows[order], np.flatnonzero(whole.diverging))
+    diverging[order[np.minimum(later, count - 1)]] = True
+    return whole.take(rows)._replace(modes=numbers[chosen], diverging=diverging)
 
 
 def _covariance(own: Sequence[Correction], shares: Array, whole: Verdict) -> Covariance:

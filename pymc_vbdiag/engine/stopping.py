@@ -3,9 +3,12 @@
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.intervals import DEFAULT_INTERVAL, levels_of
 from pymc_vbdiag.core.problem import Settings
-from pymc_vbdiag.judge.assessment import MAX_NOISE, Assessment, is_in_reach
+from pymc_vbdiag.judge.assessment import BENEFIT_OF_DOUBT, MAX_NOISE, Assessment, is_in_reach
+from pymc_vbdiag.judge.intervals import end_noise
 from pymc_vbdiag.judge.judgement import Judgement
+from pymc_vbdiag.sample.quantiles import Part, quantiles_with_errors
 from pymc_vbdiag.samplers.interface import Sampler
 
 # A sample that falls short is extended until its worst noise is this,
@@ -14,6 +17,12 @@ AIMED_NOISE = 0.04
 USUAL_NOISE = 0.033
 # A sample in doubt has no errors to forecast by.
 GROWTH_IN_DOUBT = 2.0
+# With so many distinct values of each scale, the returned draws are worth the 400 that ArviZ asks.
+DISTINCT_SCALES = 600
+# An sd with long tails is pursued until the sample has so many draws. Its interval is the answer.
+LONG_TAIL_DRAWS = 12_000
+# A sample grows until the ends of such an interval have this error, as a share of its width.
+AIMED_END_ERROR = 0.028
 
 
 def goals(judgement: Judgement) -> list[Assessment]:
@@ -47,18 +56,27 @@ def wanted_growth(
         return GROWTH_IN_DOUBT if sampler.may_pass(judgement) else 0.0
     asked = goals(judgement)
     extras = [judgement.params, *asked] if settings.wanted is None else asked
+    for_long_tails = min(spare, LONG_TAIL_DRAWS / len(judgement.drawn.sample))
     return max(
-        growth_to_pool(judgement, settings, sampler),
+        growth_to_pool(judgement, settings, sampler, spare),
         _needed(asked, sampler.capacity, with_long_tails=False),
-        min(_needed(extras, spare, with_long_tails=True), spare),
+        min(_needed(extras, spare, with_long_tails=False), spare),
+        min(_needed(extras, for_long_tails, with_long_tails=True), for_long_tails),
+        min(_needed_for_intervals(judgement, spare), spare),
     )
 
 
-def growth_to_pool(judgement: Judgement, settings: Settings, sampler: Sampler) -> float:
-    """Return the factor on a sample's size at which it would be worth enough draws to return."""
+def growth_to_pool(
+    judgement: Judgement, settings: Settings, sampler: Sampler, spare: float
+) -> float:
+    """Return the factor on a sample's size at which it would be worth enough draws to return.
+
+    It grows for distinct values of the hyperparameters only as far as there is `spare` budget.
+    """
     sample = judgement.drawn.sample
     pool = max(settings.draws, sampler.fewest_draws)
-    return float(pool * (sample.weights @ sample.weights))
+    for_scales = min(min(DISTINCT_SCALES, settings.draws) / sample.distinct, spare)
+    return max(float(pool * (sample.weights @ sample.weights)), for_scales)
 
 
 def effective_draws(judgement: Judgement) -> float:
@@ -82,3 +100,17 @@ def _needed(assessments: list[Assessment], capacity: float, *, with_long_tails: 
     usual = (np.quantile(noise, 0.9) / USUAL_NOISE) ** 2
     # The worst of many errors is partly chance, so it falls faster than the others.
     return max(usual, (noise.max() / AIMED_NOISE) ** 1.3) if noise.max() >= MAX_NOISE else usual
+
+
+def _needed_for_intervals(judgement: Judgement, capacity: float) -> float:
+    """Return the growth that would settle the intervals of elements whose sd will stay open."""
+    needed = 0.0
+    for name, found in judgement.variables.items():
+        is_open = (found.has_long_tails | found.is_hopeless) & ~found.is_precise
+        if (is_open := is_open & (found.bias < MAX_NOISE).all(axis=0)).any():
+            sample = judgement.sample_for(name)
+            values = judgement.problem.values_of(name, sample.points)[:, is_open]
+            ends = quantiles_with_errors([Part(sample)], values, levels_of(DEFAULT_INTERVAL))
+            growths = (end_noise(*ends)[0] / AIMED_END_ERROR) ** 2
+            needed = growths.max(initial=needed, where=growths < BENEFIT_OF_DOUBT * capacity)
+    return needed

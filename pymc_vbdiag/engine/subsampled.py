@@ -350,4 +350,5 @@ def _vouched(found: Estimate, gap: Discrepancy, log_density: float) -> Estimate:
     if isinstance(integral, LogIntegral):
         integral = integral._replace(value=integral.value + gap.offset)
     defects = replace(found.defects, log_density=log_density)
+    found = found.returning(log_densities=found.correction.returned.log_densities + gap.offset)
     return replace(found, defects=defects, log_integral=integral).revised(error=gap.error)

@@ -11,6 +11,7 @@ from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.deadline import OutOfTime
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.problem import Problem, Progress, Settings
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.engine.estimate import (
     Estimate,
     Known,
@@ -67,7 +68,12 @@ def estimate(
         return estimate_mode(problem, Known(home, stop=stop), settings, rng)
     parts = _each_mode(problem, known, listing, settings, rng)
     whole = joined(problem, parts, listing, found, rng)
-    return _without_windows(whole) if len(problem.hints.circular) else whole
+    if len(problem.hints.circular):
+        whole = _without_windows(whole)
+    if len(listing.kept) > 1 or len(problem.hints.circular):
+        # The draws were weighed by only a part of the density.
+        whole = whole.returning(log_densities=np.full(settings.draws, np.nan))
+    return _with_log_densities(whole, problem.target)
 
 
 def look_around(
@@ -149,5 +155,11 @@ def _without_windows(found: Estimate) -> Estimate:
     problem.centre_periods(np.full(len(problem.hints.circular), np.nan))
     with suppress(BudgetExhausted), problem.target.budget.until(None):
         level = problem.target.at(found.correction.moments.mean)[0]
-    effort = found.effort._replace(evals=problem.target.evals)
-    return replace(found, defects=replace(found.defects, log_density=level), effort=effort)
+    return replace(found, defects=replace(found.defects, log_density=level))
+
+
+def _with_log_densities(found: Estimate, target: Target) -> Estimate:
+    if Doubt.INTERRUPTED in found.correction.doubts:
+        return found
+    found = found.returning(log_densities=found.correction.returned.completed(target))
+    return replace(found, effort=found.effort._replace(evals=target.evals))

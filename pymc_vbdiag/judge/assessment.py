@@ -17,6 +17,8 @@ from pymc_vbdiag.sample.weighted import Moments, Sample
 
 # In terms of `Moments.noise`. Below this, a factor 1.2 in a standard deviation is four errors away.
 MAX_NOISE = 0.045
+# A yes-or-no quantity's probability may have this error, which 400 draws give at even odds.
+MAX_PROBABILITY_ERROR = 0.025
 # The usual limit (Vehtari et al., 2021).
 MAX_RHAT = 1.01
 # The error, in sds, of what is known to be in doubt but not by how much.
@@ -65,6 +67,8 @@ class Assessment:
         Whether it would take tens of thousands of draws, which are not worth a large budget.
     is_hopeless : boolean array
         Whether it is clear that more draws will not settle it.
+    is_binary : boolean array
+        Whether it is only ever 0 or 1, so that its mean, a probability, says all.
     """
 
     moments: Moments
@@ -74,14 +78,15 @@ class Assessment:
     is_heavy: Array
     has_long_tails: Array
     is_hopeless: Array
+    is_binary: Array
 
     @property
     def noise(self) -> Array:
         """That of the moments, or more for what else stands in the way; it falls as they do."""
         by_rhat = MAX_NOISE * np.sqrt(np.maximum(self.rhat - 1, 0) / (MAX_RHAT - 1))
-        return np.fmax(
-            np.maximum(self.moments.noise, np.where(self.is_heavy, MAX_NOISE, 0)), by_rhat
-        )
+        of_moments = np.maximum(self.moments.noise, np.where(self.is_heavy, MAX_NOISE, 0))
+        of_chance = np.nan_to_num(self.moments.mcse_mean, nan=np.inf) / MAX_PROBABILITY_ERROR
+        return np.fmax(np.where(self.is_binary, MAX_NOISE * of_chance, of_moments), by_rhat)
 
     @property
     def is_precise(self) -> Array:
@@ -90,13 +95,25 @@ class Assessment:
 
     def disputed(self, bias: Array, *, is_lasting: bool = False) -> "Assessment":
         """Add errors in sds; more draws will not reduce those that are lasting."""
-        bias = np.where(self.moments.sd == 0, 0.0, bias * np.ones((2, 1)))
+        # A constant has no error, but an event that no draw has seen can be disputed.
+        is_constant = (self.moments.sd == 0) & (self.moments.mcse_mean == 0)
+        bias = np.where(is_constant, 0.0, bias * np.ones((2, 1)))
         is_lost = is_lasting & ~(np.maximum(bias[0] / 2, bias[1]) < MAX_NOISE)
         return replace(
             self,
             moments=self.moments.widened(bias),
             bias=np.hypot(self.bias, bias),
             is_hopeless=self.is_hopeless | is_lost,
+        )
+
+    def with_unseen(self, variance: Array) -> "Assessment":
+        """Add to each sd's error what rare values, which no draw has seen, would add to it."""
+        sd = self.moments.sd
+        error = np.where(sd > 0, np.sqrt(1 + variance / sd**2) - 1, 0.0)
+        return replace(
+            self,
+            moments=self.moments.widened(np.array([np.zeros_like(error), error])),
+            is_hopeless=self.is_hopeless | ((error > MAX_NOISE) & ~self.is_binary),
         )
 
     def unidentified(self, moved: Array) -> "Assessment":
@@ -123,7 +140,9 @@ def assess(sample: Sample, values: Array) -> Assessment:
     rhat, (largest, khat) = np.full(size, np.nan), np.zeros((2, size))
     if sample.chains and size:
         rhat = np.where(moments.sd > 0, sample.rhat(values), np.nan)
-    for i in np.flatnonzero(moments.kurtosis > HEAVY_KURTOSIS):
+    is_binary = np.isin(values[0], (0, 1))
+    is_binary[is_binary] = np.isin(values[:, is_binary], (0, 1)).all(axis=0)
+    for i in np.flatnonzero((moments.kurtosis > HEAVY_KURTOSIS) & ~is_binary):
         shares = sample.weights * ((values[:, i] - moments.mean[i]) / moments.sd[i]) ** 2
         if (share := np.nanmax(shares)) > DOMINANT_SHARE:
             largest[i], khat[i] = share, pareto_k(np.log(shares))
@@ -137,8 +156,9 @@ def assess(sample: Sample, values: Array) -> Assessment:
         rhat,
         np.ones(size, bool),
         is_heavy,
-        moments.kurtosis > LONG_KURTOSIS,
+        (moments.kurtosis > LONG_KURTOSIS) & ~is_binary,
         is_hopeless,
+        is_binary,
     )
 
 
@@ -180,10 +200,7 @@ def moved_elements(
 def with_rare_events(
     sample: Sample, found: Assessment, expand: Callable[[Array], Array]
 ) -> Assessment:
-    """Give an error to each element that is constant in the sample, but not beyond it.
-
-    By the rule of three, an event that n draws never saw may have a chance of 3 / n.
-    """
+    """Give an error to each element that is constant in the sample, but not beyond it."""
     moments = found.moments
     if not (is_constant := moments.sd == 0).any():
         return found
@@ -197,13 +214,24 @@ def with_rare_events(
             change,
             gaps.max(axis=0, initial=0.0, where=gaps > 1e-5 * np.abs(moments.mean)),
         )
-    change[~is_constant] = 0.0
+    return with_events(sample, found, change)
+
+
+def with_events(sample: Sample, found: Assessment, change: Array) -> Assessment:
+    """Give an error to each constant element, for an event that would `change` it by so much.
+
+    By the rule of three, an event that n draws never saw may have a chance of 3 / n.
+    """
+    moments = found.moments
+    change = np.where(moments.sd == 0, change, 0.0)
+    is_binary = found.is_binary & np.isin(change, (0, 1))
     chance = 3 * (sample.weights @ sample.weights)
     errors = moments.errors + np.outer([chance, np.sqrt(chance)], change)
     return replace(
         found,
         moments=moments.replaced(moments.values, errors),
-        is_hopeless=found.is_hopeless | (change > 0),
+        is_hopeless=found.is_hopeless | ((change > 0) & ~is_binary),
+        is_binary=is_binary,
     )
 
 
@@ -215,11 +243,4 @@ def with_jumps(
     expand: Callable[[Array], Array],
 ) -> Assessment:
     """Add to each sd's error what a jump that no draw has seen would add to it."""
-    moments = found.moments
-    growth = np.sqrt(1 + unseen_variance(sample, sources, values, moments, expand) / moments.sd**2)
-    errors = np.where(moments.sd > 0, np.outer([0, 1], growth - 1), 0.0)
-    return replace(
-        found,
-        moments=moments.widened(errors),
-        is_hopeless=found.is_hopeless | (errors[1] > MAX_NOISE),
-    )
+    return found.with_unseen(unseen_variance(sample, sources, values, found.moments, expand))

@@ -27,6 +27,7 @@ from pymc_vbdiag.judge.assessment import (
 )
 from pymc_vbdiag.judge.divergences import tail_depths
 from pymc_vbdiag.judge.doubts import Doubt
+from pymc_vbdiag.judge.remote import remote_variance
 from pymc_vbdiag.modes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.probes.findings import Findings
 from pymc_vbdiag.sample.drawn import Drawn
@@ -117,6 +118,9 @@ class Judgement:
             found = replace(found, is_hopeless=found.is_hopeless | ~found.is_precise)
         if variable.has_steps and len(variable.sources):
             found = with_jumps(sample, variable.sources, values, found, expand)
+        tails = [one for one in self.findings.tails if one.is_marginal]
+        if tails := [one for one in tails if one.param in variable.sources]:
+            found = found.with_unseen(remote_variance(sample, tails, found.moments, expand))
         return with_rare_events(sample, found, expand)
 
 

@@ -54,6 +54,7 @@ def mixed(parts: Sequence[Assessment], shares: Array, errors: Array) -> Assessme
         in_any([one.is_heavy for one in parts]),
         in_any([one.has_long_tails for one in parts]),
         in_any([one.is_hopeless for one in parts]),
+        ~in_any([~one.is_binary for one in parts]),
     )
 
 
@@ -66,4 +67,5 @@ def moved_by_mass(moments: Moments, values: Array, weights: Array) -> Array:
     shift = weights @ gaps
     variance = (1 - weights.sum()) * moments.sd**2 + weights @ gaps**2 - shift**2
     # Single points say nothing of the spread around them, so they never narrow an estimate.
-    return np.abs([shift, np.maximum(np.sqrt(variance) - moments.sd, 0)]) / moments.sd
+    moves = np.abs([shift, np.maximum(np.sqrt(variance) - moments.sd, 0)])
+    return np.where(moves == 0, 0.0, moves / moments.sd)

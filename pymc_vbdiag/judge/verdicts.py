@@ -48,7 +48,8 @@ class Verdict:
             doubts |= {Doubt.FEW_DRAWS}
         if returned is None:
             return cls(assessment, doubts, np.ones(len(assessment.noise), dtype=bool))
-        return cls(assessment, doubts, is_shown_by(returned, assessment.moments))
+        is_shown = is_shown_by(returned, assessment.moments)
+        return cls(assessment, doubts, is_shown | assessment.is_binary)
 
     @property
     def moments(self) -> Moments:
@@ -88,7 +89,8 @@ class Verdict:
         errors = np.where(self.reliable, moments.errors, error * moments.sd)
         moments = moments.replaced(moments.values, errors)
         no, yes = np.zeros(size, dtype=bool), np.ones(size, dtype=bool)
-        found = Assessment(moments, np.zeros((2, size)), np.full(size, np.nan), yes, no, no, no)
+        bias, rhat = np.zeros((2, size)), np.full(size, np.nan)
+        found = Assessment(moments, bias, rhat, yes, no, no, no, self.assessment.is_binary)
         return Verdict(found, frozenset(), self.is_shown)
 
 

@@ -32,10 +32,6 @@ DRAWS_PER_CONTROL = 12
 MAX_CONTROLS = 240
 # The marginal is refitted while the positions' weights differ from its own by more than this.
 REFIT_DISTANCE = 0.15
-# This share of each hyperparameter's tail does not count,
-REMOTE_MASS = 1e-5
-# unless it holds this share of the variance.
-REMOTE_VARIANCE = 0.03
 # Python's work on a position, in a kernel's operations.
 POSITION_WORK = 600_000
 
@@ -130,7 +126,7 @@ class AdaptiveProposal:
         if not np.isfinite(log_weights).any():
             return None
         log_marginal, _, scores = self._marginals[0].evaluate(self._positions)
-        weights = _without_remote(special.softmax(log_weights), self._positions, scores)
+        weights = special.softmax(log_weights)
         ratios = np.exp(log_marginal[:, None] - log_proposal + found.log_normal_ratios)
         points = self._points[:count].reshape(count * draws * copies, -1)
         clusters = np.arange(count).repeat(draws * copies)
@@ -147,22 +143,8 @@ class AdaptiveProposal:
             mixture_covariance, sample, self._map, self._positions, found.centres, _misfit(found)
         )
         log_weights = log_weights.reshape(ratios.shape) + self._map.log_volume
-        return Proposed(sample, log_weights, ratios, lost, covariance)
-
-
-def _without_remote(weights: Array, positions: Array, scores: Array) -> Array:
-    """Drop the remotest positions' draws, if they are negligible for the hyperparameters.
-
-    Under very vague priors they can own another parameter's variance, which no run of NUTS would
-    ever see.
-    """
-    is_remote = (np.abs(scores) > -special.ndtri(REMOTE_MASS)).any(axis=1)
-    masses = weights.reshape(len(positions), -1).sum(axis=1)
-    squares = masses[:, None] * (positions - masses @ positions) ** 2
-    has_variance = squares[is_remote].sum(axis=0) > REMOTE_VARIANCE * squares.sum(axis=0)
-    if (remote := masses[is_remote].sum()) > 10 * REMOTE_MASS or has_variance.any():
-        return weights
-    return np.where(is_remote.repeat(len(weights) // len(masses)), 0.0, weights) / (1 - remote)
+        log_densities = found.log_densities.ravel().repeat(copies)
+        return Proposed(sample, log_weights, ratios, lost, covariance, log_densities)
 
 
 def _misfit(found: Conditional) -> float:

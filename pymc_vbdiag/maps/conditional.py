@@ -18,6 +18,8 @@ class Conditional(NamedTuple):
     ----------
     points : array of shape (position, draw * copy, d)
         Copies of a draw differ in the effects that were integrated out.
+    log_densities : array of shape (position, draw)
+        NaN where effects were integrated out.
     log_ratios : array of shape (position, draw)
         The log density less that of the conditional proposal; NaN where the map failed.
     z, log_normal_ratios : array
@@ -30,6 +32,7 @@ class Conditional(NamedTuple):
     """
 
     points: Array
+    log_densities: Array
     log_ratios: Array
     z: Array
     log_normal_ratios: Array

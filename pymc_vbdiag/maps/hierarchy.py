@@ -153,6 +153,7 @@ class Hierarchy:
             log_normal_ratios = (log_standard_normal(own) - log_proposal).reshape(log_ratios.shape)
             yield Conditional(
                 made.points.reshape(len(rows), draws * copies, -1),
+                made.values if made.moments is None else np.full_like(log_ratios, np.nan),
                 log_ratios,
                 z[..., leading],
                 log_normal_ratios,

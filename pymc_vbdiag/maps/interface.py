@@ -40,6 +40,8 @@ class Proposed(NamedTuple):
         The share of that law for which the map failed.
     covariance : callable
         Completes the sample's moments to a covariance.
+    log_densities : array
+        The target's, for each row of the sample; NaN where they were not computed.
     """
 
     sample: Sample
@@ -47,6 +49,7 @@ class Proposed(NamedTuple):
     ratios: Array
     lost: float
     covariance: Callable[[Moments], Covariance]
+    log_densities: Array
 
 
 class Proposal(Protocol):

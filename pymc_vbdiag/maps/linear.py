@@ -47,6 +47,7 @@ class GaussianMap:
             values, _ = self.target(points := self.gaussian.colour(z))
             yield Conditional(
                 points[:, None],
+                values[:, None],
                 (values - log_proposal)[:, None],
                 z[:, None, :MAX_CONTROLLED].copy(),
                 (log_standard_normal(z) - log_proposal)[:, None],

@@ -1,6 +1,5 @@
 """Assemble the result: ArviZ's own container, with the groups that the manual describes."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,19 +9,29 @@ import xarray as xr
 from pymc_vbdiag.compare.quantities import Compared, compare_quantity
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.arviz_compat import make_container
+from pymc_vbdiag.core.comparison import QUANTILES
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.core.version import __version__
 from pymc_vbdiag.engine.correction import Quantity
 from pymc_vbdiag.engine.evidence import MAX_ERROR, NoIntegral
 from pymc_vbdiag.report import evidence
 from pymc_vbdiag.report.causes import find_causes
-from pymc_vbdiag.report.labelling import as_chain, labelled
+from pymc_vbdiag.report.draws import Pointwise, draw_groups
+from pymc_vbdiag.report.labelling import labelled
 from pymc_vbdiag.report.modes import modes_group
 from pymc_vbdiag.report.outcome import Outcome
 from pymc_vbdiag.report.verdict import as_clauses, write_verdict
 from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
 from pymc_vbdiag.result.refuted import mark_refuted
-from pymc_vbdiag.result.schema import DERIVED, FORMAT_VERSION, MATRIX, STATISTIC_DIM, STATISTICS
+from pymc_vbdiag.result.schema import (
+    DERIVED,
+    FORMAT_VERSION,
+    MATRIX,
+    QUANTILE_AXES,
+    STATISTIC_DIM,
+    STATISTICS,
+    STORED_LEVELS,
+)
 from pymc_vbdiag.result.tables import tabulate, worst_first
 from pymc_vbdiag.sample.drawn import LogIntegral
 
@@ -38,27 +47,21 @@ NO_INTEGRAL = {
 @np.errstate(all="ignore")
 def build_result(
     outcome: Outcome,
-    log_likelihood: Callable[[Array], dict[str, Array]] | None = None,
+    pointwise: Pointwise | None = None,
     readings: dict[str, xr.Dataset] | None = None,
 ) -> Any:
     """Label an outcome, beside any `readings` that an earlier check made."""
     estimate, description, compared = outcome.estimate, outcome.description, outcome.compared
-    expand, points = estimate.problem.expand, estimate.correction.draws
-    flags, statistics, table = _per_element(outcome)
-    ess = estimate.correction.draws_ess
-    groups = {"posterior": as_chain(expand(points, None), description, ess=ess)}
-    if compared:
-        groups["approximation"] = as_chain(expand(compared.draws, None), description)
+    flags, statistics, quantiles, table = _per_element(outcome)
+    groups = draw_groups(outcome, pointwise or {})
     # A fit that is NaN has no draws, and every flag of it is unknown.
     if outcome.provenance:
         groups["flags"] = flags
-    groups |= {"statistics": statistics, "diagnostics": _diagnostics(outcome, table)}
-    if log_likelihood:
-        groups["log_likelihood"] = as_chain(log_likelihood(points), description)
+    groups |= {"statistics": statistics, "quantiles": quantiles}
+    groups["diagnostics"] = _diagnostics(outcome, table)
     fit = compared.fit if compared else None
     groups |= evidence.evidence_groups(estimate, fit, description.labels)
-    groups |= modes_group(outcome)
-    groups |= evidence.unconstrained_group(points, description) | (readings or {})
+    groups |= modes_group(outcome) | (readings or {})
     groups |= mark_refuted(groups)
     if not table["reliable"].all():
         groups |= evidence.chains_group(estimate.progress, description.labels)
@@ -132,13 +135,13 @@ def element_rows(outcome: Outcome) -> pd.DataFrame:
     return _per_element(outcome)[-1]
 
 
-def _per_element(outcome: Outcome) -> tuple[xr.Dataset, xr.Dataset, pd.DataFrame]:
-    """Return the flags and the statistics of the user's variables, and both as one table."""
+def _per_element(outcome: Outcome) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset, pd.DataFrame]:
+    """Return the flags, statistics and quantiles of the user's variables, and a table of them."""
     description, quantities = outcome.description, outcome.estimate.correction.variables
-    flags, rows = {}, {}
+    flags, rows, ends = {}, {}, {}
     for name, quantity in quantities.items():
         own = outcome.compared and outcome.compared.variables[name]
-        flags[name], rows[name] = flags_and_statistics(
+        flags[name], rows[name], ends[name] = stored_arrays(
             quantity, own or compare_quantity(quantity, None), outcome.tolerances
         )
     statistics = labelled(rows, description, {STATISTIC_DIM: list(STATISTICS)})
@@ -152,18 +155,26 @@ def _per_element(outcome: Outcome) -> tuple[xr.Dataset, xr.Dataset, pd.DataFrame
         is_identified=np.concatenate([one.assessment.is_identified for one in verdicts]),
         is_hopeless=np.concatenate([one.is_hopeless for one in verdicts]),
     )
-    return labelled_flags, statistics, worst_first(table, outcome.tolerances)
+    quantiles = labelled(ends, description, QUANTILE_AXES)
+    return labelled_flags, statistics, quantiles, worst_first(table, outcome.tolerances)
 
 
-def flags_and_statistics(
+def stored_arrays(
     quantity: Quantity, compared: Compared, tolerances: Tolerances
-) -> tuple[Array, Array]:
-    """Return a variable's flags, and its `STATISTICS` along a first axis."""
-    own, quantiles = compared.comparison, [*compared.quantiles, *quantity.quantiles]
+) -> tuple[Array, Array, Array]:
+    """Return a variable's flags, its `STATISTICS`, and its quantiles along `QUANTILE_AXES`."""
+    own, intervals = compared.comparison, quantity.intervals(STORED_LEVELS)
     ess, rhat = (own.sd / own.mcse_mean) ** 2, quantity.verdict.assessment.rhat
-    rows = [*own, own.sd_ratio, own.mean_shift, *quantiles, ess, rhat]
+    ends = np.isin(STORED_LEVELS, list(QUANTILES.values()))
+    rows = [*own, own.sd_ratio, own.mean_shift, *compared.quantiles, *intervals.value[ends]]
+    rows += [ess, rhat, intervals.reliable[ends][0]]
     flags = first_decided(compared.grounds, tolerances)
     # A rough estimate can refute a fit, but it cannot confirm one.
     flags = np.where((flags == "ok") & ~own.reliable, "unknown", flags)
     statistics = np.array(rows, dtype=float).reshape(len(rows), *quantity.shape)
-    return flags.reshape(quantity.shape), statistics
+    quantiles = np.array(intervals[1:], dtype=float)
+    return (
+        flags.reshape(quantity.shape),
+        statistics,
+        quantiles.reshape(*quantiles.shape[:2], *quantity.shape),
+    )

@@ -10,7 +10,7 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.covariance import LowRank
 from pymc_vbdiag.core.description import Description
 from pymc_vbdiag.core.fit import Fit
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, chain_count
 from pymc_vbdiag.core.problem import Progress
 from pymc_vbdiag.engine.estimate import Estimate
 from pymc_vbdiag.result.schema import CHAINS, FACTOR, MATRIX, PAIRS
@@ -118,7 +118,9 @@ def unconstrained_group(points: Array, description: Description) -> dict[str, xr
     kept = np.sort(kept[np.argsort(sizes[owners][kept], kind="stable")][:MAX_UNCONSTRAINED])
     if not len(kept):
         return {}
-    variables = {"point": (CHAINS, points[None, :, kept])}
+    variables = {
+        "point": (CHAINS, points[:, kept].reshape(chain_count(len(points)), -1, len(kept)))
+    }
     return {"unconstrained": flat_dataset(variables, [description.labels[i] for i in kept])}
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Description
+from pymc_vbdiag.core.limits import chain_count
 
 
 def labelled(
@@ -36,10 +37,13 @@ def labelled(
     return xr.Dataset(variables, leading | coords, attrs)
 
 
-def as_chain(draws: dict[str, Array], description: Description, **attrs: Any) -> xr.Dataset:
-    """Label draws as one chain."""
-    leading = {"chain": [0], "draw": np.arange(max(map(len, draws.values()), default=0))}
-    return labelled({name: own[None] for name, own in draws.items()}, description, leading, **attrs)
+def as_chains(draws: dict[str, Array], description: Description, **attrs: Any) -> xr.Dataset:
+    """Label draws that are those of one chain after another."""
+    count = max(map(len, draws.values()), default=0)
+    chains = chain_count(count)
+    leading = {"chain": np.arange(chains), "draw": np.arange(count // chains)}
+    split = {k: own.reshape(chains, count // chains, *own.shape[1:]) for k, own in draws.items()}
+    return labelled(split, description, leading, **attrs)
 
 
 def _coordinate(dim: str, values: list[Any] | None, length: int) -> xr.Variable:

@@ -1,6 +1,6 @@
 """Call a user's function on draws, see which of them it reads, and store what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,10 +33,10 @@ class _Watched(BackendArray):
 
 
 class Reads:
-    """A `dataset` of draws that notes which elements are read from it."""
+    """A `dataset` of some `draws` that notes which elements are read from it."""
 
     def __init__(self, draws: xr.Dataset) -> None:
-        self._draws = draws = draws.transpose(*SAMPLE_DIMS, ...)
+        self.draws = draws = draws.transpose(*SAMPLE_DIMS, ...)
         self._watched = {name: _Watched(own.values) for name, own in draws.items()}
         variables = {
             # The outer layer makes a copy for a function that writes to its argument.
@@ -46,12 +46,21 @@ class Reads:
         cached = {n: (dims, indexing.MemoryCachedArray(v)) for n, (dims, v) in variables.items()}
         self.dataset = xr.Dataset(cached, draws.coords, draws.attrs)
 
+    @property
+    def names(self) -> list[str]:
+        """The variables of which anything was read."""
+        return [str(name) for name, own in self._watched.items() if own.is_read.any()]
+
+    def mark(self, name: str, elements: Array) -> None:
+        """Count some elements of a variable as read."""
+        self._watched[name].is_read |= elements
+
     def values(self) -> Array:
         """Return the draws of the elements that were read, a column for each."""
-        parts = [as_rows(self._draws[n])[:, w.is_read.ravel()] for n, w in self._watched.items()]
+        parts = [as_rows(self.draws[n])[:, w.is_read.ravel()] for n, w in self._watched.items()]
         return np.hstack(parts).astype(float, copy=False)
 
-    def of(self, per_element: xr.Dataset) -> Array:
+    def of(self, per_element: Mapping[Any, xr.DataArray]) -> Array:
         """Return a number for each of those elements; NaN for a variable that has none."""
         return np.concatenate(
             [
@@ -64,8 +73,8 @@ class Reads:
 
     def with_values(self, points: Array) -> xr.Dataset:
         """Return one chain of draws in which those elements have other values."""
-        rows = np.arange(len(points)) % self._draws.sizes["draw"]
-        draws = self._draws.isel(chain=[0], draw=rows).assign_coords(draw=np.arange(len(points)))
+        rows = np.arange(len(points)) % self.draws.sizes["draw"]
+        draws = self.draws.isel(chain=[0], draw=rows).assign_coords(draw=np.arange(len(points)))
         edges = np.cumsum([own.is_read.sum() for own in self._watched.values()])[:-1]
         for (name, own), part in zip(self._watched.items(), np.hsplit(points, edges), strict=True):
             if own.dtype.kind == "f":
@@ -119,3 +128,15 @@ def with_variable(
         for group, variable in added.items()
         if group in groups
     }
+
+
+def beside(posterior: xr.Dataset, predictions: xr.Dataset) -> xr.Dataset:
+    """Add predictions, and leave out the variables whose dims have other labels there."""
+    shared = [dim for dim in predictions.dims if dim in posterior.dims]
+    clashes = [d for d in shared if not posterior.get_index(d).equals(predictions.get_index(d))]
+    if not set(clashes).isdisjoint(SAMPLE_DIMS):
+        raise ValueError(
+            "Expected a prediction for each of the posterior's draws, got the sizes "
+            f"{dict(predictions.sizes)}. Predict from the whole result."
+        )
+    return posterior.drop_dims(clashes).assign(predictions)

@@ -53,6 +53,8 @@ def tabulate(
         "variable": np.repeat(np.array(list(chosen), dtype=object), list(map(len, words))),
         "position": np.concatenate(list(chosen.values())),
     }
+    if "reliable_interval" in columns:
+        columns["reliable_interval"] = columns["reliable_interval"] > 0
     return pd.DataFrame(columns, index=labels)
 
 

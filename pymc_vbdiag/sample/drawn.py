@@ -42,6 +42,10 @@ class Drawn:
         The share of the chains' draws that diverged.
     divergent_at : array, optional
         The draws at which they did.
+    diverged : array, optional
+        The rows of the sample at which, or soon after which, they did.
+    log_densities : array, optional
+        Those of the rows; NaN where they were not computed.
     unseen : array, optional
         What proposals that were never taken would add to each parameter's variance.
     progress : Progress, optional
@@ -60,6 +64,8 @@ class Drawn:
     lost: float = 0.0
     divergent: float = 0.0
     divergent_at: Array | None = None
+    diverged: Array | None = None
+    log_densities: Array | None = None
     unseen: Array | None = None
     progress: Progress | None = None
     log_integral: LogIntegral | None = None

@@ -164,6 +164,7 @@ class Sample:
         """Return shuffled rows by systematic resampling, which repeats as few as it can.
 
         Each row's chance is its weight, and every stretch of rows in `order` gets its exact share.
+        Rows that are not in it are left out.
         """
         order = np.arange(len(self)) if order is None else order
         edges = np.cumsum(self.weights[order])
@@ -189,6 +190,20 @@ class Sample:
     def moments(self, values: Array) -> Moments:
         """Return the moments of each column of `values`, which have a row for each draw."""
         return Moments(*self.by_columns(partial(self._moments, values), values))
+
+    def means(self, values: Array) -> Array:
+        """Return only the columns' means and their errors, as two rows."""
+        x, mean, sd = self.standardised(values)
+        variances = (self._influences(x) ** 2).sum(axis=0)
+        if self.chains and len(sd):
+            variances *= len(self) / effective_size(x.reshape(self.chains, -1, len(sd)))
+        return np.array([mean, np.where(sd > 0, np.sqrt(variances) * sd, 0.0)])
+
+    @property
+    def distinct(self) -> float:
+        """How many equally weighted draws, each of another cluster, the weights are worth."""
+        masses = self.weights if self.clusters is None else np.bincount(self.clusters, self.weights)
+        return float(1 / (masses @ masses))
 
     def rhat(self, values: Array) -> Array:
         """Return how much the chains disagree on each column."""

@@ -82,6 +82,7 @@ class ImportanceSampler:
             efficiency=1 / (weights @ weights * len(weights)),
             min_efficiency=MIN_ADAPTIVE_EFFICIENCY if self._adapts else MIN_EFFICIENCY,
             lost=found.lost,
+            log_densities=found.log_densities,
             log_integral=LogIntegral(value, error + found.lost),
         )
 

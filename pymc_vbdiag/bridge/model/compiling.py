@@ -46,10 +46,10 @@ def as_tensor(graph: Any) -> Any:
     return pt.as_tensor(graph, allow_xtensor_conversion=True)
 
 
-def log_densities(model: pm.Model, variables: Sequence[Any]) -> list[Any]:
+def log_densities(model: pm.Model, variables: Sequence[Any], *, jacobian: bool = True) -> list[Any]:
     """Return some variables' elementwise log densities, with the checks that the model asks for."""
     with without_c_compiler():
-        graphs = list(map(as_tensor, model.logp(list(variables), sum=False)))
+        graphs = list(map(as_tensor, model.logp(list(variables), jacobian=jacobian, sum=False)))
     if model.check_bounds:
         return graphs
     unchecked = FunctionGraph(outputs=graphs, clone=True, copy_inputs=False)

@@ -15,7 +15,14 @@ from pymc_vbdiag.jit.lowering.ops import content_of
 # The groups that do not depend on the posterior's draws, and so outlive them.
 LASTING = ("fit_data", "prior", "prior_predictive")
 # Those that a fit fills.
-OF_A_FIT = ("posterior", "log_likelihood", "constant_data", "observed_data")
+OF_A_FIT = (
+    "posterior",
+    "sample_stats",
+    "log_likelihood",
+    "log_prior",
+    "constant_data",
+    "observed_data",
+)
 
 
 class MarketingWrapper(Wrapper):
@@ -92,6 +99,9 @@ class MarketingWrapper(Wrapper):
 def _has_more_than_a_fit(held: dict[str, xr.Dataset]) -> bool:
     """Return whether replacing some draws would lose a sampler's trace, or predictions."""
     others = held.keys() - {*OF_A_FIT, *LASTING}
-    has_chains = "posterior" in held and held["posterior"].sizes.get("chain", 1) > 1
+    posterior = held.get("posterior", xr.Dataset())
+    is_ours = posterior.attrs.get("inference_library") == "pymc_vbdiag"
     # A variational fit leaves an empty group of statistics.
-    return has_chains or any(held[name].data_vars for name in others)
+    has_stats = bool(held.get("sample_stats", xr.Dataset()).data_vars)
+    is_trace = not is_ours and (has_stats or posterior.sizes.get("chain", 1) > 1)
+    return is_trace or any(held[name].data_vars for name in others)

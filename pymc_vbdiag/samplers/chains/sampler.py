@@ -118,6 +118,7 @@ class ChainSampler:
             untraced=self._problem.hints.governing,
             divergent=trace.divergences / (CHAINS * trace.length),
             divergent_at=trace.divergent_at,
+            diverged=trace.diverged_rows(),
             progress=trace.progress(),
         )
 

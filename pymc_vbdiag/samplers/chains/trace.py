@@ -23,6 +23,7 @@ class Trace:
         self._gradients = np.empty((CHAINS, MAX_KEPT_VALUES // (2 * CHAINS * dim), dim))
         self.length, self._stride = 0, 1
         self.divergences, self.divergent_at = earlier.divergences, np.empty((0, dim))
+        self._diverged: list[tuple[int, int]] = []
         if earlier.chains is not None:
             self.add(*earlier.chains)
 
@@ -42,6 +43,7 @@ class Trace:
     def note_divergences(self, chain: int, draws: Array) -> None:
         """Count the divergences at these draws of a chain."""
         self.divergences += len(draws)
+        self._diverged += [(chain, draw) for draw in draws.tolist()]
         self.divergent_at = np.vstack(
             [self.divergent_at, self._points[chain, draws // self._stride]]
         )
@@ -49,6 +51,11 @@ class Trace:
     def points(self) -> Array:
         """Return the stored draws, of shape (chain, draw, d)."""
         return self._points[:, : -(-self.length // self._stride)].copy()
+
+    def diverged_rows(self) -> Array:
+        """Return where the divergences lie among the stored draws of all chains in turn."""
+        chains, draws = np.array(self._diverged, dtype=int).reshape(-1, 2).T
+        return chains * -(-self.length // self._stride) + draws // self._stride
 
     def progress(self) -> Progress | None:
         """Return the draws with their gradients, if they are few enough to save."""
