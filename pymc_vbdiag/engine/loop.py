@@ -14,8 +14,10 @@ from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.engine.stopping import (
+    Room,
     effective_draws,
     growth_to_pool,
+    has_long_tails,
     is_settled,
     settled_share,
     wanted_growth,
@@ -45,6 +47,8 @@ MIN_GROWTH = 1.15
 MAX_GROWTH = 3.0
 # From this many evaluations on it grows by half of that, since a forecast can be too high.
 CHEAP_SAMPLE = 10_000
+# A sample may cost this many evaluations for the sake of wide intervals alone.
+INTERVAL_EVALS = 4000
 # Beyond this misfit of the conditionals, weights are no match for chains.
 MAX_MISFIT = 1.5
 # So often a hierarchy is built anew, with the parameters that its sample got wrong,
@@ -109,9 +113,7 @@ class Engine:
         for step in steps:
             for state in step(state):  # noqa: B020
                 yield state
-            # A hierarchy's draws favour the tails, and chains' do not.
-            is_first = step == self._weigh_gaussian
-            if state.judgements and is_settled(state.judgements[-1], with_long_tails=is_first):
+            if state.judgements and is_settled(state.judgements[-1]):
                 return
 
     def best(self, state: State) -> Judgement | None:
@@ -141,7 +143,18 @@ class Engine:
         map_ = GaussianMap(problem.target, survey.affine.gaussian)
         source = "psis" if refines else "affine"
         sampler = ImportanceSampler(source, problem, map_, survey.suspects, self.rng, adapts=False)
-        yield from self._follow(sampler, state, NESTED_COST)
+        for state in self._follow(sampler, state, NESTED_COST, with_long_tails=False):  # noqa: B020
+            yield state
+        if state.judgements and is_settled(last := state.judgements[-1]) and has_long_tails(last):
+            yield from self._reach_into_tails(sampler, state)
+
+    def _reach_into_tails(self, sampler: ImportanceSampler, state: State) -> Iterator[State]:
+        """Try a hierarchy, whose draws favour the tails, or else extend the Gaussian's."""
+        first = state.judgements[-1]
+        for state in self._weigh_hierarchy(state) if self.settings.refine else ():  # noqa: B020
+            yield state
+        if state.judgements[-1] is first or not is_settled(state.judgements[-1]):
+            yield from self._follow(sampler, state, NO_ALTERNATIVE, paid=sampler.spent)
 
     def _weigh_hierarchy(self, state: State) -> Iterator[State]:
         yield (state := self._with_next_hierarchy(state))
@@ -252,15 +265,28 @@ class Engine:
         is_better = is_needed or self.survey.affine.gaussian.is_diagonal
         return bool(is_better) and len(hierarchy.axes) <= MAX_STRAIGHTENED
 
-    def _follow(self, sampler: Sampler, state: State, other: Alternative) -> Iterator[State]:
-        """Extend a sample while that may settle something, and is cheaper than the `other` way."""
-        target, start, growth = self.problem.target, self.problem.target.evals, 1.0
+    def _follow(
+        self,
+        sampler: Sampler,
+        state: State,
+        other: Alternative,
+        *,
+        paid: int = 0,
+        with_long_tails: bool = True,
+    ) -> Iterator[State]:
+        """Extend a sample while that may settle something, and is cheaper than the `other` way.
+
+        So many evaluations have been `paid` for it earlier.
+        """
+        target, growth = self.problem.target, MAX_GROWTH if paid else 1.0
+        start = target.evals - paid
         while (drawn := sampler.extend(growth)) is not None:
             judgement = judge(self.problem, drawn, state.findings)
             yield replace(state, judgements=(*state.judgements, judgement))
             spent = max(target.evals - start, 1)
             spare = min(1 + (self.settings.usual_budget - target.evals) / spent, sampler.capacity)
-            growth = wanted_growth(judgement, self.settings, sampler, spare)
+            room = Room(spare, spare if with_long_tails else 0, min(spare, INTERVAL_EVALS / spent))
+            growth = wanted_growth(judgement, self.settings, sampler, room)
             logger.debug(
                 "%s with hyperparameters %s: %d draws, %d evaluations in all, efficiency %.2f, "
                 "divergent %.4f, wants %.1f times as many. %s",

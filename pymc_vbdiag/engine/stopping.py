@@ -1,5 +1,7 @@
 """When a sample is large enough, and how much larger it would have to be."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
@@ -23,6 +25,30 @@ DISTINCT_SCALES = 600
 LONG_TAIL_DRAWS = 12_000
 # A sample grows until the ends of such an interval have this error, as a share of its width.
 AIMED_END_ERROR = 0.028
+# Where that is cheap, so it does for the widest customary interval of any other element,
+WIDE_INTERVAL = 0.95
+# if its skewness is above this. A normal's is settled with the sd.
+SKEWED = 0.3
+# No more of a variable's elements are watched for that, since each takes a sort.
+MAX_PURSUED = 64
+
+
+class Room(NamedTuple):
+    """The factors by which a sample may grow for less than the goals' means and sds.
+
+    Attributes
+    ----------
+    spare : float
+        For the flat vector, and for the interval of an element whose sd is hopeless.
+    long_tails : float
+        For an element with long tails.
+    intervals : float
+        For the wide interval of an element that is settled.
+    """
+
+    spare: float
+    long_tails: float
+    intervals: float
 
 
 def goals(judgement: Judgement) -> list[Assessment]:
@@ -37,32 +63,33 @@ def settled_share(judgement: Judgement) -> float:
     return float(np.concatenate([one.is_precise for one in goals(judgement)]).mean())
 
 
-def is_settled(judgement: Judgement, *, with_long_tails: bool = False) -> bool:
-    """Return whether all is settled that any sample could settle."""
+def is_settled(judgement: Judgement) -> bool:
+    """Return whether all is settled that a sample of any usual size could settle."""
     if judgement.doubts:
         return False
-    return all(one.is_precise[_pursued(one, with_long_tails)].all() for one in goals(judgement))
+    return all(one.is_precise[_is_ordinary(one)].all() for one in goals(judgement))
 
 
-def wanted_growth(
-    judgement: Judgement, settings: Settings, sampler: Sampler, spare: float
-) -> float:
-    """Return the factor on a sample's size that would settle whatever is within reach.
+def has_long_tails(judgement: Judgement) -> bool:
+    """Return whether long tails leave any goal's sd open."""
+    return any((one.has_long_tails & ~one.is_precise).any() for one in goals(judgement))
 
-    It may grow by the sampler's capacity for the goals, but only by `spare` for those with long
-    tails and for the flat vector.
-    """
+
+def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, room: Room) -> float:
+    """Return the factor on a sample's size that would settle whatever is within reach."""
     if judgement.doubts:
         return GROWTH_IN_DOUBT if sampler.may_pass(judgement) else 0.0
     asked = goals(judgement)
     extras = [judgement.params, *asked] if settings.wanted is None else asked
-    for_long_tails = min(spare, LONG_TAIL_DRAWS / len(judgement.drawn.sample))
+    ordinary, every = ([one.noise[_is_ordinary(one)] for one in own] for own in (asked, extras))
+    with_tails = [one.noise[one.has_long_tails & ~one.is_hopeless] for one in extras]
+    for_tails = min(room.long_tails, LONG_TAIL_DRAWS / len(judgement.drawn.sample))
     return max(
-        growth_to_pool(judgement, settings, sampler, spare),
-        _needed(asked, sampler.capacity, with_long_tails=False),
-        min(_needed(extras, spare, with_long_tails=False), spare),
-        min(_needed(extras, for_long_tails, with_long_tails=True), for_long_tails),
-        min(_needed_for_intervals(judgement, spare), spare),
+        growth_to_pool(judgement, settings, sampler, room.spare),
+        _needed(ordinary, sampler.capacity),
+        min(_needed(every, room.spare), room.spare),
+        min(_needed(with_tails, for_tails), for_tails),
+        _needed_for_intervals(judgement, room),
     )
 
 
@@ -89,12 +116,12 @@ def effective_draws(judgement: Judgement) -> float:
     return least
 
 
-def _pursued(assessment: Assessment, with_long_tails: bool) -> Array:
-    return ~assessment.is_hopeless & (with_long_tails | ~assessment.has_long_tails)
+def _is_ordinary(assessment: Assessment) -> Array:
+    return ~(assessment.is_hopeless | assessment.has_long_tails)
 
 
-def _needed(assessments: list[Assessment], capacity: float, *, with_long_tails: bool) -> float:
-    noise = np.concatenate([one.noise[_pursued(one, with_long_tails)] for one in assessments])
+def _needed(noises: list[Array], capacity: float) -> float:
+    noise = np.concatenate(noises)
     if not len(noise := noise[is_in_reach(noise, capacity)]):
         return 0.0
     usual = (np.quantile(noise, 0.9) / USUAL_NOISE) ** 2
@@ -102,15 +129,21 @@ def _needed(assessments: list[Assessment], capacity: float, *, with_long_tails: 
     return max(usual, (noise.max() / AIMED_NOISE) ** 1.3) if noise.max() >= MAX_NOISE else usual
 
 
-def _needed_for_intervals(judgement: Judgement, capacity: float) -> float:
-    """Return the growth that would settle the intervals of elements whose sd will stay open."""
-    needed = 0.0
+def _needed_for_intervals(judgement: Judgement, room: Room) -> float:
+    """Return the growth that would settle the intervals of skewed elements and of open sds."""
+    needed, levels = 0.0, levels_of(WIDE_INTERVAL, DEFAULT_INTERVAL)
     for name, found in judgement.variables.items():
-        is_open = (found.has_long_tails | found.is_hopeless) & ~found.is_precise
-        if (is_open := is_open & (found.bias < MAX_NOISE).all(axis=0)).any():
+        is_open = ~(_is_ordinary(found) | found.is_precise)
+        limits = np.where(np.abs(found.moments.skewness) > SKEWED, room.intervals, 0.0)
+        limits = np.where(
+            is_open, np.where(found.has_long_tails, room.long_tails, room.spare), limits
+        )
+        own = np.flatnonzero((limits > 1) & (found.bias < MAX_NOISE).all(axis=0) & ~found.is_binary)
+        if len(own := own[:: 1 + len(own) // MAX_PURSUED]):
             sample = judgement.sample_for(name)
-            values = judgement.problem.values_of(name, sample.points)[:, is_open]
-            ends = quantiles_with_errors([Part(sample)], values, levels_of(DEFAULT_INTERVAL))
-            growths = (end_noise(*ends)[0] / AIMED_END_ERROR) ** 2
-            needed = growths.max(initial=needed, where=growths < BENEFIT_OF_DOUBT * capacity)
+            values = judgement.problem.values_of(name, sample.points)[:, own]
+            wide, default, *_ = end_noise(*quantiles_with_errors([Part(sample)], values, levels))
+            growths = (np.where(is_open[own], default, wide) / AIMED_END_ERROR) ** 2
+            is_within = growths < BENEFIT_OF_DOUBT * limits[own]
+            needed = np.minimum(growths, limits[own]).max(initial=needed, where=is_within)
     return needed

@@ -46,13 +46,13 @@ class ImportanceSampler:
         adapts: bool,
     ) -> None:
         self._source, self._problem, self._map, self._blind = source, problem, map_, blind
-        self._proposal, self._adapts, self._spent = map_.proposal(rng), adapts, 0
+        self._proposal, self._adapts, self.spent = map_.proposal(rng), adapts, 0
         self.improves = bool(len(map_.params))
 
     @property
     def capacity(self) -> float:
         """The factor by which the budget and the memory let the sample grow."""
-        return min(self._proposal.room, 1 + self._problem.target.remaining / max(self._spent, 1))
+        return min(self._proposal.room, 1 + self._problem.target.remaining / max(self.spent, 1))
 
     @property
     def overhead(self) -> float:
@@ -65,8 +65,8 @@ class ImportanceSampler:
     def extend(self, growth: float) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
         target, before = self._problem.target, self._problem.target.evals
-        found = self._proposal.extend(min(growth, self.capacity) if self._spent else growth)
-        self._spent += target.evals - before
+        found = self._proposal.extend(min(growth, self.capacity) if self.spent else growth)
+        self.spent += target.evals - before
         if found is None:
             return None
         weights = special.softmax(found.log_weights.ravel())
