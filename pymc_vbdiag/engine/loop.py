@@ -47,8 +47,10 @@ MIN_GROWTH = 1.15
 MAX_GROWTH = 3.0
 # From this many evaluations on it grows by half of that, since a forecast can be too high.
 CHEAP_SAMPLE = 10_000
-# A sample may cost this many evaluations for the sake of wide intervals alone.
+# A sample may cost this many evaluations for the sake of wide intervals alone,
 INTERVAL_EVALS = 4000
+# and this many for that of distinct values of its scales.
+SCALE_EVALS = 10_000
 # Beyond this misfit of the conditionals, weights are no match for chains.
 MAX_MISFIT = 1.5
 # So often a hierarchy is built anew, with the parameters that its sample got wrong,
@@ -285,7 +287,8 @@ class Engine:
             yield replace(state, judgements=(*state.judgements, judgement))
             spent = max(target.evals - start, 1)
             spare = min(1 + (self.settings.usual_budget - target.evals) / spent, sampler.capacity)
-            room = Room(spare, spare if with_long_tails else 0, min(spare, INTERVAL_EVALS / spent))
+            cheap = (min(spare, evals / spent) for evals in (INTERVAL_EVALS, SCALE_EVALS))
+            room = Room(spare, spare if with_long_tails else 0, *cheap)
             growth = wanted_growth(judgement, self.settings, sampler, room)
             logger.debug(
                 "%s with hyperparameters %s: %d draws, %d evaluations in all, efficiency %.2f, "
@@ -306,7 +309,7 @@ class Engine:
                 most = max(
                     most,
                     1.05
-                    * min(growth_to_pool(judgement, self.settings, sampler, spare), MAX_GROWTH**2),
+                    * min(growth_to_pool(judgement, self.settings, sampler, room), MAX_GROWTH**2),
                 )
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 

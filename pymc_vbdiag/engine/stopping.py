@@ -44,11 +44,14 @@ class Room(NamedTuple):
         For an element with long tails.
     intervals : float
         For the wide interval of an element that is settled.
+    scales : float
+        For distinct values of the hyperparameters.
     """
 
     spare: float
     long_tails: float
     intervals: float
+    scales: float
 
 
 def goals(judgement: Judgement) -> list[Assessment]:
@@ -85,7 +88,7 @@ def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, ro
     with_tails = [one.noise[one.has_long_tails & ~one.is_hopeless] for one in extras]
     for_tails = min(room.long_tails, LONG_TAIL_DRAWS / len(judgement.drawn.sample))
     return max(
-        growth_to_pool(judgement, settings, sampler, room.spare),
+        growth_to_pool(judgement, settings, sampler, room),
         _needed(ordinary, sampler.capacity),
         min(_needed(every, room.spare), room.spare),
         min(_needed(with_tails, for_tails), for_tails),
@@ -93,17 +96,16 @@ def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, ro
     )
 
 
-def growth_to_pool(
-    judgement: Judgement, settings: Settings, sampler: Sampler, spare: float
-) -> float:
+def growth_to_pool(judgement: Judgement, settings: Settings, sampler: Sampler, room: Room) -> float:
     """Return the factor on a sample's size at which it would be worth enough draws to return.
 
-    It grows for distinct values of the hyperparameters only as far as there is `spare` budget.
+    It grows for distinct values of the hyperparameters only if there is room for enough of them.
     """
     sample = judgement.drawn.sample
     pool = max(settings.draws, sampler.fewest_draws)
-    for_scales = min(min(DISTINCT_SCALES, settings.draws) / sample.distinct, spare)
-    return max(float(pool * (sample.weights @ sample.weights)), for_scales)
+    for_draws = float(pool * (sample.weights @ sample.weights))
+    for_scales = min(DISTINCT_SCALES, settings.draws) / sample.distinct
+    return max(for_draws, for_scales) if for_scales < room.scales else for_draws
 
 
 def effective_draws(judgement: Judgement) -> float:

@@ -27,10 +27,14 @@ from pymc_vbdiag.numerics.student import student_draws
 
 # The Newton decrement within which a Gaussian is as good a proposal as that at the mode.
 DRAW_TOLERANCE = 0.1
-# Each position gets at least this many draws, so that half of the returned scales are distinct,
-FEWEST_PER_POSITION = 2
-# and at most this many, where its Gaussian is costly.
-MOST_PER_POSITION = 32
+# Where a position costs no more than this many evaluations,
+CHEAP_POSITION = 8
+# it gets so few draws that most of the returned values of a scale are distinct.
+DRAWS_AT_CHEAP_POSITION = 2
+# Otherwise one hyperparameter needs few positions, so each gets this many; several share them.
+DRAWS_PER_POSITION = 16
+# No such position gets fewer draws than this.
+FEWEST_PER_POSITION = 4
 # Groups that were integrated out are drawn this often for each draw of the rest,
 COPIES = 4
 # if the rest has at most so many parameters.
@@ -99,12 +103,14 @@ class Hierarchy:
         copies = COPIES if solver.draw_cost > 1 and solver.drawn.sum() <= MAX_SHARED else 1
         if not solver.partition.dim:
             return 1, copies
+        shared = DRAWS_PER_POSITION // max(len(self.axes), 1)
         if solver.draw_cost > 1:
-            return 1, copies
+            return max(shared // copies, 1), copies
         rows = max(solver.target.density.term_count, solver.partition.dim)
         factoring = self.centre.roots.core.shape[1] ** 3 / (FLOPS_PER_TERM * rows)
-        wanted = (solver.partition.structure.cost + factoring) / 2
-        return int(np.clip(wanted, FEWEST_PER_POSITION, MOST_PER_POSITION)), 1
+        if (cost := solver.partition.structure.cost + factoring) <= CHEAP_POSITION:
+            return DRAWS_AT_CHEAP_POSITION, 1
+        return int(np.clip(max(shared, cost / 2), FEWEST_PER_POSITION, 2 * DRAWS_PER_POSITION)), 1
 
     @property
     def conditional_gaussian(self) -> Gaussian:
