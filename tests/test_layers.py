@@ -37,7 +37,8 @@ BENEATH = {
     "bridge.compiled": ["bridge.rows"],
     "bridge.fits": ["bridge.compiled"],
     "api": ["bridge.fits", "report"],
-    "": ["api", "plots"],
+    "page": ["api", "plots"],
+    "": ["page"],
 }
 MAY_IMPORT_PYMC = ("api", "bridge", "jit.lowering")
 MAX_BRANCHES = 15

@@ -87,8 +87,9 @@ def derive(result: Any, /, **functions: Function) -> Any:
 
 def _add(groups: Groups, name: str, function: Function) -> tuple[dict[str, xr.Dataset], str]:
     """Return the groups with one more variable, and why it is not reliable, if it is not."""
-    reads, draws = _called(groups, name, function)
-    statistics, fit = dict(groups["statistics"]), groups.get("approximation")
+    reads, draws, predicted = _called(groups, name, function)
+    statistics = dict(groups["statistics"].drop_vars(predicted, errors="ignore"))
+    fit = None if predicted else groups.get("approximation")
     with silenced(), np.errstate(all="ignore"):
         for added in [one for one in reads.names if one not in statistics]:
             own = reads.draws[added]
@@ -108,17 +109,20 @@ def _add(groups: Groups, name: str, function: Function) -> tuple[dict[str, xr.Da
     return with_variable(dict(groups), name, stored), shortfall
 
 
-def _called(groups: Groups, name: str, function: Function) -> tuple[Reads, xr.DataArray]:
-    """Call a function on the posterior and, if it asks for more, beside the predictions too."""
-    posterior = groups["posterior"]
+def _called(groups: Groups, name: str, function: Function) -> tuple[Reads, xr.DataArray, list[Any]]:
+    """Call a function on the posterior and, if it asks for more, beside the predictions too.
+
+    The last value names the predictions that it was given.
+    """
+    posterior, predicted = groups["posterior"], list[Any]()
     try:
-        return (reads := Reads(posterior)), call_on(reads.dataset, name, function)
+        return (reads := Reads(posterior)), call_on(reads.dataset, name, function), []
     except (KeyError, AttributeError):
         if groups.keys().isdisjoint(PREDICTIVE):
             raise
     for group in [groups[one] for one in reversed(PREDICTIVE) if one in groups]:
-        posterior = beside(posterior, group)
-    return (reads := Reads(posterior)), call_on(reads.dataset, name, function)
+        posterior, predicted = beside(posterior, group), [*predicted, *group]
+    return (reads := Reads(posterior)), call_on(reads.dataset, name, function), predicted
 
 
 def _at_points(reads: Reads, name: str, function: Function, points: Array) -> Array:

@@ -1,5 +1,6 @@
 """The result as a table, with any interval, and with what was added to it later."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_vbdiag.core.intervals import DEFAULT_INTERVAL, Intervals, level_name, 
 from pymc_vbdiag.core.names import require_known
 from pymc_vbdiag.core.numbers import as_tolerance
 from pymc_vbdiag.core.silence import silenced
-from pymc_vbdiag.judge.intervals import MAX_END_ERROR, end_noise
+from pymc_vbdiag.judge.intervals import concluded
 from pymc_vbdiag.result.derived import SAMPLE_DIMS, as_rows, with_variable
 from pymc_vbdiag.result.schema import LEVEL_DIM, STATISTIC_DIM, STORED_LEVELS
 from pymc_vbdiag.result.selection import (
@@ -104,15 +105,9 @@ def summary(
 
 def _with_added(result: Any, var_names: VarNames, group: str) -> Any:
     """Judge the variables that were added to the posterior, and the predictions asked for."""
-    groups = get_groups(result)
-    known, names = groups["statistics"], [var_names] if isinstance(var_names, str) else var_names
-    if group != "posterior":
-        added = dict(read_group(result, group))
-    else:
-        added = {k: one for k, one in groups.get("posterior", {}).items() if k not in known}
-        for own in (groups[one] for one in reversed(PREDICTIVE) if one in groups):
-            added |= {k: one for k, one in own.items() if k in (names or ()) and k not in known}
-    if not (added := {k: one for k, one in added.items() if set(SAMPLE_DIMS) <= set(one.dims)}):
+    groups, names = get_groups(result), [var_names] if isinstance(var_names, str) else var_names
+    found = _unjudged(groups, names or ()) if group == "posterior" else read_group(result, group)
+    if not (added := {k: one for k, one in found.items() if set(SAMPLE_DIMS) <= set(one.dims)}):
         return result
     shown = groups
     if group != "posterior" or (names and set(names) <= set(added)):
@@ -124,6 +119,15 @@ def _with_added(result: Any, var_names: VarNames, group: str) -> Any:
             shown, str(name), as_stored(groups, judge_added(groups, draws), draws)
         )
     return make_container(shown)
+
+
+def _unjudged(groups: Groups, names: Sequence[str]) -> dict[Any, xr.DataArray]:
+    """Return the posterior's variables that have no statistics, and the named predictions."""
+    found = {}
+    for own in (groups[one] for one in reversed(PREDICTIVE) if one in groups):
+        found |= {name: one for name, one in own.items() if name in names}
+    found |= dict(groups.get("posterior", {}))
+    return {name: one for name, one in found.items() if name not in groups["statistics"]}
 
 
 def _emptied(group: xr.Dataset) -> xr.Dataset:
@@ -142,7 +146,7 @@ def _with_intervals(table: pd.DataFrame, groups: Groups, levels: Array) -> pd.Da
         if name in fit and f"vi_{names[0]}" not in table:
             own = as_rows(fit[name].transpose(*SAMPLE_DIMS, ...))[:, positions[rows]]
             fitted[:, rows] = np.quantile(own.astype(float), levels, axis=0)
-    columns = {}
+    columns: dict[str, Array] = {}
     for prefix, own in (("", values), ("mcse_", errors), ("vi_", fitted)):
         columns |= {prefix + name: row for name, row in zip(names, own, strict=True)}
     columns = {name: own for name, own in columns.items() if name not in table}
@@ -168,5 +172,4 @@ def _intervals(groups: Groups, name: str, levels: Array, elements: Array) -> Int
     draws = as_rows(groups["posterior"][name].transpose(*SAMPLE_DIMS, ...))[:, elements]
     sample, inflation = stored_sample(groups["posterior"], draws)
     values, errors = quantiles_with_errors([Part(sample, inflation=inflation)], draws, levels)
-    errors = np.maximum(errors, floor)
-    return Intervals(levels, values, errors, is_sound & (end_noise(values, errors) < MAX_END_ERROR))
+    return concluded(levels, values, np.maximum(errors, floor), is_sound)

@@ -286,4 +286,6 @@ def _audit(
     if isinstance(target.density, JitDensity):
         if not audit.density_agrees(target.density.kernels, factory.shares(terms)):
             return ["the log density"]
-    return [name for one in (variables, *pointwise.values()) for name in one.wrong_by(audit)]
+    return variables.wrong_by(audit) + [
+        k for one in pointwise.values() for k in one.wrong_by(audit)
+    ]

@@ -10,6 +10,8 @@ from pymc_vbdiag.core.arrays import Array
 STORED_INTERVALS = (0.5, 0.8, 0.89, 0.9, 0.94, 0.95)
 # That of `summary`, for which a sample grows where long tails leave an sd open.
 DEFAULT_INTERVAL = 0.9
+# The widest customary one, by whose width the errors of all are measured.
+WIDE_INTERVAL = 0.95
 
 
 class Intervals(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.intervals import DEFAULT_INTERVAL, levels_of
+from pymc_vbdiag.core.intervals import DEFAULT_INTERVAL, WIDE_INTERVAL, levels_of
 from pymc_vbdiag.core.problem import Settings
 from pymc_vbdiag.judge.assessment import BENEFIT_OF_DOUBT, MAX_NOISE, Assessment, is_in_reach
 from pymc_vbdiag.judge.intervals import end_noise
@@ -25,9 +25,7 @@ DISTINCT_SCALES = 600
 LONG_TAIL_DRAWS = 12_000
 # A sample grows until the ends of such an interval have this error, as a share of its width.
 AIMED_END_ERROR = 0.028
-# Where that is cheap, so it does for the widest customary interval of any other element,
-WIDE_INTERVAL = 0.95
-# if its skewness is above this. A normal's is settled with the sd.
+# Where that is cheap, so it does for the wide interval of any element that is this skewed.
 SKEWED = 0.3
 # No more of a variable's elements are watched for that, since each takes a sort.
 MAX_PURSUED = 64
@@ -144,7 +142,8 @@ def _needed_for_intervals(judgement: Judgement, room: Room) -> float:
         if len(own := own[:: 1 + len(own) // MAX_PURSUED]):
             sample = judgement.sample_for(name)
             values = judgement.problem.values_of(name, sample.points)[:, own]
-            wide, default, *_ = end_noise(*quantiles_with_errors([Part(sample)], values, levels))
+            ends = quantiles_with_errors([Part(sample)], values, levels)
+            wide, default, *_ = end_noise(levels, *ends)
             growths = (np.where(is_open[own], default, wide) / AIMED_END_ERROR) ** 2
             is_within = growths < BENEFIT_OF_DOUBT * limits[own]
             needed = np.minimum(growths, limits[own]).max(initial=needed, where=is_within)

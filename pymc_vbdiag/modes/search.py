@@ -219,12 +219,15 @@ class _Searcher:
         elsewhere = None
         if not (is_complete or len(peaks.found) == 1):
             elsewhere = np.array([peak.point for peak in peaks.found])
+        return self._listed(peaks, contenders)._replace(elsewhere=elsewhere)
+
+    def _listed(self, peaks: Peaks, contenders: list[Peak]) -> Search:
         lower = [peak for peak in peaks.found if all(peak is not one for one in contenders)]
         lower = sorted(lower, key=lambda peak: -peak.log_mass)[:LOWER_PEAKS]
         summits, others = (list(map(self._summit, own)) for own in (contenders, lower))
         pairs = zip([*contenders, *lower], [*summits, *others], strict=True)
         home = next((summit for peak, summit in pairs if peak is peaks.found[0]), None)
-        return Search(summits, home, self._count, elsewhere, others)
+        return Search(summits, home, self._count, lower=others)
 
     def _summit(self, peak: Peak) -> Summit:
         """Give the parameters that were held the spread that they have at home."""

@@ -14,7 +14,8 @@ SPREAD_DRAWS = 8
 NEAREST_SDS = 3.0
 # and one around zero, at up to this many times the parameter's own size.
 MAX_MAGNIFICATION = 4.0
-# Draws of the priors are moved this many times as far from their middle, to reach their tails.
+# Of the two that the priors give, one is moved this many times as far from their middle, to reach
+# their tails. The other stays, since a prior's own modes can be narrow.
 INFLATION = 1.25
 # An impossible start is moved halfway to the known mode, up to so many times.
 MAX_RETREATS = 6
@@ -45,7 +46,7 @@ class Starts:
         home, params, rng = self._home, self._params, self._rng
         points, values = np.tile(home.mean, (count, 1)), self._prior(count)
         middle = np.median(values, axis=0)
-        values = middle + INFLATION * (values - middle)
+        values[2::4] = middle + INFLATION * (values[2::4] - middle)
 
         lengths = np.exp(rng.uniform(-1, 1, (count, 1)) * np.log(MAX_MAGNIFICATION))
         around_zero = self._centres[params] + self._sizes[params] * lengths * _signed(rng, values)

@@ -1,7 +1,6 @@
 """The groups of draws, from which ArviZ judges a result without knowing of our verdict."""
 
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
 
 import arviz as az
 import numpy as np
@@ -27,7 +26,6 @@ def draw_groups(outcome: Outcome, pointwise: Pointwise) -> dict[str, xr.Dataset]
     correction, description = outcome.estimate.correction, outcome.description
     expand, shown = outcome.estimate.problem.expand, _shown(correction)
     attrs = {
-        "created_at": datetime.now(UTC).isoformat(),
         "arviz_version": az.__version__,
         "inference_library": LIBRARY,
         "inference_library_version": __version__,

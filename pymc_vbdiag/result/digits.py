@@ -8,7 +8,9 @@ FEWEST_DIGITS = 2
 # or more than this.
 MOST_DIGITS = 12
 # One that has no error gets this many.
-PLAIN_DIGITS = 6
+PLAIN_DIGITS = 4
+# A number below this is written without an exponent.
+MAX_PLAIN = 1e9
 
 
 def with_supported_digits(values: Iterable[float], errors: Iterable[float]) -> list[str]:
@@ -17,13 +19,13 @@ def with_supported_digits(values: Iterable[float], errors: Iterable[float]) -> l
 
 
 def _written(value: float, error: float) -> str:
-    if not (math.isfinite(value) and value and error > 0):
-        return f"{value:.{PLAIN_DIGITS}g}"
+    if not (math.isfinite(value) and value and error):
+        return f"{value:z.{MOST_DIGITS if float(value).is_integer() else PLAIN_DIGITS}g}"
     digits = FEWEST_DIGITS
     if math.isfinite(error):
         supported = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
         digits = min(max(supported, FEWEST_DIGITS), MOST_DIGITS)
     # Without this, a whole number with few digits would get an exponent.
-    if 10**digits <= abs(rounded := float(f"{value:.{digits}g}")) < 10**PLAIN_DIGITS:
+    if 10**digits <= abs(rounded := float(f"{value:.{digits}g}")) < MAX_PLAIN:
         return f"{rounded:.0f}"
     return f"{value:#.{digits}g}".rstrip(".")

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.sample.weighted import Sample
 
-# A level's effective size is that at the nearest of these, since each takes a pass over the draws.
+# The effective size is interpolated between these levels, since each takes a pass over the draws.
 MEASURED_LEVELS = np.array([0.025, 0.5, 0.975])
 
 
@@ -40,13 +41,14 @@ def pooled(parts: Sequence[Part]) -> Sample:
 def quantiles_with_errors(parts: Sequence[Part], values: Array, levels: Array) -> Array:
     """Return both, of shape (level, column), for `values` with the rows of all parts in turn."""
     weights = np.concatenate([part.share * part.sample.weights for part in parts])
-    nearest = np.abs(levels[:, None] - MEASURED_LEVELS).argmin(axis=1)
+    scores = special.ndtri(levels), special.ndtri(MEASURED_LEVELS)
+    blend = np.transpose([np.interp(*scores, one) for one in np.eye(len(MEASURED_LEVELS))])
 
     def of_columns(columns: slice) -> Array:
         own = values[:, columns].astype(float, copy=False)
         quantile = _QuantileFunction(own, weights)
         sizes = np.array([_size(parts, own, quantile, level) for level in MEASURED_LEVELS])
-        errors = np.sqrt((levels * (1 - levels))[:, None] / sizes[nearest])
+        errors = np.sqrt((levels * (1 - levels))[:, None] * (blend @ (1 / sizes)))
         low, middle, high = (quantile(levels[:, None] + n * errors) for n in (-2, 0, 2))
         # Beyond the last draw a quantile could lie anywhere.
         is_open = (2 * errors >= np.minimum(levels, 1 - levels)[:, None]) & (

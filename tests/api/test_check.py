@@ -55,7 +55,7 @@ def test_badly_scaled_predictors():
     for method in METHODS:
         np.testing.assert_allclose(result[method]["sd"], truth.sd, rtol=0.03)
     # The draws keep the thin direction too: the prediction at the mean of the predictors.
-    prediction = result["posterior"]["beta"].values[0] @ truth.X.mean(axis=0)
+    prediction = np.vstack(result["posterior"]["beta"].values) @ truth.X.mean(axis=0)
     assert prediction.std() == pytest.approx(np.exp(truth.mean[3]) / 200**0.5, rel=0.1)
 
 
@@ -130,7 +130,7 @@ def test_a_small_budget_is_kept_and_nothing_wrong_is_trusted(regression, regress
 def test_var_names_limits_the_report_and_not_the_integration(regression, regression_fit):
     result = check(regression_fit, var_names="sigma", draws=10)
     assert list(result["posterior"].data_vars) == list(result["flags"].data_vars) == ["sigma"]
-    assert result["posterior"].sizes["draw"] == 10
+    assert result["posterior"]["sigma"].shape == (2, 5)
     assert "wrong for sigma; " in result["diagnostics"].attrs["verdict"]
     assert_matches(result, regression)
 

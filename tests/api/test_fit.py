@@ -29,7 +29,9 @@ def test_the_posterior_is_right_and_has_no_flags(saved, regression):
     assert "B" not in saved["affine"]
     assert np.isnan(saved["diagnostics"].attrs["khat_vi"])
     table = pm_vbdiag.summary(saved, round_to="3g")
-    assert list(table) == ["reliable", "mean", "sd", "5%", "95%", "mcse_mean", "mcse_sd"]
+    numbers = ["mean", "sd", "5%", "50%", "95%"]
+    errors = [f"mcse_{name}" for name in numbers]
+    assert list(table) == ["reliable", *numbers, *errors, "reliable_interval"]
     assert table.notna().all(axis=None)
     assert verdict(saved) == "The posterior is reliable for all 3 variables."
 

@@ -110,7 +110,7 @@ def test_the_step_has_the_corrected_covariance_and_the_options(regression_result
 
 def test_each_seed_starts_at_one_whole_corrected_draw(regression_result, warm):
     posterior = regression_result["posterior"]
-    draws = np.c_[posterior["beta"].values[0], np.log(posterior["sigma"].values[0])]
+    draws = np.c_[np.vstack(posterior["beta"].values), np.log(posterior["sigma"].values.ravel())]
     points = [np.r_[point["beta"], point["sigma_log__"]] for point in starts(warm, [0, 1, 2, 0])]
     assert all(np.abs(draws - point).max(axis=1).min() < 1e-12 for point in points)
     assert len(np.unique(points, axis=0)) == 3

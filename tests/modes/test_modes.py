@@ -1,6 +1,7 @@
 """Several modes of NumPy densities, against their closed forms."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -13,6 +14,8 @@ from pymc_vbdiag.modes.strata import strata
 from pymc_vbdiag.modes.symmetries import Symmetry
 from pymc_vbdiag.sample.bridge import bridge_sampling
 from pymc_vbdiag.sample.weighted import Sample
+from tests.checks import check
+from tests.fits import mean_field
 from tests.problems import assert_honest, funnel, log_gamma, normal_mixture, run, standard
 
 MEANS = [[-3, -3, 1], [4, 4, 1]]
@@ -146,3 +149,13 @@ def test_bridge_sampling_gives_an_integral_within_its_error():
         value, error = bridge_sampling(log_density, sample, 1000, rng)
         gaps.append((value - 5) / error)
     assert 0.6 < np.sqrt(np.mean(np.square(gaps))) < 1.5
+
+
+def test_a_priors_own_narrow_mode_is_found():
+    with pm.Model() as model:
+        narrow, wide = (
+            pm.MvNormal.dist([m, m], np.eye(2) * sd**2) for m, sd in ((-3, 0.01), (4, 0.4))
+        )
+        pm.Mixture("x", [0.3, 0.7], [narrow, wide])
+    result = check(mean_field(model, 4.0, 0.4))
+    np.testing.assert_allclose(result["modes"]["mass"], [0.7, 0.3], atol=0.02)

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
-from pymc_vbdiag.plots.page import html
-from pymc_vbdiag.plots.page.html import html_report
+from pymc_vbdiag.page import html
+from pymc_vbdiag.page.html import html_report
 from tests.planted import edited, planted
 from tests.plots.planted_modes import with_modes
 from tests.result.saved.make import FOLDER
@@ -155,7 +155,7 @@ def test_a_result_of_an_earlier_release(name, without_plots):
     assert float(page.texts("x[é]")[3]) == pytest.approx(-2, abs=0.03)
 
 
-def test_a_quantile_without_an_error_has_fewer_digits_than_the_mean(without_plots):
+def test_a_quantile_with_a_larger_error_has_fewer_digits_than_the_mean(without_plots):
     def located(group):
         group["x"].loc[["mean", "5%"]] = [[1894.34567], [1892.71234]]
         return group

@@ -16,7 +16,7 @@ def test_the_container_is_arvizs_own(regression_result):
     assert type(regression_result) is (xr.DataTree if IS_ARVIZ_1 else az.InferenceData)
     for group in ("posterior", "approximation"):
         beta = regression_result[group]["beta"]
-        assert beta.sizes == {"chain": 1, "draw": 1000, "predictor": 3}
+        assert beta.sizes == {"chain": 4, "draw": 250, "predictor": 3}
         assert list(beta["predictor"].values) == ["intercept", "age", "dose"]
         contrast = beta.values[..., 1] - beta.values[..., 2]
         np.testing.assert_allclose(regression_result[group]["contrast"], contrast)
@@ -34,7 +34,9 @@ def test_the_draws_follow_the_posterior_and_the_fit(regression, regression_fit, 
     }
     for name, (mean, sd) in expected.items():
         group = regression_result[name]
-        draws = np.column_stack([group["beta"].values[0], np.log(group["sigma"].values[0])])
+        draws = np.column_stack(
+            [np.vstack(group["beta"].values), np.log(group["sigma"].values.ravel())]
+        )
         assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.13
         np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.09)
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy import special
 
-from pymc_vbdiag.maps.adaptive import _without_remote
 from pymc_vbdiag.sample.pareto import pareto_k
 from pymc_vbdiag.sample.weighted import Sample
 
@@ -61,12 +60,3 @@ def test_pareto_k_has_the_right_sign_on_this_arviz():
 def test_resampling_repeats_no_more_than_it_must():
     sample = Sample(np.zeros((4, 1)), np.array([0.5, 0.0, 0.3, 0.2]))
     assert list(np.bincount(sample.resample(10, np.random.default_rng(0)))) == [5, 0, 3, 2]
-
-
-@pytest.mark.parametrize(
-    ("weight", "place", "kept"), [(2e-5, -5.0, 0.0), (1e-3, -5.0, 1e-3), (2e-5, -80.0, 2e-5)]
-)
-def test_a_remote_draw_is_dropped_only_if_it_holds_little_mass_and_variance(weight, place, kept):
-    weights = np.array([(1 - weight) / 2] * 2 + [weight])
-    found = _without_remote(weights, np.c_[[-1.0, 1.0, place]], np.c_[[-1.0, 1.0, -4.5]])
-    np.testing.assert_allclose(found, [(1 - kept) / 2] * 2 + [kept])

@@ -37,7 +37,7 @@ class Pointwise:
         shapes = [values.shape for values in evaluate_once(model, layout, graphs, point)]
         self.size = sum(map(prod, shapes))
         self._graphs = dict(zip(self._names, graphs, strict=True))
-        self._expansion = compile_expansion(model, layout, graphs, shapes, compiler, group)
+        self._expansion = compile_expansion(model, layout, graphs, shapes, compiler, "likelihood")
 
     def __call__(self, points: Array) -> dict[str, Array]:
         """Return them by name, with a leading axis for the points."""

@@ -49,13 +49,19 @@ def _log_mass(model: pm.Model, variable: Any) -> float:
     if transform is None or _are_alike(transform, default, variable):
         is_lkj = op_name(variable.owner.op) in ("LKJCorrRV", "_LKJCholeskyCovRV")
         return _of_lkj(variable) if is_lkj else 0.0
-    *inner, last = getattr(transform, "transform_list", [transform])
-    if not isinstance(last, Ordered) or variable.owner.op.ndim_supp or len(inner) > 1:
-        return np.nan
-    inner = [LogTransform(), *inner] if last.positive else inner
-    if len(inner) > 1 or not _are_alike(inner[0] if inner else None, default, variable):
+    if not _only_orders(transform, default, variable):
         return np.nan
     return _of_ordered(variable, transform, has_parents=any(one in others for one in graph))
+
+
+def _only_orders(transform: Any, default: Any, variable: Any) -> bool:
+    """Return whether a transform puts a univariate prior's elements in order, and cuts no more."""
+    *inner, last = getattr(transform, "transform_list", [transform])
+    if not isinstance(last, Ordered) or variable.owner.op.ndim_supp:
+        return False
+    if last.positive:
+        inner.append(LogTransform())
+    return len(inner) <= 1 and _are_alike(inner[0] if inner else None, default, variable)
 
 
 def _default(variable: Any) -> Any:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_vbdiag.api.summary import summary
+from pymc_vbdiag.result.digits import with_supported_digits
 from pymc_vbdiag.result.flags import FAULTS, FLAGS
 from pymc_vbdiag.result.mode_table import as_percent, mode_table, separating_elements
-from pymc_vbdiag.result.summary import summary
 
 # Nobody reads more rows than this, and the page stays small.
 MAX_ROWS = 100
@@ -21,10 +22,6 @@ MAX_PLACES = 4
 PLACE_ERROR = 0.05
 # A number without an error of its own is taken to be known to this share of the sd.
 ROUGH_ERROR = 0.1
-# A number that needs more decimals than this is shorter with an exponent,
-MAX_DECIMALS = 8
-# and so is one above this.
-MAX_PLAIN = 1e9
 MISSING = "\N{EN DASH}"
 # The column that says whether each of the correction's numbers can be trusted.
 JUDGED_BY = {
@@ -49,10 +46,7 @@ def parameter_rows(result: Any, elements: pd.DataFrame) -> dict[str, Any]:
     owners = table.index.map(dict(zip(elements.index, elements["variable"], strict=True)))
     table = table.iloc[_shown(table, pd.Series(owners))]
     flags = table["flag"].to_numpy() if "flag" in table else np.full(len(table), "")
-    # A result of an earlier release has no median, and one judgement for all of its numbers.
-    names = [name for name in JUDGED_BY if name != "50%" or _column(table, name).notna().any()]
-    has_interval = _column(table, "reliable_interval").astype(float).fillna(table["reliable"] * 1.0)
-    table = table.assign(reliable_interval=has_interval > 0)
+    names = list(JUDGED_BY)
     columns = [
         _cells(
             _written(table[name], _errors(table, name)),
@@ -78,12 +72,8 @@ def parameter_rows(result: Any, elements: pd.DataFrame) -> dict[str, Any]:
     return {"columns": names, "rows": rows}
 
 
-def _column(table: pd.DataFrame, name: str) -> pd.Series:
-    return table.reindex(columns=[name])[name]
-
-
 def _errors(table: pd.DataFrame, name: str) -> pd.Series:
-    errors = _column(table, f"mcse_{name}")
+    errors = table[f"mcse_{name}"]
     return errors.where(np.isfinite(errors), ROUGH_ERROR * table["sd"])
 
 
@@ -154,18 +144,8 @@ def _cells(texts: list[str], marks: Any = "") -> list[Cell]:
 
 
 def _written(values: pd.Series, errors: pd.Series) -> list[str]:
-    """Write each value down to the first digit of its error."""
-    with np.errstate(all="ignore"):
-        decimals = -np.floor(np.log10(errors.to_numpy()))
-    return list(map(_with_decimals, values, decimals))
-
-
-def _with_decimals(value: float, decimals: float) -> str:
-    if np.isnan(value):
-        return MISSING
-    if not decimals <= MAX_DECIMALS or not abs(value) < MAX_PLAIN:
-        return f"{value:.4g}"
-    return f"{value:z.{int(max(decimals, 0))}f}"
+    texts = with_supported_digits(values, errors)
+    return np.where(values.isna(), MISSING, texts).tolist()
 
 
 def _rounded(values: pd.Series) -> list[str]:

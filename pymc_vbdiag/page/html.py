@@ -9,8 +9,8 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from pymc_vbdiag.plots.page.figures import main_figures
-from pymc_vbdiag.plots.page.tables import mode_rows, parameter_rows, variable_rows
+from pymc_vbdiag.page.figures import main_figures
+from pymc_vbdiag.page.tables import mode_rows, parameter_rows, variable_rows
 from pymc_vbdiag.result.flags import FAULTS
 from pymc_vbdiag.result.selection import has_fit, has_flags, read_group, select
 from pymc_vbdiag.result.tables import element_table
@@ -101,7 +101,7 @@ def _tone(elements: pd.DataFrame) -> str:
 @cache
 def _templates() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("pymc_vbdiag.plots.page"),
+        loader=jinja2.PackageLoader("pymc_vbdiag.page"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
