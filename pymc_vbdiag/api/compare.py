@@ -74,7 +74,7 @@ def compare(fits: Mapping[Any, Any], model: Any = None, **options: Any) -> pd.Da
         table = pm_vbdiag.compare(fits)
         print(table["advice"].iloc[0])
     """
-    settings = Options.of(_with_defaults(options))
+    settings = Options.of(with_defaults(options))
     wrapper = choose_shared_model(fits, model)
     judged = _judge(wrapper, fits, settings)
     evals = _cost(judged)
@@ -94,7 +94,7 @@ def compare(fits: Mapping[Any, Any], model: Any = None, **options: Any) -> pd.Da
     return ranking
 
 
-def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     """Complete some options of `check` with its defaults."""
     defaults = check.__kwdefaults__ or {}
     try:

@@ -1,6 +1,6 @@
-"""Carry a correction back into PyMC: as a better approximation, or as a start for NUTS."""
+"""Carry a correction back into PyMC: as a better approximation, or as a start for ADVI or NUTS."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_vbdiag.api import options
 from pymc_vbdiag.bridge.fits.warm_start import (
     make_empirical,
+    make_fit_kwargs,
     make_full_rank,
     make_sample_kwargs,
     match_layout,
@@ -18,10 +19,13 @@ from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.wrappers.choice import wrap
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
 from pymc_vbdiag.core.arrays import Seed
-from pymc_vbdiag.core.description import INTERNAL
+from pymc_vbdiag.core.arviz_compat import get_group
+from pymc_vbdiag.core.description import INTERNAL, Family
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.names import require_known, shortlist
+from pymc_vbdiag.core.numbers import as_count
+from pymc_vbdiag.core.pace import Course
 from pymc_vbdiag.result.schema import STATISTIC_DIM
 from pymc_vbdiag.result.selection import read_group
 
@@ -108,6 +112,82 @@ def _reproduces(gaussian: Gaussian, statistics: xr.Dataset, model: Any, layout: 
         if not (is_near & is_as_wide | (sd == 0)).all():
             return False
     return True
+
+
+def fit_kwargs(
+    result: Any,
+    model: Any,
+    *,
+    method: Literal["advi", "fullrank_advi"] = "advi",
+    mode: int | None = None,
+    random_seed: Seed = None,
+) -> dict[str, Any]:
+    """Make arguments for ``pm.fit`` that start ADVI from the correction.
+
+    Each mean gets a learning rate that suits its scale. So this serves a posterior that is too far
+    from the model's initial point, or too unevenly scaled, for any one rate.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+        What `check` returned, or a copy reloaded from netCDF.
+    model : pymc.Model or bambi.Model
+        The model that was checked. Any minibatches are kept.
+    method : {"advi", "fullrank_advi"}
+        The family to fit.
+    mode : int, optional
+        Which of the result's ``modes`` to start in; by default the heaviest.
+    random_seed : int or Generator, optional
+        Seeds the fit, which then ignores the seed of ``pm.fit``.
+
+    Returns
+    -------
+    dict
+        ``method``, an inference object, and ``obj_optimizer``.
+
+    Raises
+    ------
+    ValueError
+        If the model's variables are not the result's, or the result has no such mode.
+
+    See Also
+    --------
+    corrected_approx : The correction itself as a PyMC approximation.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        approx = pm.fit(**pm_vbdiag.fit_kwargs(result, model), model=model)
+    """
+    require_known("method", [method], get_args(Family))
+    diagnostics, seed = read_group(result, "diagnostics"), options.as_generator(random_seed)
+    model = wrap(model, "Pass the model that was checked.").model
+    layout = match_layout(model, diagnostics["param"].values.astype(str).tolist())
+    gaussian = _in_mode(result, mode)
+    if not (np.isfinite([gaussian.mean, gaussian.sd]).all() and gaussian.sd.all()):
+        raise ValueError(
+            "Expected a correction with finite means and positive scales, got one without. "
+            "Read the result's verdict, and call pm.fit without a warm start."
+        )
+    is_full_rank = method == "fullrank_advi"
+    course = Course(gaussian.mean, gaussian.sd, gaussian.conditional_sd, is_full_rank=is_full_rank)
+    if not is_full_rank:
+        gaussian = Gaussian(gaussian.mean, gaussian.conditional_sd)
+    return make_fit_kwargs(model, layout, gaussian, course, int(seed.integers(2**30)))
+
+
+def _in_mode(result: Any, mode: int | None) -> Gaussian:
+    """Return the moments of one mode; with correlations if it is the only one that has mass."""
+    diagnostics, modes = read_group(result, "diagnostics"), get_group(result, "modes")
+    masses = np.ones(1) if modes is None else modes["mass"].values
+    if mode is None:
+        mode = int(np.argmax(masses))
+    elif (mode := as_count("mode", mode, 0)) >= len(masses):
+        raise ValueError(f"Expected `mode` to be below {len(masses)}, got {mode}.")
+    if modes is not None and np.delete(modes["mcse_mass"].notnull().values, mode).any():
+        return Gaussian(modes["mean"].values[mode], modes["sd"].values[mode])
+    return _factorise(diagnostics) or Gaussian(diagnostics["mean"].values, diagnostics["sd"].values)
 
 
 def nuts_kwargs(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,6 +40,16 @@ KHAT_SHARE = 1 / 15
 FIT_REACH = 2.0
 # A fit refutes an estimate if it shows this many times the variance, which noise cannot explain.
 REFUTING_VARIANCE = 2.0
+# A slope counts as far as it exceeds this many of its errors.
+SLOPE_ERRORS = 3.0
+
+
+class _Trial(NamedTuple):
+    """What the exact density says at a fit's draws."""
+
+    khat: float = np.nan
+    elbo: float = np.nan
+    slope: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,8 @@ class ComparedFit:
         Its Pareto k as a proposal, which took so many `evals`.
     elbo : float
         From the same evaluations; NaN if they were of a subsample.
+    slope : float
+        The least that the ELBO's steepest slope in a mean can be, in nats for each of its sds.
     is_start : bool
         Whether the estimate set out from it. Any other has been given the estimate's labelling.
     """
@@ -66,6 +79,7 @@ class ComparedFit:
     khat: float
     evals: float
     elbo: float
+    slope: float
     is_start: bool
 
 
@@ -105,13 +119,10 @@ def compare_fit(
             fitted = _summarise(problem, name, fit, moments, values)
         variables[name] = compare_quantity(quantity, fitted)
     before = problem.target.evals
-    khat = elbo = np.nan
-    if len(log_ratios := _log_ratios(estimate, fit, evals, rng)):
-        khat = pareto_k(log_ratios)
-        elbo = float(log_ratios.mean()) if estimate.effort.share_of_rows == 1 else np.nan
+    khat, elbo, slope = _try_draws(estimate, fit, evals, rng)
     spent = (problem.target.evals - before) * estimate.effort.share_of_rows
     draws = known(fit.draw(estimate.settings.draws, rng))
-    return ComparedFit(fit, moments, variables, draws, khat, spent, elbo, is_start)
+    return ComparedFit(fit, moments, variables, draws, khat, spent, elbo, slope, is_start)
 
 
 @np.errstate(all="ignore")
@@ -174,8 +185,8 @@ def _under_normal(expand: Callable[[Array], Array], mean: Array, sd: Array) -> A
     return np.array([centre := weights @ values, np.sqrt(weights @ (values - centre) ** 2)])
 
 
-def _log_ratios(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generator) -> Array:
-    """Return ``log p - log q`` at a fit's draws; none without a density, evaluations or time."""
+def _try_draws(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generator) -> _Trial:
+    """Return NaN if the fit has no density, or the evaluations or the time are too few."""
     problem = estimate.problem
     is_large = estimate.survey.centre.is_large or fit.dim > MAX_DENSE_DIM
     if is_large or problem.hints.data_size >= COSTLY_DATA_SIZE:
@@ -183,11 +194,21 @@ def _log_ratios(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generat
     count = int(min(evals, problem.target.remaining))
     is_stopped = estimate.effort.is_short_of_time or Doubt.INTERRUPTED in estimate.correction.doubts
     if fit.logpdf is None or count < MIN_TAIL_DRAWS or is_stopped:
-        return np.empty(0)
+        return _Trial()
     parts = np.array_split(fit.draw(count, rng), 1 + count * fit.dim // VALUES_AT_ONCE)
+    log_ratios, sums = np.empty(0), np.zeros((2, fit.dim))
     try:
-        log_ratios = [problem.target(x)[0] - fit.logpdf(x) for x in parts if len(x)]
+        for points in filter(len, parts):
+            values, gradients = problem.target(points)
+            log_ratios = np.r_[log_ratios, values - fit.logpdf(points)]
+            sums += [gradients.sum(axis=0), (gradients**2).sum(axis=0)]
     except KeyboardInterrupt:
         # The estimate is complete, and is worth far more than this figure.
-        return np.empty(0)
-    return np.concatenate(log_ratios)
+        return _Trial()
+    mean, square = sums / count
+    errors = np.sqrt(np.abs(square - mean**2) / count)
+    return _Trial(
+        pareto_k(log_ratios),
+        log_ratios.mean() if estimate.effort.share_of_rows == 1 else np.nan,
+        np.max((np.abs(mean) - SLOPE_ERRORS * errors) * fit.sd),
+    )

@@ -50,18 +50,11 @@ class Variable:
     has_steps: bool = False
 
 
-class Coordinates(NamedTuple):
-    """Where a value variable lies in the flat vector, and its shape."""
-
-    indices: Array
-    shape: tuple[int, ...]
-
-
 class Library(NamedTuple):
     """The calls that the model's user would type, with ``{}`` for a fit's other options.
 
-    `slower` lowers the learning rate, where `fit` takes no PyMC optimiser. Some libraries' `fit`
-    `takes_inference` objects as its method.
+    Where `fit` takes no PyMC optimiser, `slower` and `full_rank` have the learning rate as
+    ``{rate}``. Some libraries' `fit` `takes_inference` objects as its method.
     """
 
     fit: str = "pm.fit({}, model=model)"
@@ -91,7 +84,6 @@ class Description:
     failing: list[str] = field(default_factory=list)
     streamed: list[str] = field(default_factory=list)
     library: Library = field(default_factory=Library)
-    coordinates: dict[str, Coordinates] = field(default_factory=dict)
 
     @property
     def reported(self) -> Array:

@@ -41,6 +41,16 @@ class Gaussian:
         """The marginal standard deviations."""
         return self.factor if self.is_diagonal else np.linalg.norm(self.factor, axis=1)
 
+    @cached_property
+    def conditional_sd(self) -> Array:
+        """Each coordinate's standard deviation given all the others."""
+        if self.is_diagonal:
+            return self.factor
+        inverse = linalg.solve_triangular(
+            self.factor, np.eye(self.dim), lower=True, check_finite=False
+        )
+        return 1 / np.linalg.norm(inverse, axis=0)
+
     @property
     def cov(self) -> Array:
         """The dense covariance."""

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from pymc_vbdiag.compare.fits import ComparedFit
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Provenance
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.engine.estimate import Estimate
-from pymc_vbdiag.report import shape_causes
+from pymc_vbdiag.report import refits, shape_causes
 from pymc_vbdiag.report.model_causes import (
     Cause,
     batching_causes,
@@ -27,14 +28,14 @@ from pymc_vbdiag.result.flags import CLEAR_SHIFT, FAULTS, assign_flags, severity
 UNCONVERGED_SHIFT = 0.3
 # and at most this many times as wide.
 UNCONVERGED_WIDTH = 1.25
+# It is at most this many times as narrow as that one's conditionals.
+UNCONVERGED_THINNESS = 1.5
 # Where that Gaussian is no sure guide, only a shift of this many sds tells,
 GROSS_SHIFT = 1.0
 # or this many times the width.
 GROSS_WIDTH = 2.0
-# An unconverged fit is advised this many times its steps,
-MORE_STEPS = 5
-# or as many times PyMC's default.
-DEFAULT_STEPS = 10_000
+# An optimiser's noise leaves the ELBO a smaller slope than this, in nats for each of the fit's sds.
+CLIMBING = 2.0
 
 STRANDED = Cause(
     "the fit has drifted to impossible values, where no gradient leads it back",
@@ -56,12 +57,16 @@ def find_causes(outcome: Outcome, table: pd.DataFrame) -> list[Cause]:
         no_estimate(outcome, table),
     ]
     if provenance and outcome.compared and table["flag"].isin(FAULTS).any():
-        causes += _why_wrong(outcome, outcome.compared.fit, provenance, table, bool(symmetric))
+        causes += _why_wrong(outcome, outcome.compared, provenance, table, bool(symmetric))
     return [cause for cause in (*causes, *omissions(outcome)) if cause]
 
 
 def _why_wrong(
-    outcome: Outcome, fit: Fit, provenance: Provenance, table: pd.DataFrame, is_symmetric: bool
+    outcome: Outcome,
+    compared: ComparedFit,
+    provenance: Provenance,
+    table: pd.DataFrame,
+    is_symmetric: bool,
 ) -> list[Cause | None]:
     # A fit that broke down, or to another density, has no reason to be near this posterior.
     if provenance.breakdown or provenance.batching.has_misled:
@@ -71,36 +76,41 @@ def _why_wrong(
     faulty = order[np.isin(assign_flags(flat, tolerances)[order], FAULTS)]
     if provenance.data_change in ("known", "in_losses"):
         return [changed_data(provenance, too_wide=_is_too_wide(flat, faulty))]
-    if outcome.estimate.survey.centre.is_stranded:
+    if outcome.estimate.survey.centre.is_stranded and compared.is_start:
         return [STRANDED]
     # No Gaussian is near a posterior with several modes, or near its main one from within another.
     if is_symmetric or provenance.batching.is_outgrown or other_modes(outcome):
         return []
-    return _faults_of_fit(outcome, fit, provenance, table, faulty)
+    return _faults_of_fit(outcome, compared, provenance, table, faulty)
 
 
 def _faults_of_fit(
-    outcome: Outcome, fit: Fit, provenance: Provenance, table: pd.DataFrame, faulty: Array
+    outcome: Outcome,
+    compared: ComparedFit,
+    provenance: Provenance,
+    table: pd.DataFrame,
+    faulty: Array,
 ) -> list[Cause | None]:
     """Explain the `faulty` parameters, or else how a variable is wrong although none of them is."""
     estimate, description, flat = outcome.estimate, outcome.description, outcome.flat
-    names, owners, library = np.array(description.names), outcome.owners, description.library
-    steps = max(provenance.steps, DEFAULT_STEPS)
+    names, owners, fit = np.array(description.names), outcome.owners, compared.fit
     funnel, unconverged = shape_causes.funnel(estimate, owners, flat), None
     # Of draws, nothing is known but that they are off.
     if provenance.kind == "optimised" and (far := _far_off(estimate, flat, faulty, not funnel)):
-        steps *= MORE_STEPS
+        # Where each element has modes of its own, a converged fit can be far from the affine one.
+        if not compared.slope > CLIMBING and (choices := shape_causes.own_modes(estimate, owners)):
+            return [choices]
         unconverged = Cause(
             f"the fit has not converged{_how_far(table, names[far[0]], owners[far[0]], far[1])}",
-            f"scale any predictors, or try `{library.fit.format(f'n={steps:_}')}`",
+            refits.converge(outcome, provenance),
         )
-    full_rank = f"try `{library.full_rank.format(f'n={steps:_}')}`"
+    full_rank = refits.refit(outcome, provenance, "fullrank_advi")
     trusted = faulty[flat.reliable[faulty]]
     narrow = trusted[flat.sd_ratio[trusted] > 1] if len(faulty) else description.reported
     shape = [
         funnel,
         None if funnel else shape_causes.skew(estimate, owners, trusted),
-        shape_causes.missed_correlation(estimate, fit, names, narrow, full_rank),
+        shape_causes.missed_correlation(estimate, fit, provenance, names, narrow, full_rank),
     ]
     changed = None
     if provenance.data_change == "unknown" and len(faulty):
@@ -143,6 +153,10 @@ def _far_off(
         return faulty[np.argmax(np.where(shift > limit, shift, 0))], "mean_shift"
     if width.max() > (UNCONVERGED_WIDTH if is_strict else GROSS_WIDTH):
         return faulty[np.argmax(width)], "sd_ratio"
+    # Not even a mean-field fit should be narrower than a parameter is given all the others.
+    thinness = (best.gaussian.conditional_sd / flat.vi_sd)[faulty]
+    if is_strict and thinness.max() > UNCONVERGED_THINNESS:
+        return faulty[np.argmax(thinness)], "sd_ratio"
     return None
 
 
@@ -154,4 +168,6 @@ def _how_far(table: pd.DataFrame, name: str, owner: str, column: str) -> str:
     label, figure = rows.index[0], rows[column].iloc[0]
     if column == "mean_shift":
         return f" ({label} is {abs(figure):.3g} standard deviations away)"
-    return f" ({label} is {1 / figure:.3g} times too wide)" if figure < 1 else ""
+    if figure < 1:
+        return f" ({label} is {1 / figure:.3g} times too wide)"
+    return f" ({label} is {figure:.3g} times too narrow)"

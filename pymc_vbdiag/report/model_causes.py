@@ -6,16 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import Batching, Compilation, Library, Provenance
+from pymc_vbdiag.core.description import (
+    Batching,
+    Breakdown,
+    Compilation,
+    Family,
+    Library,
+    Provenance,
+)
 from pymc_vbdiag.core.names import shortlist
 from pymc_vbdiag.probes.defects import Defects
 from pymc_vbdiag.report.outcome import Outcome
+from pymc_vbdiag.report.refits import from_correction
 
 NAMED = 3
 # For an estimate that failed, this share of a ruinous rounding error is worth naming.
 NOTABLE_ROUNDING = 0.1
 MAX_START_SIGMA = 0.1
-SLOWER = "obj_optimizer=pm.adagrad_window(learning_rate=1e-4)"
 GRADIENT_CURES = {
     "switch": "keep both branches of the switch finite, and rewrite what overflows",
     "cholesky": "if the covariance is all but singular there, add more jitter to its diagonal",
@@ -140,19 +147,31 @@ def breakdown(provenance: Provenance, sd: Array, library: Library) -> Cause | No
     """Explain a fit that stops on a NaN; `sd` holds the corrected standard deviations."""
     start = f"the fit stopped on a NaN in {some(provenance.lost)}" if provenance.lost else ""
     if (found := provenance.breakdown) is None:
-        slower = library.slower or library.fit.format(SLOWER)
-        return Cause(start, f"scale any predictors, or try `{slower}`") if start else None
+        if not start:
+            return None
+        if call := from_correction(library, provenance.family):
+            return Cause(start, f"take smaller steps from a better start with `{call}`")
+        return Cause(start, "lower the learning rate")
     failing = "gradient" if found.is_gradient else "log density"
-    widths = ", ".join(
-        f'"{name}": {min(np.nanmin(sd[own]), MAX_START_SIGMA):.1g}'
-        for name, own in found.positions.items()
-    )
+    cure = "rule those out with a bounded prior"
+    if call := _narrower_start(found, provenance.family, sd, library):
+        cure += f", or start narrower with `{call}`"
     return Cause(
         f"{start or 'the fit stops on a NaN'}, since its draws of {some(found.variables)} reach "
         f"values at which the {failing} of {some(found.terms)} is NaN",
-        "rule those out with a bounded prior, or start narrower with "
-        f"`{library.fit.format(f'start_sigma={{{widths}}}')}`",
+        cure,
     )
+
+
+def _narrower_start(found: Breakdown, family: Family | None, sd: Array, library: Library) -> str:
+    # Only mean-field ADVI takes a start_sigma.
+    if family != "advi":
+        return from_correction(library, family)
+    widths = ", ".join(
+        f"{name!r}: {min(np.nanmin(sd[own]), MAX_START_SIGMA):.1g}"
+        for name, own in found.positions.items()
+    )
+    return library.fit.format(f"start_sigma={{{widths}}}")
 
 
 def miscompilation(compilation: Compilation) -> Cause | None:
@@ -171,7 +190,7 @@ def omissions(outcome: Outcome) -> list[Cause]:
     causes, description = [], outcome.description
     if description.too_large:
         what = f"the result leaves out {some(description.too_large)} as too large"
-        asked = outcome.call_again(f'var_names="{description.too_large[0]}"')
+        asked = outcome.call_again(f"var_names={description.too_large[0]!r}")
         causes.append(Cause(what, f"ask for it with {asked}"))
     if description.failing:
         names = some(description.failing)

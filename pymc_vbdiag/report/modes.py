@@ -10,9 +10,8 @@ from pymc_vbdiag.engine.estimate import Modes
 from pymc_vbdiag.report.evidence import flat_dataset
 from pymc_vbdiag.report.model_causes import Cause, some
 from pymc_vbdiag.report.outcome import Outcome
+from pymc_vbdiag.report.refits import from_correction
 
-# A line of advice spells out the values of variables with up to so many elements.
-MAX_SPELLED_OUT = 12
 # The group lists the place of at most so many elements on the user's scale.
 MAX_PLACED = 200
 # A mode's mean and sd on the user's scale come from this many draws of its Gaussian.
@@ -100,8 +99,10 @@ def other_modes(outcome: Outcome) -> Cause | None:
         second = int(np.argsort(-modes.shares, kind="stable")[1])
         return Cause(f"{sits}, and misses one at {_where(outcome, modes, second, own)}", included)
     what = f"{sits}, and the main one is at {_where(outcome, modes, main, own)}"
-    refit = outcome.description.library.fit.format(_start(outcome, modes, main))
-    return Cause(what, f"refit there with `{refit}`")
+    family = outcome.provenance.family if outcome.provenance else None
+    if call := from_correction(outcome.description.library, family, main):
+        return Cause(what, f"refit there with `{call}`")
+    return Cause(what, included)
 
 
 def _mode_of_fit(outcome: Outcome, modes: Modes) -> int | None:
@@ -138,17 +139,6 @@ def _rounded(value: Array, sd: Array) -> str:
     """Write values with as many decimals as their smallest sd calls for."""
     decimals = int(np.clip(1 - np.floor(np.log10(np.min(sd) + np.finfo(float).tiny)), 0, 12))
     return str(np.round(value, decimals).tolist())
-
-
-def _start(outcome: Outcome, modes: Modes, mode: int) -> str:
-    """Return the options of a fit that begins in a mode, and is narrow enough to stay there."""
-    gaussian, values, widths = modes.gaussians[mode], [], []
-    for name, own in outcome.description.coordinates.items():
-        if 0 < len(own.indices) <= MAX_SPELLED_OUT:
-            mean, sd = gaussian.mean[own.indices], gaussian.sd[own.indices]
-            values.append(f"{name!r}: np.array({_rounded(mean.reshape(own.shape), sd)})")
-            widths.append(f"{name!r}: {sd.min():.1g}")
-    return f"start={{{', '.join(values)}}}, start_sigma={{{', '.join(widths)}}}"
 
 
 def one_labelling(outcome: Outcome) -> Cause | None:

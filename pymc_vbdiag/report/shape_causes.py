@@ -6,9 +6,11 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.covariance import LowRank
+from pymc_vbdiag.core.description import Provenance
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import correlation
 from pymc_vbdiag.engine.estimate import Estimate
+from pymc_vbdiag.modes.steps import FEWEST_MIXED
 from pymc_vbdiag.report.model_causes import Cause, some
 
 # A correlation this strong makes a mean-field fit 13% too narrow; a weaker one explains no flag.
@@ -43,6 +45,16 @@ def funnel(estimate: Estimate, owners: Array, flat: Comparison) -> Cause | None:
     return None
 
 
+def own_modes(estimate: Estimate, owners: Array) -> Cause | None:
+    """Blame mixture priors, whose choices give a Gaussian fit an optimum for each combination."""
+    if len(mixed := estimate.problem.hints.mixed) < FEWEST_MIXED:
+        return None
+    return Cause(
+        f"the mixture prior of {some(owners[mixed])} gives its elements modes of their own",
+        NO_GAUSSIAN,
+    )
+
+
 def skew(estimate: Estimate, owners: Array, faulty: Array) -> Cause | None:
     """Name the faulty parameters whose skew is beyond chance."""
     skewness = np.nan_to_num(estimate.correction.moments.skewness[faulty])
@@ -54,11 +66,16 @@ def skew(estimate: Estimate, owners: Array, faulty: Array) -> Cause | None:
 
 
 def missed_correlation(
-    estimate: Estimate, fit: Fit, names: Array, narrow: Array, full_rank: str
+    estimate: Estimate,
+    fit: Fit,
+    provenance: Provenance,
+    names: Array,
+    narrow: Array,
+    full_rank: str,
 ) -> Cause | None:
     """Name a correlation that is strong enough to explain why some parameters are too `narrow`.
 
-    `full_rank` is the cure for a mean-field fit.
+    `full_rank` is the cure for any of PyMC's Gaussian fits, and for any other that is mean-field.
     """
     cov, _, is_counted = estimate.correction.covariance
     if isinstance(cov, LowRank) or not len(narrow) or not estimate.correction.reliable.any():
@@ -66,7 +83,8 @@ def missed_correlation(
     if fit.moments.is_diagonal and fit.logpdf is None:
         # These particles are too few to say which correlations they hold.
         return None
-    corr, is_mean_field = correlation(cov), fit.moments.is_diagonal and fit.is_normal
+    corr = correlation(cov)
+    is_mean_field = provenance.family == "advi" or (fit.moments.is_diagonal and fit.is_normal)
     missed = np.abs(corr[narrow] - correlation(fit.moments.cov)[narrow])
     missed[(np.abs(corr[narrow]) < MIN_CORRELATION) | (names[narrow, None] == names)] = 0.0
     row, other = np.unravel_index(np.argmax(missed), missed.shape)
@@ -75,7 +93,7 @@ def missed_correlation(
         pair = f"of {corr[narrow[row], other]:.2f} between {names[narrow[row]]} and {names[other]}"
         if is_mean_field:
             return Cause(f"mean-field hides a correlation {pair}", full_rank)
-        return Cause(f"the fit misses a correlation {pair}")
+        return Cause(f"the fit misses a correlation {pair}", full_rank if provenance.family else "")
     is_measured = estimate.correction.ess > DRAWS_PER_PARAMETER * len(corr)
     if is_mean_field and is_measured and (left := share_left(cov)[narrow]).min() < HIDDEN_SHARE:
         return Cause(

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pymc_vbdiag.core.problem import USUAL_BUDGET
+from pymc_vbdiag.core.problem import MAX_BUDGET, USUAL_BUDGET
 from pymc_vbdiag.judge.assessment import MAX_NOISE, MAX_RHAT
 from pymc_vbdiag.judge.doubts import Doubt, gravest
+from pymc_vbdiag.judge.judgement import STALLED_RHAT
 from pymc_vbdiag.report.model_causes import Cause, some
 from pymc_vbdiag.report.modes import unfinished_search
 from pymc_vbdiag.report.outcome import Outcome
@@ -15,6 +16,8 @@ from pymc_vbdiag.result.tally import name_variables
 MORE_EVALS = 5
 # A forecast of more than this many times the evaluations is too rough to give.
 MAX_FORECAST = 100.0
+# With this many evaluations, chains that fail are not merely starved.
+FAIR_TRY = USUAL_BUDGET // 2
 DOUBTS = {
     Doubt.INTERRUPTED: "the check was interrupted",
     Doubt.UNCONFIRMED: "no subsample that fits in memory agrees with the full data",
@@ -101,10 +104,34 @@ def _unsettled(outcome: Outcome, unreliable: pd.DataFrame, lacking: str) -> Caus
     if effort.is_short_of_time:
         cure = f"raise max_time, or go on without it, {outcome.call_again('resume=result')}"
         return Cause(f"the time was too short to settle {lacking}", cure)
-    if doubt and doubt not in MENDED_BY_DRAWS and not effort.is_spent:
+    if cause := _stuck_chains(outcome, unreliable):
+        return cause
+    is_lasting = not effort.is_spent or (doubt is Doubt.DIVERGED and outcome.evals >= FAIR_TRY)
+    if doubt and doubt not in MENDED_BY_DRAWS and is_lasting:
         suspects = some(outcome.owners[estimate.survey.suspects])
         what = f"the estimate is in doubt because {DOUBTS[doubt]} (look at {suspects})"
         return Cause(what, _run_nuts(outcome))
+    return _out_of_budget(outcome, unreliable, lacking)
+
+
+def _stuck_chains(outcome: Outcome, unreliable: pd.DataFrame) -> Cause | None:
+    """Say so if chains have had their chance, and disagree by more than any budget would mend."""
+    is_stuck = unreliable["r_hat"] > STALLED_RHAT
+    needed = _evals_needed(outcome, unreliable) or np.inf
+    if not is_stuck.any() or outcome.evals < FAIR_TRY or needed <= MAX_BUDGET:
+        return None
+    names = name_variables(unreliable, is_stuck)
+    cure = f"reparameterise {names}, or use tighter priors"
+    if len(scales := outcome.estimate.problem.hints.governing):
+        cure = f"non-centre what is scaled by {some(outcome.owners[scales])}, or use tighter priors"
+    return Cause(
+        f"the chains are stuck in different places for {names} (R-hat up to "
+        f"{unreliable['r_hat'].max():.2f}), which more evaluations are unlikely to mend",
+        cure,
+    )
+
+
+def _out_of_budget(outcome: Outcome, unreliable: pd.DataFrame, lacking: str) -> Cause:
     if more := _evals_needed(outcome, unreliable):
         cure = "raise max_evals to what will probably do,"
     else:

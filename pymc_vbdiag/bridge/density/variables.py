@@ -19,7 +19,7 @@ from pymc_vbdiag.bridge.model.interpreter import evaluate_once
 from pymc_vbdiag.bridge.model.layout import Layout
 from pymc_vbdiag.bridge.wrappers.plain import Presentation
 from pymc_vbdiag.core.arrays import Array
-from pymc_vbdiag.core.description import INTERNAL, Coordinates, Description, Library, Variable
+from pymc_vbdiag.core.description import INTERNAL, Description, Library, Variable
 from pymc_vbdiag.core.names import element_labels, require_known
 from pymc_vbdiag.jit.lowering.exactness import feeding_steps
 
@@ -117,7 +117,6 @@ class Variables:
             self._failing,
             self._streamed,
             library,
-            {k: Coordinates(self._layout.indices(k), v) for k, v in self._layout.shapes.items()},
         )
 
     def _coordinates(self, coords: dict, dims: dict) -> tuple[list[str], list[str], list[str]]:

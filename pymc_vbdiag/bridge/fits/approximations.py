@@ -141,7 +141,11 @@ def _read_group(group: Any, dim: int) -> tuple[Gaussian, Array | None]:
         # This is `group.std`, whose softplus PyTensor would interpret element by element.
         return Gaussian(_evaluate(group.mean), np.logaddexp(0, _evaluate(group.rho))), None
     if isinstance(group, FullRankGroup):
-        return Gaussian(_evaluate(group.mean), _evaluate(group.L)), None
+        # This is `group.L`, which PyTensor would have to compile.
+        factor = np.zeros((group.ddim, group.ddim))
+        factor[group.tril_indices] = _evaluate(group.params_dict["L_tril"])
+        np.fill_diagonal(factor, np.logaddexp(0, np.diag(factor)))
+        return Gaussian(_evaluate(group.mean), factor), None
     if isinstance(group, EmpiricalGroup):
         particles = _evaluate(group.histogram)
         return particle_moments(particles, dim), particles

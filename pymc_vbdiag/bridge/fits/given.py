@@ -165,8 +165,8 @@ def _choose_for_trainer(fitted: Any, model: Any) -> Wrapper:
     rows = "data=batches, " if trainer.streamed_model(fitted) else ""
     plain.library = Library(
         fit=f"trainer.fit({{}}, {rows}model=model)",
-        slower=trainer.NEW_FIT.format("optimizer=advi.clipped_adam(1e-3)", rows),
-        full_rank=trainer.NEW_FIT.format("guide=advi.AutoMultivariateNormal", rows),
+        slower=trainer.NEW_FIT.format("", rows),
+        full_rank=trainer.NEW_FIT.format("guide=advi.AutoMultivariateNormal, ", rows),
         takes_inference=False,
     )
     return plain

@@ -23,7 +23,9 @@ FEWEST_GUIDE_DRAWS = 200
 # In the guide's sds.
 LINEARITY = 1e-3
 # Its options are fixed once it has been fitted, so advice on them makes a new one.
-NEW_FIT = "(trainer := advi.Trainer({})).fit({{}}, {}model=model)"
+NEW_FIT = (
+    "(trainer := advi.Trainer({}optimizer=advi.clipped_adam({{rate}}))).fit({{}}, {}model=model)"
+)
 
 
 def is_trainer(candidate: Any) -> bool:

@@ -1,6 +1,8 @@
 """Turn corrected moments and draws back into PyMC objects: an approximation, or a NUTS start."""
 
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
+from pymc.variational.updates import get_or_compute_grads
 
 from pymc_vbdiag.bridge.density.variables import Variables
 from pymc_vbdiag.bridge.fits.draws import flat_points
@@ -15,15 +18,19 @@ from pymc_vbdiag.bridge.model.compiling import Compiler
 from pymc_vbdiag.bridge.model.data import largest_length
 from pymc_vbdiag.bridge.model.full_data import on_full_data
 from pymc_vbdiag.bridge.model.layout import Layout
+from pymc_vbdiag.bridge.model.minibatch import count_batches
 from pymc_vbdiag.bridge.model.reading import read_layout
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import INTERNAL
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.names import shortlist
+from pymc_vbdiag.core.pace import FASTEST_RATE, Course, before_softplus
 
 # How many tuning draws the corrected variances count for, while a diagonal matrix adapts.
 PRIOR_WEIGHT = 50
 GAUSSIAN_STARTS = 200
+# At this learning rate an sd can change by any likely factor in 10,000 steps, and wanders by 2%.
+RATE_OF_SDS = 1e-3
 
 
 def match_layout(model: pm.Model, labels: Sequence[str]) -> Layout:
@@ -57,16 +64,53 @@ def make_full_rank(model: pm.Model, layout: Layout, gaussian: Gaussian, seed: in
     """Return a full-rank approximation of the model that equals a Gaussian."""
     with pm.Model(model=None):
         approx = pm.FullRank(model=model, random_seed=seed)
-    (group,) = approx.groups
-    order = np.concatenate([layout.indices(name) for name in group.ordering])
-    factor = np.linalg.cholesky(gaussian.cov[np.ix_(order, order)])
-    # PyMC stores the diagonal before a softplus.
-    diagonal = np.diag(factor)
-    np.fill_diagonal(factor, diagonal + np.log(-np.expm1(-diagonal)))
-    for name, values in (("mu", gaussian.mean[order]), ("L_tril", factor[group.tril_indices])):
-        shared = group.params_dict[name]
-        shared.set_value(values.astype(shared.dtype))
+    _move_to(gaussian, approx, layout)
     return approx
+
+
+def make_fit_kwargs(
+    model: pm.Model, layout: Layout, gaussian: Gaussian, course: Course, seed: int
+) -> dict[str, Any]:
+    """Return arguments for ``pm.fit`` that start at a Gaussian, with a rate for each parameter."""
+    with pm.Model(model=None):
+        course = course._replace(batches=count_batches(model, layout, gaussian.mean))
+        kind = pm.FullRankADVI if course.is_full_rank else pm.ADVI
+        inference = kind(model=model, random_seed=seed)
+    _move_to(gaussian, inference.approx, layout)
+    (group,) = inference.approx.groups
+    order = _order_of(group, layout)
+    of_means = np.minimum(course.steady_rates, FASTEST_RATE * course.conditional_sd)[order]
+    rates = {"mu": of_means, "rho": np.full(layout.dim, RATE_OF_SDS)}
+    if course.is_full_rank:
+        rows, columns = group.tril_indices
+        rates["L_tril"] = np.where(rows == columns, RATE_OF_SDS, of_means[rows])
+    by_parameter = {shared: rates[name] for name, shared in group.params_dict.items()}
+    return {"method": inference, "obj_optimizer": partial(_adam_at, by_parameter)}
+
+
+def _adam_at(rates: Mapping[Any, Array], loss_or_grads: Any, params: list[Any]) -> Any:
+    """Return the updates of Adam, with a learning rate for each element."""
+    updates: OrderedDict = OrderedDict()
+    for param, grad in zip(params, get_or_compute_grads(loss_or_grads, params), strict=True):
+        rate = np.asarray(rates.get(param, RATE_OF_SDS), dtype=param.dtype)
+        updates |= pm.adam([grad], [param], learning_rate=rate)
+    return updates
+
+
+def _move_to(gaussian: Gaussian, approx: Any, layout: Layout) -> None:
+    (group,) = approx.groups
+    order = _order_of(group, layout)
+    values = {"mu": gaussian.mean[order], "rho": before_softplus(gaussian.sd[order])}
+    if "L_tril" in group.params_dict:
+        factor = np.linalg.cholesky(gaussian.cov[np.ix_(order, order)])
+        np.fill_diagonal(factor, before_softplus(np.diag(factor)))
+        values["L_tril"] = factor[group.tril_indices]
+    for name, shared in group.params_dict.items():
+        shared.set_value(values[name].astype(shared.dtype))
+
+
+def _order_of(group: Any, layout: Layout) -> Array:
+    return np.concatenate([layout.indices(name) for name in group.ordering])
 
 
 def make_empirical(model: pm.Model, layout: Layout, draws: xr.Dataset, seed: int) -> pm.Empirical:
@@ -78,7 +122,7 @@ def make_empirical(model: pm.Model, layout: Layout, draws: xr.Dataset, seed: int
         approx = pm.Empirical(size=len(points), model=model, random_seed=seed)
         np.random.set_state(state)
     (group,) = approx.groups
-    order = np.concatenate([layout.indices(name) for name in group.ordering])
+    order = _order_of(group, layout)
     group.histogram.set_value(points[:, order].astype(group.histogram.dtype))
     return approx
 
