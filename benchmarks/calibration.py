@@ -6,7 +6,7 @@ To repeat one case: --first SEED --count 1 --families FAMILY --verbose.
 
 import sys
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from benchmarks.modelled.posterior import Marginal
 from benchmarks.runs import Row, effort, parse, print_faults, run_cases, tabulate
 from benchmarks.scoring import false_in_draws, score, worst_factor
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.names import element_labels
 
 # Thresholds are set on seeds below this one, and figures are published from it on.
 FIRST_UNSEEN = 400_000
@@ -53,6 +54,7 @@ def run_case(family: str, seed: int, max_evals: int | None = None) -> Row:
         "setup_seconds": fitted - start,
         "seconds": checked - fitted,
         **score_result(result, case.posterior.truth),
+        **score_intervals(result, case.posterior.ends),
         "modes": int((result["modes"]["mass"] > MIN_SHARE).sum()) if "modes" in result else 1,
         "share_off": _share_error(result, case.posterior.marginal),
     }
@@ -105,6 +107,22 @@ def score_result(result: Any, moments: dict[str, tuple[Array, Array]]) -> Row:
     }
 
 
+def score_intervals(result: Any, ends: dict[str, Callable[[], Array]]) -> Row:
+    """Count the 95% intervals with a known truth, the reliable ones, and those ends' faults."""
+    counts = np.zeros(4, dtype=int)
+    for name, solve in ends.items():
+        true = solve()
+        labels = element_labels(name, result["posterior"][name].shape[2:], [])[: true.shape[1]]
+        table = pymc_vbdiag.summary(result, name, ci_prob=0.95).loc[labels]
+        gaps = np.abs(table[["2.5%", "97.5%"]].to_numpy().T - true)
+        is_covered = gaps <= 2 * table[["mcse_2.5%", "mcse_97.5%"]].to_numpy().T
+        is_false = (gaps > (true[1] - true[0]) / 10).any(axis=0)
+        kept = table["reliable_interval"].to_numpy()
+        counts += [len(kept), kept.sum(), is_covered[:, kept].sum(), is_false[kept].sum()]
+    names = "intervals", "reliable_intervals", "ends_covered", "false_interval"
+    return dict(zip(names, counts.tolist(), strict=True))
+
+
 def describe(row: Row) -> str:
     """Return one case's line."""
     return (
@@ -136,6 +154,9 @@ def _per_posterior(runs: pd.DataFrame) -> Row:
         **{term: (runs[term] > 0).sum() for term in FALSE_TERMS},
         "mean_in_2mcse": (runs["mean_covered"] / runs["reliable"]).mean(),
         "sd_in_2mcse": (runs["sd_covered"] / runs["reliable"]).mean(),
+        "reliable_95": (runs["reliable_intervals"] / runs["intervals"]).mean(),
+        "ends_in_2mcse": (runs["ends_covered"] / (2 * runs["reliable_intervals"])).mean(),
+        "false_interval": (runs["false_interval"] > 0).sum(),
         "settled": (runs["reliable"] >= SETTLED_SHARE * runs["elements"]).mean(),
         "several_modes": (runs["modes"] > 1).sum(),
         "share_off": runs["share_off"][runs["reliable"] == runs["elements"]].max(),
@@ -155,7 +176,7 @@ def main(
         print(f"Pooled over elements\n{tabulate(rows, _per_element)}\n")
         print("Per posterior: mean shares, and counts of posteriors with any false element")
         print(tabulate(rows, _per_posterior))
-    print_faults(rows, crashed, FALSE_TERMS)
+    print_faults(rows, crashed, (*FALSE_TERMS, "false_interval"))
     false = sum(bool(row["false_reliable"] or row["false_draw"]) for row in rows)
     return int(bool(crashed) or false > max_false_share * len(rows))
 

@@ -8,6 +8,7 @@ from scipy import stats
 
 from benchmarks.generated.posterior import log_integer, log_uniform
 from benchmarks.modelled.posterior import (
+    END_LEVELS,
     INDICATORS,
     Form,
     Moments,
@@ -47,7 +48,8 @@ def shares(rng: np.random.Generator, options: tuple[int] | None = None) -> Poste
     cuts = stats.beta.isf(chances, a[:INDICATORS], a.sum() - a[:INDICATORS])
     data = {"y": y, "concentration": concentration, "prices": prices, "cuts": cuts}
     description = f"{size} shares, {y.sum()} counts, concentration {concentration[0]:.2g}"
-    return Posterior(description, Form(_define_shares, (size,)), data, truth)
+    ends = {"share": lambda: stats.beta.ppf(END_LEVELS, a, a.sum() - a)}
+    return Posterior(description, Form(_define_shares, (size,)), data, truth, ends=ends)
 
 
 def _define_product(data: dict[str, Any], size: int) -> None:
@@ -79,4 +81,8 @@ def product(rng: np.random.Generator, options: tuple[int] | None = None) -> Post
     data = {"y": y, "exposure": exposure, "prior_shape": prior_shape, "prior_rate": prior_rate}
     data |= {"log_sd": log_sd, "cuts": stats.gamma.isf(chances, a[:INDICATORS]) / b[:INDICATORS]}
     description = f"{size} factors, product's sd {variation:.2f} means"
-    return Posterior(description, Form(_define_product, (size,)), data, truth)
+    ends = {
+        "factor": lambda: stats.gamma.ppf(END_LEVELS, a) / b,
+        "multiplier": lambda: multiplier.ppf(END_LEVELS),
+    }
+    return Posterior(description, Form(_define_product, (size,)), data, truth, ends=ends)

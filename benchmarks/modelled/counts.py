@@ -59,11 +59,18 @@ def rates(rng: np.random.Generator, options: tuple[int] | None = None) -> Poster
         "above": indicator(chances),
     }
     data = {"y": y, "exposure": exposure, "log_shape": log_shape, "prior_sd": prior_sd}
-    data["cuts"] = grid.cuts(
-        chances, truth["rate"], lambda i, cut: special.gammaincc(a[:, i], b[:, i] * max(cut, 0))
-    )
+
+    def survival(i: int, cut: float) -> Array:
+        return special.gammaincc(a[:, i], b[:, i] * max(cut, 0))
+
+    data["cuts"] = grid.cuts(chances, truth["rate"], survival)
+    ends = {
+        "shape": lambda: np.exp(grid.axis_ends(0)),
+        "mean_rate": lambda: np.exp(grid.axis_ends(1)),
+        "rate": lambda: grid.ends(truth["rate"], survival),
+    }
     description = f"{size} rates, shape {true_shape:.2g}, mean count {y.mean():.2g}"
-    return Posterior(description, Form(_define_rates, (size,)), data, truth)
+    return Posterior(description, Form(_define_rates, (size,)), data, truth, ends=ends)
 
 
 def _define_binomial(data: dict[str, Any], size: int, centred: bool) -> None:

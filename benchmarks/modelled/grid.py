@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import interpolate, optimize, special
 
-from benchmarks.modelled.posterior import Moments
+from benchmarks.modelled.posterior import END_LEVELS, Moments
 from pymc_vbdiag.core.arrays import Array
 
 # The box is narrowed to where the log density is within this of its peak.
@@ -15,6 +15,8 @@ ZOOMS = 3
 ZOOM_NODES = 32
 # Per axis, by the number of axes.
 NODES = {1: 400, 2: 96}
+# So many of a variable's elements have their intervals solved for.
+SCORED_ENDS = 50
 
 
 @dataclass(frozen=True)
@@ -67,13 +69,31 @@ class Grid:
 
     def axis_cuts(self, chances: Array) -> Array:
         """Return what each of two hyperparameters exceeds with its chance."""
-        table, cuts = self.weights.reshape(len(self.rules[0][0]), -1), []
-        for axis, (nodes, widths) in enumerate(self.rules):
-            density = table.sum(axis=1 - axis) / widths
-            cdf = interpolate.CubicSpline(nodes, density).antiderivative()
-            # The mass is counted from above, since a scale has density below its first node.
-            cuts.append(cdf.solve(cdf(nodes[-1]) - chances[axis], extrapolate=False)[0])
-        return np.array(cuts)
+        return np.array([self._exceeded(axis, chances[axis]) for axis in range(len(self.rules))])
+
+    def axis_ends(self, axis: int) -> Array:
+        """Return the ends of a hyperparameter's interval."""
+        return np.array([[self._exceeded(axis, 1 - level)] for (level,) in END_LEVELS])
+
+    def ends(self, moments: Moments, survival: Callable[[int, float], Array]) -> Array:
+        """Return the ends of the first effects' intervals."""
+        count = min(len(moments[0]), SCORED_ENDS)
+        return np.array(
+            [self.cuts(np.full(count, 1 - p), moments, survival) for (p,) in END_LEVELS]
+        )
+
+    def normal_ends(self, means: Array, variances: Array) -> Array:
+        """Return those of conditionally normal effects."""
+        count = min(means.shape[1], SCORED_ENDS)
+        chances = (np.full(count, 1 - level) for (level,) in END_LEVELS)
+        return np.array([self.normal_cuts(own, means, variances) for own in chances])
+
+    def _exceeded(self, axis: int, chance: float) -> float:
+        nodes, widths = self.rules[axis]
+        density = self.weights.reshape(len(self.rules[0][0]), -1).sum(axis=1 - axis) / widths
+        cdf = interpolate.CubicSpline(nodes, density).antiderivative()
+        # The mass is counted from above, since a scale has density below its first node.
+        return cdf.solve(cdf(nodes[-1]) - chance, extrapolate=False)[0]
 
 
 def integrate(logp: Callable[..., Array], *box: tuple[float, float], refinement: int = 1) -> Grid:

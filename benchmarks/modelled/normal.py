@@ -1,5 +1,6 @@
 """Families that are normal given their scales."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,8 @@ def hierarchy(rng: np.random.Generator, options: tuple[int, bool] | None = None)
     data = {"y": y, "errors": errors, "mu_scale": mu_scale, "tau_scale": tau_scale}
     data["cuts"] = grid.normal_cuts(chances, means, variances)
     description = f"{size} groups, {'' if centred else 'non-'}centred, scale {ratio:.2g} errors"
-    return Posterior(description, Form(_define_hierarchy, (size, centred)), data, truth)
+    ends = {"tau": partial(grid.axis_ends, 0), "theta": partial(grid.normal_ends, means, variances)}
+    return Posterior(description, Form(_define_hierarchy, (size, centred)), data, truth, ends=ends)
 
 
 def _linear_truth(
@@ -125,7 +127,11 @@ def regression(rng: np.random.Generator, options: tuple[int] | None = None) -> P
     truth["sigma"] = grid.mix(sigma)
     data = {"x": x, "y": y, "beta_scale": beta_scale, "sigma_scale": sigma_scale, "cuts": cuts}
     description = f"{size} predictors, {count} rows, correlation {corr:.2f}"
-    return Posterior(description, Form(_define_regression, (size,)), data, truth)
+    ends = {
+        "sigma": partial(grid.axis_ends, 0),
+        "beta": lambda: grid.normal_ends(means @ right, variances @ right**2),
+    }
+    return Posterior(description, Form(_define_regression, (size,)), data, truth, ends=ends)
 
 
 def _define_series(data: dict[str, Any], size: int, centred: bool) -> None:
@@ -172,4 +178,9 @@ def series(rng: np.random.Generator, options: tuple[int, bool] | None = None) ->
         truth["z"] = grid.mix(means @ right, variances @ right**2)
     kind = f"centred AR {rho:.2f}" if centred else "non-centred walk"
     description = f"{size} times, {kind}, step {ratio:.2g} errors"
-    return Posterior(description, Form(_define_series, (size, centred)), data, truth)
+    ends = {
+        "tau": partial(grid.axis_ends, 0),
+        "sigma": partial(grid.axis_ends, 1),
+        "level": lambda: grid.normal_ends(gain * means @ left.T, gain**2 * variances @ left.T**2),
+    }
+    return Posterior(description, Form(_define_series, (size, centred)), data, truth, ends=ends)

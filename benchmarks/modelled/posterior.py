@@ -1,7 +1,7 @@
 """What every family generates, and the Deterministics that every model has."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from pymc_vbdiag.core.arrays import Array
 INDICATORS = 3
 # The sd of 1,000 independent draws of a rarer event is too often off by a factor 1.3.
 RAREST = 0.04
+# The ends of the 95% interval.
+END_LEVELS = np.array([[0.025], [0.975]])
 
 Moments = tuple[Array, Array]
 
@@ -40,13 +42,17 @@ class Marginal(NamedTuple):
 
 @dataclass(frozen=True)
 class Posterior:
-    """A model's form, its data and prior settings, and each variable's true mean and sd."""
+    """A model's form, its data and prior settings, and each variable's true mean and sd.
+
+    `ends` give the `END_LEVELS` quantiles of some variables' first elements, a row for each level.
+    """
 
     description: str
     form: Form
     data: dict[str, Any]
     truth: dict[str, Moments]
     marginal: Marginal | None = None
+    ends: dict[str, Callable[[], Array]] = field(default_factory=dict)
 
 
 def weighted_moments(weights: Array, values: Array, variances: Array | float = 0.0) -> Moments:
