@@ -36,13 +36,15 @@ MAX_SHIFT = 0.15
 # and their sds by this share.
 MAX_STRETCH = 0.1
 MASS_MATRICES = ("auto", "dense", "diagonal")
+# A mode with less of the mass than this would have no draw among a thousand.
+NEGLIGIBLE_MASS = 1e-3
 
 
 def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> Any:
     """Make a PyMC approximation whose draws have the corrected means and standard deviations.
 
     It is full-rank if a normal in unconstrained space gives those to every variable. For a skewed
-    posterior or a funnel none does, and it is then made of the corrected draws themselves.
+    posterior, a funnel or several modes none does, and it is then made of the corrected draws.
 
     Parameters
     ----------
@@ -90,10 +92,16 @@ def corrected_approx(result: Any, model: Any, *, random_seed: Seed = None) -> An
             f"{shortlist(unsettled)}. Check again without var_names or with a larger max_evals, "
             "or sample with nuts_kwargs."
         )
-    gaussian = _factorise(diagnostics)
+    # One normal can have the moments of several modes, but would fill the valleys between them.
+    gaussian = None if _has_several_modes(result) else _factorise(diagnostics)
     if gaussian is not None and _reproduces(gaussian, statistics, model, layout):
         return make_full_rank(model, layout, gaussian, seed)
     return make_empirical(model, layout, wrapper.to_model(read_group(result, "posterior")), seed)
+
+
+def _has_several_modes(result: Any) -> bool:
+    modes = get_group(result, "modes")
+    return modes is not None and int((modes["mass"] > NEGLIGIBLE_MASS).sum()) > 1
 
 
 def _reproduces(gaussian: Gaussian, statistics: xr.Dataset, model: Any, layout: Layout) -> bool:

@@ -33,26 +33,26 @@ def modes_group(outcome: Outcome) -> dict[str, xr.Dataset]:
     modes = outcome.estimate.modes
     if modes is None or not (has_several_modes(outcome) or outcome.estimate.settings.restarts):
         return {}
-    places = _places(outcome, modes)
+    centre, spread = _places(outcome, modes)
     variables = {
         "mass": ("mode", modes.shares),
         "mcse_mass": ("mode", modes.errors),
-        "centre": (("mode", "element"), places["centre"].to_numpy()),
-        "spread": (("mode", "element"), places["spread"].to_numpy()),
+        "centre": (("mode", "element"), centre.to_numpy()),
+        "spread": (("mode", "element"), spread.to_numpy()),
         "mean": (("mode", "param"), np.array([one.mean for one in modes.gaussians])),
         "sd": (("mode", "param"), np.array([one.sd for one in modes.gaussians])),
         "relabelling": ("mode", np.zeros(len(modes.shares), dtype=bool)),
     }
     coords = {
         "mode": np.arange(len(modes.shares)),
-        "element": places["centre"].columns.to_numpy(str),
+        "element": centre.columns.to_numpy(str),
     }
     labels = outcome.description.labels
     return {"modes": flat_dataset(variables, labels, coords, converged_restarts=modes.starts)}
 
 
-def _places(outcome: Outcome, modes: Modes) -> pd.DataFrame:
-    """Return each mode's medians and half widths in the free variables, the smallest first."""
+def _places(outcome: Outcome, modes: Modes) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return each mode's means and sds in the smallest free variables that are reported."""
     description, columns, rng = outcome.description, {}, np.random.default_rng(0)
     free = {name: one.size for name, one in description.variables.items() if not one.is_derived}
     names = sorted(free, key=free.__getitem__)
@@ -70,13 +70,13 @@ def _places(outcome: Outcome, modes: Modes) -> pd.DataFrame:
         values = np.array([one[name] for one in draws])
         dims = [description.coords.get(dim) for dim in description.dims.get(name, ())]
         rows = values.reshape(len(draws), PLACING_DRAWS, -1)
-        for column, label in enumerate(element_labels(name, values.shape[2:], dims)):
-            columns["centre", label] = rows[..., column].mean(axis=1)
-            columns["spread", label] = rows[..., column].std(axis=1)
-    index = pd.MultiIndex.from_product(
-        [["centre", "spread"], list(dict.fromkeys(k[1] for k in columns))]
+        labels = element_labels(name, values.shape[2:], dims)
+        columns |= dict(zip(labels, np.moveaxis(rows, 2, 0), strict=True))
+    centre, spread = (
+        pd.DataFrame({k: moment(own, axis=1) for k, own in columns.items()}, range(len(draws)))
+        for moment in (np.mean, np.std)
     )
-    return pd.DataFrame(columns, range(len(draws)), index)
+    return centre, spread
 
 
 def other_modes(outcome: Outcome) -> Cause | None:
@@ -126,11 +126,10 @@ def _percent(share: float) -> str:
 
 def _where(outcome: Outcome, modes: Modes, mode: int, other: int) -> str:
     """Name the element that tells a mode from another most clearly, with its value there."""
-    places = _places(outcome, modes)
-    if places.empty:
+    centre, spread = (one.iloc[[mode, other]] for one in _places(outcome, modes))
+    if centre.empty:
         one, two = modes.gaussians[mode], modes.gaussians[other]
         return f"other values of {outcome.owners[np.argmax(np.abs(one.mean - two.mean) / one.sd)]}"
-    centre, spread = places["centre"].iloc[[mode, other]], places["spread"].iloc[[mode, other]]
     label = (centre.diff().iloc[1].abs() / spread.min()).idxmax()
     return f"{label} {_rounded(centre[label].iloc[0], spread[label].iloc[0])}"
 

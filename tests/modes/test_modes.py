@@ -3,8 +3,9 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+import pymc_vbdiag
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
@@ -159,3 +160,27 @@ def test_a_priors_own_narrow_mode_is_found():
         pm.Mixture("x", [0.3, 0.7], [narrow, wide])
     result = check(mean_field(model, 4.0, 0.4))
     np.testing.assert_allclose(result["modes"]["mass"], [0.7, 0.3], atol=0.02)
+
+
+@pytest.fixture(scope="module")
+def root():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Deterministic("square", pm.Normal("x", 0.3, 2) ** 2), 0.3, observed=4.0)
+    return model
+
+
+def test_each_draw_has_its_mode_and_its_density_and_none_fills_the_valley(root):
+    result = check(mean_field(root, -2.0, 0.1))
+    x, own = result["posterior"]["x"].values, result["sample_stats"]
+    np.testing.assert_array_equal(own["mode"], x > 0)
+    np.testing.assert_allclose(
+        own["lp"], stats.norm.logpdf(x, 0.3, 2) + stats.norm.logpdf(4, x**2, 0.3)
+    )
+    drawn = pymc_vbdiag.corrected_approx(result, root).sample(200, random_seed=0)["posterior"]["x"]
+    assert np.abs(drawn).min() > 1.5
+
+
+def test_modes_are_reported_where_only_a_deterministic_is(root):
+    result = check(mean_field(root, -2.0, 0.1), var_names="square")
+    np.testing.assert_allclose(result["modes"]["mass"], special.softmax([-0.15, 0.15]), atol=0.01)
+    assert "the main one is at other values of x" in result["diagnostics"].attrs["verdict"]
