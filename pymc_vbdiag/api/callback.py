@@ -22,7 +22,7 @@ from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.report import endings
 from pymc_vbdiag.report.outcome import Outcome
 
-# A look costs about as much as one step, and is taken after this many.
+# A look costs as much as two steps of a small model, and is taken after this many.
 INTERVAL = 25
 
 
@@ -128,6 +128,7 @@ class StopWhenConverged:
             self._begin()
         self.reason, self.message = None, ""
 
+    @np.errstate(all="ignore")
     def _look(self, fit: RunningFit, before: Gaussian, now: Gaussian) -> None:
         self._goal = self._goal or self._find_goal(fit)
         optimum, batching = self._goal

@@ -47,7 +47,7 @@ class Track:
         self._sums, self._pooled, self._distances = np.zeros((3, len(sluggishness))), 0, 0.0
 
     def standstill(self, gaps: Array, step: Array, tolerance: float) -> Standstill | None:
-        """Note some gaps and their change in the last step; say if none can shrink by a tolerance."""
+        """Note the gaps and their change in one step; say if none can shrink by a tolerance."""
         distance = np.abs(gaps).max()
         self._looks, self._pooled = self._looks + 1, self._pooled + 1
         self._sums += [gaps, gaps**2, step**2]

@@ -79,7 +79,7 @@ def read_fit(approx: Approximation, layout: Layout) -> Fit:
             f"the matrices of a full-rank fit of {layout.dim:,} parameters",
             'Check a mean-field fit instead: pm.fit(method="advi").',
         )
-    parts = [Part(_positions(group, layout), *_read_group(group, layout.dim)) for group in groups]
+    parts = [Part(positions_of(group, layout), *_read_group(group, layout.dim)) for group in groups]
     return join_parts(parts, layout)
 
 
@@ -127,7 +127,7 @@ def particle_moments(particles: Array, dim: int) -> Gaussian:
     return Gaussian(mean, factor if (np.diag(factor) > MIN_SPREAD * sd).all() else sd)
 
 
-def _positions(group: Any, layout: Layout) -> Array:
+def positions_of(group: Any, layout: Layout) -> Array:
     """Return where each of a group's coordinates lies in the layout."""
     positions = np.empty(sum(layout.indices(name).size for name in group.ordering), dtype=int)
     for name, (_, part, _, _) in group.ordering.items():
