@@ -21,7 +21,7 @@ PLOTS = {
 }
 # Each job's colour, and the places of its parts as (column, row). The package itself has no name.
 JOBS = {
-    "call": ("#e3e3e3", {"": (2.5, 12), "api": (1.25, 11)}),
+    "call": ("#e3e3e3", {"": (2.5, 12.7), "page": (2.5, 11.8), "api": (1.25, 11)}),
     "compile and read": (
         "#fdd9b5",
         {
@@ -78,7 +78,7 @@ def draw_layers():
             end = (max(x, 1), 0) if other == "core" else places[other]
             arrow = {"arrowstyle": "-|>", "color": "0.3", "patchA": boxes[part]}
             ax.annotate("", end, (x, y), arrowprops=arrow | {"patchB": boxes[other]}, zorder=1)
-    ax.set(xlim=(-0.5, 4.5), ylim=(-0.4, 12.9))
+    ax.set(xlim=(-0.5, 4.5), ylim=(-0.4, 13.2))
     ax.legend(loc="upper left", frameon=False)
     ax.set_axis_off()
 
