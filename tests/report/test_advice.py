@@ -12,6 +12,7 @@ from tests.checks import check, flags
 from tests.fits import full_rank, mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
+COMPILED = {"mode": pytensor.config.mode, "cxx": pytensor.config.cxx}
 slow = pytest.mark.exhaustive
 FAMILIES = {"advi": pm.MeanField, "fullrank_advi": pm.FullRank}
 
@@ -19,7 +20,7 @@ FAMILIES = {"advi": pm.MeanField, "fullrank_advi": pm.FullRank}
 @pytest.fixture
 def quick():
     """Compile a fit of many steps."""
-    with pytensor.config.change_flags(mode="NUMBA"):
+    with pytensor.config.change_flags(**COMPILED):
         yield
 
 

@@ -135,16 +135,21 @@ def positions_of(group: Any, layout: Layout) -> Array:
     return positions
 
 
+def unpack_factor(packed: Array, dim: int) -> Array:
+    """Return a full-rank group's ``L``, which PyTensor would have to compile, from ``L_tril``."""
+    factor = np.zeros((dim, dim))
+    factor[np.tri(dim, dtype=bool)] = packed
+    np.fill_diagonal(factor, np.logaddexp(0, factor.diagonal()))
+    return factor
+
+
 def _read_group(group: Any, dim: int) -> tuple[Gaussian, Array | None]:
     """Return a group's moments, and its particles if it is empirical."""
     if isinstance(group, MeanFieldGroup):
         # This is `group.std`, whose softplus PyTensor would interpret element by element.
         return Gaussian(_evaluate(group.mean), np.logaddexp(0, _evaluate(group.rho))), None
     if isinstance(group, FullRankGroup):
-        # This is `group.L`, which PyTensor would have to compile.
-        factor = np.zeros((group.ddim, group.ddim))
-        factor[group.tril_indices] = _evaluate(group.params_dict["L_tril"])
-        np.fill_diagonal(factor, np.logaddexp(0, np.diag(factor)))
+        factor = unpack_factor(_evaluate(group.params_dict["L_tril"]), group.ddim)
         return Gaussian(_evaluate(group.mean), factor), None
     if isinstance(group, EmpiricalGroup):
         particles = _evaluate(group.histogram)

@@ -10,6 +10,7 @@ from pymc_vbdiag.bridge.fits.approximations import (
     find_approximation,
     positions_of,
     read_fit,
+    unpack_factor,
 )
 from pymc_vbdiag.bridge.model.data import fingerprint
 from pymc_vbdiag.bridge.model.reading import read_layout
@@ -27,11 +28,10 @@ class RunningFit:
             )
         self.approx = approx
         self._layout, self._data = read_layout(approx.model), fingerprint(approx.model)
-        self._mean_field = []
-        if family_of(approx) == "advi":
-            self._mean_field = [
-                (positions_of(one, self._layout), one.params_dict) for one in approx.groups
-            ]
+        # The usual fit is read directly, since `read_fit` costs as much as several small steps.
+        first = approx.groups[0]
+        is_in_order = np.array_equal(positions_of(first, self._layout), range(self._layout.dim))
+        self._params = first.params_dict if is_in_order else None
 
     @property
     def free_names(self) -> list[str]:
@@ -44,19 +44,14 @@ class RunningFit:
 
     def read(self) -> Gaussian | None:
         """Return the fit as it is now; None if it is NaN, which PyMC reports at its next step."""
-        if self._mean_field:
-            return self._read_mean_field()
-        try:
-            return read_fit(self.approx, self._layout).moments
-        except NotFinite:
+        if self._params is None:
+            try:
+                return read_fit(self.approx, self._layout).moments
+            except NotFinite:
+                return None
+        values = {name: one.get_value().astype(float) for name, one in self._params.items()}
+        if not all(np.isfinite(one).all() for one in values.values()):
             return None
-
-    def _read_mean_field(self) -> Gaussian | None:
-        """Skip the checks of `read_fit`, which cost as much as a step of a small model."""
-        values = np.empty((2, self._layout.dim))
-        for positions, params in self._mean_field:
-            values[0, positions] = params["mu"].get_value(borrow=True)
-            values[1, positions] = params["rho"].get_value(borrow=True)
-        if not np.isfinite(values).all():
-            return None
-        return Gaussian(values[0], np.logaddexp(0, values[1]))
+        if "rho" in values:
+            return Gaussian(values["mu"], np.logaddexp(0, values["rho"]))
+        return Gaussian(values["mu"], unpack_factor(values["L_tril"], self._layout.dim))
