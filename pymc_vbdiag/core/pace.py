@@ -65,15 +65,20 @@ class Course(NamedTuple):
 
     def steps(self, mean: Array, sd: Array, rate: float) -> float:
         """Return about how many steps a fit takes from some means and sds."""
+        return self.way(mean, sd) / rate + MEMORY * self._e_foldings(mean)
+
+    def way(self, mean: Array, sd: Array) -> float:
+        """Return the steps times the learning rate, were the optimiser never held back."""
         gaps = np.abs(mean - self.mean)
         stretches = np.abs(before_softplus(sd) - before_softplus(self.conditional_sd))
-        e_foldings = np.log1p((gaps / self.sd).max() / ARRIVAL) + 1
         # A time constant is the gradient's noise over the curvature, divided by the rate.
-        of_means = (self.sd**2 / self.conditional_sd).max() * e_foldings
+        of_means = (self.sd**2 / self.conditional_sd).max() * self._e_foldings(mean)
         # Below 1 an sd's parameter is its logarithm, and above 1 the sd itself.
         of_sds = max(self.conditional_sd.max(), 1.0)
-        way = gaps.max() + stretches.max() + max(of_means, of_sds) * self.batches**0.5
-        return float(way / rate + MEMORY * e_foldings)
+        return float(gaps.max() + stretches.max() + max(of_means, of_sds) * self.batches**0.5)
+
+    def _e_foldings(self, mean: Array) -> float:
+        return float(1 + np.log1p((np.abs(mean - self.mean) / self.sd).max() / ARRIVAL))
 
 
 def step_limit(steps: float) -> int:

@@ -21,7 +21,7 @@ from pymc_vbdiag.report.model_causes import (
 )
 from pymc_vbdiag.report.modes import one_labelling, other_modes
 from pymc_vbdiag.report.outcome import Outcome
-from pymc_vbdiag.report.shortfalls import no_estimate, symmetry
+from pymc_vbdiag.report.shortfalls import long_tails, no_estimate, symmetry
 from pymc_vbdiag.result.flags import CLEAR_SHIFT, FAULTS, assign_flags, severity
 
 # A converged fit is the best Gaussian of its kind, which is within this many sds of the affine one,
@@ -55,6 +55,7 @@ def find_causes(outcome: Outcome, table: pd.DataFrame) -> list[Cause]:
         other_modes(outcome),
         symmetric or one_labelling(outcome),
         no_estimate(outcome, table),
+        long_tails(outcome, table),
     ]
     if provenance and outcome.compared and table["flag"].isin(FAULTS).any():
         causes += _why_wrong(outcome, outcome.compared, provenance, table, bool(symmetric))

@@ -153,6 +153,7 @@ def _per_element(outcome: Outcome) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset, 
     )
     table = tabulate(labelled_flags, statistics).assign(
         is_identified=np.concatenate([one.assessment.is_identified for one in verdicts]),
+        is_binary=np.concatenate([one.assessment.is_binary for one in verdicts]),
         is_hopeless=np.concatenate([one.is_hopeless for one in verdicts]),
     )
     quantiles = labelled(ends, description, QUANTILE_AXES)

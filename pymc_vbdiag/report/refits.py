@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.description import Family, Library, Provenance
 from pymc_vbdiag.core.pace import Course, step_limit
 from pymc_vbdiag.engine.estimate import around_initial_point
@@ -34,9 +35,10 @@ def converge(outcome: Outcome, provenance: Provenance) -> str:
         return refit(outcome, provenance, provenance.family or "fullrank_advi")
     course, flat = _course(outcome, provenance, "advi"), outcome.flat
     left = course.steps(flat.vi_mean, flat.vi_sd, TRAINER_RATE)
-    if provenance.steps < left <= MAX_STEPS:
+    has_had_time = provenance.steps * TRAINER_RATE > course.way(*_start(outcome, "advi"))
+    if not has_had_time and left <= MAX_STEPS:
         return f"go on with `{library.fit.format(_count(left))}`"
-    # It has had the time to arrive, so its noise is to blame.
+    # Its noise is to blame, or it has too far to go.
     is_mean_field = outcome.compared is None or outcome.compared.fit.moments.is_diagonal
     return refit(outcome, provenance, "advi" if is_mean_field else "fullrank_advi")
 
@@ -68,8 +70,7 @@ def _from_initial_point(outcome: Outcome, course: Course, family: Family) -> str
     if not np.isfinite([course.mean, course.steady_rates]).all():
         return ""
     library, rate = outcome.description.library, course.steady_rate
-    start = around_initial_point(outcome.estimate.problem)
-    steps = course.steps(start.mean, np.full(start.dim, FIRST_SD[family]), rate)
+    steps = course.steps(*_start(outcome, family), rate)
     if not steps <= MAX_STEPS:
         return ""
     if library.slower:
@@ -77,6 +78,11 @@ def _from_initial_point(outcome: Outcome, course: Course, family: Family) -> str
         return call.format(_count(steps), rate=f"{rate:g}")
     call = library.full_rank if course.is_full_rank else library.fit
     return call.format(by_adam(steps, rate))
+
+
+def _start(outcome: Outcome, family: Family) -> tuple[Array, Array]:
+    start = around_initial_point(outcome.estimate.problem)
+    return start.mean, np.full(start.dim, FIRST_SD[family])
 
 
 def _count(steps: float) -> str:

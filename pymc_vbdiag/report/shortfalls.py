@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_vbdiag.core.problem import MAX_BUDGET, USUAL_BUDGET
-from pymc_vbdiag.judge.assessment import MAX_NOISE, MAX_RHAT
+from pymc_vbdiag.judge.assessment import MAX_NOISE, MAX_PROBABILITY_ERROR, MAX_RHAT
 from pymc_vbdiag.judge.doubts import Doubt, gravest
 from pymc_vbdiag.judge.judgement import STALLED_RHAT
 from pymc_vbdiag.report.model_causes import Cause, some
@@ -18,6 +18,7 @@ MORE_EVALS = 5
 MAX_FORECAST = 100.0
 # With this many evaluations, chains that fail are not merely starved.
 FAIR_TRY = USUAL_BUDGET // 2
+GO_BY_INTERVAL = "the sd is not settled but the interval is, so report that"
 DOUBTS = {
     Doubt.INTERRUPTED: "the check was interrupted",
     Doubt.UNCONFIRMED: "no subsample that fits in memory agrees with the full data",
@@ -66,25 +67,47 @@ def no_estimate(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
         return Cause(what, f"let it finish with {outcome.call_again('resume=result')}")
     if doubts & NAMED_ELSEWHERE:
         return None
-    if cause := _no_moments(outcome):
+    if cause := _no_moments(outcome, table[is_open]):
         return cause
     if Doubt.UNCONFIRMED in doubts:
         what = f"the estimate is in doubt because {DOUBTS[Doubt.UNCONFIRMED]}"
         return Cause(what, _run_nuts(outcome))
     if not doubts and (cause := unfinished_search(outcome, _much_more(outcome))):
         return cause
+    if not (is_open := is_open & ~_has_only_interval(outcome, table)).any():
+        return None
     return _unsettled(outcome, table[is_open], name_variables(table, is_open))
 
 
-def _no_moments(outcome: Outcome) -> Cause | None:
+def long_tails(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
+    """Name what has a reliable interval, and an sd that no affordable sample would settle."""
+    if not (rows := _has_only_interval(outcome, table)).any():
+        return None
+    return Cause(_tails_of(name_variables(table, rows)), GO_BY_INTERVAL)
+
+
+def _has_only_interval(outcome: Outcome, table: pd.DataFrame) -> pd.Series:
+    estimate = outcome.estimate
+    # These have causes of their own.
+    is_explained = estimate.effort.is_sample_full or estimate.findings.without_variance.any()
+    is_open = ~table["reliable"] & table["is_identified"] & (not is_explained)
+    return is_open & table["is_hopeless"] & table["reliable_interval"] & ~table["is_binary"]
+
+
+def _tails_of(names: str) -> str:
+    return f"rare values or long tails leave the moments of {names} open"
+
+
+def _no_moments(outcome: Outcome, unreliable: pd.DataFrame) -> Cause | None:
     if (flat := outcome.estimate.survey.affine.unbounded).any():
         what = f"the posterior is improper or unidentified in {some(outcome.owners[flat])}"
         return Cause(what, "use proper priors")
     if (heavy := outcome.estimate.findings.without_variance).any():
-        return Cause(
-            f"the posterior of {some(outcome.owners[heavy])} is improper or has no finite variance",
-            f"use priors with lighter tails, or report quantiles and {_run_nuts(outcome)}",
-        )
+        names = some(outcome.owners[heavy])
+        what = f"the posterior of {names} is improper or has no finite variance"
+        if unreliable["reliable_interval"].all():
+            return Cause(what, f"{GO_BY_INTERVAL}, or use priors with lighter tails")
+        return Cause(what, f"use priors with lighter tails, or for quantiles {_run_nuts(outcome)}")
     return None
 
 
@@ -98,9 +121,8 @@ def _unsettled(outcome: Outcome, unreliable: pd.DataFrame, lacking: str) -> Caus
     if not doubt and effort.is_sample_full:
         what = f"the most draws that are kept in memory do not settle {lacking}"
         return Cause(what, f"report fewer elements, or {_run_nuts(outcome)}")
-    if not doubt and unreliable["is_hopeless"].all():
-        what = f"rare values or long tails leave the moments of {lacking} open"
-        return Cause(what, "go by the quantiles")
+    if not (doubt or effort.is_short_of_time) and unreliable["is_hopeless"].all():
+        return _without_interval(outcome, unreliable, lacking)
     if effort.is_short_of_time:
         cure = f"raise max_time, or go on without it, {outcome.call_again('resume=result')}"
         return Cause(f"the time was too short to settle {lacking}", cure)
@@ -112,6 +134,17 @@ def _unsettled(outcome: Outcome, unreliable: pd.DataFrame, lacking: str) -> Caus
         what = f"the estimate is in doubt because {DOUBTS[doubt]} (look at {suspects})"
         return Cause(what, _run_nuts(outcome))
     return _out_of_budget(outcome, unreliable, lacking)
+
+
+def _without_interval(outcome: Outcome, unreliable: pd.DataFrame, lacking: str) -> Cause:
+    """Explain moments that no sample would settle, where there is no interval to go by either."""
+    what = f"{_tails_of(lacking)}, and the interval too"
+    if unreliable["is_binary"].all():
+        what = f"the probability of {lacking} depends on values that the draws may miss"
+    if not outcome.estimate.effort.is_spent:
+        return Cause(what, _run_nuts(outcome))
+    again = outcome.call_again(f"resume=result, max_evals={_much_more(outcome):_}")
+    return Cause(what, f"raise max_evals to settle that, {again}")
 
 
 def _stuck_chains(outcome: Outcome, unreliable: pd.DataFrame) -> Cause | None:
@@ -149,6 +182,8 @@ def _run_nuts(outcome: Outcome) -> str:
 def _evals_needed(outcome: Outcome, rows: pd.DataFrame) -> int | None:
     """Return a round `max_evals` with which a resumed check would settle most of some rows."""
     noise = (np.maximum(rows["mcse_sd"], rows["mcse_mean"] / 2) / rows["sd"]).to_numpy()
+    of_chance = MAX_NOISE * rows["mcse_mean"] / MAX_PROBABILITY_ERROR
+    noise = np.where(rows["is_binary"], of_chance, noise)
     excess_rhat = (rows["r_hat"].to_numpy() - 1) / (MAX_RHAT - 1)
     growth = np.median(np.fmax((noise / MAX_NOISE) ** 2, excess_rhat))
     if not outcome.estimate.correction.ess or not growth < MAX_FORECAST:

@@ -8,6 +8,7 @@ import pytensor
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.core.description import Library
 from tests.checks import check, flags
 from tests.fits import full_rank, mean_field
 
@@ -157,6 +158,7 @@ def test_the_lines_for_bambi_and_its_callback_work(level):
 
 
 @slow
+@pytest.mark.usefixtures("quick")
 @pytest.mark.parametrize(
     ("mean", "sd", "rate", "steps", "words"),
     [
@@ -186,6 +188,27 @@ def test_a_check_that_fell_short_is_completed(options, words):
     result = check(approx := mean_field(model, -1, 1), **options)
     again = follow(result, words, model=model, approx=approx)
     assert not result["diagnostics"]["reliable"].any() and again["diagnostics"]["reliable"].all()
+
+
+def test_a_long_tail_is_told_to_go_by_an_interval_that_is_right():
+    with pm.Model() as model:
+        pm.Deterministic("is_high", pm.LogNormal("x", 0, 2.5) > 300)
+    result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
+    assert "of x open: the sd is not settled but the interval is" in advice(result, "long tails")
+    assert "is_high" not in result["diagnostics"].attrs["advice"]
+    ends = pm_vbdiag.summary(result).loc["x", ["5%", "95%"]].to_numpy(float)
+    np.testing.assert_allclose(np.log(ends) / 2.5, [-1.645, 1.645], atol=0.15)
+
+
+@slow
+def test_the_line_for_nuts_samples_the_posterior():
+    with pm.Model() as model:
+        pm.Cauchy("x", 3, 1)
+    result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
+    # The verdict offers this line wherever it gives up.
+    line = f"{Library().sample[:-1]}, draws=400, tune=200, chains=1, random_seed=0)"
+    draws = eval(line, globals(), {"result": result, "model": model})["posterior"]["x"]
+    assert float(draws.median()) == pytest.approx(3, abs=0.6)
 
 
 @slow
