@@ -224,7 +224,7 @@ def test_stuck_chains_are_not_told_to_go_on():
     with pm.Model() as model:
         x = pm.Normal("x", 0, 2, shape=5)
         pm.Normal("y", (x**2 * np.arange(1, 6)).sum() + x[0], 2e-4, observed=4)
-    result = pm_vbdiag.fit(model, max_evals=60_000, random_seed=0, quiet=True)
+    result = pm_vbdiag.fit(model, max_evals=150_000, random_seed=0, quiet=True)
     assert "reparameterise x" in advice(result, "stuck in different places")
     assert "max_evals" not in result["diagnostics"].attrs["advice"]
 

@@ -22,10 +22,9 @@ GUIDE_DRAWS = 4000
 FEWEST_GUIDE_DRAWS = 200
 # In the guide's sds.
 LINEARITY = 1e-3
-# Its options are fixed once it has been fitted, so advice on them makes a new one.
-NEW_FIT = (
-    "(trainer := advi.Trainer({}optimizer=advi.clipped_adam({{rate}}))).fit({{}}, {}model=model)"
-)
+# Its options are fixed once it has been fitted, so advice on them makes a new one. The default
+# optimiser clips its gradients, which leaves the fit of a narrow posterior too wide.
+NEW_FIT = "(trainer := advi.Trainer({}optimizer=advi.adam({{rate}}))).fit({{}}, {}model=model)"
 
 
 def is_trainer(candidate: Any) -> bool:
