@@ -10,6 +10,8 @@ from pymc_vbdiag.report.outcome import Outcome
 
 # A fit that would take more steps from the model's initial point is better started elsewhere.
 MAX_STEPS = 100_000
+# Where a library takes no other start, a fit is advised as long as it ends within about an hour.
+MAX_STEPS_FROM_AFAR = 10_000_000
 # The sd at which PyMC starts a fit.
 FIRST_SD = {"advi": np.log(2), "fullrank_advi": np.log1p(np.e)}
 # A Trainer's learning rate is this by default.
@@ -71,7 +73,7 @@ def _from_initial_point(outcome: Outcome, course: Course, family: Family) -> str
         return ""
     library, rate = outcome.description.library, course.steady_rate
     steps = course.steps(*_start(outcome, family), rate)
-    if not steps <= MAX_STEPS:
+    if not steps <= (MAX_STEPS if library.takes_inference else MAX_STEPS_FROM_AFAR):
         return ""
     if library.slower:
         call = library.full_rank if course.is_full_rank else library.slower
