@@ -8,10 +8,12 @@ import pytensor
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.core.description import Library
 from tests.checks import check, flags
 from tests.fits import full_rank, mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
+COMPILED = {"mode": pytensor.config.mode, "cxx": pytensor.config.cxx}
 slow = pytest.mark.exhaustive
 FAMILIES = {"advi": pm.MeanField, "fullrank_advi": pm.FullRank}
 
@@ -19,7 +21,7 @@ FAMILIES = {"advi": pm.MeanField, "fullrank_advi": pm.FullRank}
 @pytest.fixture
 def quick():
     """Compile a fit of many steps."""
-    with pytensor.config.change_flags(mode="NUMBA"):
+    with pytensor.config.change_flags(**COMPILED):
         yield
 
 
@@ -156,6 +158,7 @@ def test_the_lines_for_bambi_and_its_callback_work(level):
 
 
 @slow
+@pytest.mark.usefixtures("quick")
 @pytest.mark.parametrize(
     ("mean", "sd", "rate", "steps", "words"),
     [
@@ -187,6 +190,27 @@ def test_a_check_that_fell_short_is_completed(options, words):
     assert not result["diagnostics"]["reliable"].any() and again["diagnostics"]["reliable"].all()
 
 
+def test_a_long_tail_is_told_to_go_by_an_interval_that_is_right():
+    with pm.Model() as model:
+        pm.Deterministic("is_high", pm.LogNormal("x", 0, 2.5) > 300)
+    result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
+    assert "of x open: the sd is not settled but the interval is" in advice(result, "long tails")
+    assert "is_high" not in result["diagnostics"].attrs["advice"]
+    ends = pm_vbdiag.summary(result).loc["x", ["5%", "95%"]].to_numpy(float)
+    np.testing.assert_allclose(np.log(ends) / 2.5, [-1.645, 1.645], atol=0.15)
+
+
+@slow
+def test_the_line_for_nuts_samples_the_posterior():
+    with pm.Model() as model:
+        pm.Cauchy("x", 3, 1)
+    result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
+    # The verdict offers this line wherever it gives up.
+    line = f"{Library().sample[:-1]}, draws=400, tune=200, chains=1, random_seed=0)"
+    draws = eval(line, globals(), {"result": result, "model": model})["posterior"]["x"]
+    assert float(draws.median()) == pytest.approx(3, abs=0.6)
+
+
 @slow
 def test_a_large_deterministic_can_be_asked_for():
     with pm.Model() as model:
@@ -200,7 +224,7 @@ def test_stuck_chains_are_not_told_to_go_on():
     with pm.Model() as model:
         x = pm.Normal("x", 0, 2, shape=5)
         pm.Normal("y", (x**2 * np.arange(1, 6)).sum() + x[0], 2e-4, observed=4)
-    result = pm_vbdiag.fit(model, max_evals=60_000, random_seed=0, quiet=True)
+    result = pm_vbdiag.fit(model, max_evals=150_000, random_seed=0, quiet=True)
     assert "reparameterise x" in advice(result, "stuck in different places")
     assert "max_evals" not in result["diagnostics"].attrs["advice"]
 
