@@ -16,8 +16,8 @@ from scipy import special
 from benchmarks.densities import FIRST_UNSEEN, MAX_EVALS, MAX_FALSE_SHARE
 from benchmarks.generated.posterior import Density, log_integer, log_uniform
 from benchmarks.scoring import score, within
-from pymc_vbdiag.compare.fits import compare_fit
-from pymc_vbdiag.compare.quantities import Compared
+from pymc_vbdiag.comparison.fits import compare_fit
+from pymc_vbdiag.comparison.quantities import Compared
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.description import Variable
 from pymc_vbdiag.core.fit import Fit

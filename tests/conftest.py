@@ -14,7 +14,11 @@ ON_ONE_STACK = {
     | {"samplers", "test_engine", "test_functions", "test_generated", "test_kernel"}
     | {"test_modelled", "test_properties", "test_series", "test_traps", "test_wide"},
     "new_stack": {
+        "benchmarks",
+        "modes",
+        "test_advice",
         "test_check_on_workers",
+        "test_html_report",
         "test_workers",
         "test_dask",
         "test_evidence",

@@ -2,12 +2,19 @@
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from pymc_vbdiag.core.arviz_compat import get_group, make_container
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.report.evidence import flat_dataset
 from pymc_vbdiag.result.flags import Tolerances, assign_flags
-from pymc_vbdiag.result.schema import MATRIX, STATISTIC_DIM, STATISTICS
+from pymc_vbdiag.result.schema import (
+    MATRIX,
+    QUANTILE_AXES,
+    STATISTIC_DIM,
+    STATISTICS,
+    STORED_LEVELS,
+)
 
 DRAWS = 400
 
@@ -23,6 +30,7 @@ def planted(shift, ratio, *, reliable=True, names=None, corr=None):
     flags = assign_flags(flat, Tolerances())
     columns = flat._asdict() | {"sd_ratio": flat.sd_ratio, "mean_shift": flat.mean_shift}
     statistics = np.array([columns.get(name, np.nan * ones) for name in STATISTICS], dtype=float)
+    quantiles = np.array(np.broadcast_arrays(special.ndtri(STORED_LEVELS)[:, None], 0.03, reliable))
     noise = rng.normal(size=(2, 1, DRAWS, size))
 
     def along_k(dims, values, **coords):
@@ -41,6 +49,7 @@ def planted(shift, ratio, *, reliable=True, names=None, corr=None):
             "approximation": along_k(("chain", "draw"), shift + noise[1] / ratio),
             "flags": along_k((), flags),
             "statistics": along_k((STATISTIC_DIM,), statistics, **{STATISTIC_DIM: [*STATISTICS]}),
+            "quantiles": along_k(tuple(QUANTILE_AXES), quantiles, **QUANTILE_AXES),
             "diagnostics": diagnostics.assign(cov=(MATRIX, corr)),
             "marginal": along_param(rates),
         }

@@ -52,7 +52,7 @@ JOBS = {
     ),
     "compare and report": (
         "#c7e9c0",
-        {"report": (2.5, 10), "compare": (2.5, 9), "plots": (4, 10), "result": (4, 8)},
+        {"report": (2.5, 10), "comparison": (2.5, 9), "plots": (4, 10), "result": (4, 8)},
     ),
     "shared records": ("#ffffff", {"core": (2.5, 0)}),
 }

@@ -10,8 +10,8 @@ from pymc_vbdiag.api.options import Options
 from pymc_vbdiag.api.steps import run
 from pymc_vbdiag.bridge.fits.running import RunningFit
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
-from pymc_vbdiag.compare.optimum import Optimum
-from pymc_vbdiag.compare.track import Track
+from pymc_vbdiag.comparison.optimum import Optimum
+from pymc_vbdiag.comparison.track import Track
 from pymc_vbdiag.core.arrays import Seed
 from pymc_vbdiag.core.description import Batching
 from pymc_vbdiag.core.gaussian import Gaussian

@@ -11,7 +11,7 @@ from pymc_vbdiag.api.options import Options
 from pymc_vbdiag.api.steps import run
 from pymc_vbdiag.bridge.fits.given import choose_shared_model, require_readable
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
-from pymc_vbdiag.compare.fits import refutes
+from pymc_vbdiag.comparison.fits import refutes
 from pymc_vbdiag.core.names import require_known, shortlist
 from pymc_vbdiag.report.container import element_rows
 from pymc_vbdiag.report.outcome import Outcome

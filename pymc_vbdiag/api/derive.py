@@ -15,7 +15,7 @@ from pymc_vbdiag.api.stored import (
     judge_added,
     judge_draws,
 )
-from pymc_vbdiag.compare.quantities import Fitted
+from pymc_vbdiag.comparison.quantities import Fitted
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.arviz_compat import get_groups, make_container
 from pymc_vbdiag.core.silence import silenced
@@ -140,7 +140,7 @@ def _shortfall(name: str, alone: Assessment, found: Assessment, values: Array) -
     if alone.is_precise.all() or (found.bias >= MAX_NOISE).any():
         return f"the quantity {name} moves with values that are not reliable"
     if (alone.is_hopeless | alone.has_long_tails)[~alone.is_precise].all():
-        return f"rare values or long tails leave the moments of {name} open: go by its interval"
+        return f"rare values or long tails leave the moments of {name} open: see its interval"
     return (
         f"there are too few draws to settle {name}: derive it from "
         f"`pm_vbdiag.check(approx, model, draws={MORE_DRAWS * len(values):_})`"

@@ -19,7 +19,7 @@ from pymc_vbdiag.bridge.fits.given import GivenFit, read_given
 from pymc_vbdiag.bridge.fits.provenance import investigate
 from pymc_vbdiag.bridge.model.compiling import Compiler
 from pymc_vbdiag.bridge.wrappers.plain import Wrapper
-from pymc_vbdiag.compare.fits import compare_fit, evals_to_compare
+from pymc_vbdiag.comparison.fits import compare_fit, evals_to_compare
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.budget import Budget
 from pymc_vbdiag.core.description import Provenance

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_vbdiag.compare.quantities import Fitted, compare_quantity
+from pymc_vbdiag.comparison.quantities import Fitted, compare_quantity
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.engine.correction import Quantity
 from pymc_vbdiag.judge.assessment import (

@@ -7,7 +7,13 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.intervals import DEFAULT_INTERVAL, WIDE_INTERVAL, levels_of
 from pymc_vbdiag.core.problem import Settings
-from pymc_vbdiag.judge.assessment import BENEFIT_OF_DOUBT, MAX_NOISE, Assessment, is_in_reach
+from pymc_vbdiag.judge.assessment import (
+    BENEFIT_OF_DOUBT,
+    LONG_KURTOSIS,
+    MAX_NOISE,
+    Assessment,
+    is_in_reach,
+)
 from pymc_vbdiag.judge.intervals import end_noise
 from pymc_vbdiag.judge.judgement import Judgement
 from pymc_vbdiag.sample.quantiles import Part, quantiles_with_errors
@@ -24,7 +30,7 @@ DISTINCT_SCALES = 600
 # An sd with long tails is pursued until the sample has so many draws. Its interval is the answer.
 LONG_TAIL_DRAWS = 12_000
 # A sample grows until the ends of such an interval have this error, as a share of its width.
-AIMED_END_ERROR = 0.028
+AIMED_END_ERROR = 0.025
 # Where that is cheap, so it does for the wide interval of any element that is this skewed.
 SKEWED = 0.3
 # No more of a variable's elements are watched for that, since each takes a sort.
@@ -83,12 +89,16 @@ def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, ro
     asked = goals(judgement)
     extras = [judgement.params, *asked] if settings.wanted is None else asked
     ordinary, every = ([one.noise[_is_ordinary(one)] for one in own] for own in (asked, extras))
+    # A small probability is reliable long before it is known to a tenth of itself.
+    chances = [
+        one.moments.noise[one.is_binary & (one.moments.kurtosis < LONG_KURTOSIS)] for one in asked
+    ]
     with_tails = [one.noise[one.has_long_tails & ~one.is_hopeless] for one in extras]
     for_tails = min(room.long_tails, LONG_TAIL_DRAWS / len(judgement.drawn.sample))
     return max(
         growth_to_pool(judgement, settings, sampler, room),
         _needed(ordinary, sampler.capacity),
-        min(_needed(every, room.spare), room.spare),
+        min(max(_needed(every, room.spare), _needed(chances, room.spare)), room.spare),
         min(_needed(with_tails, for_tails), for_tails),
         _needed_for_intervals(judgement, room),
     )

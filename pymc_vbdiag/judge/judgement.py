@@ -58,6 +58,9 @@ DISAGREEMENT = 3.0
 ROUGH_ERROR = 0.15
 # It counts only if it is wider than the sample by this many of its errors.
 ROUGH_DISAGREEMENT = 5.0
+# A line is a conditional, which is seldom this many times as wide as the marginal. If it is, the
+# sample may hold only a spike of which the line saw the slab.
+MAX_LINE_WIDTH = 4.0
 
 
 @dataclass(frozen=True)
@@ -242,6 +245,8 @@ def _against_tails(problem: Problem, drawn: Drawn, moments: Moments, findings: F
             # A reading that missed mass which the sample found has the wrong mean too.
             if not np.log(sd / tail.sd) > chance[1]:
                 found = np.maximum(found, np.where(gap > chance, gap, 0.0))
+        if not tail.is_marginal and is_compared[i] and tail.sd > MAX_LINE_WIDTH * sd:
+            found[1] = max(found[1], np.log(tail.sd / sd))
         errors[:, i] = np.maximum(errors[:, i], found)
     return errors
 

@@ -29,6 +29,8 @@ from pymc_vbdiag.numerics.student import student_draws
 DRAW_TOLERANCE = 0.1
 # Where a position costs no more than this many evaluations,
 CHEAP_POSITION = 8
+# and its Gaussian's misfit is below this, so that few draws will be needed in all,
+SMALL_MISFIT = 0.15
 # it gets so few draws that most of the returned values of a scale are distinct.
 DRAWS_AT_CHEAP_POSITION = 2
 # Otherwise one hyperparameter needs few positions, so each gets this many; several share them.
@@ -108,7 +110,8 @@ class Hierarchy:
             return max(shared // copies, 1), copies
         rows = max(solver.target.density.term_count, solver.partition.dim)
         factoring = self.centre.roots.core.shape[1] ** 3 / (FLOPS_PER_TERM * rows)
-        if (cost := solver.partition.structure.cost + factoring) <= CHEAP_POSITION:
+        cost = solver.partition.structure.cost + factoring
+        if cost <= CHEAP_POSITION and self.misfit < SMALL_MISFIT:
             return DRAWS_AT_CHEAP_POSITION, 1
         return int(np.clip(max(shared, cost / 2), FEWEST_PER_POSITION, 2 * DRAWS_PER_POSITION)), 1
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_vbdiag.compare.fits import ComparedFit
+from pymc_vbdiag.comparison.fits import ComparedFit
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Provenance

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_vbdiag.compare.quantities import Compared, compare_quantity
+from pymc_vbdiag.comparison.quantities import Compared, compare_quantity
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.arviz_compat import make_container
 from pymc_vbdiag.core.comparison import QUANTILES

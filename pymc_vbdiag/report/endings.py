@@ -1,7 +1,7 @@
 """Say why a fit was stopped, and what would bring it nearer."""
 
-from pymc_vbdiag.compare.optimum import Optimum
-from pymc_vbdiag.compare.track import Standstill
+from pymc_vbdiag.comparison.optimum import Optimum
+from pymc_vbdiag.comparison.track import Standstill
 from pymc_vbdiag.core.description import Batching
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.report.model_causes import batching_causes

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_vbdiag.compare.fits import ComparedFit
+from pymc_vbdiag.comparison.fits import ComparedFit
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.comparison import Comparison
 from pymc_vbdiag.core.description import Batching, Compilation, Description, Provenance

@@ -101,13 +101,14 @@ def test_a_threshold_is_pursued_until_it_is_settled_too():
 
 def test_a_rare_event_is_no_constant_and_a_constant_is_not_in_doubt():
     quantities = {
-        "rare": lambda x: x[:, :1] > 6,
+        "rare": lambda x: np.c_[50 * (x[:, 0] > 6), x[:, 0] > 6],
         "one": lambda x: np.sin(x[:, :1]) ** 2 + np.cos(x[:, :1]) ** 2,
     }
     found = run(normal, 3, quantities=quantities, methods=()).correction.variables
     rare, one = (found[name].verdict for name in quantities)
-    assert not rare.reliable[0]
-    assert rare.moments.mcse_mean[0] > special.ndtr(-6)
+    # A loss is not settled by an event that was never seen, but its probability is.
+    assert rare.reliable.tolist() == [False, True]
+    assert (rare.moments.mcse_mean > np.array([50, 1]) * special.ndtr(-6)).all()
     assert one.reliable[0]
     assert one.moments.sd[0] == one.moments.mcse_sd[0] == 0
 

@@ -31,7 +31,7 @@ def test_each_mode_counts_by_its_mass_however_far_apart_they_are(sd):
     assert found.correction.covariance.matrix[0, 1] == pytest.approx(0.21 * 49, rel=0.05)
     assert (np.abs(found.modes.shares - [0.3, 0.7]) < 4 * found.modes.errors + 0.005).all()
     assert found.log_integral.value == pytest.approx(0, abs=0.03)
-    first = found.correction.draws[found.correction.modes == 0, 0]
+    first = found.correction.draws[found.correction.returned.modes == 0, 0]
     assert len(first) == pytest.approx(300, abs=15) and first.mean() < -2.5
 
 
@@ -44,7 +44,7 @@ def test_a_start_in_a_mode_without_mass_is_left():
     found = run(normal_mixture([1e-12, 1], [[-4], [5]]), 1, mean=-4)
     assert_honest(found.correction, 0, 5, 0.5)
     np.testing.assert_allclose(found.modes.shares, [0, 1], atol=1e-9)
-    assert (found.correction.modes == 1).all()
+    assert (found.correction.returned.modes == 1).all()
 
 
 def test_a_light_mode_counts_if_it_is_far_enough_to_move_the_sd():

@@ -69,7 +69,8 @@ def test_pair(regression_result):
         az.plot_pair(fit, var_names=names, ax=ax, scatter_kwargs={"color": "C1"})
     clouds = [line.get_xydata() for line in ax.lines]
     clouds += [dots.get_offsets() for dots in ax.collections if isinstance(dots, PathCollection)]
-    assert len(clouds) == 2
+    # ArviZ 1 draws each chain on its own.
+    clouds = np.split(np.vstack(clouds), 2)
     for cloud, group in zip(clouds, (corrected, fit), strict=True):
         np.testing.assert_allclose(cloud[:, 0], group["contrast"].values.ravel())
         assert ax.get_xlim()[0] <= cloud[:, 0].min() and cloud[:, 0].max() <= ax.get_xlim()[1]
@@ -79,7 +80,7 @@ def test_pair(regression_result):
 def test_posterior_predictive(regression, regression_result):
     _, axes = plt.subplots(1, 2, sharex=True, sharey=True)
     for group, ax in zip(GROUPS, axes, strict=True):
-        draws = get_group(regression_result, group).isel(draw=slice(5))
+        draws = get_group(regression_result, group).isel(chain=[0], draw=slice(5))
         predicted = pm.sample_posterior_predictive(
             draws, model=regression.model, random_seed=0, progressbar=False
         )

@@ -143,8 +143,8 @@ def test_a_result_that_is_all_nan():
         return group * np.nan
 
     result = planted([np.nan] * 2, np.nan, reliable=False)
-    page = Page(html_report(edited(result, posterior=lost, statistics=lost)).page)
-    assert page.texts("x[0]")[1:] == ["unknown", "no", *["\N{EN DASH}"] * 8]
+    page = Page(html_report(edited(result, posterior=lost, statistics=lost, quantiles=lost)).page)
+    assert page.texts("x[0]")[1:] == ["unknown", "no", *["\N{EN DASH}"] * 9]
     assert len(page.images()) == 3
 
 
@@ -160,7 +160,13 @@ def test_a_quantile_with_a_larger_error_has_fewer_digits_than_the_mean(without_p
         group["x"].loc[["mean", "5%"]] = [[1894.34567], [1892.71234]]
         return group
 
-    page = Page(html_report(edited(planted([0.0], 1.0), statistics=located)).page)
+    def rougher(group):
+        group["x"].loc["mcse"] = 0.3
+        return group
+
+    page = Page(
+        html_report(edited(planted([0.0], 1.0), statistics=located, quantiles=rougher)).page
+    )
     mean, _, low = page.texts("x[0]")[3:6]
     assert mean.startswith("1894.3") and low.startswith("1892.7") and len(low) < len(mean) < 9
 

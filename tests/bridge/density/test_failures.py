@@ -12,7 +12,7 @@ from scipy import linalg, stats
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.bridge.model.compiling import raise_unless_local
-from pymc_vbdiag.compare.fits import KHAT_DRAWS
+from pymc_vbdiag.comparison.fits import KHAT_DRAWS
 from tests.checks import assert_finds, check, flags, verdict
 from tests.fits import mean_field
 

@@ -165,7 +165,7 @@ def test_what_follows_a_fit_uses_every_row():
 
     result, full = check(mean_field(model, 0.0, 0.1), draws=50), pm_vbdiag.full_data_model(model)
     predicted = pm.sample_posterior_predictive(result, model=full, progressbar=False)
-    assert predicted["posterior_predictive"]["y"].shape == (1, 50, ROWS)
+    assert predicted["posterior_predictive"]["y"].shape == (2, 25, ROWS)
     assert pm_vbdiag.full_data_model(full) is full
 
 

@@ -216,7 +216,7 @@ def test_a_large_deterministic_comes_back_on_request():
     result = check(approx)
     assert list(result["posterior"].data_vars) == ["slope", "average"]
     assert result["diagnostics"].attrs["omitted"] == "mu"
-    assert "leaves out mu as too large" in verdict(result) and 'var_names="mu"' in verdict(result)
+    assert "leaves out mu as too large" in verdict(result) and "var_names='mu'" in verdict(result)
     result = check(approx, var_names=["slope", "mu"], draws=5)
     np.testing.assert_allclose(
         result["posterior"]["mu"][0], np.outer(result["posterior"]["slope"], x)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_vbdiag.compare.labels import relabelled
-from pymc_vbdiag.compare.quantities import LEVELS, Compared, Fitted, compare_quantity
+from pymc_vbdiag.comparison.labels import relabelled
+from pymc_vbdiag.comparison.quantities import LEVELS, Compared, Fitted, compare_quantity
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
