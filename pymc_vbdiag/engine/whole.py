@@ -25,7 +25,7 @@ from pymc_vbdiag.laplace.sparse.discovery import find_structure
 from pymc_vbdiag.methods.centre import Centre
 from pymc_vbdiag.modes.labels import Labelling
 from pymc_vbdiag.modes.listing import Listing, list_modes
-from pymc_vbdiag.modes.search import Search, search, unsearched
+from pymc_vbdiag.modes.search import Search, scattered_params, search, unsearched
 from pymc_vbdiag.modes.steps import switching_params
 from pymc_vbdiag.modes.strata import strata
 from pymc_vbdiag.modes.symmetries import find_symmetries, has_rotation, holding_at
@@ -34,6 +34,10 @@ from pymc_vbdiag.modes.symmetries import find_symmetries, has_rotation, holding_
 MINOR_EVALS = 2500
 # and this many for each of up to fifty parameters.
 MINOR_EVALS_PER_PARAMETER = 40
+# Sweeps take at least this many evaluations,
+FEWEST_SWEEP_EVALS = 100_000
+# and cross between peaks in at most so many parameters.
+MAX_SWEPT = 4
 
 
 @np.errstate(all="ignore")
@@ -130,10 +134,27 @@ def _each_mode(
             allowed = min(allowed, MINOR_EVALS + MINOR_EVALS_PER_PARAMETER * min(problem.dim, 50))
         with target.limit(allowed):
             part = replace(problem, target=own)
-            parts.append(estimate_mode(part, _within(part, known, centre, rng), options, rng))
+            parts.append(_estimate_part(part, _within(part, known, centre, rng), options, rng))
         if Doubt.INTERRUPTED in parts[-1].correction.doubts:
             break
     return parts
+
+
+def _estimate_part(
+    part: Problem, known: Known, settings: Settings, rng: np.random.Generator
+) -> Estimate:
+    """Estimate a mode's part of the density, and try sweeps if that leaves it in doubt.
+
+    A wide mode's part holds all the low peaks that were not listed, among which NUTS does not mix.
+    """
+    found, params = estimate_mode(part, known, settings, rng), scattered_params(part)
+    doubts = found.correction.doubts
+    is_affordable = part.target.remaining > FEWEST_SWEEP_EVALS and 0 < len(params) <= MAX_SWEPT
+    if not (doubts and settings.refine and is_affordable) or Doubt.INTERRUPTED in doubts:
+        return found
+    swept = estimate_mode(part, known._replace(switching=params), settings, rng)
+    is_better = swept.correction.doubts <= {Doubt.INTERRUPTED}
+    return swept if is_better else found
 
 
 def _within(part: Problem, known: Known, centre: Centre, rng: np.random.Generator) -> Known:

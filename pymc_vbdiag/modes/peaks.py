@@ -138,6 +138,13 @@ class Peaks:
         for known in self.contenders()[:2]:
             frame = replace(self._frame, gaussian=known.gaussian)
             if not _has_valley(self._target, frame, peak.point, known.point):
+                if min(peak.height - known.height, peak.log_mass - known.log_mass) > MAX_SURPRISE:
+                    # The earlier climb had stopped on a ridge that leads up to here.
+                    known.point, known.height, known.gaussian = (
+                        peak.point,
+                        peak.height,
+                        peak.gaussian,
+                    )
                 return known
         # A climb that stops on a curved ridge has a valley to every peak, but is no higher.
         return self._new(peak) if is_sure or peak.height > highest + MAX_SURPRISE else None
@@ -175,7 +182,7 @@ class Peaks:
             rise, height = higher - height, higher
             if rise < MAX_LEFT_RISE:
                 return peak, has_converged and not self._has_curvatures
-        return replace(peak, point=point, height=height), False
+        return self._measured(point, height)[0], False
 
     def _measured(self, point: Array, height: float) -> tuple[Peak, bool]:
         """Return a peak at a point, and whether the density curves as one does there."""

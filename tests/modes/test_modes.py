@@ -6,11 +6,13 @@ import pytest
 from scipy import special, stats
 
 import pymc_vbdiag
+from benchmarks.calibration import run_case
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.modes.climbs import Frame, climb
 from pymc_vbdiag.modes.labels import Labelling
+from pymc_vbdiag.modes.peaks import Peaks
 from pymc_vbdiag.modes.strata import strata
 from pymc_vbdiag.modes.symmetries import Symmetry
 from pymc_vbdiag.sample.bridge import bridge_sampling
@@ -184,3 +186,29 @@ def test_modes_are_reported_where_only_a_deterministic_is(root):
     result = check(mean_field(root, -2.0, 0.1), var_names="square")
     np.testing.assert_allclose(result["modes"]["mass"], special.softmax([-0.15, 0.15]), atol=0.01)
     assert "the main one is at other values of x" in result["diagnostics"].attrs["verdict"]
+
+
+def test_a_peak_that_is_still_unconfirmed_is_measured_where_its_climb_ended(monkeypatch):
+    def ridge(x):
+        gap = (x[1] - x[0] ** 2) / 0.05**2
+        return -(x[0] ** 2 + gap**2 * 0.05**2) / 2, np.array([x[0] * (2 * gap - 1), -gap])
+
+    monkeypatch.setattr("pymc_vbdiag.modes.peaks.CONFIRMING_STEPS", 6)
+    target, start = Target(ridge, grad=True), np.array([6.0, 36.0])
+    frame = Frame.of(Gaussian(start, np.ones(2)), np.arange(2), np.full(2, 10.0))
+    (peak,) = Peaks(target, frame, np.arange(2), start, target.at(start)[0]).found
+    assert 1.5 < peak.point[0] < 5.9
+    np.testing.assert_allclose(peak.gaussian.mean, peak.point)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("family", "seed"), [("peak", 400_065), ("peak", 400_073)])
+def test_a_plateau_of_low_peaks_beside_the_modes_is_swept(family, seed):
+    row = run_case(family, seed)
+    assert row["right"] == row["reliable"] == row["elements"]
+
+
+@pytest.mark.exhaustive
+def test_twins_enter_their_slabs_together():
+    row = run_case("selection", 400_055)
+    assert row["reliable"] >= 6 and not row["false_reliable"]

@@ -191,7 +191,7 @@ class ProfileMove:
 
 
 class ExchangeMove:
-    """Lets two elements that the data can hardly tell apart take each other's part.
+    """Lets two elements that the data can hardly tell apart take each other's part, or offset it.
 
     Their likeness is read from the curvature at a `point` where their priors are all but flat.
     """
@@ -204,14 +204,16 @@ class ExchangeMove:
         roots = np.sqrt(np.abs(np.diag(curvature)))
         likeness = np.nan_to_num(np.triu(curvature / np.outer(roots, roots), 1))
         first, second = np.nonzero(np.abs(likeness) > MIN_LIKENESS)
-        self._pairs = params[first], params[second]
+        self._pairs, self._columns = (params[first], params[second]), first
+        self._likeness = np.abs(likeness[first, second])
         self._ratios = np.sign(likeness[first, second]) * roots[first] / roots[second]
         self.cost = min(len(first), -(-len(params) // 2))
 
-    def __call__(self, chains: Chains) -> None:
+    def __call__(self, chains: Chains, elements: ElementMoves) -> None:
         """Try some pairs; each exchange undoes itself, and keeps volumes."""
         rows = np.arange(len(chains.points))
         for _ in range(self.cost):
+            self._offset(chains, elements)
             pair, points = (
                 chains.rng.integers(len(self._ratios), size=len(rows)),
                 chains.points.copy(),
@@ -220,6 +222,17 @@ class ExchangeMove:
             points[rows, second] = chains.points[rows, first] * self._ratios[pair]
             points[rows, first] = chains.points[rows, second] / self._ratios[pair]
             chains.try_moving(points)
+
+    def _offset(self, chains: Chains, elements: ElementMoves) -> None:
+        """Draw one element anew while its twin makes up for it, so both can enter a slab."""
+        pair, points = chains.rng.integers(len(self._ratios), size=1), chains.points.copy()
+        first, second = (params[pair] for params in self._pairs)
+        points[:, first], log_ratios = elements.propose(
+            points[:, first], chains.rng, self._columns[pair]
+        )
+        change = points[:, first] - chains.points[:, first]
+        points[:, second] -= self._likeness[pair] * self._ratios[pair] * change
+        chains.try_moving(points, log_ratios[:, 0])
 
 
 def term_owners(target: Target, point: Array, params: Array, sd: Array) -> Array | None:

@@ -129,7 +129,7 @@ class SweepSampler:
         if self._profile is not None:
             self._profile(chains, self._elements)
         if self._exchange is not None:
-            self._exchange(chains)
+            self._exchange(chains, self._elements)
         if len(self._smooth):
             self._hamiltonian(chains, adapts=adapts)
             self._step = self._hamiltonian.step
