@@ -93,7 +93,8 @@ class StopWhenConverged:
         Options.of(self._options)
         self._fit: RunningFit | None = None
         self._goal: _Goal | None = None
-        self._index = 0
+        self._before: Gaussian | None = None
+        self._index, self.steps = 0, 0
         self._begin()
 
     def __call__(self, approx: Any, losses: Any, index: int) -> None:
@@ -116,7 +117,7 @@ class StopWhenConverged:
         self.reason: Literal["converged", "stalled"] | None = None
         self.message, self.steps, self.distance = "", 0, np.nan
         self._track: Track | None = None
-        self._before: Gaussian | None = None
+        self._before = None
 
     def _take_up(self, approx: Any, index: int) -> None:
         """Start on a new call of ``fit`` or ``refine``, and keep what still holds."""

@@ -123,7 +123,7 @@ def _with_added(result: Any, var_names: VarNames, group: str) -> Any:
 
 def _unjudged(groups: Groups, names: Sequence[str]) -> dict[Any, xr.DataArray]:
     """Return the posterior's variables that have no statistics, and the named predictions."""
-    found = {}
+    found: dict[Any, xr.DataArray] = {}
     for own in (groups[one] for one in reversed(PREDICTIVE) if one in groups):
         found |= {name: one for name, one in own.items() if name in names}
     found |= dict(groups.get("posterior", {}))

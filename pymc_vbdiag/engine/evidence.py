@@ -57,7 +57,9 @@ def log_integral(
         if last.doubts or any(one.error < MAX_ERROR / 2 for one in found):
             continue
         labelling, moments = labelling_of(last, findings), last.params.moments
-        others = [one for one in findings.symmetries or [] if one.kind in ("rotation", "shift")]
+        others = [
+            one for one in findings.symmetries or [] if one.kind not in ("sign", "permutation")
+        ]
         if last.symmetries or any(one.is_broken_by(moments) for one in others):
             return NoIntegral.SYMMETRY
         value, error = _of_one_labelling(problem, last, labelling, rng)

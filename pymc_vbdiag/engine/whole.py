@@ -28,7 +28,11 @@ from pymc_vbdiag.modes.listing import Listing, list_modes
 from pymc_vbdiag.modes.search import Search, scattered_params, search, unsearched
 from pymc_vbdiag.modes.steps import switching_params
 from pymc_vbdiag.modes.strata import strata
-from pymc_vbdiag.modes.symmetries import find_symmetries, has_rotation, holding_at
+from pymc_vbdiag.modes.symmetries import (
+    find_symmetries,
+    holding_at,
+    without_labelling,
+)
 
 # A mode that hardly matters gets this many evaluations,
 MINOR_EVALS = 2500
@@ -95,7 +99,7 @@ def look_around(
             symmetries = find_symmetries(problem.target, problem.hints, gaussian, rng)
         if len(switching):
             found = found if settings.refine else unsearched(problem, gaussian, switching, rng)
-        elif not has_rotation(symmetries or []):
+        elif not without_labelling(symmetries or []):
             found = search(problem, gaussian, symmetries or [], settings.restarts, rng)
     return Known(home, symmetries, switching), found
 

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.modes.symmetries import Symmetry, moved_by
+from pymc_vbdiag.modes.symmetries import Symmetry, moved_by, without_labelling
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,7 @@ class Labelling:
     @classmethod
     def of(cls, symmetries: Sequence[Symmetry], pivot: Gaussian) -> "Labelling":
         """Keep the symmetries that take a pivot elsewhere, and that have finitely many images."""
-        turning = moved_by(
-            [one for one in symmetries if one.kind == "rotation" and len(one.blocks) > 1], pivot.dim
-        )
+        turning = moved_by(without_labelling(symmetries), pivot.dim)
         finite = [one for one in symmetries if one.kind in ("sign", "permutation")]
         kept = [one for one in finite if not turning[one.moved].any()]
         return cls([one for one in kept if one.is_broken_by(pivot)], pivot)

@@ -70,8 +70,19 @@ class Symmetry(NamedTuple):
 
 
 def has_rotation(symmetries: Sequence[Symmetry]) -> bool:
-    """Return whether variables can be rotated together, so that they have no separate modes."""
+    """Return whether variables can be rotated together."""
     return any(one.kind == "rotation" and len(one.blocks) > 1 for one in symmetries)
+
+
+def without_labelling(symmetries: Sequence[Symmetry]) -> list[Symmetry]:
+    """Return those under which variables have no separate modes, and no labelling to choose.
+
+    Factors can be rotated. A network's hidden units can swap and each change sign, and they pass
+    through zero from one image to the next, so that its many peaks lie on one hill.
+    """
+    return [
+        one for one in symmetries if one.kind in ("rotation", "hidden-unit") and len(one.blocks) > 1
+    ]
 
 
 def moved_by(symmetries: list[Symmetry], dim: int) -> Array:
@@ -109,11 +120,14 @@ def _at_point(
         if (size := len(symmetry.matrix)) > 1:
             turn = stats.special_ortho_group.rvs(size, random_state=rng)
             swap = np.eye(size)[[1, 0, *range(2, size)]]
+            flip = np.diag([-1.0, *np.ones(size - 1)])
             if holds(turned := Symmetry("rotation", turn, symmetry.blocks)):
                 symmetry = turned
             elif not holds(symmetry._replace(matrix=swap)):
                 # A shift and a swap together give every permutation, and a shift alone does not.
                 symmetry = symmetry._replace(kind="shift")
+            elif len(symmetry.blocks) > 1 and holds(symmetry._replace(matrix=flip)):
+                symmetry = symmetry._replace(kind="hidden-unit")
         found.append(symmetry)
     return found
 

@@ -53,7 +53,8 @@ def modes_group(outcome: Outcome) -> dict[str, xr.Dataset]:
 
 def _places(outcome: Outcome, modes: Modes) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return each mode's means and sds in the smallest free variables that are reported."""
-    description, columns, rng = outcome.description, {}, np.random.default_rng(0)
+    description, rng = outcome.description, np.random.default_rng(0)
+    columns: dict[str, Array] = {}
     free = {name: one.size for name, one in description.variables.items() if not one.is_derived}
     names = sorted(free, key=free.__getitem__)
     names = [

@@ -35,6 +35,7 @@ NAMED_ELSEWHERE = {Doubt.NO_GRADIENT, Doubt.MISWEIGHTED, Doubt.ROUNDING}
 MENDED_BY_DRAWS = {Doubt.FEW_DRAWS, Doubt.UNMIXED}
 SYMMETRIES = {
     "rotation": "can be rotated",
+    "hidden-unit": "can swap their components and change their signs",
     "permutation": "can swap their components",
     "shift": "can be shifted in a circle",
     "sign": "can change sign",
@@ -46,7 +47,8 @@ def symmetry(outcome: Outcome, table: pd.DataFrame) -> Cause | None:
     if not (found := outcome.estimate.symmetries):
         return None
     kinds = [kind for kind in SYMMETRIES if any(one.kind == kind for one in found)]
-    kinds = kinds[:1] if "rotation" in kinds else kinds
+    # These two include the others.
+    kinds = kinds[:1] if kinds[0] in ("rotation", "hidden-unit") else kinds
     moved = some(outcome.owners[np.unique(np.concatenate([one.moved for one in found]))])
     cure = "only quantities that ignore it can be judged"
     return Cause(

@@ -188,6 +188,7 @@ def test_modes_are_reported_where_only_a_deterministic_is(root):
     assert "the main one is at other values of x" in result["diagnostics"].attrs["verdict"]
 
 
+@np.errstate(all="ignore")
 def test_a_peak_that_is_still_unconfirmed_is_measured_where_its_climb_ended(monkeypatch):
     def ridge(x):
         gap = (x[1] - x[0] ** 2) / 0.05**2

@@ -47,3 +47,11 @@ def test_a_quantity_is_settled_although_its_parameters_are_not():
     assert found.effort.evals < 200_000
     np.testing.assert_allclose(comparison.sd, case.sd, rtol=0.12)
     assert np.abs((comparison.mean - case.mean) / case.sd).max() < 0.2
+
+
+def test_hidden_units_are_told_from_a_mixtures_components():
+    def network(activation):
+        return lambda x: (x[3:] @ activation(x[:3]), x)
+
+    assert "hidden-unit" in kinds(network(np.tanh), ((3,), (3,)))
+    assert kinds(network(np.exp), ((3,), (3,))) == {"permutation"}

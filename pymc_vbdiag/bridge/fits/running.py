@@ -21,7 +21,8 @@ class RunningFit:
     """A Gaussian approximation, with the data that its model had when this was made."""
 
     def __init__(self, approx: Any) -> None:
-        if find_approximation(approx) is not approx or family_of(approx) is None:
+        is_own = find_approximation(approx) is approx
+        if not is_own or family_of(approx) is None:
             raise TypeError(
                 f"Expected a mean-field or full-rank fit, got {type(approx).__name__}, for which "
                 'no best one is known. Use method="advi" or "fullrank_advi".'
