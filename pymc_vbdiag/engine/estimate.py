@@ -212,7 +212,7 @@ def around_initial_point(problem: Problem) -> Gaussian:
 
 def _explore(problem: Problem, settings: Settings, work: _Work, rng: np.random.Generator) -> None:
     centre, symmetries, switching, _ = work.known
-    with problem.target.limit(settings.usual_budget - problem.target.evals):
+    with problem.target.limit(max(settings.usual_budget - problem.target.evals, 0)):
         work.survey = found = survey(problem, settings, centre, rng)
     if len(switching):
         # No curvature or spline speaks for such a density.

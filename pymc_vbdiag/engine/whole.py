@@ -63,6 +63,7 @@ def estimate(
     except OutOfTime as stop:
         unmoved = Centre.unmoved(start or around_initial_point(problem))
         return estimate_mode(problem, Known(unmoved, stop=stop), settings, rng)
+    before = problem.target.evals
     try:
         if searched is None:
             known, found = look_around(problem, home, settings, rng)
@@ -74,6 +75,8 @@ def estimate(
             known = holding_in(problem, known, [mode.gaussian for mode in listing.kept], rng)
     except (KeyboardInterrupt, OutOfTime) as stop:
         return estimate_mode(problem, Known(home, stop=stop), settings, rng)
+    # A long search must leave the methods and the probes their usual share.
+    settings = replace(settings, usual_budget=settings.usual_budget + problem.target.evals - before)
     parts = _each_mode(problem, known, listing, settings, rng)
     whole = joined(problem, parts, listing, found, rng)
     if len(problem.hints.circular):

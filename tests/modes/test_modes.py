@@ -213,3 +213,8 @@ def test_a_plateau_of_low_peaks_beside_the_modes_is_swept(family, seed):
 def test_twins_enter_their_slabs_together():
     row = run_case("selection", 400_055)
     assert row["reliable"] >= 6 and not row["false_reliable"]
+
+
+def test_a_search_that_takes_more_than_the_usual_budget_leaves_enough_for_the_rest():
+    found = run(lambda x: (-(x @ x) / 2, -x), 3, restarts=1000, usual_budget=2000)
+    assert found.effort.evals > 4000 and found.correction.reliable.all()
