@@ -23,12 +23,12 @@ DOUBTS = {
     Doubt.INTERRUPTED: "the check was interrupted",
     Doubt.UNCONFIRMED: "no subsample that fits in memory agrees with the full data",
     Doubt.IMPROPER: "the posterior is improper",
-    Doubt.UNEVEN: "its importance weights are too uneven",
-    Doubt.LOST: "too many of its conditionals could not be fitted",
+    Doubt.UNEVEN: "too few of its draws carry any weight",
+    Doubt.LOST: "it could not be made for a part of the scales' range",
     Doubt.BLIND: "the least normal parameters could not be followed into their tails",
     Doubt.DIVERGED: "its chains diverged",
     Doubt.CONTRADICTED: "it misses mass that a parameter's own density shows",
-    Doubt.HEAVY: "its importance weights have too heavy a tail",
+    Doubt.HEAVY: "a few of its draws carry far too much weight",
 }
 # These lie in the model or its data, and have causes of their own.
 NAMED_ELSEWHERE = {Doubt.NO_GRADIENT, Doubt.MISWEIGHTED, Doubt.ROUNDING}
