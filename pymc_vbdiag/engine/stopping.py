@@ -9,8 +9,8 @@ from pymc_vbdiag.core.intervals import DEFAULT_INTERVAL, WIDE_INTERVAL, levels_o
 from pymc_vbdiag.core.problem import Settings
 from pymc_vbdiag.judge.assessment import (
     BENEFIT_OF_DOUBT,
-    LONG_KURTOSIS,
     MAX_NOISE,
+    RARE_KURTOSIS,
     Assessment,
     is_in_reach,
 )
@@ -91,7 +91,7 @@ def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, ro
     ordinary, every = ([one.noise[_is_ordinary(one)] for one in own] for own in (asked, extras))
     # A small probability is reliable long before it is known to a tenth of itself.
     chances = [
-        one.moments.noise[one.is_binary & (one.moments.kurtosis < LONG_KURTOSIS)] for one in asked
+        one.moments.noise[one.is_binary & (one.moments.kurtosis < RARE_KURTOSIS)] for one in asked
     ]
     with_tails = [one.noise[one.has_long_tails & ~one.is_hopeless] for one in extras]
     for_tails = min(room.long_tails, LONG_TAIL_DRAWS / len(judgement.drawn.sample))

@@ -35,6 +35,8 @@ CONCLUSIVE_DRAWS = 1000
 CONCLUSIVE_SHARE = 0.15
 # With this kurtosis an sd takes tens of thousands of draws.
 LONG_KURTOSIS = 80.0
+# That of an event with a chance of one in two hundred.
+RARE_KURTOSIS = 200.0
 # A quantity is regressed on this many disputed parameters. The next one's error counts in full.
 REGRESSED = 8
 # A quantity may depend on a parameter that it reads without any correlation, so none counts less.
@@ -142,6 +144,9 @@ def assess(sample: Sample, values: Array) -> Assessment:
         rhat = np.where(moments.sd > 0, sample.rhat(values), np.nan)
     is_binary = np.isin(values[0], (0, 1))
     is_binary[is_binary] = np.isin(values[:, is_binary], (0, 1)).all(axis=0)
+    if values.dtype.kind == "f":
+        # A real number is read with its sd, which so rare an event leaves open.
+        is_binary &= (moments.sd > 0) & (moments.kurtosis < RARE_KURTOSIS)
     for i in np.flatnonzero((moments.kurtosis > HEAVY_KURTOSIS) & ~is_binary):
         shares = sample.weights * ((values[:, i] - moments.mean[i]) / moments.sd[i]) ** 2
         if (share := np.nanmax(shares)) > DOMINANT_SHARE:

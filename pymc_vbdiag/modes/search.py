@@ -7,6 +7,7 @@ other did, the next finds a new one with a chance of about (s + 1) / n (Good, 19
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,11 @@ USUAL_STARTS = 48
 LARGE_STARTS = 24
 # It never makes more than this.
 MAX_STARTS = 4096
-# It ends once the chance of a new peak is below this,
+# Among many peaks each has a small basin, whatever its mass. So it makes this many for each one,
+STARTS_PER_PEAK = 12
+# until it has made so many.
+RUGGED_STARTS = 512
+# It then ends once the chance of a new peak is below this,
 NEW_PEAK_CHANCE = 1 / 24
 # and each peak that matters has been reached this often.
 FEWEST_HITS = 5
@@ -167,6 +172,8 @@ class _Searcher:
 
     def run(self, least: int) -> None:
         """Climb from the known mode, and then from batches of starts until the rule is met."""
+        if self._frame.gaussian.is_diagonal:
+            self._widen_frames()
         target, frame = self._problem.target, self._frame
         (point,), (height,), _ = climb(target, frame, self._home.mean[None], MAX_CLIMB_STEPS)
         self._peaks = peaks = Peaks(target, frame, self._params, point, height)
@@ -177,6 +184,25 @@ class _Searcher:
             if (count := int(min(count, room, target.remaining / (MAX_CLIMB_STEPS / 3)))) < 1:
                 return
             self._climb(peaks, self._starts.draw(count))
+
+    def _widen_frames(self) -> None:
+        """Give the small variables at least the widths that their curvatures show.
+
+        A rough Gaussian can be far too narrow in them, so that a climb takes a slope for level.
+        """
+        frame, mean, sd = self._frame, self._home.mean, self._home.sd.copy()
+        by_size = np.concatenate([self._params, *sorted(self._problem.hints.variables, key=len)])
+        small = np.flatnonzero(np.isin(frame.free, by_size[:MAX_CURVED_DIM]))
+        widest = replace(frame, gaussian=Gaussian(frame.gaussian.mean, frame.reach))
+        measured = widest.conditional_sds(self._problem.target, mean, small)[small]
+        # Where the density does not curve, the reach says nothing of a width.
+        own = frame.free[small]
+        sd[frame.free] = frame.gaussian.sd
+        sd[own] = np.where(measured < frame.reach[small] / 2, np.fmax(sd[own], measured), sd[own])
+        self._frame, self._rest = (
+            Frame.of(Gaussian(mean, sd), one.free, self._starts.reach)
+            for one in (frame, self._rest)
+        )
 
     def _climb(self, peaks: Peaks, points: Array) -> None:
         target, known = self._problem.target, peaks.contenders()[:2]
@@ -193,6 +219,8 @@ class _Searcher:
     def _may_end(self, peaks: Peaks) -> bool:
         if len(peaks.found) == 1:
             return True
+        if self._count < min(STARTS_PER_PEAK * len(peaks.found), RUGGED_STARTS):
+            return False
         hits = min(peak.hits for peak in peaks.contenders())
         is_exhausted = peaks.singletons + 1 <= NEW_PEAK_CHANCE * self._count
         # A peak with a small basin is not waited for once hardly any new ones turn up.

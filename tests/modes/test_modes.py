@@ -218,3 +218,17 @@ def test_twins_enter_their_slabs_together():
 def test_a_search_that_takes_more_than_the_usual_budget_leaves_enough_for_the_rest():
     found = run(lambda x: (-(x @ x) / 2, -x), 3, restarts=1000, usual_budget=2000)
     assert found.effort.evals > 4000 and found.correction.reliable.all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_basin_among_many_is_found_although_a_large_one_is_hit_often(seed):
+    # One high peak owns the left half. The other is one of twenty on the right.
+    centres, heights = np.r_[-5.0, np.linspace(0.25, 9.75, 20)], np.r_[0.0, np.full(20, -30.0)]
+    heights[12] = 0.0
+
+    def density(x):
+        levels = heights - ((x - centres) / 0.02) ** 2 / 2
+        return special.logsumexp(levels), special.softmax(levels) @ (centres - x)[:, None] / 0.02**2
+
+    found = run(density, 1, mean=-5.0, sd=0.02, seed=seed, methods=())
+    np.testing.assert_allclose(found.modes.shares, [0.5, 0.5], atol=0.02)
