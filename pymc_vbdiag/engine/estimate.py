@@ -248,6 +248,9 @@ def _conclude(
     if not work.is_interrupted:
         moments, cov = correction.moments, correction.covariance.matrix
         defects = inspect_density(target, moments.mean, moments.sd, cov, correction.draws)
+    if judgement is not None and not judgement.doubts and judgement.drawn.diverged is not None:
+        # A trajectory diverges where the gradient fails, so few divergences show that little does.
+        defects = replace(defects, no_gradient=None)
     overriding = {
         Doubt.INTERRUPTED: work.is_interrupted,
         Doubt.NO_GRADIENT: defects.no_gradient is not None,

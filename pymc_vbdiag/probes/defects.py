@@ -92,7 +92,7 @@ def inspect_density(
         no_gradient = failures.missing_gradient(remoteness)
         # In many dimensions, a point can be near an estimate and yet far from all its mass.
         if no_gradient and target.remaining > LEVEL_DRAWS:
-            levels = target(draws[:LEVEL_DRAWS])[0]
+            levels = target(draws[:: max(len(draws) // LEVEL_DRAWS, 1)][:LEVEL_DRAWS])[0]
             if np.isfinite(levels).all():
                 floor = levels.mean() - LEVEL_SDS * levels.std() - LEVEL_MARGIN
                 no_gradient = failures.missing_gradient(remoteness, floor)

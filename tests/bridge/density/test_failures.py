@@ -204,3 +204,15 @@ def test_compile_kwargs_choose_the_backend():
     assert_finds(check(approx, compile_kwargs={"mode": "NUMBA"}), 0, 2)
     with pytest.raises(TypeError, match="`compile_kwargs` to be a dict"):
         check(approx, compile_kwargs="NUMBA")
+
+
+@pytest.mark.parametrize(("edge", "is_reliable"), [(-3.7, True), (-1.0, False)])
+def test_chains_show_by_their_divergences_how_much_mass_lacks_a_gradient(edge, is_reliable):
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Potential("kink", -1e-9 * pt.sqrt((x - edge + abs(x - edge)) / 2))
+        # These are tied together and far from normal, which leaves chains.
+        rates = pm.Gamma("rates", 0.7, 1.0, shape=40)
+        pm.Normal("y", pt.sum(rates**2) ** 0.5 + rates[:-1] @ rates[1:], 30.0, observed=25.0)
+    result = check(mean_field(model, 0.0, 1.0), var_names="x", max_evals=150_000)
+    assert pm_vbdiag.summary(result)["reliable"].item() == is_reliable
