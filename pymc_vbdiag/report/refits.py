@@ -13,7 +13,7 @@ MAX_STEPS = 100_000
 # Where a library takes no other start, a fit is advised as long as it ends within about an hour.
 MAX_STEPS_FROM_AFAR = 10_000_000
 # The sd at which PyMC starts a fit.
-FIRST_SD = {"advi": np.log(2), "fullrank_advi": np.log1p(np.e)}
+FIRST_SD = {"advi": np.log(2), "fullrank_advi": np.logaddexp(0, 1)}
 # A Trainer's learning rate is this by default.
 TRAINER_RATE = 0.01
 TOO_FAR = "from the model's initial point that would take too many steps"
