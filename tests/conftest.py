@@ -12,7 +12,14 @@ from tests.models import Regression
 ON_ONE_STACK = {
     "old_stack": {"core", "judge", "laplace", "maps", "methods", "numerics", "probes", "sample"}
     | {"samplers", "test_engine", "test_functions", "test_generated", "test_kernel"}
-    | {"test_modelled", "test_properties", "test_series", "test_traps", "test_wide"},
+    | {
+        "test_plotted_values",
+        "test_modelled",
+        "test_properties",
+        "test_series",
+        "test_traps",
+        "test_wide",
+    },
     "new_stack": {
         "benchmarks",
         "modes",

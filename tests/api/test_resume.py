@@ -72,6 +72,7 @@ def test_the_same_seed_does_not_replay_the_draws(short):
     assert abs(np.corrcoef(second[:, :count].ravel(), third[:, :count].ravel())[0, 1]) < 0.1
 
 
+@pytest.mark.exhaustive
 def test_the_default_budget_settles_what_a_short_check_left(short):
     approx, first = short
     second = check(approx, resume=first, compile_kwargs=None)

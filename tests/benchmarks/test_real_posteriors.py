@@ -14,6 +14,7 @@ def test_each_model_has_a_finite_density(name, interpreted):
 
 
 @pytest.mark.new_stack
+@pytest.mark.exhaustive
 def test_a_reference_is_unconstrained_and_in_the_models_order():
     with pm.Model() as model:
         pm.LogNormal("z", 2, 0.5)

@@ -132,6 +132,7 @@ def test_a_variance_that_the_remotest_mass_owns_is_right_or_not_reliable():
     assert not (found.reliable[1:] & (np.abs(np.log(found.moments.sd[1:]) - 4) > np.log(1.2))).any()
 
 
+@pytest.mark.exhaustive
 def test_more_funnels_than_the_map_can_open_are_not_reliable():
     def funnels(x):
         parts = [funnel(part) for part in x.reshape(10, 4)]
@@ -174,6 +175,7 @@ def test_skewed_effects_move_the_intercepts_correlation_with_their_scale():
     assert found["corr_covered"] > 0.95
 
 
+@pytest.mark.exhaustive
 def test_two_scales_that_trade_off_are_each_followed_towards_zero():
     # Along whitened axes one of the two tails is lost, and that sd comes out 28% too small.
     found = run_case("factors", 2138)

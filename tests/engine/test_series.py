@@ -38,11 +38,13 @@ def fitted_noise(max_evals):
     return pm_vbdiag.summary(result, "noise").iloc[0]
 
 
+@pytest.mark.exhaustive
 def test_the_ridge_is_followed_although_the_scales_are_narrow_at_the_mode(exact):
     # Without the 2% of the mass that lies on the ridge, the sd is a third too small.
     np.testing.assert_allclose(fitted_noise(20_000)[["mean", "sd"]].astype(float), exact, rtol=0.2)
 
 
+@pytest.mark.exhaustive
 def test_a_search_that_stalls_on_the_ridge_is_not_trusted_unless_it_is_right(exact, monkeypatch):
     def stalled(log_marginal, through, axes, longest):
         monkeypatch.undo()

@@ -1,6 +1,7 @@
 """Posteriors with more parameters than any dense matrix is made for."""
 
 import numpy as np
+import pytest
 from scipy import linalg
 
 from tests.problems import run
@@ -25,6 +26,7 @@ def covariance(estimate, chosen):
     return factor @ factor.T + np.diag(estimate.covariance.matrix.diagonal[chosen])
 
 
+@pytest.mark.exhaustive
 def test_chains_keep_the_dependence_between_neighbours():
     density, cov = random_walk(noise=1.0)
     estimate = run(density, DIM, methods=[]).correction

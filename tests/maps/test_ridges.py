@@ -19,6 +19,7 @@ def test_a_ridge_is_followed_round_its_bend():
 
 
 @pytest.mark.parametrize("step", [0.35, 0.6])
+@pytest.mark.exhaustive
 def test_the_arm_in_which_the_noise_vanishes_is_found(step):
     squares = 1 + step**2 * SPECTRUM
 

@@ -133,6 +133,7 @@ def test_mixture_fit_is_the_posterior_when_the_labels_are_certain():
     np.testing.assert_allclose(fit.sd, draws.std(axis=0), rtol=0.04)
 
 
+@pytest.mark.exhaustive
 def test_a_study_runs_as_a_script():
     run = subprocess.run([sys.executable, study_a.__file__], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

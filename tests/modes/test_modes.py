@@ -54,6 +54,7 @@ def test_a_light_mode_counts_if_it_is_far_enough_to_move_the_sd():
     assert found.correction.moments.sd[0] == pytest.approx(np.hypot(0.03, 0.06), rel=0.05)
 
 
+@pytest.mark.exhaustive
 def test_the_error_of_a_share_is_part_of_that_of_what_it_moves():
     runs = [run(normal_mixture([0.5, 0.5], MEANS), 3, mean=MEANS[0], seed=s) for s in range(20)]
     means, errors = np.transpose(

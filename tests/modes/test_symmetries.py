@@ -34,6 +34,7 @@ def test_labels_are_swapped_together_with_their_shares():
     assert not kinds(mixture, ((2,), (3,)))
 
 
+@pytest.mark.exhaustive
 def test_a_quantity_is_settled_although_its_parameters_are_not():
     case = product(rng := np.random.default_rng(1), 3, noise=0.2)
     found, compared = compare_case(case, rng, 500_000)

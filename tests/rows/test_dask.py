@@ -27,6 +27,7 @@ def fit(data):
     return pm_vbdiag.fit(model, data=data, methods="affine", random_seed=0, quiet=True)
 
 
+@pytest.mark.exhaustive
 def test_workers_give_one_answer_even_if_one_dies(tmp_path):
     for number, start in enumerate([0, *range(0, 60_000, 10_000)]):
         # The first file is empty.

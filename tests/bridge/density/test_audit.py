@@ -130,6 +130,7 @@ def test_chains_run_without_llvm(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+@pytest.mark.exhaustive
 def test_chains_run_in_little_address_space():
     script = """
 import resource, psutil

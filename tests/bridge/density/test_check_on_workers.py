@@ -77,6 +77,7 @@ def test_nor_where_threads_share_the_factors_of_crossed_effects(monkeypatch):
     np.testing.assert_allclose(shared["diagnostics"]["sd"], batched["sd"], rtol=0.1)
 
 
+@pytest.mark.exhaustive
 def test_nor_where_pytensors_function_runs_in_processes(fit):
     options = {"compile_kwargs": INTERPRETED, "refine": False}
     assert_same(check(fit, cores=2, **options), check(fit, cores=1, **options))
@@ -90,6 +91,7 @@ def test_nor_on_threads(fit, alone):
 
 
 @pytest.mark.filterwarnings("error:The workers failed")
+@pytest.mark.exhaustive
 def test_a_dask_cluster_gives_the_same_although_it_loses_a_worker(fit, alone, tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}

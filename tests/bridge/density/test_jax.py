@@ -42,6 +42,7 @@ assert not target.density.can_fork
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="needs JAX")
+@pytest.mark.exhaustive
 def test_a_hierarchy_on_the_jax_backend(pytestconfig):
     command = [sys.executable, "-c", SCRIPT]
     run = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
