@@ -8,9 +8,13 @@ import pymc_vbdiag as pm_vbdiag
 from tests.fits import mean_field
 from tests.models import Regression
 
-# These folders and files depend little on the versions of PyMC and ArviZ, so CI runs each once.
+# To stay quick, CI runs these folders and files on one stack each. A plain run has them all.
 ON_ONE_STACK = {
     "old_stack": {"core", "judge", "laplace", "maps", "methods", "numerics", "probes", "sample"}
+    | {"test_batching", "test_cache", "test_callback", "test_changes", "test_compare"}
+    | {"test_cost", "test_derive", "test_everyday", "test_failures", "test_intervals"}
+    | {"test_likelihoods", "test_minibatch", "test_plots", "test_priors", "test_resume"}
+    | {"test_bad_sources"}
     | {"samplers", "test_engine", "test_functions", "test_generated", "test_kernel"}
     | {
         "test_plotted_values",
