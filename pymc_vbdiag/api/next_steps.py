@@ -173,11 +173,7 @@ def fit_kwargs(
     model = wrap(model, "Pass the model that was checked.").model
     layout = match_layout(model, diagnostics["param"].values.astype(str).tolist())
     gaussian = _in_mode(result, mode)
-    if not (np.isfinite([gaussian.mean, gaussian.sd]).all() and gaussian.sd.all()):
-        raise ValueError(
-            "Expected a correction with finite means and positive scales, got one without. "
-            "Read the result's verdict, and call pm.fit without a warm start."
-        )
+    _require_finite(gaussian, "pm.fit")
     is_full_rank = method == "fullrank_advi"
     course = Course(gaussian.mean, gaussian.sd, gaussian.conditional_sd, is_full_rank=is_full_rank)
     if not is_full_rank:
@@ -254,11 +250,7 @@ def nuts_kwargs(
     layout = match_layout(model, labels)
     require_all_rows(model, diagnostics.attrs.get("rows", 0))
     gaussian = Gaussian(diagnostics["mean"].values, diagnostics["sd"].values)
-    if not (np.isfinite([gaussian.mean, gaussian.sd]).all() and gaussian.sd.all()):
-        raise ValueError(
-            "Expected a correction with finite means and positive scales, got one without. "
-            "Read the result's verdict, and call pm.sample without a warm start."
-        )
+    _require_finite(gaussian, "pm.sample")
     if mass_matrix == "dense":
         gaussian = _dense(diagnostics, 'Use mass_matrix="diagonal".')
     elif mass_matrix == "auto" and diagnostics["reliable"].all():
@@ -271,6 +263,14 @@ def nuts_kwargs(
         # These are a library's draws, and not those of its PyMC model.
         draws = {}
     return make_sample_kwargs(model, layout, gaussian, draws, step_kwargs)
+
+
+def _require_finite(gaussian: Gaussian, call: str) -> None:
+    if not (np.isfinite([gaussian.mean, gaussian.sd]).all() and gaussian.sd.all()):
+        raise ValueError(
+            "Expected a correction with finite means and positive scales, got one without. "
+            f"Read the result's verdict, and call {call} without a warm start."
+        )
 
 
 def _wrapped(model: Any, caller: str) -> Wrapper:

@@ -12,10 +12,10 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.engine.correction import Quantity
 from pymc_vbdiag.judge.assessment import (
     MAX_NOISE,
-    MAX_RHAT,
     Assessment,
     assess,
     inherited,
+    noise_by_rhat,
     with_events,
     with_jumps,
     with_rare_events,
@@ -23,8 +23,8 @@ from pymc_vbdiag.judge.assessment import (
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.report.container import stored_arrays
 from pymc_vbdiag.result.derived import SAMPLE_DIMS, Reads, as_rows
-from pymc_vbdiag.result.flags import Tolerances
 from pymc_vbdiag.result.schema import DERIVED, QUANTILE_AXES, STATISTIC_DIM, STATISTICS
+from pymc_vbdiag.result.selection import tolerances_of
 from pymc_vbdiag.sample.quantiles import Part
 from pymc_vbdiag.sample.weighted import Sample
 
@@ -115,8 +115,7 @@ def as_stored(
     groups: Groups, quantity: Quantity, draws: xr.DataArray, fitted: Fitted | None = None
 ) -> dict[str, xr.DataArray]:
     """Return what each group holds of a judged variable."""
-    attrs = groups["diagnostics"].attrs
-    tolerances = Tolerances(float(attrs["mean_tolerance"]), float(attrs["sd_tolerance"]))
+    tolerances = tolerances_of(groups["diagnostics"])
     flags, rows, ends = stored_arrays(quantity, compare_quantity(quantity, fitted), tolerances)
     cell = draws.isel(chain=0, draw=0, drop=True)
 
@@ -138,8 +137,7 @@ def _passed_on(statistics: PerVariable, reads: Reads, sample: Sample, values: Ar
         reads.of(row_of(statistics, row))
         for row in ("sd", "mcse_mean", "mcse_sd", "reliable", "r_hat")
     )
-    by_rhat = MAX_NOISE * np.sqrt(np.maximum(rhat - 1, 0) / (MAX_RHAT - 1))
-    least = np.fmax(by_rhat, LEAST_PASSED_ERROR)
+    least = np.fmax(noise_by_rhat(rhat), LEAST_PASSED_ERROR)
     bias = np.nan_to_num([mcse_mean / sd, mcse_sd / sd], nan=1.0, posinf=1.0)
     bias = np.where(reliable > 0, 0.0, np.minimum(np.maximum(bias, least), 1.0))
     return inherited(sample, values, np.arange(len(sd)), bias)

@@ -85,7 +85,7 @@ class Assessment:
     @property
     def noise(self) -> Array:
         """That of the moments, or more for what else stands in the way; it falls as they do."""
-        by_rhat = MAX_NOISE * np.sqrt(np.maximum(self.rhat - 1, 0) / (MAX_RHAT - 1))
+        by_rhat = noise_by_rhat(self.rhat)
         of_moments = np.maximum(self.moments.noise, np.where(self.is_heavy, MAX_NOISE, 0))
         of_chance = np.nan_to_num(self.moments.mcse_mean, nan=np.inf) / MAX_PROBABILITY_ERROR
         return np.fmax(np.where(self.is_binary, MAX_NOISE * of_chance, of_moments), by_rhat)
@@ -128,6 +128,11 @@ class Assessment:
         _, *others = vars(self).values()
         moments = Moments(*(field[elements] for field in self.moments))
         return Assessment(moments, *(field[..., elements] for field in others))
+
+
+def noise_by_rhat(rhat: Array) -> Array:
+    """Return the noise that an R-hat counts as: the most that is allowed, at its own limit."""
+    return MAX_NOISE * np.sqrt(np.maximum(rhat - 1, 0) / (MAX_RHAT - 1))
 
 
 def is_in_reach(noise: Array, growth: float) -> Array:

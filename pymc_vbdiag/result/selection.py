@@ -62,7 +62,12 @@ def read_flags(result: Any) -> xr.Dataset:
 
 def read_tolerances(result: Any) -> Tolerances:
     """Return the tolerances that the flags were assigned with."""
-    attrs = read_group(result, "diagnostics").attrs
+    return tolerances_of(read_group(result, "diagnostics"))
+
+
+def tolerances_of(diagnostics: xr.Dataset) -> Tolerances:
+    """Return them from that one group."""
+    attrs = diagnostics.attrs
     return Tolerances(float(attrs["mean_tolerance"]), float(attrs["sd_tolerance"]))
 
 
