@@ -1,9 +1,7 @@
 """How much memory there is, so that work which cannot fit is made smaller or refused."""
 
-import ctypes
 import math
 import os
-import platform
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -11,10 +9,6 @@ from pathlib import Path
 BYTES_PER_VALUE = 8
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 OLDER_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-# glibc's number for the option that limits its arenas.
-M_ARENA_MAX = -8
 
 
 def total_memory() -> float:
@@ -43,12 +37,6 @@ def free_address_space() -> float:
         return math.inf
     pages = int(Path("/proc/self/statm").read_text().split()[0])
     return limit - pages * resource.getpagesize()
-
-
-def share_arenas_if_limited() -> None:
-    """Under ``ulimit -v``, keep glibc from reserving 64 MB for each new thread."""
-    if free_address_space() < math.inf and platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
 
 
 def require_room(values: int, what: str, advice: str) -> None:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -250,8 +250,7 @@ class Engine:
         symmetries, home = findings.symmetries or [], self.survey.affine.gaussian
         relabel = partial(relabelled_chains, symmetries=symmetries, home=home)
         sampler = ChainSampler(problem, map_, transform, self.rng, relabel, symmetries)
-        with closing(sampler):
-            yield from self._follow(sampler, replace(state, findings=findings), NO_ALTERNATIVE)
+        yield from self._follow(sampler, replace(state, findings=findings), NO_ALTERNATIVE)
 
     def _run_sweeps(self, state: State) -> Iterator[State]:
         self.settings.observer.begins(CHAINS)
@@ -264,7 +263,10 @@ class Engine:
         remote = [tail.param for tail in findings.tails if tail.is_remote]
         wanted = np.isin(hierarchy.params, np.r_[self.problem.hints.governing, remote])
         is_needed = len(hierarchy.funnels) or wanted.any()
-        is_better = is_needed or self.survey.affine.gaussian.is_diagonal
+        # A Gaussian at the joint mode that fits poorly is further off than a fitted diagonal one.
+        affine = self.survey.affine
+        is_off = affine.converged and hierarchy.misfit > MAX_MISFIT and not len(hierarchy.params)
+        is_better = is_needed or (affine.gaussian.is_diagonal and not is_off)
         return bool(is_better) and len(hierarchy.axes) <= MAX_STRAIGHTENED
 
     def _follow(
@@ -281,8 +283,8 @@ class Engine:
         So many evaluations have been `paid` for it earlier.
         """
         target, growth = self.problem.target, MAX_GROWTH if paid else 1.0
-        start = target.evals - paid
-        while (drawn := sampler.extend(growth)) is not None:
+        start, judgement = target.evals - paid, None
+        while (drawn := sampler.extend(growth, judgement)) is not None:
             judgement = judge(self.problem, drawn, state.findings)
             yield replace(state, judgements=(*state.judgements, judgement))
             spent = max(target.evals - start, 1)

@@ -11,7 +11,6 @@ from pymc_vbdiag.judge.assessment import (
     BENEFIT_OF_DOUBT,
     MAX_NOISE,
     RARE_KURTOSIS,
-    Assessment,
     is_in_reach,
 )
 from pymc_vbdiag.judge.intervals import end_noise
@@ -58,37 +57,32 @@ class Room(NamedTuple):
     scales: float
 
 
-def goals(judgement: Judgement) -> list[Assessment]:
-    """Return what must be settled: the user's variables, or else the flat vector."""
-    return list(judgement.variables.values()) or [judgement.params]
-
-
 def settled_share(judgement: Judgement) -> float:
     """Return the share of the goals' elements that are reliable."""
     if judgement.doubts:
         return 0.0
-    return float(np.concatenate([one.is_precise for one in goals(judgement)]).mean())
+    return float(np.concatenate([one.is_precise for one in judgement.goals]).mean())
 
 
 def is_settled(judgement: Judgement) -> bool:
     """Return whether all is settled that a sample of any usual size could settle."""
     if judgement.doubts:
         return False
-    return all(one.is_precise[_is_ordinary(one)].all() for one in goals(judgement))
+    return all(one.is_precise[one.is_ordinary].all() for one in judgement.goals)
 
 
 def has_long_tails(judgement: Judgement) -> bool:
     """Return whether long tails leave any goal's sd open."""
-    return any((one.has_long_tails & ~one.is_precise).any() for one in goals(judgement))
+    return any((one.has_long_tails & ~one.is_precise).any() for one in judgement.goals)
 
 
 def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, room: Room) -> float:
     """Return the factor on a sample's size that would settle whatever is within reach."""
     if judgement.doubts:
         return GROWTH_IN_DOUBT if sampler.may_pass(judgement) else 0.0
-    asked = goals(judgement)
+    asked = judgement.goals
     extras = [judgement.params, *asked] if settings.wanted is None else asked
-    ordinary, every = ([one.noise[_is_ordinary(one)] for one in own] for own in (asked, extras))
+    ordinary, every = ([one.noise[one.is_ordinary] for one in own] for own in (asked, extras))
     # A small probability is reliable long before it is known to a tenth of itself.
     chances = [
         one.moments.noise[one.is_binary & (one.moments.kurtosis < RARE_KURTOSIS)] for one in asked
@@ -119,15 +113,11 @@ def growth_to_pool(judgement: Judgement, settings: Settings, sampler: Sampler, r
 def effective_draws(judgement: Judgement) -> float:
     """Return how many independent draws would settle the worst goal as well as this sample does."""
     least = float(len(judgement.drawn.sample))
-    for one in goals(judgement):
+    for one in judgement.goals:
         # The variance of a log sd is (kurtosis - 1) / 4n.
         draws = np.maximum(one.moments.kurtosis - 1, 1) / (4 * one.noise**2)
         least = draws.min(initial=least, where=~(one.is_precise | one.is_hopeless))
     return least
-
-
-def _is_ordinary(assessment: Assessment) -> Array:
-    return ~(assessment.is_hopeless | assessment.has_long_tails)
 
 
 def _needed(noises: list[Array], capacity: float) -> float:
@@ -143,7 +133,7 @@ def _needed_for_intervals(judgement: Judgement, room: Room) -> float:
     """Return the growth that would settle the intervals of skewed elements and of open sds."""
     needed, levels = 0.0, levels_of(WIDE_INTERVAL, DEFAULT_INTERVAL)
     for name, found in judgement.variables.items():
-        is_open = ~(_is_ordinary(found) | found.is_precise)
+        is_open = ~(found.is_ordinary | found.is_precise)
         limits = np.where(np.abs(found.moments.skewness) > SKEWED, room.intervals, 0.0)
         limits = np.where(
             is_open, np.where(found.has_long_tails, room.long_tails, room.spare), limits

@@ -64,8 +64,13 @@ class Assembly:
         self._functions[name] = "\n".join([*writer.lines, "ret void", "}"])
 
     @contextmanager
-    def _counting(self, stop: int | str, step: int = 1) -> Iterator[str]:
-        """Repeat what is written inside, at least once; yield the register that counts."""
+    def _counting(
+        self, stop: int | str, step: int = 1, flag: Buffer | None = None
+    ) -> Iterator[str]:
+        """Repeat what is written inside, at least once; yield the register that counts.
+
+        A zero in any `flag` ends that.
+        """
         writer, name = self._writer, self._writer.name()
         before, counter = writer.block, f"%{name}.i"
         writer.lines.append(f"br label %{name}")
@@ -76,6 +81,10 @@ class Assembly:
         writer.begin(f"{name}.latch")
         writer.lines.append(f"%{name}.next = add i64 {counter}, {step}")
         goes_on = writer.assign(f"icmp ult i64 %{name}.next, {stop}")
+        if flag is not None:
+            value = writer.assign(f"load double, ptr {self._slot(flag)}")
+            is_set = writer.assign(f"fcmp une double {value}, 0.0")
+            goes_on = writer.assign(f"and i1 {goes_on}, {is_set}")
         writer.lines.append(f"br i1 {goes_on}, label %{name}, label %{name}.end")
         writer.begin(f"{name}.end")
 
@@ -83,7 +92,7 @@ class Assembly:
         if isinstance(step, Fused):
             self._fused(step)
         elif isinstance(step, Repeated):
-            with self._counting(step.count) as counter:
+            with self._counting(step.count, flag=step.goes_on) as counter:
                 number = self._writer.assign(f"sitofp i64 {counter} to double")
                 place = self._address(Operand(step.counter))
                 self._writer.lines.append(f"store double {number}, ptr {place}")

@@ -32,6 +32,8 @@ MAX_CHUNK_VALUES = 32_000_000
 MIN_SHARED_WORK = 2_000_000
 # More than this in one call would delay a Ctrl-C.
 MAX_WORK_AT_ONCE = 1_000_000_000
+# A loop that can end early is taken to make this many steps.
+USUAL_STEPS = 50
 
 
 class Place(NamedTuple):
@@ -241,7 +243,8 @@ def _work(steps: list[Step]) -> int:
     def costs() -> Iterator[Any]:
         for step in steps:
             if isinstance(step, Repeated):
-                yield step.count * _work(step.steps)
+                count = step.count if step.goes_on is None else min(step.count, USUAL_STEPS)
+                yield count * _work(step.steps)
             elif isinstance(step, Fused):
                 yield max(step.size, LANES) * len(step.statements)
             else:

@@ -171,10 +171,13 @@ class Program:
         return out
 
     @contextmanager
-    def loop(self, steps: int) -> Iterator[tuple["Traced", Callable]]:
+    def loop(
+        self, steps: int, goes_on: "Traced | None" = None
+    ) -> Iterator[tuple["Traced", Callable]]:
         """Repeat what is recorded inside, given the step's number and ``store(rows, index, row)``.
 
-        The stores take place at the end of each step, in arrays that are new.
+        The stores take place at the end of each step, in arrays that are new. The loop ends early
+        once a zero is stored in `goes_on`.
         """
         outer, counter, stores = (self.statements, self._results), self.empty(()), []
 
@@ -186,7 +189,28 @@ class Program:
         self.statements, self._results = [], {}
         yield counter, store
         body, (self.statements, self._results) = self.statements, outer
-        self.statements.append(Loop(steps, counter.buffer, body, stores))
+        flag = None if goes_on is None else goes_on.buffer
+        self.statements.append(Loop(steps, counter.buffer, body, stores, flag))
+
+    def repeat(
+        self,
+        step: Callable[[list["Traced"]], tuple[Sequence[Value], "Traced"]],
+        start: Sequence[Value],
+        most: int,
+    ) -> list["Traced"]:
+        """Return some arrays after at `most` so many steps, and at least one.
+
+        `step` maps the arrays to the next ones, and to whether to go on.
+        """
+        held = [self.copy(self.trace(one).reshape([1, *np.shape(one)])) for one in (*start, 1.0)]
+        *state, _ = (one.reshape(one.shape[1:]) for one in held)
+        with self.loop(most, held[-1]) as (_, store):
+            values, goes_on = step(state)
+            for rows, value in zip(held, map(self.trace, (*values, goes_on)), strict=True):
+                # An earlier store may overwrite what this one reads.
+                is_held = any(value.buffer is one.buffer for one in held)
+                store(rows, self.trace(0.0), self.copy(value) if is_held else value)
+        return state
 
 
 def _binary(function: str, *, is_reflected: bool = False) -> Callable[..., "Traced"]:

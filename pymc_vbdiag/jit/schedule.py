@@ -33,6 +33,7 @@ class Repeated(NamedTuple):
     count: int  # type: ignore[assignment]
     counter: Buffer
     steps: list["Step"]
+    goes_on: Buffer | None
 
 
 Step: TypeAlias = Fused | Call | Product | Repeated
@@ -103,4 +104,4 @@ def _steps(slot: _Slot, statements: list) -> list[Step]:
     if not isinstance(loop := statements[0], Loop):
         return statements
     body = schedule(loop.body, [buffer for store in loop.stores for buffer in store.reads])
-    return [Repeated(loop.steps, loop.counter, [*body, *loop.stores])]
+    return [Repeated(loop.steps, loop.counter, [*body, *loop.stores], loop.goes_on)]

@@ -96,12 +96,16 @@ class Product(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Run a `body` and then its `stores` so many times, counting from zero in `counter`."""
+    """Run a `body` and then its `stores` so many times, counting from zero in `counter`.
+
+    It ends sooner once a step has stored a zero in any buffer `goes_on`.
+    """
 
     steps: int
     counter: Buffer
     body: list["Statement"]
     stores: list[Call]
+    goes_on: Buffer | None = None
 
     @property
     def reads(self) -> list[Buffer]:

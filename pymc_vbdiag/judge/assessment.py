@@ -95,6 +95,11 @@ class Assessment:
         """Whether its mean and sd can be trusted, if the sample as a whole can."""
         return self.noise < MAX_NOISE
 
+    @property
+    def is_ordinary(self) -> Array:
+        """Whether a sample of a usual size could settle it."""
+        return ~(self.is_hopeless | self.has_long_tails)
+
     def disputed(self, bias: Array, *, is_lasting: bool = False) -> "Assessment":
         """Add errors in sds; more draws will not reduce those that are lasting."""
         # A constant has no error, but an event that no draw has seen can be disputed.

@@ -97,6 +97,11 @@ class Judgement:
         """The assessment of each of the user's variables."""
         return {name: self._assess(name) for name in self.problem.variables}
 
+    @property
+    def goals(self) -> list[Assessment]:
+        """What must be settled: the user's variables, or else the flat vector."""
+        return list(self.variables.values()) or [self.params]
+
     def sample_for(self, name: str) -> Sample:
         """Return as much of the sample as memory allows for one variable."""
         size, sample = self.problem.variables[name].size, self.drawn.sample

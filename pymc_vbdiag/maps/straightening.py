@@ -2,9 +2,11 @@
 
 Along each axis of the hyperparameters the conditional Gaussian differs from the central one by an
 affine map. Splines through those maps, applied one after another, straighten every funnel at once.
+The regressions of effects on each other change too, along one direction for each axis.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from operator import mul
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from scipy import special
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.jit.program import Traced
 from pymc_vbdiag.laplace.conditional import Conditionals, ConditionalSolver
+from pymc_vbdiag.laplace.sparse.root import Root
 from pymc_vbdiag.laplace.sparse.traced_root import TracedRoot
 from pymc_vbdiag.maps.interface import Mapped
 from pymc_vbdiag.numerics.profile import Profile
@@ -42,7 +45,7 @@ class Straightening:
         partition = solver.partition
         self._root = TracedRoot(centre.roots, partition)
         self._origin = solver.centres(through, centre)[0]
-        self._across = partition.shift(axes)
+        self._across, self._multipliers = partition.shift(axes), centre.roots.multipliers[0]
 
         def along(axis: Array, t: float) -> Conditionals:
             return solver.at(through + t * axis, KNOT_TOLERANCE)
@@ -61,12 +64,15 @@ class Straightening:
         for j in self._order:
             steps[j] = self._axes[j].step(positions[j], z)
             z = steps[j].z
-        point = self._origin + positions @ self._across + self._root.push(z)
+        changes = (one.change * self._axes[j].direction for j, one in steps.items())
+        offsets, pull_offsets = self._root.push(z, sum(changes, program.trace(self._multipliers)))
+        point = self._origin + positions @ self._across + offsets
 
         def pull(gradient: Traced) -> Traced:
-            along, within = {}, self._root.pull(gradient)
+            along, (within, by_multipliers) = {}, pull_offsets(gradient)
             for j in reversed(self._order):
-                along[j], within = steps[j].pull(within)
+                by_change = (by_multipliers * self._axes[j].direction).sum()
+                along[j], within = steps[j].pull(within, by_change)
             own = self._across @ gradient + program.flattened([along[j] for j in range(count)])
             return program.concatenate([self._widths * own, within])
 
@@ -77,13 +83,14 @@ class Straightening:
 class _Step(NamedTuple):
     """The latent coordinates after one axis's map, and the diagonal of its triangular Jacobian.
 
-    `pull` maps a gradient in them to the derivative in the position, with the Jacobian's, and to
-    the gradient in the coordinates before.
+    `change` is how far the multipliers move. `pull` maps the gradients in those coordinates and in
+    that to the derivative in the position, with the Jacobian's, and to the gradient before the map.
     """
 
     z: Traced
     pivots: Traced
-    pull: Callable[[Traced], tuple[Traced, Traced]]
+    change: Traced
+    pull: Callable[[Traced, Traced], tuple[Traced, Traced]]
 
 
 class _Axis:
@@ -102,7 +109,10 @@ class _Axis:
         hubs = centre.roots.hubs
         knots, found = _knots(solve, centre, table.ppf(special.ndtr(MAP_KNOTS)))
         moves = [np.vstack([one.roots.columns[0], one.modes - centre.modes]) for one in found]
-        dense = np.array([centre.roots.solve(own[None])[0] for own in moves])
+        changes, self.direction = _main_change(centre.roots, [one.roots for one in found])
+        moved = centre.roots.multipliers + np.outer(changes, self.direction)
+        roots = (replace(centre.roots, multipliers=own[None]) for own in moved)
+        dense = np.array([one.solve(own[None])[0] for one, own in zip(roots, moves, strict=True)])
         dense[:, np.arange(len(hubs)), hubs] = 0.0
         entries = np.vstack([one.roots.pivots for one in found]) / centre.roots.pivots
         self._knots, self._hubs = knots, hubs
@@ -111,6 +121,7 @@ class _Axis:
         carried = coefficients[:, :, :-2].swapaxes(1, 2)
         self._carried = carried.reshape(len(carried), len(hubs), 4 * entries.shape[1])
         self._shifts, self._pivots = coefficients[:, :, -2], coefficients[:, :, -1]
+        self._changes = Spline(knots, changes[:, None]).coefficients[..., 0]
         self.depth = -np.log(entries).min(initial=0.0)
 
     def step(self, position: Traced, z: Traced) -> _Step:
@@ -118,19 +129,30 @@ class _Axis:
         program, knots, hubs = z.program, self._knots, self._hubs
         inside = position.apply("maximum", knots[0]).apply("minimum", knots[-1])
         piece, is_moving = (inside >= knots[1:-1]).sum(), inside.apply("eq", position)
-        start, carried, shifts, pivots = (
-            program.row(one, piece) for one in (knots, self._carried, self._shifts, self._pivots)
-        )
+        tables = knots, self._carried, self._shifts, self._pivots, self._changes
+        start, carried, shifts, pivots, changes = (program.row(one, piece) for one in tables)
         h, by_hubs = inside - start, (z[hubs] @ carried).reshape([4, len(z)])
         new, move = _cubic([by_hubs[k] + shifts[k] + pivots[k] * z for k in range(4)], h)
         pivot, pivot_rate = _cubic([pivots[k] for k in range(4)], h)
 
-        def pull(within: Traced) -> tuple[Traced, Traced]:
-            along = (within * move + pivot_rate / pivot).sum() * is_moving
-            powers = program.concatenate([within, within * h, within * h * h, within * h * h * h])
-            return along, (pivot * within).added_at(hubs, carried @ powers)
+        change, change_rate = _cubic([changes[k] for k in range(4)], h)
 
-        return _Step(new, pivot, pull)
+        def pull(within: Traced, by_change: Traced) -> tuple[Traced, Traced]:
+            along = (within * move + pivot_rate / pivot).sum() + by_change * change_rate
+            powers = program.concatenate([within, within * h, within * h * h, within * h * h * h])
+            return along * is_moving, (pivot * within).added_at(hubs, carried @ powers)
+
+        return _Step(new, pivot, change, pull)
+
+
+def _main_change(centre: Root, roots: list[Root]) -> tuple[Array, Array]:
+    """Return how far each root's multipliers are from the centre's, and in which direction."""
+    changes = np.vstack([one.multipliers for one in roots]) - centre.multipliers
+    # A change counts by what it adds to a coordinate, in that one's own sds.
+    sources, targets = centre.elimination.regressions
+    weighted = changes * np.sqrt(centre.variances[0, targets]) / centre.pivots[0, sources]
+    amounts = np.linalg.eigh(weighted @ weighted.T)[1][:, -1]
+    return amounts, amounts @ changes
 
 
 def _cubic(coefficients: list[Traced], h: Traced) -> tuple[Traced, Traced]:

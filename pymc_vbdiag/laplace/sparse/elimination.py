@@ -118,6 +118,11 @@ class Elimination:
         """Whether one factor takes so long that threads should share a batch of them."""
         return self.core.stop - self.core.start >= SHARED_CORE
 
+    @property
+    def regressions(self) -> Array:
+        """The coordinate that each multiplier moves, and the later one that it reads."""
+        return self.order[np.array([self._sources, self._targets])[:, : self._core_entries.start]]
+
     def _key(self, one: Array, other: Array) -> Array:
         return np.minimum(one, other) * self._dim + np.maximum(one, other)
 

@@ -29,12 +29,15 @@ class Structure:
         The coordinate of each colour that a term touches, or -1. None if there are no terms.
     dense_terms : array
         Terms left out of that, which each read one sum of many coordinates, as a constraint does.
+    summed : array
+        The coordinates that those may touch.
     """
 
     colours: Array
     edges: Array = field(default_factory=lambda: np.empty((2, 0), dtype=int))
     owners: Array | None = None
     dense_terms: Array = field(default_factory=no_indices)
+    summed: Array = field(default_factory=no_indices)
 
     @classmethod
     def dense(cls, dim: int) -> "Structure":
@@ -42,14 +45,14 @@ class Structure:
         return cls(np.full(dim, HUB))
 
     @classmethod
-    def from_owners(cls, dim: int, owners: Array, dense_terms: Array) -> "Structure":
+    def from_owners(cls, dim: int, owners: Array, dense_terms: Array, summed: Array) -> "Structure":
         """Make the shape in which coordinates touch if they share a term."""
         colours, keys = np.full(dim, HUB), [no_indices()]
         for colour, own in enumerate(owners):
             colours[own[own >= 0]] = colour
             keys += [(other * dim + own)[(own >= 0) & (other >= 0)] for other in owners[:colour]]
         edges = np.array(np.divmod(np.unique(np.concatenate(keys)), dim))
-        return cls(colours, edges, owners, dense_terms)
+        return cls(colours, edges, owners, dense_terms, summed)
 
     @property
     def dim(self) -> int:
@@ -86,13 +89,15 @@ class Structure:
     @cached_property
     def groups(self) -> Array | None:
         """The largest set of independent groups, a row each: one colour, or two that pair off."""
-        if self.owners is None or len(self.dense_terms) or not len(self.members):
+        if self.owners is None or not len(self.members):
             return None
-        first = self.members[0]
+        if np.isin(first := self.members[0], self.summed).any():
+            return None
         for colour, members in enumerate(self.members[1:], start=1):
             between = (self.colours[self.edges].T == [0, colour]).all(axis=1)
             if between.sum() == len(members) == len(first) > 0 and self.is_sole[:, between].all():
-                return self.edges[:, between].T
+                if not np.isin(members, self.summed).any():
+                    return self.edges[:, between].T
         return first[:, None] if len(first) else None
 
     def without(self, removed: Array) -> "Structure":
@@ -102,7 +107,8 @@ class Structure:
         places = np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1]
         edges = places[self.edges[:, kept[self.edges].all(axis=0)]]
         owners = None if self.owners is None else places[self.owners]
-        return replace(self, colours=self.colours[kept], edges=edges, owners=owners)
+        summed = places[self.summed[kept[self.summed]]]
+        return replace(self, colours=self.colours[kept], edges=edges, owners=owners, summed=summed)
 
 
 def greedy_colours(graph: sparse.csr_array, order: Array | None = None) -> Array:

@@ -45,13 +45,14 @@ def find_term_pattern(
         return np.flatnonzero(target.terms(other[None])[0] != base)
 
     owners: list[Array] = []
-    dense = no_indices()
+    dense, summed = no_indices(), no_indices()
     for variable in variables:
         if found := _probe(variable, changed, len(base), dense_terms):
             owners, dense = owners + found[0], np.union1d(dense, found[1])
+            summed = np.r_[summed, variable] if len(found[1]) else summed
     for own in owners:
         own[dense] = -1
-    return Structure.from_owners(gaussian.dim, _merge(owners, len(base)), dense)
+    return Structure.from_owners(gaussian.dim, _merge(owners, len(base)), dense, summed)
 
 
 def _probe(

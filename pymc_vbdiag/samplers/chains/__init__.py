@@ -1,1 +1,1 @@
-"""nutpie's chains through a map, which their warm-up refits."""
+"""Hamiltonian chains in the coordinates of a map."""

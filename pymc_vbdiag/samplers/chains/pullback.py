@@ -17,8 +17,9 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Evaluation(NamedTuple):
-    """Log densities and slopes in the coordinates, and the model's own at the points."""
+    """Log densities and slopes at some positions, and the model's own at the points there."""
 
+    position: Array
     value: Array
     slope: Array
     model_value: Array
@@ -53,8 +54,19 @@ class Pullback:
         slope, total = pull(gradient), value + log_jacobian
         # Zero times an infinity or a NaN is NaN.
         total += 0 * total + (0 * slope).sum()
-        outputs = [total, slope, value, point, gradient]
+        outputs = [coordinates, total, slope, value, point, gradient]
         return Kernel.of([coordinates], outputs)
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Those of the fields of one `Evaluation`."""
+        return [(self.dim,), (), (self.dim,), (), (self.dim,), (self.dim,)]
+
+    def trace(self, coordinates: Traced) -> Evaluation:
+        """Record one evaluation in another program."""
+        assert self.kernel is not None
+        found: list[Any] = self.kernel.trace(coordinates)
+        return Evaluation(*found)
 
     @np.errstate(all="ignore")
     def by_numpy(self, coordinates: Any) -> Evaluation:
@@ -64,7 +76,7 @@ class Pullback:
         value, gradient = self._guarded(point)
         slope: Any = pull(gradient)
         total: Any = value + log_jacobian if np.isfinite(value + slope.sum()) else np.nan
-        return Evaluation(total, slope, np.asarray(value), point, gradient)
+        return Evaluation(coordinates, total, slope, np.asarray(value), point, gradient)
 
     def _guarded(self, point: Array) -> tuple[float, Any]:
         """Evaluate the target, and keep any exception, which cannot pass through machine code."""
@@ -84,11 +96,6 @@ class Pullback:
             found = Evaluation(*self.kernel(coordinates))
         self.settle(len(coordinates), found)
         return found
-
-    @property
-    def has_failed(self) -> bool:
-        """Whether the target has raised. The kernel then finds every point impossible."""
-        return bool(self._errors)
 
     def settle(self, evals: int, found: Evaluation | None = None) -> None:
         """Tell the target of the kernel's evaluations, of which some were `found`; or raise."""

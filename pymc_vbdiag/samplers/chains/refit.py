@@ -6,11 +6,14 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.jit.program import Traced
-from pymc_vbdiag.maps.interface import Mapped, Transform
 
 # A direction is rescaled if its sd is off by more than this factor.
 MIN_STRETCH = 1.4
 RIDGE = 1e-5
+# The directions are chosen by at most so many draws, whose number sets the work,
+MAX_CHOOSING_DRAWS = 100
+# or by as many as take this work, if the parameters are few.
+MAX_CHOOSING_WORK = 10_000_000
 
 Vectors = TypeVar("Vectors", Array, Traced)
 
@@ -40,35 +43,25 @@ class Refit(NamedTuple):
         x, g = (one - one.mean(axis=1, keepdims=True) for one in (positions, slopes))
         scales = _best_sd(x, g)
         x, g = ((one.reshape(2, -1, len(scales))) for one in (x / scales, g * scales))
-        axes = _principal_axes(x[0], g[0])
+        stride = -(-len(x[0]) // max(MAX_CHOOSING_DRAWS, MAX_CHOOSING_WORK // len(scales) ** 2))
+        axes = _principal_axes(x[0, ::stride], g[0, ::stride])
         stretches = _best_sd(x[1:] @ axes.T, g[1:] @ axes.T)
         kept = np.abs(np.log(stretches)) > np.log(MIN_STRETCH)
-        return cls(positions.mean(axis=(0, 1)), scales, axes[kept], stretches[kept])
-
-    def before(self, transform: Transform) -> Transform:
-        """Return the transform of the new coordinates, given that of the old."""
-
-        def refitted(z: Traced) -> Mapped:
-            mapped = transform(self.push(z))
-            return mapped._replace(pull=lambda gradient: self.pull(mapped.pull(gradient)))
-
-        return refitted
+        refit = cls(positions.mean(axis=(0, 1)), scales, axes[kept], stretches[kept])
+        # The mean slope shows how far the draws' mean is from the posterior's.
+        return refit._replace(mean=refit.push(refit.pull(slopes.mean(axis=(0, 1)))))
 
     def push(self, z: Vectors) -> Vectors:
         """Map new coordinates to old ones."""
         return self.mean + self.scales * self._stretch(z, self.stretches)
 
-    def invert(self, positions: Array) -> Array:
+    def invert(self, positions: Vectors) -> Vectors:
         """Map old coordinates to new ones."""
         return self._stretch((positions - self.mean) / self.scales, 1 / self.stretches)
 
     def pull(self, slopes: Vectors) -> Vectors:
         """Map gradients in the old coordinates to gradients in the new."""
         return self._stretch(slopes * self.scales, self.stretches)
-
-    def unpull(self, slopes: Array) -> Array:
-        """Map gradients in the new coordinates to gradients in the old."""
-        return self._stretch(slopes, 1 / self.stretches) / self.scales
 
     def _stretch(self, z: Vectors, factors: Array) -> Vectors:
         return z + (z @ self.axes.T * (factors - 1)) @ self.axes if len(factors) else z

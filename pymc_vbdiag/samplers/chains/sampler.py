@@ -1,5 +1,6 @@
 """Warm chains up in stages, and extend them for as long as the engine asks."""
 
+import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -8,7 +9,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.budget import BudgetExhausted
-from pymc_vbdiag.core.limits import MAX_SAMPLE_VALUES, MAX_STORED_VALUES
+from pymc_vbdiag.core.limits import MAX_STORED_VALUES
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.judge.assessment import is_in_reach
 from pymc_vbdiag.judge.divergences import tail_depths
@@ -16,20 +17,25 @@ from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.judgement import MAX_DIVERGENT, Judgement
 from pymc_vbdiag.maps.covariance import chain_covariance
 from pymc_vbdiag.maps.interface import Map, Transform
-from pymc_vbdiag.modes.symmetries import Symmetry, moved_by
+from pymc_vbdiag.modes.symmetries import Symmetry, moved_by, without_labelling
 from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.weighted import Sample
-from pymc_vbdiag.samplers.chains.nuts import MAX_RESERVED_DRAWS, Draws, SamplerFailed, Tuning
-from pymc_vbdiag.samplers.chains.pilot import (
-    TARGET_ACCEPTS,
-    TOLERATED_DIVERGENCES,
-    Pilot,
-    higher_accept,
-)
-from pymc_vbdiag.samplers.chains.pullback import Pullback
+from pymc_vbdiag.samplers.chains.pullback import Evaluation, Pullback
 from pymc_vbdiag.samplers.chains.refit import Refit
-from pymc_vbdiag.samplers.chains.run import Run
 from pymc_vbdiag.samplers.chains.trace import CHAINS, Trace
+from pymc_vbdiag.samplers.chains.trajectories import MAX_STEPS
+from pymc_vbdiag.samplers.chains.transitions import Chains, Draws, Tuning
+from pymc_vbdiag.samplers.chains.tuning import (
+    QUARTER_TURN,
+    better_duration,
+    better_step,
+    first_duration,
+    funnels,
+    is_diffusive,
+    longest_duration,
+    refit_gain,
+    with_tuned_step,
+)
 
 # With fewer evaluations than this, chains would not even finish their warm-up.
 MIN_EVALS = 1500
@@ -38,8 +44,21 @@ START_SCALE = 2.0
 START_TRIALS = 20
 # By this much more the log density at a start may fall short of what the map expects.
 START_SLACK = 10.0
-# Each stage of warm-up: the draws that tune, those that then test the map, and the most doublings.
-STAGES = ((70, 60, 7), (100, 100, 9), (150, 150, 10), (250, 100, 10))
+# The draws of each stage of warm-up. The map is refitted after each, until that gains little.
+STAGES = (20, 20, 40, 80, 120, 200, 320)
+FEWEST_STAGES = 3
+# The most steps of a trajectory in the first stage. Each later one may take twice as many.
+FIRST_STEPS = 16
+# A refit is worth a stage if it would shorten the trajectories by this factor.
+MIN_GAIN = 1.5
+# Divergences beyond this share of the draws shorten the steps,
+TOLERATED_DIVERGENCES = 0.003
+# by this factor,
+SHORTENING = 0.6
+# up to so many times.
+MAX_SHORTENINGS = 3
+# No chain makes more draws than this.
+MAX_LENGTH = 25_000
 # Trajectories are cut so that the budget buys at least this many draws.
 MIN_AFFORDED_DRAWS = 1500
 # With the smallest steps, so large a share of divergences is not worth more draws.
@@ -50,12 +69,12 @@ MIN_SHARE_IN_REACH = 0.75
 FIRST_LENGTH = 250
 # Shorter chains than this give no R-hat.
 MIN_LENGTH = 24
-# A turn takes this share of the budget, whose end so finds the chains almost equally long.
-TURN_SHARE = 0.25
+
+logger = logging.getLogger(__name__)
 
 
 class ChainSampler:
-    """The chains of one check, which must be closed.
+    """The chains of one check.
 
     Retained draws are never dropped. If they diverge, new ones with smaller steps are appended.
     """
@@ -74,36 +93,34 @@ class ChainSampler:
         self._problem, self._target = problem, problem.target
         self._map, self._transform, self._rng = map_, transform, rng
         self._relabel = relabel
-        # One variable's symmetry may be no more than that of its prior.
-        shared = [one for one in symmetries if len(one.blocks) > 1]
-        self._drifting = moved_by(shared, problem.dim)
+        self._drifting = moved_by(without_labelling(symmetries), problem.dim)
         self._trace = Trace(problem.dim, problem.progress)
-        self._run: Run | None = None
+        self._chains: Chains | None = None
         self._has_begun, self._funnels = False, problem.hints.governing
-        # Of the current run: each chain's retained draws, the divergences, and a draw's steps.
-        self._retained, self._diverged, self._steps = 0, 0, np.inf
+        self._tuning = Tuning(problem.dim**-0.25 / 2, QUARTER_TURN, FIRST_STEPS)
+        self._longest, self._errors = np.inf, list[Array]()
+        # How often the steps were shortened, and each chain's draws and all divergences since then.
+        self._shortenings, self._retained, self._diverged = 0, 0, 0
 
     @property
     def capacity(self) -> float:
         """The factor by which the budget lets the chains grow, unless they keep diverging."""
-        is_finest = self._run is None or self._run.tuning.target_accept == TARGET_ACCEPTS[-1]
+        is_finest = self._shortenings == MAX_SHORTENINGS
         if is_finest and self._diverged > HOPELESS_DIVERGENCES * CHAINS * self._retained:
             return 1.0
-        more = min(
-            self._target.remaining / (CHAINS * self._steps), MAX_RESERVED_DRAWS - self._trace.length
-        )
-        return 1 + max(more, 0) / self._trace.length
+        affordable = self._target.remaining / (CHAINS * self._tuning.steps)
+        return 1 + max(min(affordable, MAX_LENGTH - self._trace.length), 0) / self._trace.length
 
-    def extend(self, growth: float) -> Drawn | None:
+    def extend(self, growth: float, last: Judgement | None = None) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
         trace, before, is_first = self._trace, self._trace.length, not self._has_begun
         self._has_begun = True
-        with suppress(SamplerFailed, BudgetExhausted):
+        with suppress(BudgetExhausted):
             if is_first:
                 self._warm_up()
                 self._sample(FIRST_LENGTH)
             elif self.capacity > 1:
-                self._shorten_steps()
+                self._retune(last)
                 self._sample(int((min(growth, self.capacity) - 1) * before))
         if (trace.length == before and not is_first) or trace.length < MIN_LENGTH:
             return None
@@ -134,110 +151,96 @@ class ChainSampler:
         noise = np.concatenate([params.noise[self._problem.hints.governing], *waiting])
         return bool(len(noise) and is_in_reach(noise, self.capacity).mean() > MIN_SHARE_IN_REACH)
 
-    def close(self) -> None:
-        """End the chains' threads."""
-        if self._run is not None:
-            self._run.close()
-
-    def _restart(self, density: Pullback, refit: Refit, starts: Array, tuning: Tuning) -> Run:
-        self.close()
-        self._run, self._retained, self._diverged = None, 0, 0
-        self._run = Run(density, refit, starts, tuning, self._rng)
-        self._run.advance(0)
-        return self._run
-
     def _warm_up(self) -> None:
-        """Refit the map while that pays. The last stage's draws are the first to be retained."""
-        target, dim, budget = self._target, self._problem.dim, self._target.remaining
-        # All points of a trajectory are stored until its draw is known.
-        longest = np.log2(min(budget / MIN_AFFORDED_DRAWS, MAX_SAMPLE_VALUES / (8 * dim))) + 1
-        plans = [
-            Tuning(tune, int(np.clip(longest, 4, depth)), TARGET_ACCEPTS[0])
-            for tune, _, depth in STAGES
-        ]
-        density, pilots = Pullback(target, dim, self._transform), []
-        run = self._restart(density, Refit.identity(dim), self._starts(density), plans[0])
-        for (_, draws, _), planned in zip(STAGES, [*plans[1:], None], strict=True):
-            draws, before = min(draws, max(MAX_STORED_VALUES // (CHAINS * dim), 8)), target.evals
-            run.advance(draws)
-            if run.length < draws:
-                return
-            pilots.append(pilot := Pilot.of(run, target.evals - before))
-            self._steps, self._funnels = pilot.steps, pilot.funnels(self._problem.hints.governing)
-            # At least half of the budget is kept for the retained draws.
-            if (
-                planned is None
-                or target.remaining - CHAINS * planned.tune * pilot.steps < budget / 2
-            ):
-                return
-            refit = Refit.of_chains(*np.concatenate([one[:2] for one in pilots], axis=2))
-            if (tuning := pilot.next_tuning(run, refit, planned, self._drifting)) is None:
-                return
-            density = Pullback(target, dim, refit.before(self._transform))
-            run = self._restart(density, refit, run.ends, tuning)
-
-    def _starts(self, density: Pullback) -> Array:
-        starts = START_SCALE * self._rng.standard_normal((CHAINS, self._problem.dim))
-        # On a steep wall a chain would tune tiny steps, and stay there. So a start may lie only
-        # about twice as far below the centre as the map expects.
-        centre = density(np.zeros((1, self._problem.dim))).value[0]
-        for start in starts:
-            for _ in range(START_TRIALS):
-                lowest = centre - start @ start - len(start) - START_SLACK
-                if density(start[None]).value[0] > np.nan_to_num(lowest, nan=-np.inf):
-                    break
-                start /= 1.5
-            else:
-                raise SamplerFailed("No possible start was found.")
-        return starts
-
-    def _shorten_steps(self) -> None:
-        """Go on with a higher acceptance rate, if the current run has diverged too often."""
-        run, trace = self._run, self._trace
-        if run is None or not self._diverged:
+        """Tune the step and refit the map, stage by stage, while that pays."""
+        target, budget = self._target, self._target.remaining
+        density = Pullback(target, self._problem.dim, self._transform)
+        if (starts := self._starts(density)) is None:
             return
-        points = trace.points()
+        self._chains = chains = Chains(density, starts, self._rng)
+        most = int(np.clip(budget / MIN_AFFORDED_DRAWS, FIRST_STEPS, MAX_STEPS))
+        storable, recent = MAX_STORED_VALUES // (8 * CHAINS * density.dim), list[Draws]()
+        for stage, count in enumerate(STAGES, start=1):
+            tuning, draws = with_tuned_step(chains, self._tuning, min(count, storable))
+            if draws is None:
+                return
+            # The first draws are still on their way from the starts.
+            recent = [*recent[-1:], draws if stage > 1 else draws.last(count // 2)]
+            both, old = Draws.joined(recent), chains.refit
+            new = Refit.of_chains(both.positions, both.slopes)
+            # Any refit seems to gain on the part of a symmetry's orbit that chains have seen.
+            gains = not self._drifting.all() and refit_gain(both, old, new) > MIN_GAIN
+            is_ready = stage >= FEWEST_STAGES and not (gains or is_diffusive(draws, self._drifting))
+            # At least half of the budget is kept for the retained draws.
+            is_short = target.remaining - 2 * CHAINS * count * tuning.steps < budget / 2
+            is_last = is_ready or is_short or stage == len(STAGES)
+            duration = first_duration(draws, old, old if is_last else new, self._drifting)
+            max_steps = most if is_last else min(2 * tuning.max_steps, most)
+            self._tuning = Tuning(tuning.step, duration, max_steps)
+            logger.debug(
+                "Stage %d of warm-up ends at %d evaluations with %s.",
+                stage,
+                target.evals,
+                self._tuning,
+            )
+            if is_last:
+                self._longest = longest_duration(both, old)
+                self._funnels = funnels(both, self._problem.hints.governing)
+                return
+            chains.use(new)
+
+    def _starts(self, density: Pullback) -> Evaluation | None:
+        """Return dispersed starts, or None if some chain has no possible one."""
+        starts = START_SCALE * self._rng.standard_normal((CHAINS, self._problem.dim))
+        # On a steep wall a chain would need tiny steps. So a start may lie only about twice as far
+        # below the centre as the map expects.
+        centre = density(np.zeros((1, self._problem.dim))).value[0]
+        for _ in range(START_TRIALS):
+            found = density(starts)
+            lowest = centre - np.vecdot(starts, starts) - self._problem.dim - START_SLACK
+            if (is_high := found.value > np.nan_to_num(lowest, nan=-np.inf)).all():
+                return found
+            starts[~is_high] /= 1.5
+        return None
+
+    def _retune(self, last: Judgement | None) -> None:
+        """Correct the step by the latest errors, and the duration by the `last` judgement."""
+        if not self._errors:
+            return
+        step, duration, max_steps = self._tuning
+        if self._diverges() and self._shortenings < MAX_SHORTENINGS:
+            step, max_steps = SHORTENING * step, min(2 * max_steps, MAX_STEPS)
+            self._shortenings, self._retained, self._diverged = self._shortenings + 1, 0, 0
+        elif not self._shortenings:
+            step = better_step(np.hstack(self._errors), step)
+        if last is not None and np.isfinite(share := _share_of_least_settled(last)):
+            duration = better_duration(duration, self._longest, share)
+        self._tuning, self._errors = Tuning(step, duration, max_steps), []
+        logger.debug("The chains go on with %s.", self._tuning)
+
+    def _diverges(self) -> bool:
+        if not self._diverged:
+            return False
+        points = self._trace.points()
         moments = points.mean(axis=(0, 1)), points.std(axis=(0, 1))
         # Far out in a tail, a divergence costs a variance more than its share.
-        depth = tail_depths(trace.divergent_at[-self._diverged :], *moments).max(initial=1.0)
-        if self._diverged * depth**2 <= TOLERATED_DIVERGENCES * CHAINS * self._retained:
-            return
-        tuning = run.tuning._replace(target_accept=higher_accept(run.tuning.target_accept))
-        if tuning != run.tuning and self._target.remaining > 8 * CHAINS * tuning.tune * self._steps:
-            deeper = tuning._replace(max_depth=tuning.max_depth + 1)
-            self._restart(run.density, run.refit, run.ends, deeper)
-
-    def _turn(self) -> int:
-        """Return how many draws each chain makes before the others must have caught up."""
-        by_budget = TURN_SHARE * self._target.remaining / (CHAINS * self._steps)
-        by_memory = MAX_STORED_VALUES / (CHAINS * len(Draws._fields) * self._problem.dim)
-        return max(int(np.fmin(by_memory, by_budget)), 1)
+        depth = tail_depths(self._trace.divergent_at[-self._diverged :], *moments).max(initial=1.0)
+        return bool(self._diverged * depth**2 > TOLERATED_DIVERGENCES * CHAINS * self._retained)
 
     def _sample(self, count: int) -> None:
-        """Retain up to `count` more draws of each chain, in as many runs as that takes."""
-        wanted = self._trace.length + count
-        while (run := self._run) is not None:
-            self._retain(run, min(wanted - self._trace.length, run.max_length - self._retained))
-            if self._retained < run.max_length or self._trace.length == wanted:
-                break
-            self._shorten_steps()
-            if self._run is run:
-                self._restart(run.density, run.refit, run.ends, run.tuning)
+        """Retain up to `count` more draws of each chain."""
+        for draws in self._chains.advance(count, self._tuning) if self._chains else ():
+            diverged = np.isinf(draws.errors)
+            self._trace.add(draws.points, draws.gradients)
+            self._trace.note_divergences(diverged, draws.last_sound)
+            self._retained += draws.length
+            self._diverged += np.count_nonzero(diverged)
+            self._errors.append(draws.errors)
 
-    def _retain(self, run: Run, count: int) -> None:
-        trace, target = self._trace, self._target
-        first, start, before = self._retained, max(run.length, 0), target.evals
-        while self._retained < first + count:
-            run.advance(length := min(self._retained + self._turn(), first + count))
-            trace.add(*run.take()[2:])
-            self._retained = max(run.length, 0)
-            if self._retained < length:
-                break
-        if self._retained > start:
-            self._steps = (target.evals - before) / (CHAINS * (self._retained - start))
-        if self._retained > first:
-            for chain, diverged in enumerate(run.statistics()[0, :, first:]):
-                trace.note_divergences(
-                    chain, np.flatnonzero(diverged) + trace.length - len(diverged)
-                )
-                self._diverged += diverged.sum()
+
+def _share_of_least_settled(judgement: Judgement) -> float:
+    """Return the effective share of the draws for the noisiest element that could be settled."""
+    goals = judgement.goals
+    noise = np.concatenate([np.where(one.is_ordinary, one.noise, 0.0) for one in goals])
+    errors = np.concatenate([one.moments.mcse_mean / one.moments.sd for one in goals])
+    return float(1 / (len(judgement.drawn.sample) * errors[np.argmax(noise)] ** 2))

@@ -40,13 +40,12 @@ class Trace:
         if self.length <= self._gradients.shape[1]:
             self._gradients[:, first : self.length] = gradients
 
-    def note_divergences(self, chain: int, draws: Array) -> None:
-        """Count the divergences at these draws of a chain."""
+    def note_divergences(self, diverged: Array, points: Array) -> None:
+        """Count those among the last draws, of shape (chain, draw), which began at `points`."""
+        chains, draws = np.nonzero(diverged)
         self.divergences += len(draws)
-        self._diverged += [(chain, draw) for draw in draws.tolist()]
-        self.divergent_at = np.vstack(
-            [self.divergent_at, self._points[chain, draws // self._stride]]
-        )
+        self._diverged += zip(chains, draws + self.length - diverged.shape[1], strict=True)
+        self.divergent_at = np.vstack([self.divergent_at, points[diverged]])
 
     def points(self) -> Array:
         """Return the stored draws, of shape (chain, draw, d)."""

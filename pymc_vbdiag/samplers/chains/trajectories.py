@@ -1,0 +1,103 @@
+"""Follow Hamilton's equations for a number of steps, in machine code where there is any.
+
+The map makes the posterior nearly a standard normal, whose motion is a rotation. Each step makes
+that rotation exactly, between two kicks by the rest of the force (Shahbaba, Lan, Johnson and Neal,
+2014). So a good map allows long steps however many parameters there are.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.jit.kernel import Kernel
+from pymc_vbdiag.jit.program import Program
+from pymc_vbdiag.samplers.chains.pullback import Evaluation, Pullback
+from pymc_vbdiag.samplers.chains.refit import Refit
+
+MAX_STEPS = 1024
+# A trajectory whose energy has risen by this much has diverged, and is not followed further.
+MAX_ENERGY_ERROR = 200.0
+# Until it has risen by this much, the trajectory is where a chain could be.
+SOUND_ENERGY_ERROR = 2.0
+
+
+class Ends(NamedTuple):
+    """Where some trajectories ended, a row for each.
+
+    Attributes
+    ----------
+    found : Evaluation
+        In the map's coordinates.
+    error : array
+        The rise of the energy; NaN at an impossible point.
+    steps : array
+        How many were made.
+    last_sound : array
+        The last point at which the error was small.
+    """
+
+    found: Evaluation
+    error: Array
+    steps: Array
+    last_sound: Array
+
+
+class Trajectories:
+    """Those of a density, with unit mass in the coordinates of a `refit`."""
+
+    def __init__(self, density: Pullback, refit: Refit) -> None:
+        self._density, self._refit = density, refit
+        self._kernel = None if density.kernel is None else self._compiled()
+
+    def __call__(self, starts: Evaluation, momenta: Array, length: float, count: int) -> Ends:
+        """Make `count` steps of one `length` from each row. The caller settles the evaluations."""
+        plans = np.tile([length, np.cos(length), np.sin(length), count], (len(momenta), 1))
+        if self._kernel is not None:
+            *found, error, steps, last_sound = self._kernel(*starts, momenta, plans)
+        else:
+            follow = partial(self._follow, self._density.by_numpy, _repeat, np.where)
+            ends = [follow(*row) for row in zip(*starts, momenta, plans, strict=True)]
+            *found, error, steps, last_sound = map(np.array, zip(*ends, strict=True))
+        return Ends(Evaluation(*found), error, steps, last_sound)
+
+    def _compiled(self) -> Kernel:
+        program, density = Program(), self._density
+        inputs = [program.empty(shape) for shape in (*density.shapes, [density.dim], [4])]
+        where = partial(program.apply, "where")
+        return Kernel.of(inputs, self._follow(density.trace, program.repeat, where, *inputs))
+
+    def _follow(
+        self, evaluate: Callable, repeat: Callable, where: Callable, *inputs: Any
+    ) -> list[Any]:
+        """Return the fields of `Ends` for one trajectory, of traced arrays or of NumPy's."""
+        refit, start, first_momentum = self._refit, Evaluation(*inputs[:-2]), inputs[-2]
+        length, cos, sin, count = (inputs[-1][i] for i in range(4))
+        energy = (first_momentum * first_momentum).sum() / 2 - start.value
+
+        def step(state: Sequence[Any]) -> tuple[list[Any], Any]:
+            z, momentum, force, *_, steps, last_sound = state
+            momentum = momentum + length / 2 * force
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+            found = evaluate(refit.push(z))
+            force = refit.pull(found.slope) + z
+            momentum = momentum + length / 2 * force
+            error = (momentum * momentum).sum() / 2 - found.value - energy
+            last_sound = where(error < SOUND_ENERGY_ERROR, found.point, last_sound)
+            goes_on = (steps + 1 < count) * (error < MAX_ENERGY_ERROR)
+            return [z, momentum, force, *found, error, steps + 1, last_sound], goes_on
+
+        z = refit.invert(start.position)
+        moving = z, first_momentum, refit.pull(start.slope) + z
+        return list(repeat(step, [*moving, *start, 0.0, 0.0, start.point], MAX_STEPS)[3:])
+
+
+def _repeat(step: Callable, state: Sequence[Any], most: int) -> Sequence[Any]:
+    """Do with NumPy's arrays what `Program.repeat` records."""
+    for _ in range(most):
+        state, goes_on = step(state)
+        if not goes_on:
+            break
+    return state
