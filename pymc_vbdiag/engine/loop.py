@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.budget import BudgetExhausted
+from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.engine.stopping import (
@@ -25,7 +26,7 @@ from pymc_vbdiag.engine.stopping import (
 from pymc_vbdiag.jit.kernel import is_available
 from pymc_vbdiag.judge.doubts import Doubt, gravest
 from pymc_vbdiag.judge.judgement import Judgement, judge
-from pymc_vbdiag.maps.choice import GOOD_MISFIT
+from pymc_vbdiag.maps.choice import GOOD_MISFIT, SKEWED_MISFIT
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.maps.interface import Map
 from pymc_vbdiag.maps.linear import GaussianMap
@@ -51,14 +52,20 @@ CHEAP_SAMPLE = 10_000
 INTERVAL_EVALS = 4000
 # and this many for that of distinct values of its scales.
 SCALE_EVALS = 10_000
-# Beyond this misfit of the conditionals, weights are no match for chains.
+# Beyond this misfit, the conditionals are far from the posterior's.
 MAX_MISFIT = 1.5
+# Uneven weights that take more evaluations for an effective draw are no match for chains.
+MAX_EVALS_PER_DRAW = 25
+# Weights with a heavy draw may cost this many times as much as a start of chains.
+TAIL_PATIENCE = 5
 # So often a hierarchy is built anew, with the parameters that its sample got wrong,
 MAX_RETRIES = 2
 # if those are at most this many.
 MAX_REQUIRED = 8
 # Each hyperparameter adds a spline to every step of a chain.
 MAX_STRAIGHTENED = 10
+# A line is dismissed only if so many others, through other draws, find nothing.
+RETRACED_LINES = 2
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +78,7 @@ class Alternative(NamedTuple):
 
 
 NESTED_COST = Alternative(3000, 4)
-CHAIN_COST = Alternative(40_000, 40)
+CHAIN_COST = Alternative(15_000, 15)
 NO_ALTERNATIVE = Alternative(np.inf, np.inf)
 
 
@@ -161,7 +168,9 @@ class Engine:
     def _weigh_hierarchy(self, state: State) -> Iterator[State]:
         yield (state := self._with_next_hierarchy(state))
         hierarchy, problem = state.hierarchy, self.problem
-        if hierarchy is None or hierarchy.misfit > MAX_MISFIT or hierarchy is state.weighed:
+        if hierarchy is None or hierarchy is state.weighed:
+            return
+        if hierarchy.misfit > SKEWED_MISFIT and hierarchy.evals_per_draw > MAX_EVALS_PER_DRAW:
             return
         # With no hyperparameter and nothing integrated out, this would only repeat a full Gaussian.
         is_new = self.survey.centre.is_large or self.survey.affine.gaussian.is_diagonal
@@ -198,19 +207,22 @@ class Engine:
         A straight line can cross a scale's curved ridge far away, and take that for remote mass.
         """
         scales = self.problem.hints.scales
-        remote = [tail.param for tail in state.findings.tails if tail.is_remote]
+        remote = state.findings.remote
         is_dense = not self.survey.centre.is_large and self.problem.dim <= MAX_DENSE_DIM
         if not (len(scales) and is_dense) or np.isin(remote, scales).all():
             return state
         found = build_hierarchy(self.problem, self.survey, self.rng)
         if found is not None and found.misfit < GOOD_MISFIT:
             with suppress(BudgetExhausted, np.linalg.LinAlgError):
-                return replace(state, findings=state.findings.retraced(found, self.rng))
+                around, others = found.dense_conditional(), np.setdiff1d(remote, found.params)
+                anchors = around.draw(RETRACED_LINES if len(others) else 0, self.rng)
+                findings = state.findings.retraced(self.problem.target, around, anchors, others)
+                return replace(state, findings=findings)
         return state
 
     def _required(self, state: State) -> Array | None:
         """Return the parameters that need a marginal of their own; None if no more would help."""
-        remote = np.unique([tail.param for tail in state.findings.tails if tail.is_remote])
+        remote = state.findings.remote
         wrong = state.judgements[-1].contradicted if state.judgements else no_indices()
         # A probe may differ just because the scales were not yet hyperparameters.
         if len(self.problem.hints.scales) and not state.is_explored:
@@ -260,8 +272,7 @@ class Engine:
 
     def _helps_chains(self, hierarchy: Hierarchy, findings: Findings) -> bool:
         """Return whether there is a funnel to open, mass to reach, or a diagonal to improve on."""
-        remote = [tail.param for tail in findings.tails if tail.is_remote]
-        wanted = np.isin(hierarchy.params, np.r_[self.problem.hints.governing, remote])
+        wanted = np.isin(hierarchy.params, np.r_[self.problem.hints.governing, findings.remote])
         is_needed = len(hierarchy.funnels) or wanted.any()
         # A Gaussian at the joint mode that fits poorly is further off than a fitted diagonal one.
         affine = self.survey.affine
@@ -286,6 +297,11 @@ class Engine:
         start, judgement = target.evals - paid, None
         while (drawn := sampler.extend(growth, judgement)) is not None:
             judgement = judge(self.problem, drawn, state.findings)
+            if (findings := self._retraced(judgement)) is not state.findings:
+                state, judgement = (
+                    replace(state, findings=findings),
+                    judge(self.problem, drawn, findings),
+                )
             yield replace(state, judgements=(*state.judgements, judgement))
             spent = max(target.evals - start, 1)
             spare = min(1 + (self.settings.usual_budget - target.evals) / spent, sampler.capacity)
@@ -315,6 +331,22 @@ class Engine:
                 )
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 
+    def _retraced(self, judgement: Judgement) -> Findings:
+        """Trace the lines that contradict chains again, once, through each chain's last draw.
+
+        A line is a conditional, which says little if it goes through a point that is not typical.
+        """
+        sample, findings = judgement.drawn.sample, judgement.findings
+        disputed = np.intersect1d(findings.remote, judgement.contradicted)
+        if not sample.chains or not len(disputed := np.setdiff1d(disputed, findings.confirmed)):
+            return findings
+        anchors = sample.points.reshape(sample.chains, -1, self.problem.dim)[:, -1]
+        around = Gaussian(*judgement.params.moments.values)
+        with suppress(BudgetExhausted):
+            findings = findings.retraced(self.problem.target, around, anchors, disputed)
+            return replace(findings, confirmed=np.r_[findings.confirmed, disputed])
+        return findings
+
     def _is_outbid(
         self, judgement: Judgement, spent: float, growth: float, other: Alternative
     ) -> bool:
@@ -322,9 +354,9 @@ class Engine:
         # Where even weights lack only a tail, chains are the likelier to miss it.
         if gravest(judgement.doubts) is Doubt.CONTRADICTED and len(judgement.drawn.hyper):
             return spent > other.start
-        # A refit may mend a heavy draw, so such weights get what a whole pool would cost otherwise.
+        # A refit may mend a heavy draw, and chains are slow in the tail that it comes from.
         if judgement.doubts == {Doubt.HEAVY} and len(judgement.drawn.hyper):
-            return spent > other.start + other.per_draw * MIN_POOL
+            return spent > TAIL_PATIENCE * other.start
         if judgement.doubts:
             return 4 * spent > other.start
         if 2 * spent < other.start or is_settled(judgement) or not self.settings.refine:

@@ -30,8 +30,10 @@ POSITIONS_PER_CONTROL = 5
 DRAWS_PER_CONTROL = 12
 # More controls would take longer to fit than the draws that they save.
 MAX_CONTROLS = 240
-# The marginal is refitted while the positions' weights differ from its own by more than this.
+# The marginal is refitted while the positions' weights differ from its own by more than this,
 REFIT_DISTANCE = 0.15
+# or one position has this many times the weight that it should have.
+HEAVY_POSITION = 6.0
 # Python's work on a position, in a kernel's operations.
 POSITION_WORK = 600_000
 
@@ -116,7 +118,8 @@ class AdaptiveProposal:
         measured = np.logaddexp.reduce(_possible(self._joined().log_ratios), axis=1)
         both = np.array([measured, self._marginals[0].evaluate(self._positions)[0]])
         exact, modelled = special.softmax(both - self._log_proposal(), axis=1)
-        if np.abs(exact - modelled).sum() > REFIT_DISTANCE:
+        is_heavy = (exact > HEAVY_POSITION * np.maximum(modelled, 1 / len(exact))).any()
+        if is_heavy or np.abs(exact - modelled).sum() > REFIT_DISTANCE:
             self._marginals = [one.refitted(self._positions, measured) for one in self._marginals]
 
     def _proposed(self) -> Proposed | None:

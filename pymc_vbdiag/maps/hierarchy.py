@@ -29,6 +29,8 @@ from pymc_vbdiag.numerics.student import student_draws
 DRAW_TOLERANCE = 0.1
 # Where a position costs no more than this many evaluations,
 CHEAP_POSITION = 8
+# of at most so many terms,
+CHEAP_TERMS = 20_000
 # and its Gaussian's misfit is below this, so that few draws will be needed in all,
 SMALL_MISFIT = 0.15
 # it gets so few draws that most of the returned values of a scale are distinct.
@@ -111,9 +113,17 @@ class Hierarchy:
         rows = max(solver.target.density.term_count, solver.partition.dim)
         factoring = self.centre.roots.core.shape[1] ** 3 / (FLOPS_PER_TERM * rows)
         cost = solver.partition.structure.cost + factoring
-        if cost <= CHEAP_POSITION and self.misfit < SMALL_MISFIT:
+        if cost <= CHEAP_POSITION and rows <= CHEAP_TERMS and self.misfit < SMALL_MISFIT:
             return DRAWS_AT_CHEAP_POSITION, 1
         return int(np.clip(max(shared, cost / 2), FEWEST_PER_POSITION, 2 * DRAWS_PER_POSITION)), 1
+
+    @property
+    def evals_per_draw(self) -> float:
+        """About what an effective draw costs by weights, the error of their largest included."""
+        solver, (draws, copies) = self.solver, self.batch_shape
+        # A position takes about two Hessians.
+        position = 2 * solver.partition.structure.cost if self.profiles else 0
+        return float((solver.draw_cost + position / draws) / copies * np.exp(2 * self.misfit**2))
 
     @property
     def conditional_gaussian(self) -> Gaussian:

@@ -14,9 +14,10 @@ from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.laplace.sparse.discovery import find_structure, holds
+from pymc_vbdiag.laplace.sparse.elimination import TooDense
 from pymc_vbdiag.laplace.sparse.structure import Structure
 from pymc_vbdiag.methods.affine import AffineResult, affine
-from pymc_vbdiag.methods.start import find_start
+from pymc_vbdiag.methods.start import conditional_mode, find_start
 from pymc_vbdiag.numerics.periodic import better_centres
 
 # The search for a sparse pattern may take this share of the budget.
@@ -30,6 +31,8 @@ LARGE_DIM = 120
 LARGE_AFFINE_EVALS = 600
 # Two Gaussians' ELBOs are compared on this many draws.
 ELBO_DRAWS = 8
+# A Gaussian whose mean slope is this large in its own sds, on average, is nowhere near the bulk.
+STEEP = 5.0
 # The width of a start at the origin.
 ORIGIN_SD = 0.3
 # With fewer evaluations left, a second beginning would get nowhere.
@@ -113,6 +116,8 @@ def locate(problem: Problem, start: Gaussian, rng: np.random.Generator) -> Centr
             structure = find_structure(target, fit.moments, variables, rng)
     if (known := problem.progress).gaussian is None:
         joint = _run_affine(target, fit, rng, is_large=_is_large(structure))
+        if structure is not None and not (joint.converged or joint.diverged):
+            joint = _helped_by_newton(problem, joint, structure, rng)
     else:
         joint = AffineResult(known.gaussian, fit, known.converged, diverged=False, evals=0)
     if joint.unbounded.any():
@@ -121,6 +126,31 @@ def locate(problem: Problem, start: Gaussian, rng: np.random.Generator) -> Centr
         if structure is None or not holds(structure, target, joint.gaussian, rng):
             structure = find_structure(target, joint.gaussian, variables, rng)
     return Centre(joint, structure)
+
+
+def _helped_by_newton(
+    problem: Problem, first: AffineResult, structure: Structure, rng: np.random.Generator
+) -> AffineResult:
+    """Run the affine method again from the mode given the start's scales, if it is still far off.
+
+    From far away, a diagonal map lets the scales make up for the effects, and then crawls.
+    """
+    target, before = problem.target, problem.target.evals
+    half = rng.standard_normal((ELBO_DRAWS // 2, problem.dim))
+
+    def elbo_and_slope(gaussian: Gaussian) -> tuple[float, float]:
+        values, gradients = target(gaussian.colour(np.vstack([half, -half])))
+        slopes = gaussian.pull(gradients.mean(axis=0))
+        return values.mean() + gaussian.log_det, np.sqrt(np.mean(slopes**2))
+
+    with suppress(BudgetExhausted, TooDense):
+        elbo, slope = elbo_and_slope(first.gaussian)
+        if slope > STEEP:
+            start = conditional_mode(target, first.fit.moments, problem.hints.scales, structure)
+            again = _fullest_affine(target, Fit.from_gaussian(start), rng, _is_large(structure))
+            if elbo_and_slope(again.gaussian)[0] > elbo:
+                return replace(again, fit=first.fit, evals=first.evals + target.evals - before)
+    return first
 
 
 def _run_affine(

@@ -4,15 +4,21 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.laplace.conditional import ConditionalSolver
+from pymc_vbdiag.laplace.partition import Partition
+from pymc_vbdiag.laplace.sparse.hessian import Curvature
+from pymc_vbdiag.laplace.sparse.structure import Structure
 
 # The widths that are tried, from the widest down.
 WIDTHS = 0.5 / 4.0 ** np.arange(16)
 # Each one's ELBO is taken on this many pairs of draws.
 MIRRORED_PAIRS = 2
+# From afar Newton's method may need more steps than one search has, so it makes up to so many.
+MAX_SEARCHES = 4
 
 
 def find_start(target: Target, point: Array, rng: np.random.Generator) -> Gaussian:
@@ -37,3 +43,21 @@ def find_start(target: Target, point: Array, rng: np.random.Generator) -> Gaussi
                 "the point."
             )
     return best
+
+
+def conditional_mode(
+    target: Target, start: Gaussian, held: Array, structure: Structure
+) -> Gaussian:
+    """Climb by Newton steps while some parameters are `held`; the sds are the conditional ones."""
+    gaussian = Gaussian(start.mean, start.sd)
+    for _ in range(MAX_SEARCHES):
+        partition, here = Partition(gaussian, held, structure, sheared=False), np.zeros(len(held))
+        solver = ConditionalSolver(target, partition, is_rough=True)
+        found = solver.at(here)
+        gaussian = Gaussian(solver.centres(here, found)[0], start.sd)
+        if not np.isnan(found.log_marginal[0]):
+            break
+    whole = Partition(gaussian, no_indices(), structure)
+    curvatures = Curvature(target, whole).measure(gaussian.mean[None]).curvatures(structure.hubs)
+    sd = whole.lift(np.abs(curvatures) ** -0.5)
+    return Gaussian(gaussian.mean, np.where(np.isfinite(sd), sd, start.sd))

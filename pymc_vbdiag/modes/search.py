@@ -19,7 +19,7 @@ from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.modes.climbs import REMEMBERED_STEPS, Frame, climb
 from pymc_vbdiag.modes.labels import Labelling
-from pymc_vbdiag.modes.peaks import MAX_CURVED_DIM, Peak, Peaks
+from pymc_vbdiag.modes.peaks import MAX_CURVED_DIM, MAX_DISTANCE, Peak, Peaks
 from pymc_vbdiag.modes.starts import Starts
 from pymc_vbdiag.modes.symmetries import Symmetry
 
@@ -53,6 +53,8 @@ MAX_CLIMB_STEPS = 100
 SOLVING_STEPS = 8
 # So many of the peaks that do not matter are returned too, since a subsample may misjudge them.
 LOWER_PEAKS = 16
+# Fewer effects than this make no deep funnel.
+FEWEST_EFFECTS = 8
 
 logger = logging.getLogger(__name__)
 
@@ -120,12 +122,32 @@ def search(
     target, params = problem.target, scattered_params(problem)
     if least and not len(params):
         params = np.setdiff1d(np.arange(problem.dim), problem.hints.governing)
-    if not len(params):
+    funnels = _funnels(problem, home) if len(params) else params
+    if not len(params := np.setdiff1d(params, funnels)):
         return Search.local(home)
-    searcher = _Searcher(problem, home, params, Labelling.of(symmetries, home), rng)
+    searcher = _Searcher(problem, home, params, funnels, Labelling.of(symmetries, home), rng)
     with suppress(BudgetExhausted), target.limit(SEARCH_SHARE * target.remaining):
         searcher.run(min(max(least or 0, searcher.usual_starts), MAX_STARTS))
     return searcher.conclude()
+
+
+def _funnels(problem: Problem, home: Gaussian) -> Array:
+    """Return the scales of hierarchies: the centred ones, and any whose peak is far from its bulk.
+
+    A non-centred scale grows as a climb shrinks its effects, along a ridge without any mass.
+    """
+    hints = problem.hints
+    has_effects = max(map(len, hints.variables), default=0) >= FEWEST_EFFECTS
+    if not (has_effects and len(hints.bounded)) or problem.dim > MAX_CURVED_DIM:
+        return hints.governing
+    frame = Frame.of(
+        home, np.setdiff1d(np.arange(problem.dim), hints.governing), MAX_DISTANCE * home.sd
+    )
+    with suppress(BudgetExhausted):
+        (point,) = climb(problem.target, frame, home.mean[None], MAX_CLIMB_STEPS).points
+        has_grown = (point - home.mean > MAX_DISTANCE * home.sd)[hints.bounded]
+        return np.r_[hints.governing, hints.bounded[has_grown]]
+    return hints.governing
 
 
 def unsearched(problem: Problem, home: Gaussian, params: Array, rng: np.random.Generator) -> Search:
@@ -142,6 +164,7 @@ class _Searcher:
         problem: Problem,
         home: Gaussian,
         params: Array,
+        funnels: Array,
         labelling: Labelling,
         rng: np.random.Generator,
     ) -> None:
@@ -149,7 +172,7 @@ class _Searcher:
         self._starts, self._rng = Starts(problem, home, params, rng), rng
         hints, reach = problem.hints, self._starts.reach
         self._is_large = problem.dim > MAX_CURVED_DIM
-        held = np.setdiff1d(hints.scales, params) if self._is_large else hints.governing
+        held = np.setdiff1d(hints.scales, params) if self._is_large else funnels
         free = np.setdiff1d(np.arange(problem.dim), held)
         # On a plateau the affine method's Gaussian can be wider than any prior.
         metric = (

@@ -1,6 +1,6 @@
 """Run the probes, and keep what they found in one record that never changes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem
+from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.methods.survey import FAR_FROM_NORMAL, Survey
 from pymc_vbdiag.modes.symmetries import Symmetry, find_symmetries
@@ -25,8 +26,6 @@ SCAN_SHARE = 0.25
 EVALS_KEPT_FOR_DRAWS = 200
 # The error of a hyperparameter's profile, in sds: per hyperparameter, and per quarter of misfit.
 LAPLACE_ERROR = 0.025
-# A line is dismissed only if so many others, through other draws, find nothing.
-RETRACED_LINES = 2
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,20 @@ class Findings:
         Those of the density, once they have been sought.
     reached : Reached, optional
         Where an earlier sample's weights found mass.
+    confirmed : array
+        The parameters whose lines go through draws of chains.
     """
 
     unbounded: Array
     tails: tuple[Tail, ...] = ()
     symmetries: list[Symmetry] | None = None
     reached: Reached | None = None
+    confirmed: Array = field(default_factory=no_indices)
+
+    @property
+    def remote(self) -> Array:
+        """The parameters whose lines found remote mass."""
+        return np.unique([tail.param for tail in self.tails if tail.is_remote]).astype(int)
 
     @property
     def without_variance(self) -> Array:
@@ -71,13 +78,13 @@ class Findings:
         found = find_symmetries(problem.target, problem.hints, survey.affine.gaussian, rng)
         return replace(self, symmetries=found)
 
-    def retraced(self, hierarchy: Hierarchy, rng: np.random.Generator) -> "Findings":
-        """Trace the lines with remote mass again, with the hyperparameters held."""
-        remote = np.setdiff1d([one.param for one in self.tails if one.is_remote], hierarchy.params)
-        tails = [one for one in self.tails if not (one.is_remote and one.param in remote)]
-        gaussian = hierarchy.dense_conditional()
-        for anchor in gaussian.draw(RETRACED_LINES if len(remote) else 0, rng):
-            tails += lines_through(hierarchy.solver.target, gaussian, anchor, remote)
+    def retraced(
+        self, target: Target, gaussian: Gaussian, anchors: Array, params: Array
+    ) -> "Findings":
+        """Replace some parameters' lines with remote mass by lines through other `anchors`."""
+        tails = [one for one in self.tails if not (one.is_remote and one.param in params)]
+        for anchor in anchors:
+            tails += lines_through(target, gaussian, anchor, params)
         return replace(self, tails=tuple(tails))
 
     def with_marginals(self, hierarchy: Hierarchy, hints: Hints) -> "Findings":

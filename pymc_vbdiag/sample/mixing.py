@@ -9,16 +9,16 @@ from scipy import fft, special
 
 from pymc_vbdiag.core.arrays import Array
 
-# Longer chains are thinned to this many draws, which can only raise R-hat, by at most 0.001.
-MAX_RANKED = 1000
+# Longer chains are thinned to this many draws, which can only raise R-hat, by about 0.002.
+MAX_RANKED = 500
 # Longer chains are averaged in blocks, whose means have the same error as the draws'.
-MAX_BLOCKS = 2000
+MAX_BLOCKS = 500
 
 
 def rank_rhat(chains: Array) -> Array:
     """Return the rank-normalised, folded split R-hat, for draws of shape (chain, draw, param)."""
-    half = chains.shape[1] // 2
-    split = _split(chains[:, :: -(-chains.shape[1] // MAX_RANKED)])
+    half, kept = chains.shape[1] // 2, min(chains.shape[1], MAX_RANKED)
+    split = _split(chains[:, np.arange(kept) * chains.shape[1] // kept])
     rows = split.reshape(len(split), -1).astype(float, copy=False)
     scores, ordered = _normal_scores(rows)
     median = (ordered[:, [(rows.shape[1] - 1) // 2]] + ordered[:, [rows.shape[1] // 2]]) / 2
@@ -32,7 +32,8 @@ def effective_size(chains: Array) -> Array:
     count, length, size = chains.shape
     if (block := -(-length // MAX_BLOCKS)) > 1:
         means = chains[:, length % block :].reshape(count, -1, block, size).mean(axis=2)
-        ratio = chains.reshape(-1, size).var(axis=0) / means.reshape(-1, size).var(axis=0)
+        rows = chains.reshape(-1, size) - means.mean(axis=(0, 1))
+        ratio = np.einsum("np,np->p", rows, rows) / len(rows) / means.reshape(-1, size).var(axis=0)
         return effective_size(means) * np.where(np.isfinite(ratio), ratio, 1.0)
     split, half = _split(chains), length // 2
     means, padded = split.mean(axis=2), fft.next_fast_len(2 * half, real=True)

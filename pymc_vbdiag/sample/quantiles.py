@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.sample.order import QuantileFunction
 from pymc_vbdiag.sample.weighted import Sample
 
 # The effective size is interpolated between these levels, since each takes a pass over the draws.
@@ -46,14 +47,13 @@ def quantiles_with_errors(parts: Sequence[Part], values: Array, levels: Array) -
 
     def of_columns(columns: slice) -> Array:
         own = values[:, columns].astype(float, copy=False)
-        quantile = _QuantileFunction(own, weights)
+        quantile = QuantileFunction(own, weights)
         sizes = np.array([_size(parts, own, quantile, level) for level in MEASURED_LEVELS])
         errors = np.sqrt((levels * (1 - levels))[:, None] * (blend @ (1 / sizes)))
         low, middle, high = (quantile(levels[:, None] + n * errors) for n in (-2, 0, 2))
         # Beyond the last draw a quantile could lie anywhere.
-        is_open = (2 * errors >= np.minimum(levels, 1 - levels)[:, None]) & (
-            np.ptp(own, axis=0) > 0
-        )
+        varies = np.ptp(own, axis=0) > 0
+        is_open = (2 * errors >= np.minimum(levels, 1 - levels)[:, None]) & varies
         return np.array(
             [middle, np.where(is_open, np.inf, np.maximum(high - middle, middle - low) / 2)]
         )
@@ -61,29 +61,12 @@ def quantiles_with_errors(parts: Sequence[Part], values: Array, levels: Array) -
     return parts[0].sample.by_columns(of_columns, values)
 
 
-class _QuantileFunction:
-    """Looks up any level in each column; NumPy's weighted quantiles loop over those in Python."""
-
-    def __init__(self, values: Array, weights: Array) -> None:
-        rows = np.ascontiguousarray(values.T)
-        order = np.argsort(rows, axis=1)
-        self._sorted = np.take_along_axis(rows, order, axis=1).ravel()
-        # With an offset for each column, one search serves all of them.
-        self._offsets = 2.0 * np.arange(len(rows))
-        self._below = (np.cumsum(weights[order], axis=1) + self._offsets[:, None]).ravel()
-        self._lasts = len(weights) * np.arange(1, len(rows) + 1) - 1
-
-    def __call__(self, levels: Array) -> Array:
-        places = np.searchsorted(self._below, np.clip(np.nan_to_num(levels), 0, 1) + self._offsets)
-        return self._sorted[np.minimum(places, self._lasts)]
-
-
-def _size(parts: Sequence[Part], values: Array, quantile: _QuantileFunction, level: float) -> Array:
+def _size(parts: Sequence[Part], values: Array, quantile: QuantileFunction, level: float) -> Array:
     """Return how many independent draws would know the chance below a quantile as well."""
     is_below = values <= quantile(np.array(level))
     edges = np.cumsum([len(part.sample) for part in parts])[:-1]
     found = [
-        part.sample.means(own) for part, own in zip(parts, np.split(is_below, edges), strict=True)
+        part.sample.chances(own) for part, own in zip(parts, np.split(is_below, edges), strict=True)
     ]
     (chances, errors), shares = np.swapaxes(found, 0, 1), np.array([one.share for one in parts])
     chance, mass_errors = shares @ chances, np.array([[one.mass_error] for one in parts])

@@ -12,6 +12,7 @@ from scipy import sparse
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.sample.mixing import effective_size, rank_rhat
+from pymc_vbdiag.sample.order import QuantileFunction
 
 # No error is claimed below this share of a standard deviation: remote tails are never seen.
 MIN_ERROR = 1e-3
@@ -173,17 +174,9 @@ class Sample:
 
     def quantiles(self, values: Array, levels: Sequence[float]) -> Array:
         """Return the quantiles of each column of `values`, one row per level below 1."""
-        is_equal = not np.ptp(self.weights)
 
-        # NumPy's weighted quantiles loop over the columns in Python.
         def of_columns(columns: slice) -> Array:
-            part = np.ascontiguousarray(values[:, columns].T)
-            if is_equal:
-                return np.sort(part, axis=1)[:, np.searchsorted(np.cumsum(self.weights), levels)].T
-            order = np.argsort(part, axis=1)
-            below = np.cumsum(self.weights[order], axis=1)
-            ranks = np.transpose([(below >= level).argmax(axis=1) for level in levels])
-            return np.take_along_axis(part, np.take_along_axis(order, ranks, 1), 1).T
+            return QuantileFunction(values[:, columns], self.weights)(np.array(levels)[:, None])
 
         return self.by_columns(of_columns, values)
 
@@ -191,13 +184,16 @@ class Sample:
         """Return the moments of each column of `values`, which have a row for each draw."""
         return Moments(*self.by_columns(partial(self._moments, values), values))
 
-    def means(self, values: Array) -> Array:
-        """Return only the columns' means and their errors, as two rows."""
-        x, mean, sd = self.standardised(values)
-        variances = (self._influences(x) ** 2).sum(axis=0)
-        if self.chains and len(sd):
-            variances *= len(self) / effective_size(x.reshape(self.chains, -1, len(sd)))
-        return np.array([mean, np.where(sd > 0, np.sqrt(variances) * sd, 0.0)])
+    def chances(self, events: Array) -> Array:
+        """Return the probability of each column of booleans and its error, as two rows."""
+        chances = self.weights @ (ones := events.astype(float))
+        if self.chains and len(chances):
+            sizes = effective_size(ones.reshape(self.chains, -1, len(chances)))
+            variances = chances * (1 - chances) / sizes
+        else:
+            variances = (self._influences(ones - chances) ** 2).sum(axis=0)
+        varies = (chances > NEGLIGIBLE_WEIGHT) & (1 - chances > NEGLIGIBLE_WEIGHT)
+        return np.array([chances, np.sqrt(np.where(varies, variances, 0.0))])
 
     @property
     def distinct(self) -> float:
@@ -232,7 +228,7 @@ class Sample:
         x, mean, sd = self.standardised(values[:, columns])
         squares = x * x
         powers = x, squares - 1
-        parts = np.array([self._influences(power) for power in powers])
+        parts = np.stack([self._influences(power) for power in powers])
         if self.conditioning is not None and values is self.points:
             shares, centres, excess = self.conditioning
             first, second = shares[:, None] * excess[..., columns].swapaxes(0, 1)
