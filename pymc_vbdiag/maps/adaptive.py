@@ -16,6 +16,7 @@ from pymc_vbdiag.maps.conditional import Conditional, TwoStages
 from pymc_vbdiag.maps.covariance import mixture_covariance
 from pymc_vbdiag.maps.interface import Proposed
 from pymc_vbdiag.maps.marginal import Marginal
+from pymc_vbdiag.maps.outposts import Outposts
 from pymc_vbdiag.sample.pareto import MIN_TAIL_DRAWS
 from pymc_vbdiag.sample.weighted import Conditioning, Sample
 
@@ -30,10 +31,10 @@ POSITIONS_PER_CONTROL = 5
 DRAWS_PER_CONTROL = 12
 # More controls would take longer to fit than the draws that they save.
 MAX_CONTROLS = 240
-# The marginal is refitted while the positions' weights differ from its own by more than this,
+# The marginal is refitted while the positions' weights differ from its own by more than this.
 REFIT_DISTANCE = 0.15
-# or one position has this many times the weight that it should have.
-HEAVY_POSITION = 6.0
+# Where some have heavy weights, one in so many of the next is drawn around those.
+OUTPOST_PERIOD = 5
 # Python's work on a position, in a kernel's operations.
 POSITION_WORK = 600_000
 
@@ -47,7 +48,8 @@ class AdaptiveProposal:
 
     def __init__(self, map_: TwoStages, target: Target, dim: int, rng: np.random.Generator) -> None:
         self._map, self._target, self._rng = map_, target, rng
-        self._marginals, self._proposals = map_.marginals, list[tuple[Marginal, int]]()
+        self._marginals, self._proposals = map_.marginals, list[tuple[Marginal | Outposts, int]]()
+        self._outposts: Outposts | None = None
         self._sobols = [stats.qmc.Sobol(len(map_.profiles), rng=rng) for _ in map_.marginals]
         self._positions, self._parts = np.empty((0, len(map_.profiles))), list[Conditional]()
         # Memory is taken only as the rows are filled.
@@ -87,9 +89,15 @@ class AdaptiveProposal:
 
     def _draw(self, count: int) -> None:
         # Turns alternate, so that a batch which the budget cuts short is still a fair mix.
-        turns = np.arange(count) % len(self._marginals)
+        sources: list[Marginal | Outposts] = list(self._marginals)
+        turns = np.arange(count) % len(sources)
         positions = np.empty((count, self._positions.shape[1]))
-        for turn in np.unique(turns):
+        if self._outposts is not None:
+            own = slice(OUTPOST_PERIOD - 1, None, OUTPOST_PERIOD)
+            turns[own] = len(sources)
+            positions[own] = self._outposts.draw(len(turns[own]), self._rng)
+            sources.append(self._outposts)
+        for turn in np.unique(turns[turns < len(self._marginals)]):
             rows, sobol = np.flatnonzero(turns == turn), self._sobols[turn]
             # Any number of Sobol's points is evenly spread, although SciPy warns of that.
             levels = np.vstack([sobol.random(1), sobol.random(len(rows) - 1)])
@@ -100,8 +108,8 @@ class AdaptiveProposal:
                 self._points[filled : (filled := filled + len(part.points))] = part.points
                 self._parts.append(part._replace(points=np.empty(0)))
         self._positions = np.vstack([self._positions, positions[: filled - done]])
-        counts = np.bincount(turns[: filled - done], minlength=len(self._marginals))
-        self._proposals += zip(self._marginals, counts.tolist(), strict=True)
+        counts = np.bincount(turns[: filled - done], minlength=len(sources))
+        self._proposals += zip(sources, counts.tolist(), strict=True)
 
     def _joined(self) -> Conditional:
         self._parts = [Conditional(*map(np.concatenate, zip(*self._parts, strict=True)))]
@@ -118,8 +126,8 @@ class AdaptiveProposal:
         measured = np.logaddexp.reduce(_possible(self._joined().log_ratios), axis=1)
         both = np.array([measured, self._marginals[0].evaluate(self._positions)[0]])
         exact, modelled = special.softmax(both - self._log_proposal(), axis=1)
-        is_heavy = (exact > HEAVY_POSITION * np.maximum(modelled, 1 / len(exact))).any()
-        if is_heavy or np.abs(exact - modelled).sum() > REFIT_DISTANCE:
+        self._outposts = Outposts.around_heavy(self._positions, exact)
+        if np.abs(exact - modelled).sum() > REFIT_DISTANCE:
             self._marginals = [one.refitted(self._positions, measured) for one in self._marginals]
 
     def _proposed(self) -> Proposed | None:

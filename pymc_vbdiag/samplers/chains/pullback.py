@@ -26,6 +26,10 @@ class Evaluation(NamedTuple):
     point: Array
     gradient: Array
 
+    def take(self, rows: Array | slice) -> "Evaluation":
+        """Return some rows."""
+        return Evaluation(*(field[rows] for field in self))
+
 
 class Pullback:
     """The target as a function of the coordinates of a `transform`.

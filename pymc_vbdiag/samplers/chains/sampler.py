@@ -56,7 +56,7 @@ TOLERATED_DIVERGENCES = 0.003
 # by this factor,
 SHORTENING = 0.6
 # up to so many times.
-MAX_SHORTENINGS = 3
+MAX_SHORTENINGS = 2
 # No chain makes more draws than this.
 MAX_LENGTH = 25_000
 # Trajectories are cut so that the budget buys at least this many draws.
@@ -136,6 +136,7 @@ class ChainSampler:
             divergent=trace.divergences / (CHAINS * trace.length),
             divergent_at=trace.divergent_at,
             diverged=trace.diverged_rows(),
+            log_densities=trace.log_densities(),
             progress=trace.progress(),
         )
 
@@ -230,11 +231,10 @@ class ChainSampler:
     def _sample(self, count: int) -> None:
         """Retain up to `count` more draws of each chain."""
         for draws in self._chains.advance(count, self._tuning) if self._chains else ():
-            diverged = np.isinf(draws.errors)
-            self._trace.add(draws.points, draws.gradients)
-            self._trace.note_divergences(diverged, draws.last_sound)
+            self._trace.add(draws.points, draws.gradients, draws.log_densities)
+            self._trace.note_divergences(draws.diverged, draws.last_sound)
             self._retained += draws.length
-            self._diverged += np.count_nonzero(diverged)
+            self._diverged += np.count_nonzero(draws.diverged)
             self._errors.append(draws.errors)
 
 

@@ -24,11 +24,13 @@ class Trace:
         self.length, self._stride = 0, 1
         self.divergences, self.divergent_at = earlier.divergences, np.empty((0, dim))
         self._diverged: list[tuple[int, int]] = []
+        self._levels: list[Array] = []
         if earlier.chains is not None:
-            self.add(*earlier.chains)
+            self.add(*earlier.chains, np.full(earlier.chains.shape[1:3], np.nan))
 
-    def add(self, points: Array, gradients: Array) -> None:
+    def add(self, points: Array, gradients: Array, log_densities: Array) -> None:
         """Append draws of the shape (chain, draw, d)."""
+        self._levels.append(log_densities)
         first, self.length = self.length, self.length + points.shape[1]
         while self.length > self._stride * self._points.shape[1]:
             kept = self._points[:, : -(-first // self._stride) : 2]
@@ -50,6 +52,10 @@ class Trace:
     def points(self) -> Array:
         """Return the stored draws, of shape (chain, draw, d)."""
         return self._points[:, : -(-self.length // self._stride)].copy()
+
+    def log_densities(self) -> Array:
+        """Return those of the stored draws of all chains in turn."""
+        return np.hstack(self._levels)[:, :: self._stride].ravel()
 
     def diverged_rows(self) -> Array:
         """Return where the divergences lie among the stored draws of all chains in turn."""

@@ -31,6 +31,7 @@ class Ends(NamedTuple):
     ----------
     found : Evaluation
         In the map's coordinates.
+    momentum : array
     error : array
         The rise of the energy; NaN at an impossible point.
     steps : array
@@ -40,9 +41,15 @@ class Ends(NamedTuple):
     """
 
     found: Evaluation
+    momentum: Array
     error: Array
     steps: Array
     last_sound: Array
+
+    def put(self, rows: slice, other: "Ends") -> None:
+        """Overwrite some rows."""
+        for own, new in zip((*self.found, *self[1:]), (*other.found, *other[1:]), strict=True):
+            own[rows] = new
 
 
 class Trajectories:
@@ -56,12 +63,12 @@ class Trajectories:
         """Make `count` steps of one `length` from each row. The caller settles the evaluations."""
         plans = np.tile([length, np.cos(length), np.sin(length), count], (len(momenta), 1))
         if self._kernel is not None:
-            *found, error, steps, last_sound = self._kernel(*starts, momenta, plans)
+            fields = self._kernel(*starts, momenta, plans)
         else:
             follow = partial(self._follow, self._density.by_numpy, _repeat, np.where)
             ends = [follow(*row) for row in zip(*starts, momenta, plans, strict=True)]
-            *found, error, steps, last_sound = map(np.array, zip(*ends, strict=True))
-        return Ends(Evaluation(*found), error, steps, last_sound)
+            fields = list(map(np.array, zip(*ends, strict=True)))
+        return Ends(Evaluation(*fields[: len(starts)]), *fields[len(starts) :])
 
     def _compiled(self) -> Kernel:
         program, density = Program(), self._density
@@ -78,7 +85,7 @@ class Trajectories:
         energy = (first_momentum * first_momentum).sum() / 2 - start.value
 
         def step(state: Sequence[Any]) -> tuple[list[Any], Any]:
-            z, momentum, force, *_, steps, last_sound = state
+            z, force, *_, momentum, _, steps, last_sound = state
             momentum = momentum + length / 2 * force
             z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
             found = evaluate(refit.push(z))
@@ -87,11 +94,11 @@ class Trajectories:
             error = (momentum * momentum).sum() / 2 - found.value - energy
             last_sound = where(error < SOUND_ENERGY_ERROR, found.point, last_sound)
             goes_on = (steps + 1 < count) * (error < MAX_ENERGY_ERROR)
-            return [z, momentum, force, *found, error, steps + 1, last_sound], goes_on
+            return [z, force, *found, momentum, error, steps + 1, last_sound], goes_on
 
         z = refit.invert(start.position)
-        moving = z, first_momentum, refit.pull(start.slope) + z
-        return list(repeat(step, [*moving, *start, 0.0, 0.0, start.point], MAX_STEPS)[3:])
+        state = [z, refit.pull(start.slope) + z, *start, first_momentum, 0.0, 0.0, start.point]
+        return list(repeat(step, state, MAX_STEPS)[2:])
 
 
 def _repeat(step: Callable, state: Sequence[Any], most: int) -> Sequence[Any]:

@@ -3,9 +3,14 @@
 All chains share the length of each trajectory, which is random, so that no period of the posterior
 resonates with it. That costs about half the steps of the no-U-turn rule, which must go twice as far
 as it moves.
+
+A trajectory that fails is tried again with shorter steps, so that a narrow region neither keeps the
+chains out nor traps them. Its end can be accepted only if the longer steps fail on the way back
+too, which keeps the transition reversible (Modi, Barnett and Carpenter, 2024).
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -16,10 +21,12 @@ from pymc_vbdiag.core.limits import VALUES_AT_ONCE
 from pymc_vbdiag.jit.kernel import MIN_SHARED_WORK
 from pymc_vbdiag.samplers.chains.pullback import Evaluation, Pullback
 from pymc_vbdiag.samplers.chains.refit import Refit
-from pymc_vbdiag.samplers.chains.trajectories import MAX_ENERGY_ERROR, Trajectories
+from pymc_vbdiag.samplers.chains.trajectories import MAX_ENERGY_ERROR, MAX_STEPS, Ends, Trajectories
 
-# This share of the trajectories takes shorter steps, some far shorter, so that no chain sticks.
-CAREFUL_SHARE = 0.25
+# A trajectory has failed if its energy has changed by this much.
+FAILED_ENERGY_ERROR = 4.0
+# Each of its steps is then cut into so many, one after the other.
+RETRIES = (3, 9)
 # The chains make about so many operations before the clock and a Ctrl-C are looked at.
 WORK_AT_ONCE = 300_000_000
 # The operations of a step beside the model's, for each parameter.
@@ -36,7 +43,7 @@ class Tuning(NamedTuple):
     @property
     def steps(self) -> float:
         """About how many a trajectory takes."""
-        return min((1 + CAREFUL_SHARE) * self.duration / self.step + 0.5, self.max_steps)
+        return min(self.duration / self.step + 0.5, self.max_steps)
 
 
 class Draws(NamedTuple):
@@ -46,12 +53,14 @@ class Draws(NamedTuple):
     ----------
     positions, slopes : array
         In the map's coordinates, before any refit.
-    points, gradients : array
+    points, gradients, log_densities : array
         The model's.
     errors : array
-        The rise of the energy along each trajectory; infinite if it diverged.
+        The rise of the energy along each first trajectory; infinite at an impossible point.
+    diverged : array
+        Whether the last one that was tried diverged.
     durations : array
-        How long it was; zero if it was rejected.
+        How long that was; zero if it was rejected.
     last_sound : array
         Its last point with a small error.
     """
@@ -60,7 +69,9 @@ class Draws(NamedTuple):
     slopes: Array
     points: Array
     gradients: Array
+    log_densities: Array
     errors: Array
+    diverged: Array
     durations: Array
     last_sound: Array
 
@@ -88,6 +99,23 @@ class _Plan(NamedTuple):
     allowances: Array
 
 
+class _Start(NamedTuple):
+    """One chain's state and momentum, and the largest rise of the energy that it accepts."""
+
+    found: Evaluation
+    momentum: Array
+    allowance: float
+
+
+@dataclass
+class _Tally:
+    """The evaluations of some chains, the spare ones of each, and where trajectories failed."""
+
+    spare: Array
+    evals: int = 0
+    failures: list[Evaluation] = field(default_factory=list)
+
+
 class Chains:
     """Chains from some possible `starts`."""
 
@@ -99,7 +127,7 @@ class Chains:
         """Go on in other coordinates."""
         self.refit, self._trajectories = refit, Trajectories(self._density, refit)
 
-    def advance(self, count: int, tuning: Tuning) -> Iterator[Draws]:
+    def advance(self, count: int, tuning: Tuning, *, retries: bool = True) -> Iterator[Draws]:
         """Yield so many draws, stretch by stretch, or as many as the budget pays for."""
         density, target, chains = self._density, self._density.target, len(self._state.value)
         work = PARAMETER_WORK * density.dim + getattr(target.density.kernel, "work", WORK_AT_ONCE)
@@ -111,20 +139,24 @@ class Chains:
             workers = min(target.threads.count, chains) if is_shared else 1
             groups = np.array_split(np.arange(chains), workers)
             rows = [slice(own[0], own[-1] + 1) for own in groups]
-            parts, steps, failures = zip(
-                *target.threads.map(partial(self._run, plan), rows), strict=True
+            spare = (target.remaining / chains - plan.counts.sum()) if retries else 0.0
+            parts, tallies = zip(
+                *target.threads.map(partial(self._run, plan, spare), rows), strict=True
             )
-            failed = [one for own in failures for one in own]
-            density.settle(sum(steps), _stacked(failed) if failed else None)
+            failed = [one for tally in tallies for one in tally.failures]
+            density.settle(sum(one.evals for one in tallies), _stacked(failed) if failed else None)
             count -= len(plan.counts)
-            yield Draws(*map(np.concatenate, zip(*parts, strict=True)))
+            yield (
+                parts[0]
+                if len(parts) == 1
+                else Draws(*map(np.concatenate, zip(*parts, strict=True)))
+            )
 
     def _plan(self, count: int, tuning: Tuning) -> _Plan:
         rng, shape = self._rng, self._state.position.shape
         durations = tuning.duration * rng.uniform(0.5, 1.5, count)
-        longest = tuning.step * np.sqrt(np.minimum((1 - rng.random(count)) / CAREFUL_SHARE, 1))
-        counts = np.minimum(np.ceil(durations / longest), tuning.max_steps).astype(int)
-        lengths = np.minimum(durations / counts, longest)
+        counts = np.minimum(np.ceil(durations / tuning.step), tuning.max_steps).astype(int)
+        lengths = np.minimum(durations / counts, tuning.step)
         count = np.count_nonzero(shape[0] * counts.cumsum() <= self._density.target.remaining)
         momenta, allowances = (
             rng.standard_normal((count, *shape)),
@@ -132,30 +164,63 @@ class Chains:
         )
         return _Plan(lengths[:count], counts[:count], momenta, allowances)
 
-    def _run(self, plan: _Plan, rows: slice) -> tuple[Draws, int, list[Evaluation]]:
-        """Move some chains; also return their evaluations, and where trajectories failed."""
-        state, steps, failures = Evaluation(*(one[rows] for one in self._state)), 0, []
-        shape = len(state.value), len(plan.counts)
-        vectors, numbers = np.empty((5, *shape, self._density.dim)), np.empty((2, *shape))
+    def _run(self, plan: _Plan, spare: float, rows: slice) -> tuple[Draws, _Tally]:
+        """Move some chains, each of which has so many `spare` evaluations for retries."""
+        state = self._state.take(rows)
+        shape, tally = (
+            (len(state.value), len(plan.counts)),
+            _Tally(np.full(len(state.value), spare)),
+        )
+        vectors, numbers = np.empty((5, *shape, self._density.dim)), np.empty((4, *shape))
         for i, (length, count, momenta, allowances) in enumerate(zip(*plan, strict=True)):
             ends = self._trajectories(state, momenta[rows], length, count)
+            first = ends.error.copy()
+            tally.evals += int(ends.steps.sum())
             # Metropolis's rule, since the allowances are the logarithms of uniform draws.
             is_accepted = ends.error < allowances[rows]
-            for own, new in zip(state, ends.found, strict=True):
-                np.copyto(own.T, new.T, where=is_accepted)
-            vectors[:, :, i] = (
-                state.position,
-                state.slope,
-                state.point,
-                state.gradient,
-                ends.last_sound,
-            )
-            numbers[:, :, i] = ends.error, np.where(is_accepted, length * count, 0.0)
-            steps += int(ends.steps.sum())
-            if (failed := np.isnan(ends.error)).any():
-                failures.append(Evaluation(*(one[failed] for one in ends.found)))
-        errors = np.where(numbers[0] < MAX_ENERGY_ERROR, numbers[0], np.inf)
-        return Draws(*vectors[:4], errors, numbers[1], vectors[4]), steps, failures
+            for chain in np.flatnonzero(_has_failed(ends)):
+                own = slice(chain, chain + 1)
+                start = _Start(state.take(own), momenta[rows][own], allowances[rows][chain])
+                if finer := self._retry(start, length, count, chain, tally):
+                    is_accepted[chain] = finer[1]
+                    ends.put(own, finer[0])
+                if np.isnan(ends.error[chain]):
+                    tally.failures.append(ends.found.take(own))
+            for held, new in zip(state, ends.found, strict=True):
+                np.copyto(held.T, new.T, where=is_accepted)
+            vectors[:4, :, i] = state.position, state.slope, state.point, state.gradient
+            vectors[4, :, i] = ends.last_sound
+            numbers[:, :, i] = state.model_value, first, ends.error, is_accepted
+        levels, first, last, moved = numbers
+        errors, diverged = np.where(np.isnan(first), np.inf, first), ~(last < MAX_ENERGY_ERROR)
+        durations = np.where(moved, plan.lengths * plan.counts, 0.0)
+        return Draws(*vectors[:4], levels, errors, diverged, durations, vectors[4]), tally
+
+    def _retry(
+        self, start: _Start, length: float, count: int, chain: int, tally: _Tally
+    ) -> tuple[Ends, bool] | None:
+        """Return a finer trajectory and whether it is accepted; None if none can be afforded."""
+
+        def follow(found: Evaluation, momentum: Array, cuts: int) -> Ends:
+            ends = self._trajectories(found, momentum, length / cuts, count * cuts)
+            tally.spare[chain] -= ends.steps[0]
+            tally.evals += int(ends.steps[0])
+            return ends
+
+        finer, failed = [cuts for cuts in RETRIES if cuts * count <= MAX_STEPS], [1]
+        if not finer or 2 * count * sum(finer) > tally.spare[chain]:
+            return None
+        for cuts in finer:
+            ends = follow(start.found, start.momentum, cuts)
+            if cuts == finer[-1] or not _has_failed(ends):
+                break
+            failed.append(cuts)
+        ways_back = (follow(ends.found, -ends.momentum, cuts) for cuts in failed)
+        return ends, bool(ends.error[0] < start.allowance) and all(map(_has_failed, ways_back))
+
+
+def _has_failed(ends: Ends) -> Array:
+    return ~(np.abs(ends.error) < FAILED_ENERGY_ERROR)
 
 
 def _stacked(parts: Sequence[Evaluation]) -> Evaluation:

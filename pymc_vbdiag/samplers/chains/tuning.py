@@ -9,8 +9,8 @@ from pymc_vbdiag.samplers.chains.trajectories import SOUND_ENERGY_ERROR
 from pymc_vbdiag.samplers.chains.transitions import Chains, Draws, Tuning
 
 TARGET_ACCEPTANCE = 0.78
-# A chain sticks where its errors are large, so such a trajectory counts as so many more rejections.
-UNSOUND_REJECTIONS = 3.0
+# A large error leads to costly retries, so such a trajectory counts as so many more rejections.
+UNSOUND_REJECTIONS = 2.0
 # A quarter of a turn gives a standard normal an independent draw.
 QUARTER_TURN = np.pi / 2
 # The first change of the step's logarithm is this many times the gap in the acceptance.
@@ -41,7 +41,7 @@ def with_tuned_step(chains: Chains, tuning: Tuning, count: int) -> tuple[Tuning,
     """
     parts, steps = list[Draws](), []
     for i in range(STEP_CHANGES):
-        if not (new := list(chains.advance(max(count // STEP_CHANGES, 1), tuning))):
+        if not (new := list(chains.advance(max(count // STEP_CHANGES, 1), tuning, retries=False))):
             return tuning, None
         parts += new
         steps.append(better_step(Draws.joined(new).errors, tuning.step, STEP_GAIN / np.sqrt(1 + i)))
