@@ -33,6 +33,8 @@ GOOD_MISFIT = 0.15
 SKEWED_MISFIT = 0.4
 # Either is kept only if it leaves at most this share of the misfit.
 MIN_IMPROVEMENT = 0.6
+# Quadrature that leaves more than this would not serve for weights, and chains do without it.
+MAX_COLLAPSED_MISFIT = 1.0
 # Centring costs only two evaluations for each conditional.
 MIN_CENTRING_GAIN = 0.8
 
@@ -91,7 +93,7 @@ def mend_skew(plain: Choice, hyper: Array, rng: np.random.Generator) -> Choice:
     if groups is not None:
         with suppress(TooDense):
             collapsed = measure(CollapsedSolver(solver, hyper, groups, rng), hyper, rng)
-            if collapsed.misfit < MIN_IMPROVEMENT * plain.misfit:
+            if collapsed.misfit < min(MIN_IMPROVEMENT * plain.misfit, MAX_COLLAPSED_MISFIT):
                 return collapsed
     if not solver.partition.structure.members:
         return plain

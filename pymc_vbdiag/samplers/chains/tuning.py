@@ -19,8 +19,8 @@ STEP_GAIN = 2.0
 STEP_CHANGES = 20
 # A duration aims at this angle of the slowest parameter's oscillation.
 AIMED_ANGLE = 1.0
-# At first it is at most this many times the sd of the widest direction.
-FIRST_DURATION = 2.0
+# It is at most this many times the sd of the widest direction, which a quarter of a turn crosses.
+MAX_DURATION = 2.0
 # Later it aims at this effective share of the draws, for the element that is furthest from settled,
 AIMED_SHARE = 0.25
 # and changes by a factor within these at a time.
@@ -71,12 +71,12 @@ def first_duration(draws: Draws, old: Refit, new: Refit, drifting: Array) -> flo
     angle = np.arccos(np.clip(1 - slowest / 2, -0.5, 0.999))
     before, after = (_widest(one.invert(draws.positions)) for one in (old, new))
     wanted = AIMED_ANGLE / angle * durations[durations > 0].mean() * after / before
-    return float(np.fmax(np.fmin(wanted, FIRST_DURATION * after), QUARTER_TURN))
+    return float(np.fmax(np.fmin(wanted, MAX_DURATION * after), QUARTER_TURN))
 
 
 def longest_duration(draws: Draws, refit: Refit) -> float:
-    """Return half a turn of the widest direction, beyond which nothing gets further."""
-    return float(np.pi * np.fmax(_widest(refit.invert(draws.positions)), 1.0))
+    """Return the duration beyond which hardly anything gets further."""
+    return float(MAX_DURATION * np.fmax(_widest(refit.invert(draws.positions)), 1.0))
 
 
 def better_duration(duration: float, longest: float, share: float) -> float:
