@@ -4,12 +4,15 @@ Its function ``rows(workspace, count, *arrays)`` runs the program for `count` ro
 output. Constants are referred to by their addresses, so the text holds for this process only.
 """
 
+import ctypes
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 
 from pymc_vbdiag.jit import functions
+from pymc_vbdiag.jit.callbacks import Callback
 from pymc_vbdiag.jit.lanes import Lanes, Writer, literal, repeated, vector
 from pymc_vbdiag.jit.program import LANES, MAX_REACH
 from pymc_vbdiag.jit.routines import DECLARATIONS, ROUTINES
@@ -27,6 +30,8 @@ class Assembly:
     def __init__(self, offsets: dict[Buffer, int]) -> None:
         self._offsets, self._writer = offsets, Writer()
         self._functions: dict[str, str] = {}
+        # The module's code must not outlive these.
+        self.c_functions: list[Any] = []
 
     @property
     def text(self) -> str:
@@ -120,7 +125,10 @@ class Assembly:
             rows, source, index, size = values
             self._copy(self._row(rows, self._integer(index), size), source, size)
         else:
-            if routine in ROUTINES:
+            if isinstance(routine, Callback):
+                self.c_functions.append(function := routine.as_c_function())
+                callee = f"inttoptr (i64 {ctypes.cast(function, ctypes.c_void_p).value} to ptr)"
+            elif routine in ROUTINES:
                 callee, self._functions[routine] = f"@{routine}", ROUTINES[routine]
             elif routine == "indirect":
                 callee = f"inttoptr (i64 {values.pop(0)} to ptr)"

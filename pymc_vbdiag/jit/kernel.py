@@ -3,6 +3,7 @@
 import ctypes
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from math import prod
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from pymc_vbdiag.jit.arrays import Array, Pool
 from pymc_vbdiag.jit.assembly import Assembly
+from pymc_vbdiag.jit.callbacks import interrupts_deferred
 from pymc_vbdiag.jit.program import LANES, MAX_REACH, Program, Traced, Value
 from pymc_vbdiag.jit.schedule import Fused, Repeated, Step, schedule, stored_buffers
 from pymc_vbdiag.jit.statements import Buffer, Operand, Product
@@ -72,10 +74,15 @@ class Kernel:
         About how many operations on doubles one row takes.
     chunk_size : int
         How many rows are worth running in step; 1 without a large matrix.
+    runs_python : bool
+        Whether some step does, and so takes the lock for a while.
     """
 
-    def __init__(self, steps: list[Step], inputs: list[Place], outputs: list[Place]) -> None:
+    def __init__(
+        self, steps: list[Step], inputs: list[Place], outputs: list[Place], runs_python: bool
+    ) -> None:
         self._steps, self._inputs, self._outputs = steps, inputs, outputs
+        self.runs_python = runs_python
         self._offsets, self.workspace_size = _lay_out(steps, [*inputs, *outputs])
         self.work = _work(steps)
         assembly, self._stages = Assembly(self._offsets), _stages(steps)
@@ -84,14 +91,14 @@ class Kernel:
             assembly.add_stage(name, own)
         ends = ([(one.start, prod(one.shape)) for one in own] for own in (inputs, outputs))
         assembly.add_rows(names, *ends)
-        self._code = Code(assembly.text)
+        self._code, self._c_functions = Code(assembly.text), assembly.c_functions
         self.address, *self._stage_addresses = map(self._code.address, ["rows", *names])
         pointers = [ctypes.c_void_p] * (len(inputs) + len(outputs))
         self._rows = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, *pointers)(
             self.address
         )
         self.chunk_size = 1
-        if any(map(_is_shared, steps)):
+        if any(map(_is_shared, steps)) and not runs_python:
             self.chunk_size = int(np.clip(MAX_CHUNK_VALUES // self.workspace_size, 1, MAX_CHUNK))
         self._local = threading.local()
 
@@ -103,10 +110,11 @@ class Kernel:
             [Place(one.address, one.shape) for one in map(program.trace, own)]
             for own in (inputs, outputs)
         ]
-        return cls(schedule(program.statements, [one.start.buffer for one in ends[1]]), *ends)
+        steps = schedule(program.statements, [one.start.buffer for one in ends[1]])
+        return cls(steps, ends[0], ends[1], program.runs_python)
 
     def __reduce__(self) -> tuple:
-        return type(self), (self._steps, self._inputs, self._outputs)
+        return type(self), (self._steps, self._inputs, self._outputs, self.runs_python)
 
     def __call__(
         self, *arrays: Array, chunks: Array | None = None, threads: Pool | None = None
@@ -138,7 +146,9 @@ class Kernel:
             if not hasattr(self._local, "address"):
                 self._local.workspace = aligned_zeros(self.workspace_size)
                 self._local.address = self._local.workspace.ctypes.data
-            self._rows(self._local.address, count, *(one.ctypes.data for one in inputs + outputs))
+            addresses = [one.ctypes.data for one in inputs + outputs]
+            with interrupts_deferred() if self.runs_python else nullcontext():
+                self._rows(self._local.address, count, *addresses)
 
     def _run_in_step(self, inputs: list[Array], outputs: list[Array]) -> None:
         if len(inputs[0]) < MIN_CHUNK:
@@ -174,6 +184,7 @@ class Kernel:
         out = program.empty([self.workspace_size + sum(sizes)])
         edges = np.cumsum([self.workspace_size, *sizes]).tolist()
         starts = [one.address for one in inputs] + [Operand(out.buffer, at) for at in edges[:-1]]
+        program.runs_python |= self.runs_python
         program.call(out, "indirect", self.address, out.address, 1, *starts)
         return [
             out.at(start + np.arange(size).reshape(one.shape))

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from pymc_vbdiag.jit.arrays import Array
+from pymc_vbdiag.jit.callbacks import Callback
 from pymc_vbdiag.jit.products import matmul
 from pymc_vbdiag.jit.statements import (
     Apply,
@@ -49,7 +50,7 @@ class Program:
         self._results: dict[tuple, Buffer] = {}
         self._tables: dict[tuple[str, bytes], Buffer] = {}
         self._negated: dict[Buffer, Operand | float] = {}
-        self.is_exact = False
+        self.is_exact, self.runs_python = False, False
 
     @contextmanager
     def exactly(self, is_exact: bool) -> Iterator[None]:
@@ -109,9 +110,17 @@ class Program:
                 self._negated[out] = operands[0]
         return Traced(self, self._results[key], arrays[0].shape).broadcast_to(shape)
 
-    def call(self, out: "Traced", routine: str, *arguments: Operand | int) -> None:
+    def call(self, out: "Traced", routine: str | Callback, *arguments: Operand | int) -> None:
         """Record a routine that writes to an array which nothing has read yet."""
         self.statements.append(Call(out.buffer, routine, arguments))
+
+    def by_python(
+        self, function: Callable[[Array], Array], values: "Traced", size: int
+    ) -> "Traced":
+        """Record a Python function from a vector to one of some size."""
+        out, self.runs_python = self.empty([size]), True
+        self.call(out, Callback(function, values.size, size), out.address, values.address)
+        return out
 
     def copy(self, value: Value) -> "Traced":
         """Return a new array, for routines to change."""
@@ -135,6 +144,27 @@ class Program:
         ends = [(one.buffer, self.table(one.positions.ravel()[order])) for one in (out, source)]
         addresses = [Operand(buffer) for end in ends for buffer in end]
         self.call(out, f"scatter_{function}", *addresses, out.size)
+
+    def take(self, values: "Traced", places: "Traced") -> "Traced":
+        """Return the elements at flat `places` that vary; NaN at one that does not exist."""
+        out, table = self.empty(places.shape), self._as_table(places, values.size)
+        own = Operand(self.table(np.arange(out.size)))
+        self.call(out, "scatter_set", out.address, own, values.address, table, out.size)
+        return ((places >= 0) * (places < values.size)).apply("where", out, np.nan)
+
+    def put(self, out: "Traced", places: "Traced", values: Value, function: str) -> None:
+        """Combine values with a new array at such places."""
+        exists, table = (places >= 0) * (places < out.size), self._as_table(places, out.size)
+        source, own = exists.apply("where", values, np.nan), self.table(np.arange(places.size))
+        arguments = out.address, table, source.address, Operand(own), places.size
+        self.call(out, f"scatter_{function}", *arguments)
+
+    def _as_table(self, places: "Traced", size: int) -> Operand:
+        # Machine code must stay within the array, whatever the places are.
+        safe = ((places >= 0) * (places < size)).apply("where", places, 0.0)
+        table = self.empty([places.size])
+        self.call(table, "doubles_to_integers", table.address, safe.address, places.size)
+        return table.address
 
     def concatenate(self, values: Sequence[Value], axis: int = 0) -> "Traced":
         """Join arrays along an axis."""

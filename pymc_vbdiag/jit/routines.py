@@ -44,6 +44,25 @@ define internal void @integer_to_double(ptr %place) {
   ret void
 }
 """
+ROUTINES["doubles_to_integers"] = """
+define internal void @doubles_to_integers(ptr %out, ptr %values, i64 %count) {
+entry:
+  br label %loop
+loop:
+  %i = phi i64 [0, %entry], [%next, %loop]
+  %source = getelementptr double, ptr %values, i64 %i
+  %place = getelementptr i32, ptr %out, i64 %i
+  %number = load double, ptr %source
+  %integer = fptosi double %number to i32
+  store i32 %integer, ptr %place
+  %next = add i64 %i, 1
+  %goes.on = icmp ult i64 %next, %count
+  br i1 %goes.on, label %loop, label %end
+end:
+  ret void
+}
+"""
+
 DECLARATIONS = """
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare double @llvm.maximum.f64(double, double)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from pymc_vbdiag.jit.arrays import Array
+from pymc_vbdiag.jit.callbacks import Callback
 
 
 class Unsupported(Exception):
@@ -68,7 +69,7 @@ class Call(NamedTuple):
     """Run a routine that writes `out`, or a part of it; an operand is passed as its address."""
 
     out: Buffer
-    routine: str
+    routine: str | Callback
     arguments: tuple[Operand | int, ...]
 
     @property

@@ -14,6 +14,8 @@ from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.density import Density, Evaluations
 from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.target import Target
+from pymc_vbdiag.jit.kernel import Kernel
+from pymc_vbdiag.jit.program import Program
 
 # In more dimensions than this, chance differences of the Gaussians would move the borders.
 MAX_BORDER_DIM = 32
@@ -40,6 +42,23 @@ class Stratum(Density):
         inner = whole.density
         self.dim, self.precision, self.chunk_size = inner.dim, inner.precision, inner.chunk_size
         self.term_count = inner.term_count and inner.term_count + 1
+        self.kernel = inner.kernel and self._compiled(inner.kernel)
+
+    def _compiled(self, whole: Kernel) -> Kernel:
+        """Add the share to the whole's machine code, for chains."""
+        program = Program()
+        value, gradient = whole.trace(point := program.empty([self._whole.density.dim or 0]))
+        logs, scores = [], []
+        for gaussian, log_mass in zip(self._gaussians, self._log_masses, strict=True):
+            whitening = np.linalg.inv(gaussian.matrix)
+            z = whitening @ (point[self._params] - gaussian.mean)
+            logs.append(log_mass - gaussian.log_det - (z * z).sum() / 2)
+            scores.append(-z @ whitening)
+        gaps = (every := program.flattened(logs)) - every.reduce("maximum")
+        log_shares = gaps - gaps.apply("exp").sum().apply("log")
+        expected = sum(log_shares[k].apply("exp") * score for k, score in enumerate(scores))
+        gradient = gradient.added_at(self._params, scores[self._index] - expected)
+        return Kernel.of([point], [value + log_shares[self._index], gradient])
 
     def cost(self, dim: int) -> int:
         """Return that of the whole."""

@@ -16,6 +16,7 @@ from pytensor.tensor.blockwise import Blockwise
 
 from pymc_vbdiag.jit.lowering import loops
 from pymc_vbdiag.jit.lowering.exactness import feeding_steps, integer_bound, kind_of, widest
+from pymc_vbdiag.jit.lowering.foreign import by_own_code
 from pymc_vbdiag.jit.lowering.ops import content_of, perform
 from pymc_vbdiag.jit.lowering.rewriting import simplified_inner_graph
 from pymc_vbdiag.jit.lowering.scalars import as_dtype
@@ -84,10 +85,13 @@ class Lowering:
         if isinstance(op, CheckAndRaise):
             self.checks += map(program.trace, inputs[1:])
             return inputs[:1]
-        raise Unsupported(f"the Op {op}")
+        return by_own_code(program, node, inputs)
 
     def _by_rule(self, rule: Rule, node: Any, inputs: list[Any]) -> list[Any]:
-        found = rule(self._program, node, *inputs)
+        try:
+            found = rule(self._program, node, *inputs)
+        except Unsupported:
+            return by_own_code(self._program, node, inputs)
         found, kind = found if isinstance(found, list) else [found], kind_of(node.outputs[0])
         if not isinstance(found[0], Traced):
             return found

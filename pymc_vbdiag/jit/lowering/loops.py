@@ -1,4 +1,4 @@
-"""The Ops that repeat something: ``Scan`` over steps, and ``Blockwise`` over a batch."""
+"""The Ops that repeat something: ``Scan`` and ``ScalarLoop`` over steps, ``Blockwise`` a batch."""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -7,10 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_vbdiag.jit.program import Program, Traced
+from pymc_vbdiag.jit.lowering.scalars import inner_scalars
+from pymc_vbdiag.jit.program import LANES, Program, Traced
 from pymc_vbdiag.jit.statements import Unsupported
 
 Body = Callable[[list[Any]], list[Any]]
+
+# PyTensor counts the steps of a series in 32 bits.
+MAX_SERIES_STEPS = 2**31
+# Near its pole, the series for the gradient of 2F1 takes a million steps for each element. It is
+# cut short, since a rough gradient only slows a check down, while its log density stays exact.
+MAX_2F1_STEPS = 1000
 
 
 class _History(NamedTuple):
@@ -123,3 +130,35 @@ def blockwise(program: Program, ndim: int, inputs: list[Any], core: Body) -> lis
         for rows, row in zip(outputs, found, strict=True):
             store(rows, step, row)
     return [rows.reshape([*batch, *rows.shape[1:]]) for rows in outputs]
+
+
+def scalar_loop(op: Any, inputs: list[Traced]) -> list[Traced]:
+    """Iterate each element until it ends, as the series for special functions' gradients do.
+
+    One vector of elements runs at a time, so that a slow element holds up only its neighbours.
+    """
+    program, shape = inputs[0].program, np.broadcast_shapes(*(one.shape for one in inputs))
+    size, count = prod(shape), len(op.outputs) - op.is_while
+    if not size:
+        return [program.trace(np.empty(shape))] * len(op.outputs)
+    width = min(size, LANES)
+    padded = np.minimum(np.arange(-(-size // width) * width), size - 1).reshape(-1, width)
+
+    def of_vector(values: list[Traced]) -> list[Traced]:
+        steps, *start = values[: 1 + count]
+
+        def step(state: list[Traced]) -> tuple[list[Traced], Traced]:
+            *carried, has_ended, left = state
+            is_active = (left > 0) * has_ended.apply("eq", 0.0)
+            new = inner_scalars(op, [*carried, *values[1 + count :]])
+            pairs = zip(new if op.is_while else [*new, has_ended], state, strict=False)
+            *carried, has_ended = (is_active.apply("where", *pair) for pair in pairs)
+            return [*carried, has_ended, left - 1], ((left > 1) * has_ended.apply("eq", 0.0)).sum()
+
+        state = [*start, program.trace(np.zeros(width)), steps]
+        most = MAX_2F1_STEPS if type(op).__name__ == "Grad2F1Loop" else MAX_SERIES_STEPS
+        return program.repeat(step, state, most)[: len(op.outputs)]
+
+    vectors = [one.broadcast_to(shape).reshape([size])[padded] for one in inputs]
+    found = blockwise(program, 1, vectors, of_vector)
+    return [one.reshape([padded.size])[:size].reshape(shape) for one in found]

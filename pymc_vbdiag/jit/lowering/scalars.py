@@ -48,7 +48,10 @@ def apply_scalar(
     """Apply a scalar Op to arrays of these `dtypes`, for results of the dtypes `outputs`."""
     name = type(op).__name__
     if name == "Composite":
-        return _composite(op, inputs)
+        # These are the products that PyTensor makes of a whole power.
+        if any(type(one.op).__name__ not in ("Mul", "Sqr") for one in toposort(op.outputs)):
+            raise Unsupported(f"the scalar Op {op}")
+        return inner_scalars(op, inputs)
     if name in LOGICAL and set(dtypes) != {"bool"}:
         raise Unsupported(f"{op} on integers")
     if name in FORMULAS:
@@ -69,16 +72,18 @@ def apply_scalar(
     return [found.broadcast_to(np.broadcast_shapes(*(one.shape for one in inputs)))]
 
 
-def _composite(op: Any, inputs: list[Traced]) -> list[Traced]:
-    """Apply the products that PyTensor makes of a whole power."""
-    known = dict(zip(op.inputs, inputs, strict=True))
+def inner_scalars(op: Any, inputs: list[Traced]) -> list[Traced]:
+    """Apply the graph within a scalar Op."""
+    known, program = dict(zip(op.inputs, inputs, strict=True)), inputs[0].program
+
+    def value(variable: Any) -> Traced:
+        return known[variable] if variable in known else program.trace(variable.data)
+
     for node in toposort(op.outputs):
-        if type(node.op).__name__ not in ("Mul", "Sqr") or not known.keys() >= set(node.inputs):
-            raise Unsupported(f"the scalar Op {op}")
         dtypes = ([one.dtype for one in own] for own in (node.inputs, node.outputs))
-        found = apply_scalar(node.op, [known[one] for one in node.inputs], *dtypes)
+        found = apply_scalar(node.op, list(map(value, node.inputs)), *dtypes)
         known |= zip(node.outputs, found, strict=True)
-    return [known[output] for output in op.outputs]
+    return list(map(value, op.outputs))
 
 
 def as_dtype(x: Traced, dtype: str) -> Traced:

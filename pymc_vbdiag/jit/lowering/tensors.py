@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor import subtensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_vbdiag.jit import linalg
-from pymc_vbdiag.jit.lowering.loops import blockwise, require_constant
+from pymc_vbdiag.jit.lowering.indexing import varying_places
+from pymc_vbdiag.jit.lowering.loops import blockwise, require_constant, scalar_loop
 from pymc_vbdiag.jit.lowering.ops import innermost_op, perform
 from pymc_vbdiag.jit.lowering.scalars import FUNCTIONS, apply_scalar, as_dtype
 from pymc_vbdiag.jit.products import matmul
@@ -31,6 +33,14 @@ def _rearrange(program: Program, node: Any, x: Traced, *rest: Any) -> list[Trace
     return list(map(x.at, perform(node.op, node, [x.positions, *rest], len(node.outputs))))
 
 
+def _index(program: Program, node: Any, x: Any, *indices: Any) -> list[Traced]:
+    if not any(isinstance(one, Traced) for one in indices):
+        return _rearrange(program, node, x, *indices)
+    dtypes = [getattr(one, "dtype", "") for one in node.inputs[1:]]
+    places = varying_places(program, node.op, np.shape(x), indices, dtypes)
+    return [program.take(program.trace(x), places) if places.size else places]
+
+
 def _stand_in(x: Any) -> Any:
     return np.broadcast_to(0, np.shape(x))
 
@@ -49,7 +59,10 @@ def _elemwise(program: Program, node: Any, *inputs: Any) -> list[Traced]:
 def scalar(program: Program, node: Any, *inputs: Any) -> list[Traced]:
     """Apply a scalar Op, on its own or to each element."""
     dtypes = ([one.dtype for one in own] for own in (node.inputs, node.outputs))
-    return apply_scalar(innermost_op(node.op), list(map(program.trace, inputs)), *dtypes)
+    op, values = innermost_op(node.op), list(map(program.trace, inputs))
+    return (
+        scalar_loop(op, values) if isinstance(op, ScalarLoop) else apply_scalar(op, values, *dtypes)
+    )
 
 
 def _reduce(program: Program, node: Any, x: Traced) -> Traced:
@@ -64,16 +77,22 @@ def _reduce(program: Program, node: Any, x: Traced) -> Traced:
 
 
 def _increment(program: Program, node: Any, x: Any, y: Any, *indices: Any) -> Traced:
-    require_constant(node, *indices)
     op, out = node.op, program.copy(x)
+    if op.set_instead_of_inc and np.dtype(dtype := node.outputs[0].dtype).kind != "f":
+        y = as_dtype(program.trace(y), dtype)
+    if any(isinstance(one, Traced) for one in indices):
+        if getattr(op, "ignore_duplicates", False):
+            require_constant(node, *indices)
+        dtypes = [getattr(one, "dtype", "") for one in node.inputs[2:]]
+        if (places := varying_places(program, op, out.shape, indices, dtypes)).size:
+            program.put(out, places, y, "set" if op.set_instead_of_inc else "add")
+        return out
     reader = getattr(subtensor, type(op).__name__.replace("Inc", ""))
     reader = reader(op.idx_list) if "idx_list" in reader.__props__ else reader()
     (positions,) = perform(
         reader, reader.make_node(node.inputs[0], *node.inputs[2:]), [out.positions, *indices]
     )
     if op.set_instead_of_inc:
-        if np.dtype(dtype := node.outputs[0].dtype).kind != "f":
-            y = as_dtype(program.trace(y), dtype)
         program.scatter(out.at(positions), y)
     elif isinstance(op, subtensor.AdvancedIncSubtensor) and op.ignore_duplicates:
         program.scatter(out.at(positions), program.trace(x).reshape([out.size])[positions] + y)
@@ -95,6 +114,14 @@ def _join(program: Program, node: Any, *inputs: Any) -> Traced:
 
 def _make_vector(program: Program, node: Any, *inputs: Any) -> Traced:
     return program.flattened(inputs)
+
+
+def _block_diagonal(program: Program, node: Any, *blocks: Any) -> Traced:
+    corners = np.cumsum([(0, 0), *map(np.shape, blocks)], axis=0).tolist()
+    out = program.copy(np.zeros(corners[-1]))
+    for (top, left), (bottom, right), block in zip(corners, corners[1:], blocks, strict=False):
+        program.scatter(out[top:bottom, left:right], block)
+    return out
 
 
 def _accumulate(program: Program, node: Any, x: Traced) -> Traced:
@@ -171,7 +198,7 @@ def _solve(program: Program, node: Any, matrix: Any, values: Any) -> Traced:
 
 # By the name of an Op's class or of a base class, which is the same in PyTensor 2 and 3.
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _rearrange),
+    **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _index),
     **dict.fromkeys(("DimShuffle", "Reshape", "JoinDims", "SplitDims", "SpecifyShape"), _rearrange),
     **dict.fromkeys(("Split", "Repeat", "ExtractDiag"), _rearrange),
     **dict.fromkeys(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"), _increment),
@@ -189,6 +216,7 @@ RULES: dict[str, Rule] = {
     "CAReduce": _reduce,
     "Join": _join,
     "MakeVector": _make_vector,
+    "BlockDiagonal": _block_diagonal,
     "CumOp": _accumulate,
     "Softmax": _softmax,
     "LogSoftmax": _log_softmax,

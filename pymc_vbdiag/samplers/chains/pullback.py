@@ -1,6 +1,5 @@
-"""A target in other coordinates, compiled together with the map from those."""
+"""A target in other coordinates, compiled together with the map from those where it can be."""
 
-import ctypes
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,7 @@ from pymc_vbdiag.core.density import Evaluations
 from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.jit.kernel import Kernel, is_available
 from pymc_vbdiag.jit.program import Program, Traced
-from pymc_vbdiag.jit.statements import Operand
-from pymc_vbdiag.maps.interface import Transform
-
-_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
+from pymc_vbdiag.maps.interface import Mapped, Transform
 
 
 class Evaluation(NamedTuple):
@@ -34,93 +30,69 @@ class Evaluation(NamedTuple):
 class Pullback:
     """The target as a function of the coordinates of a `transform`.
 
+    If LLVM does not work here, the transform must take NumPy's arrays.
+
     Attributes
     ----------
     kernel : Kernel or None
-        From coordinates to the fields of an `Evaluation`. Whoever runs it must `settle` afterwards.
-        There is none if LLVM does not work here, and the transform must then take NumPy's arrays.
-    is_native : bool
-        Whether that runs no Python. If not, it must run on one thread at a time.
+        From coordinates to the fields of an `Evaluation`, if the target has a kernel. Whoever runs
+        it must `settle` afterwards.
     """
 
     def __init__(self, target: Target, dim: int, transform: Transform) -> None:
-        self.target, self.dim, self.is_native = target, dim, target.density.kernel is not None
-        self._transform, self._errors = transform, list[BaseException]()
-        self.kernel = self._compiled() if self.is_native or is_available() else None
-
-    def _compiled(self) -> Kernel:
-        target, dim, transform = self.target, self.dim, self._transform
-        coordinates = Program().empty([dim])
-        point, log_jacobian, pull = transform(coordinates)
-        value, gradient = (
-            target.density.kernel.trace(point) if self.is_native else self._call_back(point)
-        )
-        slope, total = pull(gradient), value + log_jacobian
-        # Zero times an infinity or a NaN is NaN.
-        total += 0 * total + (0 * slope).sum()
-        outputs = [coordinates, total, slope, value, point, gradient]
-        return Kernel.of([coordinates], outputs)
+        self.target, self.dim, self._transform = target, dim, transform
+        self.kernel: Kernel | None = None
+        self._halves: tuple[Kernel, Kernel] | None = None
+        if (own := target.density.kernel) is not None:
+            mapped = transform(position := Program().empty([dim]))
+            self.kernel = Kernel.of([position], _pulled(position, mapped, *own.trace(mapped.point)))
+        elif is_available():
+            position, value, gradient = map(Program().empty, ([dim], [], [dim]))
+            mapped = transform(position)
+            self._halves = (
+                Kernel.of([position], [mapped.point]),
+                Kernel.of([position, value, gradient], _pulled(position, mapped, value, gradient)),
+            )
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Those of the fields of one `Evaluation`."""
         return [(self.dim,), (), (self.dim,), (), (self.dim,), (self.dim,)]
 
-    def trace(self, coordinates: Traced) -> Evaluation:
+    def trace(self, position: Traced) -> Evaluation:
         """Record one evaluation in another program."""
         assert self.kernel is not None
-        found: list[Any] = self.kernel.trace(coordinates)
+        found: list[Any] = self.kernel.trace(position)
         return Evaluation(*found)
 
     @np.errstate(all="ignore")
-    def by_numpy(self, coordinates: Any) -> Evaluation:
-        """Evaluate one row as the kernel would."""
-        point: Any
-        point, log_jacobian, pull = self._transform(coordinates)
-        value, gradient = self._guarded(point)
-        slope: Any = pull(gradient)
-        total: Any = value + log_jacobian if np.isfinite(value + slope.sum()) else np.nan
-        return Evaluation(coordinates, total, slope, np.asarray(value), point, gradient)
-
-    def _guarded(self, point: Array) -> tuple[float, Any]:
-        """Evaluate the target, and keep any exception, which cannot pass through machine code."""
-        try:
-            if not self._errors:
-                return self.target.at(point)
-        except BaseException as error:
-            self._errors.append(error)
-        return np.nan, np.zeros(self.dim)
-
-    def __call__(self, coordinates: Array) -> Evaluation:
+    def __call__(self, positions: Any) -> Evaluation:
         """Evaluate rows of coordinates; an impossible one has the value NaN."""
-        self.target.budget.require(len(coordinates))
-        if self.kernel is None:
-            found = Evaluation(*map(np.array, zip(*map(self.by_numpy, coordinates), strict=True)))
-        else:
-            found = Evaluation(*self.kernel(coordinates))
-        self.settle(len(coordinates), found)
-        return found
+        if self.kernel is not None:
+            self.target.budget.require(len(positions))
+            self.settle(len(positions), found := Evaluation(*self.kernel(positions)))
+            return found
+        if self._halves is not None:
+            push, pull = self._halves
+            return Evaluation(*pull(positions, *self.target(*push(positions))))
+        mapped = list(map(self._transform, positions))
+        rows = map(
+            _pulled, positions, mapped, *self.target(np.array([one.point for one in mapped]))
+        )
+        return Evaluation(*map(np.array, zip(*rows, strict=True)))
 
     def settle(self, evals: int, found: Evaluation | None = None) -> None:
-        """Tell the target of the kernel's evaluations, of which some were `found`; or raise."""
-        if self._errors:
-            raise self._errors.pop()
-        if self.is_native:
-            self.target.budget.spend(evals)
-            if found is not None and self.target.failures is not None:
-                self.target.failures.note(
-                    found.point, Evaluations(found.model_value, found.gradient)
-                )
+        """Tell the target of any kernel's evaluations, of which some were `found`."""
+        if self.kernel is None:
+            return
+        self.target.budget.spend(evals)
+        if found is not None and self.target.failures is not None:
+            self.target.failures.note(found.point, Evaluations(found.model_value, found.gradient))
 
-    def _call_back(self, point: Traced) -> tuple[Traced, Traced]:
-        point_type, out_type = ctypes.c_double * self.dim, ctypes.c_double * (1 + self.dim)
 
-        @np.errstate(all="ignore")
-        def evaluate(point_address: int, out_address: int) -> None:
-            out = np.frombuffer(out_type.from_address(out_address))
-            out[0], out[1:] = self._guarded(np.array(point_type.from_address(point_address)))
-
-        self._callback, out = _CALLBACK(evaluate), point.program.empty([1 + self.dim])
-        address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
-        point.program.call(out, "indirect", address, point.address, Operand(out.buffer))
-        return out[0], out[1:]
+def _pulled(position: Any, mapped: Mapped, value: Any, gradient: Any) -> list[Any]:
+    """Return the fields of one `Evaluation`, of traced arrays or of NumPy's."""
+    slope, total = mapped.pull(gradient), value + mapped.log_jacobian
+    # Zero times an infinity or a NaN is NaN.
+    total = total + 0 * total + (0 * slope).sum()
+    return [position, total, slope, value, mapped.point, gradient]

@@ -61,13 +61,11 @@ class Trajectories:
 
     def __call__(self, starts: Evaluation, momenta: Array, length: float, count: int) -> Ends:
         """Make `count` steps of one `length` from each row. The caller settles the evaluations."""
-        plans = np.tile([length, np.cos(length), np.sin(length), count], (len(momenta), 1))
+        plan = [length, np.cos(length), np.sin(length), count]
         if self._kernel is not None:
-            fields = self._kernel(*starts, momenta, plans)
+            fields = self._kernel(*starts, momenta, np.tile(plan, (len(momenta), 1)))
         else:
-            follow = partial(self._follow, self._density.by_numpy, _repeat, np.where)
-            ends = [follow(*row) for row in zip(*starts, momenta, plans, strict=True)]
-            fields = list(map(np.array, zip(*ends, strict=True)))
+            fields = self._follow(self._density, _repeat_rows, _where_rows, *starts, momenta, plan)
         return Ends(Evaluation(*fields[: len(starts)]), *fields[len(starts) :])
 
     def _compiled(self) -> Kernel:
@@ -79,32 +77,49 @@ class Trajectories:
     def _follow(
         self, evaluate: Callable, repeat: Callable, where: Callable, *inputs: Any
     ) -> list[Any]:
-        """Return the fields of `Ends` for one trajectory, of traced arrays or of NumPy's."""
+        """Return the fields of `Ends` for one traced trajectory, or for rows of NumPy's."""
         refit, start, first_momentum = self._refit, Evaluation(*inputs[:-2]), inputs[-2]
         length, cos, sin, count = (inputs[-1][i] for i in range(4))
-        energy = (first_momentum * first_momentum).sum() / 2 - start.value
+        energy = (first_momentum * first_momentum).sum(-1) / 2 - start.value
 
         def step(state: Sequence[Any]) -> tuple[list[Any], Any]:
-            z, force, *_, momentum, _, steps, last_sound = state
+            energy, z, force, *_, momentum, _, steps, last_sound = state
             momentum = momentum + length / 2 * force
             z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
             found = evaluate(refit.push(z))
             force = refit.pull(found.slope) + z
             momentum = momentum + length / 2 * force
-            error = (momentum * momentum).sum() / 2 - found.value - energy
+            error = (momentum * momentum).sum(-1) / 2 - found.value - energy
             last_sound = where(error < SOUND_ENERGY_ERROR, found.point, last_sound)
             goes_on = (steps + 1 < count) * (error < MAX_ENERGY_ERROR)
-            return [z, force, *found, momentum, error, steps + 1, last_sound], goes_on
+            return [energy, z, force, *found, momentum, error, steps + 1, last_sound], goes_on
 
-        z = refit.invert(start.position)
-        state = [z, refit.pull(start.slope) + z, *start, first_momentum, 0.0, 0.0, start.point]
-        return list(repeat(step, state, MAX_STEPS)[2:])
+        z, zero = refit.invert(start.position), 0 * start.value
+        state = [
+            energy,
+            z,
+            refit.pull(start.slope) + z,
+            *start,
+            first_momentum,
+            zero,
+            zero,
+            start.point,
+        ]
+        return list(repeat(step, state, MAX_STEPS)[3:])
 
 
-def _repeat(step: Callable, state: Sequence[Any], most: int) -> Sequence[Any]:
-    """Do with NumPy's arrays what `Program.repeat` records."""
+def _where_rows(condition: Array, one: Array, other: Array) -> Array:
+    return np.where(condition, one.T, other.T).T
+
+
+def _repeat_rows(step: Callable, state: Sequence[Array], most: int) -> Sequence[Array]:
+    """Do for each row what `Program.repeat` records, with one evaluation of all that go on."""
+    state = [one.copy() for one in state]
+    rows = np.arange(len(state[0]))
     for _ in range(most):
-        state, goes_on = step(state)
-        if not goes_on:
+        found, goes_on = step([one[rows] for one in state])
+        for own, new in zip(state, found, strict=True):
+            own[rows] = new
+        if not len(rows := rows[goes_on]):
             break
     return state

@@ -135,7 +135,7 @@ class Chains:
         at_once = max(min(WORK_AT_ONCE / work, VALUES_AT_ONCE / (chains * density.dim)), 1)
         while count and len((plan := self._plan(min(count, int(at_once)), tuning)).counts):
             target.budget.require(chains * plan.counts.sum())
-            is_shared = density.is_native and work * len(plan.counts) > MIN_SHARED_WORK
+            is_shared = density.kernel is not None and work * len(plan.counts) > MIN_SHARED_WORK
             workers = min(target.threads.count, chains) if is_shared else 1
             groups = np.array_split(np.arange(chains), workers)
             rows = [slice(own[0], own[-1] + 1) for own in groups]
