@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from pymc_vbdiag.bridge.density.impossible import ImpossiblePoints
 from pymc_vbdiag.bridge.density.likelihood import Pointwise
 from pymc_vbdiag.bridge.density.periods import Periods
 from pymc_vbdiag.bridge.density.variables import Variables
-from pymc_vbdiag.bridge.model.cache import forget, share_cache
+from pymc_vbdiag.bridge.model.cache import forget, is_plain, share_cache
 from pymc_vbdiag.bridge.model.compiling import Compiler
 from pymc_vbdiag.bridge.model.cost import default_budget
 from pymc_vbdiag.bridge.model.data import fingerprint, has_mutable_data
@@ -176,7 +176,7 @@ def compile_model(
     problem = Problem(
         density.target,
         layout.dim,
-        hints,
+        replace(hints, is_opaque=not is_plain(density.terms.values())),
         description.variables,
         variables.expand,
         initial_point=subject.initial_point,

@@ -189,7 +189,7 @@ def _try_draws(estimate: Estimate, fit: Fit, evals: int, rng: np.random.Generato
     """Return NaN if the fit has no density, or the evaluations or the time are too few."""
     problem = estimate.problem
     is_large = estimate.survey.centre.is_large or fit.dim > MAX_DENSE_DIM
-    if is_large or problem.hints.data_size >= COSTLY_DATA_SIZE:
+    if is_large or problem.is_small_and_costly or problem.hints.data_size >= COSTLY_DATA_SIZE:
         evals = min(evals, COSTLY_KHAT_DRAWS)
     count = int(min(evals, problem.target.remaining))
     is_stopped = estimate.effort.is_short_of_time or Doubt.INTERRUPTED in estimate.correction.doubts

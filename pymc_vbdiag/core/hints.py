@@ -28,6 +28,8 @@ class Hints:
         Each variable's shape.
     data_size : int
         The number of values in the data, as a measure of what one evaluation costs.
+    is_opaque : bool
+        Whether the log density calls other code, such as a solver, which is seldom quick.
     nonlinear : array, optional
         Those that can give the posterior several modes even with the scales held; None if unknown.
     stepping : array
@@ -46,6 +48,7 @@ class Hints:
     nonlinear: Array | None = None
     stepping: Array = field(default_factory=no_indices)
     mixed: Array = field(default_factory=no_indices)
+    is_opaque: bool = False
 
     @property
     def scales(self) -> Array:

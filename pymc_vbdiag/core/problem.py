@@ -25,6 +25,10 @@ CALL_COST = 1e-4
 ROW_COST = 5e-8
 # and for each number in the data.
 DATA_COST = 1e-9
+# A model with at most so many parameters is small,
+SMALL_DIM = 12
+# and one whose evaluation takes so many operations is costly.
+COSTLY_WORK = 3_000_000
 
 
 def affordable_evals(rows: int, values: int, other_seconds: float = 0.0) -> int:
@@ -78,6 +82,12 @@ class Problem:
     initial_point: Callable[[], Array] | None = None
     draw_prior: Callable[[Array, int, np.random.Generator], Array] | None = None
     centre_periods: Callable[[Array], None] = lambda centres: None
+
+    @property
+    def is_small_and_costly(self) -> bool:
+        """Whether there are few parameters, and one evaluation takes longer than all around it."""
+        work = getattr(self.target.density.kernel, "work", 0)
+        return self.dim <= SMALL_DIM and (self.hints.is_opaque or work >= COSTLY_WORK)
 
     def values_of(self, name: str, points: Array) -> Array:
         """Return one variable's elements, a row for each point."""

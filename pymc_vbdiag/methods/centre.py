@@ -12,7 +12,6 @@ from pymc_vbdiag.core.fit import Fit
 from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM
 from pymc_vbdiag.core.problem import Problem
-from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.laplace.sparse.discovery import find_structure, holds
 from pymc_vbdiag.laplace.sparse.elimination import TooDense
 from pymc_vbdiag.laplace.sparse.structure import Structure
@@ -29,6 +28,8 @@ MAX_FULL_AFFINE_DIM = 400
 # Beyond this size a model with a sparse Hessian is read by that, and a rough affine map will do.
 LARGE_DIM = 120
 LARGE_AFFINE_EVALS = 600
+# A small and costly model's affine map rests on this many draws, since weights correct it later.
+COSTLY_DRAWS = 40
 # Two Gaussians' ELBOs are compared on this many draws.
 ELBO_DRAWS = 8
 # A Gaussian whose mean slope is this large in its own sds, on average, is nowhere near the bulk.
@@ -115,7 +116,7 @@ def locate(problem: Problem, start: Gaussian, rng: np.random.Generator) -> Centr
         with target.limit(SPARSITY_SHARE * budget):
             structure = find_structure(target, fit.moments, variables, rng)
     if (known := problem.progress).gaussian is None:
-        joint = _run_affine(target, fit, rng, is_large=_is_large(structure))
+        joint = _run_affine(problem, fit, rng, is_large=_is_large(structure))
         if structure is not None and not (joint.converged or joint.diverged):
             joint = _helped_by_newton(problem, joint, structure, rng)
     else:
@@ -147,17 +148,17 @@ def _helped_by_newton(
         elbo, slope = elbo_and_slope(first.gaussian)
         if slope > STEEP:
             start = conditional_mode(target, first.fit.moments, problem.hints.scales, structure)
-            again = _fullest_affine(target, Fit.from_gaussian(start), rng, _is_large(structure))
+            again = _fullest_affine(problem, Fit.from_gaussian(start), rng, _is_large(structure))
             if elbo_and_slope(again.gaussian)[0] > elbo:
                 return replace(again, fit=first.fit, evals=first.evals + target.evals - before)
     return first
 
 
 def _run_affine(
-    target: Target, fit: Fit, rng: np.random.Generator, *, is_large: bool = False
+    problem: Problem, fit: Fit, rng: np.random.Generator, *, is_large: bool = False
 ) -> AffineResult:
     """Run the affine method from a start or, if that leads nowhere, from the origin."""
-    found = _fullest_affine(target, fit, rng, is_large)
+    target, found = problem.target, _fullest_affine(problem, fit, rng, is_large)
     if found.converged or target.remaining < 100 * ELBO_DRAWS:
         return found
     # A vague prior can put a start so far out that no optimiser brings it back.
@@ -170,21 +171,22 @@ def _run_affine(
     )
     if not (other > own and np.isfinite(own)):
         return found
-    again = _fullest_affine(target, origin, rng, is_large)
+    again = _fullest_affine(problem, origin, rng, is_large)
     return replace(again, fit=found.fit, evals=found.evals + 2 * ELBO_DRAWS + again.evals)
 
 
 def _fullest_affine(
-    target: Target, fit: Fit, rng: np.random.Generator, is_large: bool
+    problem: Problem, fit: Fit, rng: np.random.Generator, is_large: bool
 ) -> AffineResult:
     """Use the fullest structure that the budget allows."""
-    budget = target.remaining
+    target, budget = problem.target, problem.target.remaining
     allowance = min(0.5 * budget, max(3000 + 30 * fit.dim, budget / 20))
     if is_large:
         allowance = min(allowance, LARGE_AFFINE_EVALS)
     elif fit.dim <= MAX_FULL_AFFINE_DIM and FULL_AFFINE_COST * fit.dim <= allowance:
         with target.limit(allowance):
-            return affine(target, fit, random_seed=rng)
+            draws = COSTLY_DRAWS if problem.is_small_and_costly else None
+            return affine(target, fit, draws=draws, random_seed=rng)
     with target.limit(min(allowance, max(3000, budget / 20))):
         return affine(target, fit, structure="diagonal", random_seed=rng)
 

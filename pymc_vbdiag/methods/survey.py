@@ -95,9 +95,8 @@ class _Methods:
         self._problem, self._settings, self._centre, self._rng = problem, settings, centre, rng
         self._gaussian = settings.coordinates or centre.affine.gaussian
         self._is_near_normal = departure.max() < FAR_FROM_NORMAL
-        self._is_costly = (
-            problem.hints.data_size >= COSTLY_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
-        )
+        is_tall = problem.hints.data_size >= COSTLY_DATA_SIZE and departure.max() < ALL_BUT_NORMAL
+        self._is_costly = is_tall or (problem.is_small_and_costly and self._is_near_normal)
         least_normal, hinted = np.argsort(-departure), problem.hints.ranked(departure)
         self.suspects = _unique(hinted[:MAX_HINTED_SUSPECTS], least_normal[:MEASURED_SUSPECTS])
         every = _unique(self.suspects, least_normal)

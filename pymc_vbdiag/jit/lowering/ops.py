@@ -18,8 +18,9 @@ _CONFIG_LOCK = threading.RLock()
 @contextmanager
 def without_c_compiler() -> Iterator[None]:
     """Fold constants in Python, where PyTensor would compile a C module for each new Op."""
-    # The setting is global, so threads take turns.
-    with _CONFIG_LOCK, pytensor.config.change_flags(cxx=""):
+    # The settings are global, so threads take turns. Noting the stack for each new variable would
+    # take a fifth of the time.
+    with _CONFIG_LOCK, pytensor.config.change_flags(cxx="", traceback__limit=0):
         yield
 
 

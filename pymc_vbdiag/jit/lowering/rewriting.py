@@ -1,6 +1,7 @@
 """PyTensor's own simplifications, up to where its backends part ways."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -20,14 +21,17 @@ EXCLUDED = (
 _INNER: WeakKeyDictionary[Any, tuple[list[Any], list[Any]]] = WeakKeyDictionary()
 
 
+@cache
+def _rewriter() -> Any:
+    included = ["fast_run", "local_check_parameter_to_ninf_switch"]
+    return optdb.query(RewriteDatabaseQuery(include=included, exclude=EXCLUDED))
+
+
 def simplified(outputs: Sequence[Any]) -> list[Any]:
     """Return stable and simple graphs of the same inputs, where a failed check gives ``-inf``."""
-    query = RewriteDatabaseQuery(
-        include=["fast_run", "local_check_parameter_to_ninf_switch"], exclude=EXCLUDED
-    )
     graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
     with without_c_compiler():
-        optdb.query(query).rewrite(graph)
+        _rewriter().rewrite(graph)
     return list(graph.outputs)
 
 

@@ -81,9 +81,11 @@ def _increment(program: Program, node: Any, x: Any, y: Any, *indices: Any) -> Tr
     if op.set_instead_of_inc and np.dtype(dtype := node.outputs[0].dtype).kind != "f":
         y = as_dtype(program.trace(y), dtype)
     if any(isinstance(one, Traced) for one in indices):
+        dtypes = [getattr(one, "dtype", "") for one in node.inputs[2:]]
+        if dtypes == ["bool"] and indices[0].shape == out.shape and np.shape(y) in ((), (1,)):
+            return indices[0].apply("where", y if op.set_instead_of_inc else out + y, out)
         if getattr(op, "ignore_duplicates", False):
             require_constant(node, *indices)
-        dtypes = [getattr(one, "dtype", "") for one in node.inputs[2:]]
         if (places := varying_places(program, op, out.shape, indices, dtypes)).size:
             program.put(out, places, y, "set" if op.set_instead_of_inc else "add")
         return out
