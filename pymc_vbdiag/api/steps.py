@@ -157,6 +157,9 @@ def _estimated(
         observer=observer,
         usual_budget=options.max_evals or USUAL_BUDGET,
     )
+    if options.deadline is not None:
+        # The variables are compiled now, so that the work is planned for the time that this leaves.
+        compiled.problem.expand(compiled.point[None], None)
     kept = sum(_evals_to_compare(one, options) for one in given)
     with on_workers(compiled.problem.target, options.cores, options.executor) as failures:
         found = _within_budget(compiled, start, settings, options, kept, rng)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from pymc_vbdiag.core.deadline import Deadline
 
@@ -24,16 +24,25 @@ class Budget:
         return self._evals
 
     @property
+    def unspent(self) -> float:
+        """The evaluations that the cap leaves. Unlike a forecast by the clock, that stays true."""
+        return self._ceiling - self._evals
+
+    @property
     def remaining(self) -> float:
         """The evaluations left, or fewer if the time is short."""
         if self._deadline is None:
-            return self._ceiling - self._evals
-        return min(self._ceiling - self._evals, self._deadline.affordable(self._evals))
+            return self.unspent
+        return min(self.unspent, self._deadline.affordable(self._evals))
 
     @property
     def is_short_of_time(self) -> bool:
         """Whether the time allows fewer evaluations than the cap does."""
-        return self.remaining < self._ceiling - self._evals
+        return self.remaining < self.unspent
+
+    def judging(self) -> AbstractContextManager[None]:
+        """Let any deadline learn from a block how long the result will take to assemble."""
+        return nullcontext() if self._deadline is None else self._deadline.judging()
 
     @contextmanager
     def limit(self, evals: float) -> Iterator[None]:
@@ -57,7 +66,7 @@ class Budget:
     def require(self, evals: int = 0) -> None:
         """Raise unless the cap and the time allow so many more evaluations."""
         # Not `remaining`, which a slow step could lower after a caller has planned by it.
-        if evals and evals > self._ceiling - self._evals:
+        if evals and evals > self.unspent:
             raise BudgetExhausted(f"The budget ran out after {self._evals} evaluations.")
         if self._deadline is not None:
             self._deadline.require(self._evals, evals)

@@ -177,7 +177,7 @@ def estimate_mode(
     try:
         if known.stop is not None:
             raise known.stop
-        with target.limit(target.remaining - reserved_evals(target.remaining)):
+        with target.limit(target.budget.unspent - reserved_evals(target.remaining)):
             _explore(problem, settings, work, rng)
     except KeyboardInterrupt:
         work.is_interrupted = True

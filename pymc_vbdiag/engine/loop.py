@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.budget import BudgetExhausted
-from pymc_vbdiag.core.gaussian import Gaussian
 from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
+from pymc_vbdiag.engine.disputes import reconsidered
 from pymc_vbdiag.engine.stopping import (
     Room,
     effective_draws,
@@ -36,6 +36,7 @@ from pymc_vbdiag.modes.labels import relabelled_chains
 from pymc_vbdiag.modes.symmetries import has_rotation
 from pymc_vbdiag.probes.findings import Findings
 from pymc_vbdiag.probes.tails import Reached
+from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.samplers.chains.sampler import MIN_EVALS, ChainSampler
 from pymc_vbdiag.samplers.importance import MIN_POOL, ImportanceSampler
 from pymc_vbdiag.samplers.interface import Sampler
@@ -296,18 +297,21 @@ class Engine:
         target, growth = self.problem.target, MAX_GROWTH if paid else 1.0
         start, judgement = target.evals - paid, None
         while (drawn := sampler.extend(growth, judgement)) is not None:
-            judgement = judge(self.problem, drawn, state.findings)
-            if (findings := self._retraced(judgement)) is not state.findings:
-                state, judgement = (
-                    replace(state, findings=findings),
-                    judge(self.problem, drawn, findings),
-                )
+            judgement = self._judged(drawn, state.findings)
+            state = replace(state, findings=judgement.findings)
             yield replace(state, judgements=(*state.judgements, judgement))
             spent = max(target.evals - start, 1)
             spare = min(1 + (self.settings.usual_budget - target.evals) / spent, sampler.capacity)
             cheap = (min(spare, evals / spent) for evals in (INTERVAL_EVALS, SCALE_EVALS))
             room = Room(spare, spare if with_long_tails else 0, *cheap)
             growth = wanted_growth(judgement, self.settings, sampler, room)
+            if (
+                other is NO_ALTERNATIVE
+                and target.budget.is_short_of_time
+                and not (is_settled(judgement) or judgement.doubts)
+            ):
+                # Time that was granted is better spent on a rough answer than saved.
+                growth = max(growth, sampler.capacity if sampler.capacity > MIN_GROWTH else 0)
             logger.debug(
                 "%s with hyperparameters %s: %d draws, %d evaluations in all, efficiency %.2f, "
                 "divergent %.4f, wants %.1f times as many. %s",
@@ -331,21 +335,14 @@ class Engine:
                 )
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 
-    def _retraced(self, judgement: Judgement) -> Findings:
-        """Trace the lines that contradict chains again, once, through each chain's last draw.
-
-        A line is a conditional, which says little if it goes through a point that is not typical.
-        """
-        sample, findings = judgement.drawn.sample, judgement.findings
-        disputed = np.intersect1d(findings.remote, judgement.contradicted)
-        if not sample.chains or not len(disputed := np.setdiff1d(disputed, findings.confirmed)):
-            return findings
-        anchors = sample.points.reshape(sample.chains, -1, self.problem.dim)[:, -1]
-        around = Gaussian(*judgement.params.moments.values)
-        with suppress(BudgetExhausted):
-            findings = findings.retraced(self.problem.target, around, anchors, disputed)
-            return replace(findings, confirmed=np.r_[findings.confirmed, disputed])
-        return findings
+    def _judged(self, drawn: Drawn, findings: Findings) -> Judgement:
+        with self.problem.target.budget.judging():
+            judgement = judge(self.problem, drawn, findings)
+            if (standing := reconsidered(judgement)) is not findings:
+                judgement = judge(self.problem, drawn, standing)
+            # The variables are assessed when they are first read, which belongs to this time.
+            settled_share(judgement)
+        return judgement
 
     def _is_outbid(
         self, judgement: Judgement, spent: float, growth: float, other: Alternative

@@ -136,7 +136,8 @@ def _each_mode(
         # The methods' readings are reported for the heaviest mode alone.
         methods, usual = () if parts else settings.methods, settings.usual_budget // len(modes)
         options = replace(settings, methods=methods, usual_budget=target.evals + usual)
-        allowed = target.remaining / (len(modes) - len(parts))
+        left = len(modes) - len(parts)
+        allowed = target.remaining / left if left > 1 else target.budget.unspent
         if mode.is_minor:
             allowed = min(allowed, MINOR_EVALS + MINOR_EVALS_PER_PARAMETER * min(problem.dim, 50))
         with target.limit(allowed):
