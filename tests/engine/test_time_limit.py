@@ -90,3 +90,18 @@ def test_the_time_left_follows_the_pace_of_the_stage(clock):
     assert bar.tasks[0].fields["left"] == "about 0:01:30 left"
     own = Gaussian(np.zeros(2), np.ones(2))
     assert "no gross fault" in progress.early_word(own, Gaussian(own.mean + 0.5, own.sd))
+
+
+def test_a_slow_beginning_does_not_forfeit_the_time_that_is_left(clock):
+    found = timed(clock, log_gamma(1.5), 60, 90, lambda evals: 0.01 if evals < 1500 else 1e-3)
+    assert found.correction.reliable.all()
+    assert clock.now < 90
+
+
+def test_time_is_kept_for_a_result_that_is_slow_to_assemble(clock):
+    limit = deadline.Deadline(100)
+    clock.now = 60.0
+    assert limit.affordable(0) > 0
+    with limit.judging():
+        clock.now += 10
+    assert limit.affordable(0) == 0

@@ -1,5 +1,8 @@
 """Our machine code against PyTensor's own evaluation of the same model."""
 
+import signal
+
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -12,6 +15,7 @@ from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
 from pymc_vbdiag.bridge.density.expansion import JitExpansion
+from pymc_vbdiag.jit.lowering import foreign
 from tests.checks import BY_PYTENSOR, compiled
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -97,6 +101,30 @@ FUNCTIONS = {
         x,
         [{"initial": x[:3], "taps": [-3, -1]}, None],
     ),
+    "indices by the step": lambda x: scan(
+        lambda t, last, x: last * x[t] + x[-t] * x.reshape((3, 4))[t % 3, ::2].sum(),
+        pt.arange(1, 9),
+        x[0],
+        x,
+    )[None],
+    "indices that vary": lambda x: [
+        x[pt.argmax(x)],
+        x.reshape((3, 4))[:, pt.argsort(x[:4])[::2]],
+        x.reshape((3, 2, 2))[pt.argsort(x[:3]), :, pt.argmin(x[:2])],
+        x[pt.argsort(x)[:3]].inc(x[:3]),
+        x[x > 0].set(0.5),
+    ],
+    "blocks": lambda x: [pt.linalg.block_diag(square(x), MATRIX, x.reshape((6, 2)))],
+    "series": lambda x: [
+        pt.betainc(pt.exp(x[:11]), pt.exp(x[11]), 0.3),
+        pt.gammainc(pt.exp(x[0]), 1.3),
+        pt.hyp2f1(pt.exp(x[:3]), 1.5, 2 + pt.exp(x[3]), 0.4),
+    ],
+    "Ops without a rule": lambda x: [
+        pt.sort(x),
+        pt.linalg.det(square(x)),
+        pt.linalg.expm(square(x) / 9),
+    ],
     "assertion": lambda x: [Assert("positive")(x, x[0] > 0)],
 }
 
@@ -121,13 +149,29 @@ def test_values_and_gradients_are_pytensors(name):
         np.testing.assert_allclose(found, wanted, rtol=1e-9, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "function",
-    [lambda x: [pt.sort(x)], lambda x: [x[pt.argmax(x)]], lambda x: [x[x > 0]]],
-    ids=["an Op without a rule", "an index that varies", "a shape that varies"],
-)
-def test_what_has_no_translation_is_left_to_pytensor(function):
-    found, reference = targets(function)
+def test_an_unknown_op_costs_only_itself_and_passes_a_ctrl_c_on(monkeypatch):
+    native, _ = targets(lambda x: [pt.sort(x)])
+    assert native.density.kernel.runs_python
+    assert not targets(lambda x: [x])[0].density.kernel.runs_python
+    point, copied = (
+        np.linspace(-1, 1, 12),
+        cloudpickle.loads(cloudpickle.dumps(native.density.kernel)),
+    )
+    assert copied(point[None])[0] == native.at(point)[0]
+    monkeypatch.setattr(foreign, "perform", lambda *_: 1 / 0)
+    assert native.at(point)[0] == -np.inf
+    monkeypatch.setattr(foreign, "perform", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        native.at(point)
+
+
+def test_an_index_that_strays_beyond_its_array_makes_a_point_impossible():
+    native, _ = targets(lambda x: [x[:3][pt.argmax(x)]])
+    assert np.isfinite(native(np.eye(12)[[2, 3]])[0]).tolist() == [True, False]
+
+
+def test_a_shape_that_varies_is_left_to_pytensor():
+    found, reference = targets(lambda x: [x[x > 0]])
     assert found.density.kernel is None
     point = np.linspace(-1, 1, 12)
     assert found.at(point)[0] == pytest.approx(reference.at(point)[0])

@@ -17,7 +17,7 @@ from pymc_vbdiag.modes.strata import strata
 from pymc_vbdiag.modes.symmetries import Symmetry
 from pymc_vbdiag.sample.bridge import bridge_sampling
 from pymc_vbdiag.sample.weighted import Sample
-from tests.checks import check
+from tests.checks import check, compiled
 from tests.fits import mean_field
 from tests.problems import assert_honest, funnel, log_gamma, normal_mixture, run, standard
 
@@ -233,3 +233,16 @@ def test_a_small_basin_among_many_is_found_although_a_large_one_is_hit_often(see
 
     found = run(density, 1, mean=-5.0, sd=0.02, seed=seed, methods=())
     np.testing.assert_allclose(found.modes.shares, [0.5, 0.5], atol=0.02)
+
+
+def test_the_machine_code_of_a_mode_gives_what_its_python_does():
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.5, 0.5], [-2, 2], 1.0, shape=3)
+    modes = [
+        Gaussian(np.full(3, side), np.tril(np.full((3, 3), 0.4)) + np.eye(3))
+        for side in (-2.0, 1.0)
+    ]
+    points = np.random.default_rng(0).normal(0, 3, (20, 3))
+    for part in strata(compiled(model).problem.target, modes, np.array([0.0, -1.0])):
+        for found, expected in zip(part.density.kernel(points), part(points), strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-9)

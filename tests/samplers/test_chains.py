@@ -1,12 +1,10 @@
-from contextlib import closing
-
 import numpy as np
 import pytest
 
 from pymc_vbdiag.core.problem import Problem, Progress
 from pymc_vbdiag.maps.linear import GaussianMap
 from pymc_vbdiag.methods import Target
-from pymc_vbdiag.samplers.chains import nuts, trace
+from pymc_vbdiag.samplers.chains import trace
 from pymc_vbdiag.samplers.chains.sampler import ChainSampler
 from tests.problems import log_gamma, normal, run, standard
 
@@ -14,9 +12,7 @@ from tests.problems import log_gamma, normal, run, standard
 def sampler_of(density, dim, max_evals=100_000):
     problem = Problem(Target(density, grad=True, max_evals=max_evals), dim)
     map_ = GaussianMap(problem.target, standard(dim))
-    return closing(
-        ChainSampler(problem, map_, map_.transform(), np.random.default_rng(0))
-    ), problem.target
+    return ChainSampler(problem, map_, map_.transform(), np.random.default_rng(0)), problem.target
 
 
 def by_chain(estimate):
@@ -25,14 +21,13 @@ def by_chain(estimate):
 
 def test_smaller_steps_drop_no_draw_and_no_divergence():
     walls = [-np.inf]
-    chains, _ = sampler_of(lambda x: (-x @ x / 2 if x[0] > walls[0] else -np.inf, -x), 3)
-    with chains as sampler:
-        first = sampler.extend(1.0)
-        walls[0] = -2.0
-        second = sampler.extend(2.0)
-        rate = sampler._run.tuning.target_accept
-        third = sampler.extend(2.0)
-        assert sampler._run.tuning.target_accept > rate
+    sampler, _ = sampler_of(lambda x: (-x @ x / 2 if x[0] > walls[0] else -np.inf, -x), 3)
+    first = sampler.extend(1.0)
+    walls[0] = -2.0
+    second = sampler.extend(2.0)
+    step = sampler._tuning.step
+    third = sampler.extend(2.0)
+    assert sampler._tuning.step < step
     np.testing.assert_array_equal(by_chain(third)[:, :500], by_chain(second))
     np.testing.assert_array_equal(
         third.divergent_at[: len(second.divergent_at)], second.divergent_at
@@ -41,21 +36,19 @@ def test_smaller_steps_drop_no_draw_and_no_divergence():
     assert third.divergent * len(third.sample) == pytest.approx(len(third.divergent_at))
 
 
-@pytest.mark.parametrize(("place", "rate"), [(0.5, 0.8), (-4.0, 0.9)])
-def test_a_few_divergences_shorten_the_steps_only_if_they_gather_in_a_tail(place, rate):
-    with sampler_of(normal, 3)[0] as sampler:
-        sampler.extend(1.0)
-        sampler._diverged, sampler._trace.divergent_at = 2, np.array([[place, 0.0, 0.0]] * 2)
-        sampler.extend(1.2)
-        assert sampler._run.tuning.target_accept == rate
+@pytest.mark.parametrize(("place", "shortenings"), [(0.5, 0), (-4.0, 1)])
+def test_a_few_divergences_shorten_the_steps_only_if_they_gather_in_a_tail(place, shortenings):
+    sampler, _ = sampler_of(normal, 3)
+    sampler.extend(1.0)
+    sampler._diverged, sampler._trace.divergent_at = 2, np.array([[place, 0.0, 0.0]] * 2)
+    sampler.extend(1.2)
+    assert sampler._shortenings == shortenings
 
 
-def test_extending_never_retunes_chains_that_do_not_diverge():
-    with sampler_of(normal, 3)[0] as once, sampler_of(normal, 3)[0] as twice:
-        for sampler, growths in ((once, (1.0, 4.0)), (twice, (1.0, 2.0, 2.0))):
-            *_, last = map(sampler.extend, growths)
-            sampler.points = by_chain(last)
-    np.testing.assert_array_equal(once.points, twice.points)
+def test_a_good_map_takes_a_short_warm_up_and_few_steps():
+    sampler, target = sampler_of(normal, 200)
+    assert len(sampler.extend(1.0).sample) == 1000
+    assert target.evals < 3000
 
 
 def test_warm_up_learns_correlations_that_the_map_lacks():
@@ -63,20 +56,18 @@ def test_warm_up_learns_correlations_that_the_map_lacks():
         excess = x - x.mean() * (1 - 1 / 30**2)
         return -x @ excess / 2, -excess
 
-    chains, target = sampler_of(ridge, 20)
-    with chains as sampler:
-        sampler.extend(1.0)
-        before, estimate = target.evals, sampler.extend(2.0)
+    sampler, target = sampler_of(ridge, 20)
+    sampler.extend(1.0)
+    before, estimate = target.evals, sampler.extend(2.0)
     assert (target.evals - before) / 1000 < 10
     assert estimate.sample.points.sum(axis=1).std() == pytest.approx(30 * 20**0.5, rel=0.1)
 
 
 @pytest.mark.parametrize("max_evals", [3, 700, 4321])
 def test_the_budget_is_a_hard_cap(max_evals):
-    chains, target = sampler_of(normal, 5, max_evals)
-    with chains as sampler:
-        while sampler.extend(3.0):
-            pass
+    sampler, target = sampler_of(normal, 5, max_evals)
+    while sampler.extend(3.0):
+        pass
     assert 0.95 * max_evals - 4 < target.evals <= max_evals
 
 
@@ -85,8 +76,9 @@ def test_a_trace_that_outgrows_memory_is_thinned_evenly(monkeypatch):
     stored = trace.Trace(1, Progress())
     draws = (np.arange(35) + 100 * np.arange(4)[:, None])[..., None]
     for part in np.split(draws, [1, 8, 9, 12, 33], axis=1):
-        stored.add(part, 0 * part)
+        stored.add(part, 0 * part, -part[..., 0])
     assert stored.points()[2, :, 0].tolist() == list(range(200, 235, 4))
+    np.testing.assert_array_equal(stored.log_densities(), -stored.points().ravel())
     assert stored.progress() is None
 
 
@@ -98,13 +90,3 @@ def test_resumed_chains_keep_their_draws_and_their_divergences():
     assert found.progress.chains.shape[2] > past.shape[1]
     assert found.progress.divergences >= 1
     np.testing.assert_array_equal(found.progress.chains[0, :, : past.shape[1]], past)
-
-
-def test_chains_go_on_in_new_runs_beyond_the_draws_that_nutpie_has_reserved(monkeypatch):
-    monkeypatch.setattr(nuts, "MAX_RESERVED_BYTES", 3 * 500)
-    with sampler_of(normal, 3)[0] as sampler:
-        first, last = map(sampler.extend, (1.0, 5.0))
-        assert sampler._run.max_length == 500
-    assert by_chain(last).shape == (4, 1250, 3)
-    np.testing.assert_array_equal(by_chain(last)[:, :250], by_chain(first))
-    np.testing.assert_allclose(last.sample.points.std(axis=0), 1, atol=0.06)

@@ -72,6 +72,8 @@ def _are_alike(transform: Any, default: Any, variable: Any) -> bool:
     """Return whether a transform is the default one, which keeps all the mass."""
     if transform is None or type(default) is not type(transform):
         return transform is default
+    if transform is default:
+        return True
     # Two intervals can differ in their bounds.
     value, inputs = variable.type(), variable.owner.inputs
     return equal_computations(*([one.forward(value, *inputs)] for one in (transform, default)))
