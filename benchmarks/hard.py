@@ -62,7 +62,7 @@ def ratings(rng: Rng) -> None:
 
 
 def kinetics(rng: Rng) -> None:
-    """A drug's concentration in 40 people, each with an absorption, a clearance and a volume."""
+    """Concentrations of a drug in 40 people, each with an absorption, a loss and a volume."""
     hours, typical = np.array([[0.5], [1], [2], [4], [8], [12], [24]]), [0.3, -2.2, 0.0]
 
     def curve(logs: Any, exp: Callable) -> Any:
@@ -93,7 +93,7 @@ def occupancy(rng: Rng) -> None:
 
 
 def exposure(rng: Rng) -> None:
-    """A disease's odds by an exposure that was measured twice, with error, in 500 people."""
+    """Odds of a disease by an exposure that was measured twice, with error, in 500 people."""
     true = rng.normal(1, 1, 500)
     measured, ill = true + rng.normal(0, 0.8, (2, 500)), rng.random(500) < special.expit(true - 1.5)
     own = pm.Normal("exposure", pm.Normal("mean", 0, 3), pm.HalfNormal("spread", 2), shape=500)
@@ -117,7 +117,7 @@ def mortality(rng: Rng) -> None:
 
 
 def quantiles(rng: Rng) -> None:
-    """The upper decile of 1,500 delivery times by distance, in 50 districts."""
+    """Upper deciles of 1,500 delivery times by distance, in 50 districts."""
     home, distance = rng.integers(50, size=1500), rng.normal(size=1500)
     times = distance + rng.normal(0, 0.5, 50)[home] + rng.gamma(2, 0.6, 1500)
     mu = pm.Normal("a", 0, 5) + pm.Normal("b", 0, 2) * distance + effects("district", 50)[home]

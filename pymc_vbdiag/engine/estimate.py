@@ -14,8 +14,9 @@ from pymc_vbdiag.core.limits import max_draws
 from pymc_vbdiag.core.problem import Problem, Progress, Settings
 from pymc_vbdiag.engine.correction import Correction
 from pymc_vbdiag.engine.evidence import NoIntegral, labelling_of, log_integral
-from pymc_vbdiag.engine.loop import MIN_GROWTH, Engine, State
+from pymc_vbdiag.engine.loop import Engine, State
 from pymc_vbdiag.engine.readings import read_hierarchy, read_structure
+from pymc_vbdiag.engine.stopping import MIN_GROWTH
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.judgement import Judgement, untested
 from pymc_vbdiag.maps.tracing import build_hierarchy

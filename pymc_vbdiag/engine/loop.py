@@ -15,9 +15,11 @@ from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.engine.disputes import reconsidered
 from pymc_vbdiag.engine.stopping import (
+    MIN_GROWTH,
     Room,
     effective_draws,
     growth_to_pool,
+    growth_to_use_time,
     has_long_tails,
     is_settled,
     settled_share,
@@ -43,9 +45,7 @@ from pymc_vbdiag.samplers.interface import Sampler
 from pymc_vbdiag.samplers.sweeps.sampler import SweepSampler
 
 GAUSSIAN, NESTED, CHAINS = "importance sampling", "nested Laplace", "chains"
-# A sample grows by at least this factor at a time, so that judging it does not dominate,
-MIN_GROWTH = 1.15
-# and by at most this one, since a forecast may be wrong.
+# A sample grows by at most this factor at a time, since a forecast may be wrong.
 MAX_GROWTH = 3.0
 # From this many evaluations on it grows by half of that, since a forecast can be too high.
 CHEAP_SAMPLE = 10_000
@@ -305,13 +305,8 @@ class Engine:
             cheap = (min(spare, evals / spent) for evals in (INTERVAL_EVALS, SCALE_EVALS))
             room = Room(spare, spare if with_long_tails else 0, *cheap)
             growth = wanted_growth(judgement, self.settings, sampler, room)
-            if (
-                other is NO_ALTERNATIVE
-                and target.budget.is_short_of_time
-                and not (is_settled(judgement) or judgement.doubts)
-            ):
-                # Time that was granted is better spent on a rough answer than saved.
-                growth = max(growth, sampler.capacity if sampler.capacity > MIN_GROWTH else 0)
+            if other is NO_ALTERNATIVE:
+                growth = max(growth, growth_to_use_time(judgement, sampler))
             logger.debug(
                 "%s with hyperparameters %s: %d draws, %d evaluations in all, efficiency %.2f, "
                 "divergent %.4f, wants %.1f times as many. %s",

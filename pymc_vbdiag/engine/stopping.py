@@ -18,6 +18,8 @@ from pymc_vbdiag.judge.judgement import Judgement
 from pymc_vbdiag.sample.quantiles import Part, quantiles_with_errors
 from pymc_vbdiag.samplers.interface import Sampler
 
+# A sample grows by at least this factor at a time, so that judging it does not dominate.
+MIN_GROWTH = 1.15
 # A sample that falls short is extended until its worst noise is this,
 AIMED_NOISE = 0.04
 # and nine in ten are below this.
@@ -108,6 +110,14 @@ def growth_to_pool(judgement: Judgement, settings: Settings, sampler: Sampler, r
     for_draws = float(pool * (sample.weights @ sample.weights))
     for_scales = min(DISTINCT_SCALES, settings.draws) / sample.distinct
     return max(for_draws, for_scales) if for_scales < room.scales else for_draws
+
+
+def growth_to_use_time(judgement: Judgement, sampler: Sampler) -> float:
+    """Return the factor that a time limit leaves to a sound sample which it keeps from settling."""
+    if judgement.doubts or is_settled(judgement):
+        return 0.0
+    is_short = judgement.problem.target.budget.is_short_of_time
+    return sampler.capacity if is_short and sampler.capacity > MIN_GROWTH else 0.0
 
 
 def effective_draws(judgement: Judgement) -> float:

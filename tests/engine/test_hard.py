@@ -147,4 +147,4 @@ def test_a_small_costly_model_takes_little_more_than_its_draws():
 
     cheap, costly = (run(density, 5, mean=2.0, hints=Hints(is_opaque=own)) for own in (False, True))
     assert costly.correction.reliable.all()
-    assert costly.effort.evals < min(2500, 0.7 * cheap.effort.evals)
+    assert costly.effort.evals < min(2500, cheap.effort.evals - 500)

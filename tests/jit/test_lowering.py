@@ -101,12 +101,14 @@ FUNCTIONS = {
         x,
         [{"initial": x[:3], "taps": [-3, -1]}, None],
     ),
-    "indices by the step": lambda x: scan(
-        lambda t, last, x: last * x[t] + x[-t] * x.reshape((3, 4))[t % 3, ::2].sum(),
-        pt.arange(1, 9),
-        x[0],
-        x,
-    )[None],
+    "indices by the step": lambda x: [
+        scan(
+            lambda t, last, x: last * x[t] + x[-t] * x.reshape((3, 4))[t % 3, ::2].sum(),
+            pt.arange(1, 9),
+            x[0],
+            x,
+        )
+    ],
     "indices that vary": lambda x: [
         x[pt.argmax(x)],
         x.reshape((3, 4))[:, pt.argsort(x[:4])[::2]],
@@ -123,7 +125,7 @@ FUNCTIONS = {
     "Ops without a rule": lambda x: [
         pt.sort(x),
         pt.linalg.det(square(x)),
-        pt.linalg.expm(square(x) / 9),
+        pt.linalg.eigh(square(x))[0],
     ],
     "assertion": lambda x: [Assert("positive")(x, x[0] > 0)],
 }
@@ -161,12 +163,15 @@ def test_an_unknown_op_costs_only_itself_and_passes_a_ctrl_c_on(monkeypatch):
     monkeypatch.setattr(foreign, "perform", lambda *_: 1 / 0)
     assert native.at(point)[0] == -np.inf
     monkeypatch.setattr(foreign, "perform", lambda *_: signal.raise_signal(signal.SIGINT))
+    # A background job ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         native.at(point)
+    signal.signal(signal.SIGINT, handler)
 
 
 def test_an_index_that_strays_beyond_its_array_makes_a_point_impossible():
-    native, _ = targets(lambda x: [x[:3][pt.argmax(x)]])
+    native, _ = targets(lambda x: [x[:3].cumsum()[pt.argmax(x)]])
     assert np.isfinite(native(np.eye(12)[[2, 3]])[0]).tolist() == [True, False]
 
 

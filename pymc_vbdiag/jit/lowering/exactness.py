@@ -13,7 +13,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.tensor.elemwise import CAReduce
 
-from pymc_vbdiag.jit.lowering.ops import core_op, innermost_op, op_name
+from pymc_vbdiag.jit.lowering.ops import content_of, core_op, innermost_op, op_name
 from pymc_vbdiag.jit.statements import Unsupported
 
 MAX_EXACT_INTEGER = 2**53
@@ -101,14 +101,19 @@ def _grown(node: Any, bounds: Sequence[float], shapes: Sequence[tuple[int, ...]]
         return sum(bounds)
     if name in ("Mul", "Sqr"):
         return math.prod(bounds) ** (2 if name == "Sqr" else 1)
+    if name in ("Mod", "IntDiv") and np.all(content_of(node.inputs[1])):
+        return max(bounds)
     if name == "Dot":
         return math.prod(bounds) * shapes[0][-1]
     if isinstance(op, CAReduce) or name == "CumOp":
-        is_sum = op.mode == "add" if name == "CumOp" else op_name(op.scalar_op) == "Add"
-        if is_sum:
-            return bounds[0] * math.prod(shapes[0])
-        return 1 if bounds[0] <= 1 else math.inf
+        return _accumulated(op, bounds[0], math.prod(shapes[0]))
     return math.inf
+
+
+def _accumulated(op: Any, bound: float, count: int) -> float:
+    if op_name(op.scalar_op) == "Add" if isinstance(op, CAReduce) else op.mode == "add":
+        return bound * count
+    return 1 if bound <= 1 else math.inf
 
 
 def _selected(node: Any, bounds: Sequence[float]) -> Sequence[float]:

@@ -21,11 +21,7 @@ from pymc_vbdiag.jit.statements import Unsupported
 def by_own_code(program: Program, node: Any, inputs: Sequence[Any]) -> list[Traced]:
     """Record a call of a node's Op; raise unless its outputs' shapes follow from the inputs'."""
     varying = {i: one for i, one in enumerate(inputs) if isinstance(one, Traced)}
-    numbers = [*(node.inputs[i] for i in varying), *node.outputs]
-    if isinstance(core_op(node.op), HasInnerGraph) or not all(map(_is_real_tensor, numbers)):
-        raise Unsupported(f"the Op {node.op}")
-    if isinstance(node.op, Elemwise) and not getattr(node.op.scalar_op, "nfunc_spec", None):
-        raise Unsupported(f"the Op {node.op}, which Python would apply element by element")
+    _require_callable(node, [node.inputs[i] for i in varying])
     stand_ins = [
         pt.tensor(dtype=own.dtype, shape=one.shape) if i in varying else own.type.make_constant(one)
         for i, (own, one) in enumerate(zip(node.inputs, inputs, strict=True))
@@ -46,6 +42,14 @@ def by_own_code(program: Program, node: Any, inputs: Sequence[Any]) -> list[Trac
         out[start:stop].reshape(shape)
         for start, stop, shape in zip(edges, edges[1:], shapes, strict=False)
     ]
+
+
+def _require_callable(node: Any, varying: list[Any]) -> None:
+    numbers = [*varying, *node.outputs]
+    if isinstance(core_op(node.op), HasInnerGraph) or not all(map(_is_real_tensor, numbers)):
+        raise Unsupported(f"the Op {node.op}")
+    if isinstance(node.op, Elemwise) and not hasattr(node.op.scalar_op, "nfunc_spec"):
+        raise Unsupported(f"the Op {node.op}, which Python would apply element by element")
 
 
 def _is_real_tensor(variable: Any) -> bool:

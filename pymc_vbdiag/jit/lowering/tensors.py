@@ -10,7 +10,7 @@ from pytensor.tensor import subtensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_vbdiag.jit import linalg
-from pymc_vbdiag.jit.lowering.indexing import varying_places
+from pymc_vbdiag.jit.lowering.indexing import incremented, taken
 from pymc_vbdiag.jit.lowering.loops import blockwise, require_constant, scalar_loop
 from pymc_vbdiag.jit.lowering.ops import innermost_op, perform
 from pymc_vbdiag.jit.lowering.scalars import FUNCTIONS, apply_scalar, as_dtype
@@ -36,9 +36,7 @@ def _rearrange(program: Program, node: Any, x: Traced, *rest: Any) -> list[Trace
 def _index(program: Program, node: Any, x: Any, *indices: Any) -> list[Traced]:
     if not any(isinstance(one, Traced) for one in indices):
         return _rearrange(program, node, x, *indices)
-    dtypes = [getattr(one, "dtype", "") for one in node.inputs[1:]]
-    places = varying_places(program, node.op, np.shape(x), indices, dtypes)
-    return [program.take(program.trace(x), places) if places.size else places]
+    return [taken(program, node, program.trace(x), indices)]
 
 
 def _stand_in(x: Any) -> Any:
@@ -81,14 +79,7 @@ def _increment(program: Program, node: Any, x: Any, y: Any, *indices: Any) -> Tr
     if op.set_instead_of_inc and np.dtype(dtype := node.outputs[0].dtype).kind != "f":
         y = as_dtype(program.trace(y), dtype)
     if any(isinstance(one, Traced) for one in indices):
-        dtypes = [getattr(one, "dtype", "") for one in node.inputs[2:]]
-        if dtypes == ["bool"] and indices[0].shape == out.shape and np.shape(y) in ((), (1,)):
-            return indices[0].apply("where", y if op.set_instead_of_inc else out + y, out)
-        if getattr(op, "ignore_duplicates", False):
-            require_constant(node, *indices)
-        if (places := varying_places(program, op, out.shape, indices, dtypes)).size:
-            program.put(out, places, y, "set" if op.set_instead_of_inc else "add")
-        return out
+        return incremented(program, node, program.trace(x), y, indices)
     reader = getattr(subtensor, type(op).__name__.replace("Inc", ""))
     reader = reader(op.idx_list) if "idx_list" in reader.__props__ else reader()
     (positions,) = perform(
