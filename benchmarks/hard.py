@@ -1,4 +1,4 @@
-"""Time `check` against nutpie's default run on hard everyday models, with simulated data.
+"""Time `fit` against nutpie's default run on hard everyday models, with simulated data.
 
 Both times include compilation. A ratio counts only if our answer is settled. An element disagrees
 if we call it reliable and nutpie's draws put its mean or sd elsewhere, beyond their own error.
@@ -187,12 +187,11 @@ def disagreements(result: Any, trace: Any) -> tuple[float, int]:
 
 
 def compare(name: str, seed: int) -> dict[str, Any]:
-    """Fit one model, and time its check and nutpie's run."""
+    """Time our estimate of one model, and nutpie's."""
     with pm.Model() as model:
         MODELS[name](np.random.default_rng(seed))
-        approx = pm.fit(10_000, random_seed=seed, progressbar=False)
     start = time.perf_counter()
-    result = pm_vbdiag.check(approx, random_seed=seed, quiet=True)
+    result = pm_vbdiag.fit(model, random_seed=seed, quiet=True)
     checked = time.perf_counter()
     trace = nutpie.sample(nutpie.compile_pymc_model(model), chains=4, seed=seed, progress_bar=False)
     ours, theirs = checked - start, time.perf_counter() - checked
