@@ -117,8 +117,9 @@ def locate(problem: Problem, start: Gaussian, rng: np.random.Generator) -> Centr
             structure = find_structure(target, fit.moments, variables, rng)
     if (known := problem.progress).gaussian is None:
         joint = _run_affine(problem, fit, rng, is_large=_is_large(structure))
-        if structure is not None and not (joint.converged or joint.diverged):
-            joint = _helped_by_newton(problem, joint, structure, rng)
+        has_hessians = structure is not None or fit.dim <= MAX_FULL_AFFINE_DIM
+        if has_hessians and not (joint.converged or joint.diverged):
+            joint = _helped_by_newton(problem, joint, structure or Structure.dense(fit.dim), rng)
     else:
         joint = AffineResult(known.gaussian, fit, known.converged, diverged=False, evals=0)
     if joint.unbounded.any():

@@ -6,6 +6,7 @@ import pytest
 from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
+from benchmarks.hard.models import mortality
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
@@ -148,3 +149,11 @@ def test_a_small_costly_model_takes_little_more_than_its_draws():
     cheap, costly = (run(density, 5, mean=2.0, hints=Hints(is_opaque=own)) for own in (False, True))
     assert costly.correction.reliable.all()
     assert costly.effort.evals < min(2500, cheap.effort.evals - 500)
+
+
+def test_a_sharp_product_is_reached_from_afar():
+    with pm.Model() as model:
+        mortality(np.random.default_rng(1))
+    found = pm_vbdiag.fit(model, random_seed=1, quiet=True, max_evals=100_000)
+    assert found["diagnostics"]["reliable"].all()
+    assert float(found["posterior"]["age"].mean()) == pytest.approx(-4.5, abs=0.05)

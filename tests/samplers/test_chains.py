@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from pymc_vbdiag.core.gaussian import Gaussian, lower_factor
 from pymc_vbdiag.core.problem import Problem, Progress
 from pymc_vbdiag.maps.linear import GaussianMap
 from pymc_vbdiag.methods import Target
@@ -90,3 +91,17 @@ def test_resumed_chains_keep_their_draws_and_their_divergences():
     assert found.progress.chains.shape[2] > past.shape[1]
     assert found.progress.divergences >= 1
     np.testing.assert_array_equal(found.progress.chains[0, :, : past.shape[1]], past)
+
+
+def test_a_map_that_is_worse_than_none_is_dropped_early():
+    problem, rng = (
+        Problem(Target(normal, grad=True, max_evals=500_000), 150),
+        np.random.default_rng(0),
+    )
+    turn = np.linalg.qr(rng.normal(size=(150, 150)))[0]
+    map_ = GaussianMap(
+        problem.target, Gaussian(np.zeros(150), lower_factor(turn * np.geomspace(0.2, 80, 150)))
+    )
+    sampler = ChainSampler(problem, map_, map_.transform(), rng)
+    np.testing.assert_allclose(sampler.extend(1.0).sample.points.std(axis=0), 1, atol=0.15)
+    assert problem.target.evals < 25_000

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.budget import BudgetExhausted
 from pymc_vbdiag.core.limits import MAX_STORED_VALUES
 from pymc_vbdiag.core.problem import Problem
@@ -16,7 +16,7 @@ from pymc_vbdiag.judge.divergences import tail_depths
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.judgement import MAX_DIVERGENT, Judgement
 from pymc_vbdiag.maps.covariance import chain_covariance
-from pymc_vbdiag.maps.interface import Map, Transform
+from pymc_vbdiag.maps.interface import Map, Mapped, Transform
 from pymc_vbdiag.modes.symmetries import Symmetry, moved_by, without_labelling
 from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.weighted import Sample
@@ -29,11 +29,11 @@ from pymc_vbdiag.samplers.chains.tuning import (
     QUARTER_TURN,
     better_duration,
     better_step,
+    elongation,
     first_duration,
     funnels,
     is_diffusive,
     longest_duration,
-    refit_gain,
     with_tuned_step,
 )
 
@@ -51,6 +51,8 @@ FEWEST_STAGES = 3
 FIRST_STEPS = 16
 # A refit is worth a stage if it would shorten the trajectories by this factor.
 MIN_GAIN = 1.5
+# With a step as short as this, the map may be worse than none.
+TINY_STEP = 0.05
 # Divergences beyond this share of the draws shorten the steps,
 TOLERATED_DIVERGENCES = 0.003
 # by this factor,
@@ -96,6 +98,7 @@ class ChainSampler:
         self._drifting = moved_by(without_labelling(symmetries), problem.dim)
         self._trace = Trace(problem.dim, problem.progress)
         self._chains: Chains | None = None
+        self._has_map = True
         self._has_begun, self._funnels = False, problem.hints.governing
         self._tuning = Tuning(problem.dim**-0.25 / 2, QUARTER_TURN, FIRST_STEPS)
         self._longest, self._errors = np.inf, list[Array]()
@@ -130,7 +133,7 @@ class ChainSampler:
             "chains",
             sample,
             partial(chain_covariance, sample, self._map),
-            hyper=self._map.params,
+            hyper=self._map.params if self._has_map else no_indices(),
             blind=self._funnels,
             untraced=self._problem.hints.governing,
             divergent=trace.divergences / (CHAINS * trace.length),
@@ -170,7 +173,8 @@ class ChainSampler:
             both, old = Draws.joined(recent), chains.refit
             new = Refit.of_chains(both.positions, both.slopes)
             # Any refit seems to gain on the part of a symmetry's orbit that chains have seen.
-            gains = not self._drifting.all() and refit_gain(both, old, new) > MIN_GAIN
+            gain = elongation(both, old) / elongation(both, new)
+            gains = gain > MIN_GAIN and not self._drifting.all()
             is_ready = stage >= FEWEST_STAGES and not (gains or is_diffusive(draws, self._drifting))
             # At least half of the budget is kept for the retained draws.
             is_short = target.remaining - 2 * CHAINS * count * tuning.steps < budget / 2
@@ -189,6 +193,21 @@ class ChainSampler:
                 self._funnels = funnels(both, self._problem.hints.governing)
                 return
             chains.use(new)
+            if stage > 1 and tuning.step < TINY_STEP and self._has_map:
+                if plain := self._without_map(both, new):
+                    self._chains, chains, recent = plain, plain, []
+
+    def _without_map(self, draws: Draws, refit: Refit) -> Chains | None:
+        """Return chains in the model's own coordinates, if some draws are far rounder in those."""
+        plain = draws._replace(positions=draws.points, slopes=draws.gradients)
+        own = Refit.of_chains(plain.positions, plain.slopes)
+        if not elongation(draws, refit) > MIN_GAIN**2 * elongation(plain, own):
+            return None
+        density = Pullback(self._target, self._problem.dim, lambda z: Mapped(z, 0.0, lambda g: g))
+        chains = Chains(density, density(draws.points[:, -1]), self._rng)
+        chains.use(own)
+        self._has_map, self._tuning = False, self._tuning._replace(duration=QUARTER_TURN)
+        return chains
 
     def _starts(self, density: Pullback) -> Evaluation | None:
         """Return dispersed starts, or None if some chain has no possible one."""

@@ -86,12 +86,9 @@ def better_duration(duration: float, longest: float, share: float) -> float:
     return float(np.clip(duration * factor, QUARTER_TURN, longest))
 
 
-def refit_gain(draws: Draws, old: Refit, new: Refit) -> float:
-    """Return the factor by which a refit would lower the greatest width over the least."""
-    before, after = (
-        _widest(one.invert(draws.positions)) * _widest(one.pull(draws.slopes)) for one in (old, new)
-    )
-    return before / after
+def elongation(draws: Draws, refit: Refit) -> float:
+    """Return the greatest width over the least after a refit, which sets a trajectory's steps."""
+    return _widest(refit.invert(draws.positions)) * _widest(refit.pull(draws.slopes))
 
 
 def is_diffusive(draws: Draws, drifting: Array) -> bool:

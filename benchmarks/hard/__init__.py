@@ -1,0 +1,1 @@
+"""Hard everyday models on simulated data, timed against nutpie."""
