@@ -191,7 +191,7 @@ def wages(rng: Rng) -> None:
 
 
 def regimes(rng: Rng) -> None:
-    """Counts of 300 days in a calm or a busy state, which a forward recursion sums out."""
+    """Daily counts over 300 days in a calm or a busy state, which a forward recursion sums out."""
     counts = rng.poisson(np.array([4.0, 9.0])[(rng.random(300) < 0.07).cumsum() % 2])
     levels = pm.Normal("levels", [1, 2.5], 1, transform=pm.distributions.transforms.ordered)
     moves = pm.Dirichlet("moves", [[8, 1], [1, 8]])
@@ -232,7 +232,7 @@ def gifts(rng: Rng) -> None:
 
 
 def frontier(rng: Rng) -> None:
-    """Outputs of 150 firms in three years, which fall short of the best by each one's waste."""
+    """Harvests of 150 farms in three years, which fall short of the best by each one's waste."""
     x = rng.normal(size=(3, 150, 2))
     output = 1 + x @ [0.6, 0.3] - np.abs(rng.normal(0, 0.4, 150)) + rng.normal(0, 0.2, (3, 150))
     waste = pm.HalfNormal("waste", pm.HalfNormal("waste_sd"), shape=150)

@@ -13,6 +13,7 @@ from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.engine.disputes import reconsidered
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.judgement import judge
+from pymc_vbdiag.maps import straightening
 from pymc_vbdiag.maps.outposts import Outposts
 from pymc_vbdiag.maps.tracing import build_hierarchy
 from pymc_vbdiag.methods.centre import locate
@@ -51,7 +52,9 @@ def hierarchy_of(model):
         )
 
 
-def test_a_field_that_sums_to_zero_has_groups_beside_it_and_a_map_that_follows_its_scales():
+def test_a_field_that_sums_to_zero_has_groups_beside_it_and_a_map_that_follows_its_scales(
+    monkeypatch,
+):
     with pm.Model() as model:
         own = pm.HalfNormal("own_sd") * pm.Normal("own", shape=CELLS.size)
         wave = np.sin(np.arange(CELLS.size) / 9) + np.random.default_rng(0).normal(
@@ -69,8 +72,15 @@ def test_a_field_that_sums_to_zero_has_groups_beside_it_and_a_map_that_follows_i
     step = 1e-6 * np.random.default_rng(2).normal(size=problem.dim)
     rises = density(points + step).value - density(points - step).value
     np.testing.assert_allclose(2 * found.slope @ step, rises, atol=1e-8)
-    # In the coordinates of a perfect map, a scale's slope has an sd of one.
-    assert found.slope[:, :2].std(axis=0).max() < 2.5
+    # The closer a map is, the less the effects disturb the slopes of its scales.
+    monkeypatch.setattr(
+        straightening,
+        "_main_change",
+        lambda centre, roots: (np.zeros(len(roots)), 0 * centre.multipliers[0]),
+    )
+    fixed = Pullback(problem.target, problem.dim, hierarchy.transform())(points)
+    own, other = (np.abs(one.slope[:, :2] + points[:, :2]).mean() for one in (found, fixed))
+    assert own < 0.7 * other
 
 
 def test_precise_groups_far_from_the_start_need_no_chains():

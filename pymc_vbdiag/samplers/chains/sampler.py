@@ -172,10 +172,7 @@ class ChainSampler:
             recent = [*recent[-1:], draws if stage > 1 else draws.last(count // 2)]
             both, old = Draws.joined(recent), chains.refit
             new = Refit.of_chains(both.positions, both.slopes)
-            # Any refit seems to gain on the part of a symmetry's orbit that chains have seen.
-            gain = elongation(both, old) / elongation(both, new)
-            gains = gain > MIN_GAIN and not self._drifting.all()
-            is_ready = stage >= FEWEST_STAGES and not (gains or is_diffusive(draws, self._drifting))
+            is_ready = stage >= FEWEST_STAGES and not self._has_more_to_learn(both, draws, old, new)
             # At least half of the budget is kept for the retained draws.
             is_short = target.remaining - 2 * CHAINS * count * tuning.steps < budget / 2
             is_last = is_ready or is_short or stage == len(STAGES)
@@ -196,6 +193,14 @@ class ChainSampler:
             if stage > 1 and tuning.step < TINY_STEP and self._has_map:
                 if plain := self._without_map(both, new):
                     self._chains, chains, recent = plain, plain, []
+
+    def _has_more_to_learn(self, both: Draws, last: Draws, old: Refit, new: Refit) -> bool:
+        """Return whether the `last` stage has hardly mixed, or a refit gains on `both` stages."""
+        if self._drifting.all():
+            # Any refit seems to gain on the part of a symmetry's orbit that chains have seen.
+            return False
+        gain = elongation(both, old) / elongation(both, new)
+        return gain > MIN_GAIN or is_diffusive(last, self._drifting)
 
     def _without_map(self, draws: Draws, refit: Refit) -> Chains | None:
         """Return chains in the model's own coordinates, if some draws are far rounder in those."""

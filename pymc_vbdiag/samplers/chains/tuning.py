@@ -93,8 +93,6 @@ def elongation(draws: Draws, refit: Refit) -> float:
 
 def is_diffusive(draws: Draws, drifting: Array) -> bool:
     """Return whether some parameter has hardly mixed."""
-    if drifting.all():
-        return False
     least = _nearly_least(effective_size(draws.points[..., ~drifting]))
     return not least > MIXED_DRAWS
 
