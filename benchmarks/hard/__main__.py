@@ -22,6 +22,7 @@ from pymc_vbdiag.sample.weighted import Sample
 SETTLED_SHARE = 0.95
 
 
+@np.errstate(invalid="ignore")
 def disagreements(result: Any, trace: Any) -> tuple[float, int]:
     """Return the share of the elements that are reliable, and how many of those nutpie disputes."""
     statistics, reliable, disputed = result["statistics"], [], 0

@@ -262,7 +262,7 @@ def poll(rng: Rng) -> None:
         rng.normal(0, sd, 250)[own]
         for sd, own in zip((0.3, 0.4, 0.3, 0.2, 0.1, 0.05), factors.values(), strict=True)
     )
-    logit = sum(effects(name, own.max() + 1, 0.5)[own] for name, own in factors.items())
+    logit = sum(effects(name, int(own.max()) + 1, 0.5)[own] for name, own in factors.items())
     pm.Bernoulli(
         "vote", logit_p=pm.Normal("level") + logit, observed=rng.random(5000) < special.expit(true)
     )
@@ -286,18 +286,7 @@ MODELS = {
     one.__name__: one
     for one in (
         *(frailty, grades, ratings, kinetics, occupancy, exposure, mortality, quantiles, microbes),
-        *(
-            doses,
-            floods,
-            learners,
-            wages,
-            regimes,
-            treatments,
-            gifts,
-            frontier,
-            salmon,
-            poll,
-            traits,
-        ),
+        *(doses, floods, learners, wages, regimes, treatments, gifts, frontier, salmon, poll),
+        traits,
     )
 }
