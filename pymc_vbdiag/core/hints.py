@@ -36,6 +36,8 @@ class Hints:
         Those in which the log density may jump.
     mixed : array
         Those whose own prior is a mixture, so that each may have modes of its own.
+    constrained : array
+        Those of every bounded variable, however large.
     """
 
     governing: Array = field(default_factory=no_indices)
@@ -48,6 +50,7 @@ class Hints:
     nonlinear: Array | None = None
     stepping: Array = field(default_factory=no_indices)
     mixed: Array = field(default_factory=no_indices)
+    constrained: Array = field(default_factory=no_indices)
     is_opaque: bool = False
 
     @property

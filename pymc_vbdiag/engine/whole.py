@@ -153,7 +153,7 @@ def _estimate_part(
 ) -> Estimate:
     """Estimate a mode's part of the density, and try sweeps if that leaves it in doubt.
 
-    A wide mode's part holds all the low peaks that were not listed, among which NUTS does not mix.
+    A wide mode's part holds all the low peaks that were not listed, among which chains do not mix.
     """
     found, params = estimate_mode(part, known, settings, rng), scattered_params(part)
     doubts = found.correction.doubts

@@ -122,32 +122,40 @@ def search(
     target, params = problem.target, scattered_params(problem)
     if least and not len(params):
         params = np.setdiff1d(np.arange(problem.dim), problem.hints.governing)
-    funnels = _funnels(problem, home) if len(params) else params
-    if not len(params := np.setdiff1d(params, funnels)):
+    held = _held(problem, home, params) if len(params) else params
+    if not len(params := np.setdiff1d(params, held)):
         return Search.local(home)
-    searcher = _Searcher(problem, home, params, funnels, Labelling.of(symmetries, home), rng)
+    searcher = _Searcher(problem, home, params, held, Labelling.of(symmetries, home), rng)
     with suppress(BudgetExhausted), target.limit(SEARCH_SHARE * target.remaining):
         searcher.run(min(max(least or 0, searcher.usual_starts), MAX_STARTS))
     return searcher.conclude()
 
 
-def _funnels(problem: Problem, home: Gaussian) -> Array:
-    """Return the scales of hierarchies: the centred ones, and any whose peak is far from its bulk.
+def _held(problem: Problem, home: Gaussian, params: Array) -> Array:
+    """Return the scales that climbs must hold, if some `params` are scattered.
 
-    A non-centred scale grows as a climb shrinks its effects, along a ridge without any mass.
+    A climb would fall down a centred hierarchy's funnel. Other scales can have a peak far from
+    their bulk, on a ridge without any mass: one grows as its non-centred effects shrink, and a
+    noise vanishes if there are enough effects to fit the data exactly.
     """
-    hints = problem.hints
-    has_effects = max(map(len, hints.variables), default=0) >= FEWEST_EFFECTS
-    if not (has_effects and len(hints.bounded)) or problem.dim > MAX_CURVED_DIM:
-        return hints.governing
-    frame = Frame.of(
-        home, np.setdiff1d(np.arange(problem.dim), hints.governing), MAX_DISTANCE * home.sd
-    )
+    hints, is_large = problem.hints, problem.dim > MAX_CURVED_DIM
+    held = np.setdiff1d(hints.scales, params) if is_large else hints.governing
+    others = np.setdiff1d(hints.constrained, np.r_[held, params]) if is_large else hints.bounded
+    if max(map(len, hints.variables), default=0) < FEWEST_EFFECTS or not len(others):
+        return held
+    frame = Frame.of(home, np.setdiff1d(np.arange(problem.dim), held), MAX_DISTANCE * home.sd)
     with suppress(BudgetExhausted):
         (point,) = climb(problem.target, frame, home.mean[None], MAX_CLIMB_STEPS).points
-        has_grown = (point - home.mean > MAX_DISTANCE * home.sd)[hints.bounded]
-        return np.r_[hints.governing, hints.bounded[has_grown]]
-    return hints.governing
+        moves = ((point - home.mean) / home.sd)[others]
+        if not is_large:
+            return np.r_[held, others[moves > MAX_DISTANCE]]
+        # A variable's other elements take the same way once the first is held.
+        far = others[np.abs(moves) > MAX_DISTANCE]
+        sliding = [
+            np.intersect1d(own, others) for own in hints.variables if np.isin(own, far).any()
+        ]
+        return np.concatenate([held, *sliding])
+    return held
 
 
 def unsearched(problem: Problem, home: Gaussian, params: Array, rng: np.random.Generator) -> Search:
@@ -157,22 +165,21 @@ def unsearched(problem: Problem, home: Gaussian, params: Array, rng: np.random.G
 
 
 class _Searcher:
-    """Climbs with the scales of hierarchies held, since a climb would fall down their funnels."""
+    """Climbs from starts with some `params` scattered, while others are `held`."""
 
     def __init__(
         self,
         problem: Problem,
         home: Gaussian,
         params: Array,
-        funnels: Array,
+        held: Array,
         labelling: Labelling,
         rng: np.random.Generator,
     ) -> None:
         self._problem, self._home, self._params, self._labelling = problem, home, params, labelling
         self._starts, self._rng = Starts(problem, home, params, rng), rng
-        hints, reach = problem.hints, self._starts.reach
+        reach = self._starts.reach
         self._is_large = problem.dim > MAX_CURVED_DIM
-        held = np.setdiff1d(hints.scales, params) if self._is_large else funnels
         free = np.setdiff1d(np.arange(problem.dim), held)
         # On a plateau the affine method's Gaussian can be wider than any prior.
         metric = (

@@ -78,6 +78,7 @@ def find_hints(model: pm.Model, layout: Layout) -> Hints:
         nonlinear=_coordinates(model, layout, linearity.nonlinear),
         stepping=_coordinates(model, layout, linearity.stepping),
         mixed=_coordinates(model, layout, linearity.mixed),
+        constrained=_coordinates(model, layout, linearity.constrained),
     )
 
 

@@ -79,10 +79,13 @@ class Linearity:
         Those that a comparison or a floor reads, so that the log density may jump.
     mixed : set
         Those whose own prior is a mixture.
+    constrained : set
+        The bounded ones, which count as scales.
     """
 
     def __init__(self, model: pm.Model) -> None:
         self.nonlinear, self.stepping, self.mixed = set[Any](), set[Any](), set[Any]()
+        self.constrained = set[Any]()
         self._model, self._known = model, dict[Any, Dependence]()
         for node in toposort([*model.basic_RVs, *model.potentials]):
             inputs = [self._known.get(one, Dependence()) for one in node.inputs]
@@ -111,6 +114,8 @@ class Linearity:
             return
         if family in MIXTURES:
             self.mixed.add(own)
+        if is_bounded:
+            self.constrained.add(own)
         self._known[own] = Dependence(Form.SCALE if is_bounded else Form.LINEAR, frozenset([own]))
 
     def _operation(self, node: Any, inputs: list[Dependence]) -> Dependence:
