@@ -79,7 +79,7 @@ class Alternative(NamedTuple):
 
 
 NESTED_COST = Alternative(3000, 4)
-CHAIN_COST = Alternative(15_000, 15)
+CHAIN_COST = Alternative(15_000, 50)
 NO_ALTERNATIVE = Alternative(np.inf, np.inf)
 
 
@@ -87,7 +87,8 @@ NO_ALTERNATIVE = Alternative(np.inf, np.inf)
 class State:
     """What the probes found, any hierarchy, whether one was sought, and each sample's judgement.
 
-    `weighed` is the last hierarchy that weights were drawn through.
+    `weighed` is the last hierarchy that weights were drawn through. The last one to be sought,
+    perhaps in vain, had to include the `required` parameters.
     """
 
     findings: Findings
@@ -95,6 +96,7 @@ class State:
     is_explored: bool = False
     judgements: tuple[Judgement, ...] = ()
     weighed: Hierarchy | None = None
+    required: frozenset[int] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -200,7 +202,7 @@ class Engine:
         if found and not (known and found.misfit > max(known.misfit, MAX_MISFIT / 2)):
             findings = findings.with_marginals(found, self.problem.hints)
             state = replace(state, findings=findings, hierarchy=found)
-        return replace(state, is_explored=True)
+        return replace(state, is_explored=True, required=frozenset(required))
 
     def _without_false_lines(self, state: State) -> State:
         """Trace remote lines again with the scales held, if that makes the rest normal.
@@ -236,7 +238,11 @@ class Engine:
         if not state.is_explored:
             return required
         # Where much else is far from normal too, a few more would not be enough.
-        if not known or known.misfit > MAX_MISFIT / 2 or np.isin(required, known.params).all():
+        if (
+            not known
+            or known.misfit > MAX_MISFIT / 2
+            or {*required} <= {*known.params, *state.required}
+        ):
             return None
         return np.r_[known.params, required[~np.isin(required, known.params)]]
 
