@@ -282,11 +282,128 @@ def traits(rng: Rng) -> None:
     pm.Normal("answers", mu, pm.HalfNormal("noise", shape=(8, 1)), observed=answers)
 
 
+def shelves(rng: Rng) -> None:
+    """Weekly sales of 40 products in five categories, which stop when the shelf is empty."""
+    price, owner = rng.normal(0, 0.25, (30, 40)), np.arange(40) % 5
+    slopes = rng.normal(-1.5, 0.4, 5)[owner] + rng.normal(0, 0.3, 40)
+    sales = np.minimum(rng.lognormal(rng.normal(3, 0.5, 40) + slopes * price, 0.4), 45)
+    slope = pm.Normal("slope", -1) + effects("category", 5)[owner] + effects("product", 40)
+    base = pm.Normal("base", pm.Normal("level", 3), pm.HalfNormal("base_sd"), shape=40)
+    law = pm.LogNormal.dist(base + slope * price, pm.HalfNormal("noise"))
+    pm.Censored("sales", law, None, 45, observed=sales)
+
+
+def claims(rng: Rng) -> None:
+    """Costs of 2,000 policies in 60 districts, of which most have no claim."""
+    home, x = rng.integers(60, size=2000), rng.normal(size=(2000, 3))
+    has_claim = rng.random(2000) < special.expit(-1 + x[:, 0] + rng.normal(0, 0.4, 60)[home])
+    costs = has_claim * rng.gamma(2, np.exp(0.3 * x[:, 1] + rng.normal(0, 0.2, 60)[home]))
+    odds, size = (
+        pm.Normal(name, 0, 2) + x @ pm.Normal(f"{name}_beta", shape=3) + effects(name, 60)[home]
+        for name in ("odds", "size")
+    )
+    shape = pm.LogNormal("shape")
+    pm.HurdleGamma("cost", pt.sigmoid(odds), shape, shape / pt.exp(size), observed=costs)
+
+
+def aftershocks(rng: Rng) -> None:
+    """Times of about 300 tremors, each of which makes others likelier for a while."""
+    times = list(rng.uniform(0, 300, 150))
+    for time in times:
+        times += [one for one in time + rng.exponential(0.7, rng.poisson(0.5)) if one < 300]
+    gaps = np.subtract.outer(times, times)
+    calm, brood, decay = pm.Exponential("calm", 1), pm.Beta("brood", 2, 2), pm.LogNormal("decay")
+    rates = calm + brood * decay * ((gaps > 0) * pt.exp(-decay * np.abs(gaps))).sum(axis=1)
+    expected = 300 * calm + brood * (1 - pt.exp(-decay * (300 - np.array(times)))).sum()
+    pm.Potential("tremors", pt.log(rates).sum() - expected)
+
+
+def screening(rng: Rng) -> None:
+    """Three imperfect tests of a disease in 25 clinics, with no way to tell who has it."""
+    patterns = (np.arange(8)[:, None] >> np.arange(3)) & 1
+
+    def chances(rates: Any) -> Any:
+        return (patterns * rates + (1 - patterns) * (1 - rates)).prod(axis=1)
+
+    ill = special.expit(rng.normal(-1.5, 0.7, (25, 1)))
+    true = ill * chances(np.array([0.9, 0.7, 0.8])) + (1 - ill) * chances(
+        np.array([0.1, 0.02, 0.05])
+    )
+    share = pt.sigmoid(pm.Normal("level", -1) + effects("clinic", 25))[:, None]
+    hits, alarms = pm.Beta("hits", 8, 2, shape=3), pm.Beta("alarms", 1, 12, shape=3)
+    mixed = share * chances(hits) + (1 - share) * chances(alarms)
+    pm.Multinomial("counts", 80, mixed, observed=rng.multinomial(80, true))
+
+
+def orchard(rng: Rng) -> None:
+    """Girths of 50 trees over ten years, on Gompertz curves with correlated parameters."""
+    years, true = np.arange(1, 11)[:, None], rng.normal([4, 1, -1], [0.2, 0.15, 0.15], (50, 3))
+    girths = rng.lognormal(true[:, 0] - np.exp(true[:, 1] - np.exp(true[:, 2]) * years), 0.08)
+    root, _, _ = pm.LKJCholeskyCov("tree", n=3, eta=2, sd_dist=pm.HalfNormal.dist(0.5))
+    own = pm.Normal("typical", [[4], [1], [-1]], 1) + root @ pm.Normal("tree_z", shape=(3, 50))
+    curve = own[0] - pt.exp(own[1] - pt.exp(own[2]) * years)
+    pm.LogNormal("girth", curve, pm.HalfNormal("noise", 0.3), observed=girths)
+
+
+def pedigree(rng: Rng) -> None:
+    """Weights of 240 lambs, whose breeding values are as alike as their parents make them."""
+    sire, dam = np.arange(240) // 20, np.arange(240) // 4
+    kinship = (np.equal.outer(sire, sire) * 1.0 + np.equal.outer(dam, dam) + 2 * np.eye(240)) / 4
+    root, pen = np.linalg.cholesky(kinship), rng.integers(15, size=240)
+    weights = root @ rng.normal(0, 0.7, 240) + rng.normal(0, 0.4, 15)[pen] + rng.normal(0, 0.8, 240)
+    mu = pm.Normal("level") + root @ effects("genes", 240) + effects("pen", 15)[pen]
+    pm.Normal("weight", mu, pm.HalfNormal("noise"), observed=weights)
+
+
+def sightings(rng: Rng) -> None:
+    """Birds at 120 points in five bands of distance, which are the harder to see the further."""
+    cover, bands = rng.normal(size=(120, 1)), np.arange(5) + 0.5
+    birds = np.exp(0.5 * cover + rng.normal(0, 0.5, (120, 1))) * bands
+    counts = rng.poisson(birds * np.exp(-((bands / np.exp(1 - 0.2 * cover)) ** 2) / 2))
+    density, reach = (
+        pm.Normal(name) + pm.Normal(f"{name}_cover") * cover for name in ("density", "reach")
+    )
+    seen = density + effects("point", (120, 1)) - (bands / pt.exp(reach)) ** 2 / 2
+    pm.Poisson("counts", bands * pt.exp(seen), observed=counts)
+
+
+def rankings(rng: Rng) -> None:
+    """The order of finish in 150 races among 60 drivers of 12 teams, by Plackett and Luce."""
+    team, fields = np.arange(60) // 5, np.array([rng.choice(60, 8, False) for _ in range(150)])
+    true = rng.normal(0, 0.8, 12)[team] + rng.normal(0, 0.4, 60)
+    last_first = np.argsort(true[fields] + rng.gumbel(size=(150, 8)), axis=1)
+    skill = pm.Deterministic("skill", effects("team", 12)[team] + effects("driver", 60))
+    own = skill[np.take_along_axis(fields, last_first, axis=1)]
+    pm.Potential("order", own - pt.log(pt.exp(own).cumsum(axis=1)))
+
+
+def backlog(rng: Rng) -> None:
+    """Cases of 60 days that are reported up to ten days late, so that the last are incomplete."""
+    day, delay = np.nonzero(np.add.outer(np.arange(60), np.arange(10)) < 60)
+    true = np.exp(4 + rng.normal(0, 0.08, 60).cumsum())[day] * 0.3 * 0.7**delay
+    counts = rng.negative_binomial(15, 15 / (15 + true))
+    cases = pm.Deterministic(
+        "cases", pt.exp(pm.Normal("start", 4) + effects("step", 60, 0.2).cumsum())
+    )
+    mu = cases[day] * pm.Dirichlet("delay", np.ones(10))[delay]
+    pm.NegativeBinomial("reports", mu=mu, alpha=pm.Gamma("alpha", 2, 0.1), observed=counts)
+
+
+def headings(rng: Rng) -> None:
+    """Directions in which 45 birds leave on 20 days each, as the wind deflects them."""
+    wind = rng.normal(size=(20, 45))
+    angles = rng.vonmises(0.5 + rng.normal(0, 0.3, 45) + 0.3 * wind, rng.lognormal(1.5, 0.3, 45))
+    aim = pm.Normal("aim") + effects("aim", 45, 0.5) + pm.Normal("drift", 0, 0.5) * wind
+    steadiness = pt.exp(pm.Normal("steadiness", 1) + effects("steadiness", 45, 0.5))
+    pm.VonMises("heading", aim, steadiness, observed=angles)
+
+
 MODELS = {
     one.__name__: one
     for one in (
         *(frailty, grades, ratings, kinetics, occupancy, exposure, mortality, quantiles, microbes),
         *(doses, floods, learners, wages, regimes, treatments, gifts, frontier, salmon, poll),
-        traits,
+        *(traits, shelves, claims, aftershocks, screening, orchard, pedigree, sightings, rankings),
+        *(backlog, headings),
     )
 }

@@ -27,7 +27,7 @@ from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profile
 
 # Building one hierarchy takes at most this many evaluations.
-MAX_EVALS = 25_000
+MAX_EVALS = 40_000
 # Hyperparameters more correlated than this are traced along their whitened axes.
 STRONG_CORRELATION = 0.5
 # With a larger misfit, the conditionals are no guide.

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.hard.models import mortality
+from benchmarks.hard.models import mortality, traits
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
@@ -109,6 +109,18 @@ def test_a_search_does_not_climb_the_ridge_of_a_non_centred_scale():
         found = search(problem, home, [], None, rng)
     (summit,) = found.summits
     assert abs(summit.gaussian.mean[0] - home.mean[0]) < 2 * home.sd[0]
+
+
+def test_nor_does_it_follow_the_noises_of_a_large_model_to_zero():
+    with pm.Model() as model:
+        traits(np.random.default_rng(1))
+    problem, rng = compiled(model).problem, np.random.default_rng(0)
+    with problem.target.limit(50_000), np.errstate(all="ignore"):
+        home = locate(problem, standard(problem.dim), rng).affine.gaussian
+        found = search(problem, home, [], None, rng)
+    (summit,) = found.summits
+    assert found.elsewhere is None
+    assert (np.abs(summit.gaussian.mean - home.mean) < 5 * home.sd)[-16:].all()
 
 
 def judged_chains(density, tail):
