@@ -307,7 +307,7 @@ def claims(rng: Rng) -> None:
 
 
 def aftershocks(rng: Rng) -> None:
-    """Times of about 300 tremors, each of which makes others likelier for a while."""
+    """About 300 tremors, each of which makes others likelier for a while."""
     times = list(rng.uniform(0, 300, 150))
     for time in times:
         times += [one for one in time + rng.exponential(0.7, rng.poisson(0.5)) if one < 300]
@@ -368,7 +368,7 @@ def sightings(rng: Rng) -> None:
 
 
 def rankings(rng: Rng) -> None:
-    """The order of finish in 150 races among 60 drivers of 12 teams, by Plackett and Luce."""
+    """Finishing orders in 150 races among 60 drivers of 12 teams, by Plackett and Luce."""
     team, fields = np.arange(60) // 5, np.array([rng.choice(60, 8, False) for _ in range(150)])
     true = rng.normal(0, 0.8, 12)[team] + rng.normal(0, 0.4, 60)
     last_first = np.argsort(true[fields] + rng.gumbel(size=(150, 8)), axis=1)
