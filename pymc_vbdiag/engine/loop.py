@@ -17,11 +17,11 @@ from pymc_vbdiag.engine.disputes import reconsidered
 from pymc_vbdiag.engine.stopping import (
     MIN_GROWTH,
     Room,
-    effective_draws,
     growth_to_pool,
     growth_to_use_time,
     has_long_tails,
     is_settled,
+    needed_draws,
     settled_share,
     wanted_growth,
 )
@@ -59,6 +59,8 @@ MAX_MISFIT = 1.5
 MAX_EVALS_PER_DRAW = 25
 # Weights with a heavy draw may cost this many times as much as a start of chains.
 TAIL_PATIENCE = 5
+# Python's work on an evaluation for weights, in a kernel's operations.
+EVALUATION_WORK = 100_000
 # So often a hierarchy is built anew, with the parameters that its sample got wrong,
 MAX_RETRIES = 2
 # if those are at most this many.
@@ -183,7 +185,14 @@ class Engine:
             sampler = ImportanceSampler(
                 "nested_laplace", problem, hierarchy, blind, self.rng, adapts=True
             )
-            yield from self._follow(sampler, replace(state, weighed=hierarchy), CHAIN_COST)
+            rival = self._chain_cost(hierarchy)
+            yield from self._follow(sampler, replace(state, weighed=hierarchy), rival)
+
+    def _chain_cost(self, hierarchy: Hierarchy) -> Alternative:
+        """Count the map's work too, which in a dense model can be many times the density's."""
+        work = getattr(self.problem.target.density.kernel, "work", np.inf) + EVALUATION_WORK
+        factor = 1 + hierarchy.transform_work / work
+        return CHAIN_COST._replace(per_draw=factor * CHAIN_COST.per_draw)
 
     def _choose_hierarchy(self, state: State) -> Iterator[State]:
         yield self._with_next_hierarchy(state)
@@ -361,5 +370,5 @@ class Engine:
             return False
         # A small sample overstates what is still needed.
         growth = min(growth, MAX_GROWTH**2)
-        rival = other.start + other.per_draw * growth * effective_draws(judgement)
+        rival = other.start + other.per_draw * needed_draws(judgement, growth)
         return rival < min(spent * (growth - 1), self.problem.target.remaining)

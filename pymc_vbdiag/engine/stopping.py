@@ -120,14 +120,15 @@ def growth_to_use_time(judgement: Judgement, sampler: Sampler) -> float:
     return sampler.capacity if is_short and sampler.capacity > MIN_GROWTH else 0.0
 
 
-def effective_draws(judgement: Judgement) -> float:
-    """Return how many independent draws would settle the worst goal as well as this sample does."""
+def needed_draws(judgement: Judgement, growth: float) -> float:
+    """Return how many independent draws would settle the worst goal, if this `growth` does."""
     least = float(len(judgement.drawn.sample))
     for one in judgement.goals:
         # The variance of a log sd is (kurtosis - 1) / 4n.
         draws = np.maximum(one.moments.kurtosis - 1, 1) / (4 * one.noise**2)
         least = draws.min(initial=least, where=~(one.is_precise | one.is_hopeless))
-    return least
+    # Even a normal quantity takes this many.
+    return max(growth * least, 1 / (2 * AIMED_NOISE**2))
 
 
 def _needed(noises: list[Array], capacity: float) -> float:

@@ -126,6 +126,12 @@ class Hierarchy:
         return float((solver.draw_cost + position / draws) / copies * np.exp(2 * self.misfit**2))
 
     @property
+    def transform_work(self) -> int:
+        """The operations of `transform` on the hubs, there and back: a cubic for each axis."""
+        partition = self.solver.partition
+        return 2 * len(partition.structure.hubs) * partition.dim * (1 + 4 * len(self.axes))
+
+    @property
     def conditional_gaussian(self) -> Gaussian:
         """The centre, with each parameter's sd given all others; for a large model only."""
         assert self.hessians is not None

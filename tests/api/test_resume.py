@@ -65,7 +65,8 @@ def test_the_same_seed_does_not_replay_the_draws(short):
     (approx, result), lengths = short, []
     for _ in range(2):
         lengths.append(result["chains"].sizes["draw"])
-        result = check(approx, max_evals=12_000, resume=result, compile_kwargs=None)
+        # Only a result that is not yet settled keeps its chains.
+        result = check(approx, max_evals=6_000, resume=result, compile_kwargs=None)
     _, second, third = np.split(result["chains"]["point"].values, lengths, axis=1)
     count = min(second.shape[1], third.shape[1])
     assert count > 20

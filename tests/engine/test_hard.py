@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.hard.models import mortality, traits
+from benchmarks.hard.models import mortality, pedigree, traits
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
@@ -179,3 +179,12 @@ def test_a_sharp_product_is_reached_from_afar():
     found = pm_vbdiag.fit(model, random_seed=1, quiet=True, max_evals=100_000)
     assert found["diagnostics"]["reliable"].all()
     assert float(found["posterior"]["age"].mean()) == pytest.approx(-4.5, abs=0.05)
+
+
+@pytest.mark.exhaustive
+def test_weights_are_kept_where_a_dense_map_would_make_chains_slow():
+    with pm.Model() as model:
+        pedigree(np.random.default_rng(0))
+    result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
+    assert result["diagnostics"].attrs["source"] == "nested_laplace"
+    assert pm_vbdiag.summary(result)["reliable"].all()

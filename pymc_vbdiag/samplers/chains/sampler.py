@@ -258,7 +258,7 @@ class ChainSampler:
             self._trace.add(draws.points, draws.gradients, draws.log_densities)
             self._trace.note_divergences(draws.diverged, draws.last_sound)
             self._retained += draws.length
-            self._diverged += np.count_nonzero(draws.diverged)
+            self._diverged += int(draws.diverged.sum())
             self._errors.append(draws.errors)
 
 

@@ -26,7 +26,8 @@ class Trace:
         self._diverged: list[tuple[int, int]] = []
         self._levels: list[Array] = []
         if earlier.chains is not None:
-            self.add(*earlier.chains, np.full(earlier.chains.shape[1:3], np.nan))
+            points, gradients = earlier.chains
+            self.add(points, gradients, np.full(points.shape[:2], np.nan))
 
     def add(self, points: Array, gradients: Array, log_densities: Array) -> None:
         """Append draws of the shape (chain, draw, d)."""

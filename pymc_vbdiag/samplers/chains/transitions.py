@@ -130,8 +130,8 @@ class Chains:
     def advance(self, count: int, tuning: Tuning, *, retries: bool = True) -> Iterator[Draws]:
         """Yield so many draws, stretch by stretch, or as many as the budget pays for."""
         density, target, chains = self._density, self._density.target, len(self._state.value)
-        work = PARAMETER_WORK * density.dim + getattr(target.density.kernel, "work", WORK_AT_ONCE)
-        work *= chains * tuning.steps
+        step = PARAMETER_WORK * density.dim + getattr(target.density.kernel, "work", WORK_AT_ONCE)
+        work = step * chains * tuning.steps
         at_once = max(min(WORK_AT_ONCE / work, VALUES_AT_ONCE / (chains * density.dim)), 1)
         while count and len((plan := self._plan(min(count, int(at_once)), tuning)).counts):
             target.budget.require(chains * plan.counts.sum())
@@ -157,7 +157,7 @@ class Chains:
         durations = tuning.duration * rng.uniform(0.5, 1.5, count)
         counts = np.minimum(np.ceil(durations / tuning.step), tuning.max_steps).astype(int)
         lengths = np.minimum(durations / counts, tuning.step)
-        count = np.count_nonzero(shape[0] * counts.cumsum() <= self._density.target.remaining)
+        count = int((shape[0] * counts.cumsum() <= self._density.target.remaining).sum())
         momenta, allowances = (
             rng.standard_normal((count, *shape)),
             rng.exponential(size=(count, shape[0])),
@@ -178,7 +178,7 @@ class Chains:
             tally.evals += int(ends.steps.sum())
             # Metropolis's rule, since the allowances are the logarithms of uniform draws.
             is_accepted = ends.error < allowances[rows]
-            for chain in np.flatnonzero(_has_failed(ends)):
+            for chain in np.flatnonzero(_has_failed(ends)).tolist():
                 own = slice(chain, chain + 1)
                 start = _Start(state.take(own), momenta[rows][own], allowances[rows][chain])
                 if finer := self._retry(start, length, count, chain, tally):
@@ -194,7 +194,10 @@ class Chains:
         levels, first, last, moved = numbers
         errors, diverged = np.where(np.isnan(first), np.inf, first), ~(last < MAX_ENERGY_ERROR)
         durations = np.where(moved, plan.lengths * plan.counts, 0.0)
-        return Draws(*vectors[:4], levels, errors, diverged, durations, vectors[4]), tally
+        positions, slopes, points, gradients, last_sound = vectors
+        return Draws(
+            positions, slopes, points, gradients, levels, errors, diverged, durations, last_sound
+        ), tally
 
     def _retry(
         self, start: _Start, length: float, count: int, chain: int, tally: _Tally
