@@ -11,6 +11,7 @@ from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.engine.correction import Correction
 from pymc_vbdiag.engine.stopping import wanted_growth
+from pymc_vbdiag.judge.assessment import assess
 from pymc_vbdiag.judge.doubts import Doubt
 from pymc_vbdiag.judge.judgement import judge
 from pymc_vbdiag.judge.verdicts import is_shown_by
@@ -242,3 +243,14 @@ def test_a_burst_of_divergences_is_pursued_if_the_budget_can_outnumber_it():
     assert Doubt.DIVERGED in found.doubts
     assert growth(found, 2) == 0
     assert growth(found, 7) > 1
+
+
+@pytest.mark.parametrize(
+    ("chains", "size", "is_long"), [(4, 30, True), (4, 1, False), (0, 30, False)]
+)
+def test_chains_do_not_wait_for_the_longest_tails_among_many(chains, size, is_long):
+    # A value that is not zero in one draw of 60 has a kurtosis of about 60.
+    rng = np.random.default_rng(0)
+    rare = np.resize(np.r_[1.0, np.zeros(59), -1.0, np.zeros(59)], (size, 6000))
+    values = rng.permuted(rare, axis=1).T
+    assert (assess(Sample.unweighted(values, chains), values).has_long_tails == is_long).all()
