@@ -1,10 +1,13 @@
 """Count evaluations of a log density against a cap and a clock."""
 
 import math
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from pymc_vbdiag.core.deadline import Deadline
+
+_COUNTING = threading.Lock()
 
 
 class BudgetExhausted(RuntimeError):
@@ -72,5 +75,6 @@ class Budget:
             self._deadline.require(self._evals, evals)
 
     def spend(self, evals: int) -> None:
-        """Count evaluations that have been made."""
-        self._evals += evals
+        """Count evaluations that have been made, on any thread."""
+        with _COUNTING:
+            self._evals += evals

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
+from pymc_vbdiag.core.threads import Threads
 from pymc_vbdiag.laplace.conditional import (
     ConditionalDraws,
     Conditionals,
@@ -24,6 +25,8 @@ MAX_INTEGRAL_NOISE = 0.2
 # The smooth rule's bias moves a mode by a few times this many sds, per root of the groups' number.
 MAX_RULE_BIAS = 0.005
 MAX_CORRECTED_HUBS = 10
+# With fewer effects, threads would mostly wait for Python's lock.
+MIN_SHARED_EFFECTS = 2000
 
 
 class CollapsedSolver(ConditionalSolver):
@@ -78,15 +81,27 @@ class CollapsedSolver(ConditionalSolver):
         latents = found.modes[:, None] + found.roots.push(z)
         points, values = np.empty((*z.shape[:2], copies, origins.shape[1])), np.empty(z.shape[:2])
         moments, units = np.empty((*z.shape[:2], 2, *quadrature.params.shape)), quadrature.units
-        for i, (origin, state) in enumerate(zip(origins, found.states, strict=True)):
-            roots = self.unpack(state)[1]
-            for j, latent in enumerate(latents[i]):
-                integral = quadrature.sample(origin, latent, roots, rng)
-                points[i, j], implied = quadrature.complete(origin, latent, integral, copies, rng)
-                values[i, j] = integral.value
-                moments[i, j, 0] = origin[quadrature.params] + integral.means * units
-                moments[i, j, 1] = (integral.roots**2).sum(axis=2) * units**2
-            if np.isfinite(implied[0]) and not quadrature.confirms(points[i, -1, 0], implied[0]):
+        roots = [self.unpack(state)[1] for state in found.states]
+        implied = np.empty((*z.shape[:2], copies))
+
+        def fill(task: tuple[tuple[int, ...], np.random.Generator]) -> None:
+            (i, j), own = task
+            origin, latent = origins[i], latents[i, j]
+            integral = quadrature.sample(origin, latent, roots[i], own)
+            points[i, j], implied[i, j] = quadrature.complete(origin, latent, integral, copies, own)
+            values[i, j] = integral.value
+            moments[i, j, 0] = origin[quadrature.params] + integral.means * units
+            moments[i, j, 1] = (integral.roots**2).sum(axis=2) * units**2
+
+        # Asking for all at once makes the budget end at the same draw on any number of cores.
+        self.target.budget.require(values.size * quadrature.nodes + len(values))
+        is_large = quadrature.groups.size >= MIN_SHARED_EFFECTS
+        # Only our own machine code can be called from several threads.
+        threads = self.target.threads if is_large and self.target.density.kernel else Threads()
+        generators = map(np.random.default_rng, rng.integers(2**63, size=values.size))
+        threads.map(fill, list(zip(np.ndindex(values.shape), generators, strict=True)))
+        for i in np.flatnonzero(np.isfinite(implied[:, -1, 0])):
+            if not quadrature.confirms(points[i, -1, 0], implied[i, -1, 0]):
                 values[i] = np.nan
         return ConditionalDraws(points, values, moments.reshape(*z.shape[:2], 2, -1))
 

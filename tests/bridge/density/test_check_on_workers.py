@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_vbdiag as pm_vbdiag
+from pymc_vbdiag.laplace import collapsed
 from pymc_vbdiag.laplace.sparse import elimination
 from tests.checks import INTERPRETED
 from tests.fits import mean_field
@@ -75,6 +76,17 @@ def test_nor_where_threads_share_the_factors_of_crossed_effects(monkeypatch):
     assert_same(shared := fitted(2), fitted(1))
     assert shared["diagnostics"]["reliable"].all()
     np.testing.assert_allclose(shared["diagnostics"]["sd"], batched["sd"], rtol=0.1)
+
+
+def test_nor_where_they_share_the_integrals_over_groups(monkeypatch):
+    with pm.Model() as model:
+        logits = pm.Normal("logits", 0, pm.HalfNormal("sd", 2), shape=400)
+        pm.Binomial("y", 3, logit_p=logits, observed=np.resize([0, 0, 1, 2, 3, 3], 400))
+    monkeypatch.setattr(collapsed, "MIN_SHARED_EFFECTS", 1)
+    one, two = (pm_vbdiag.fit(model, random_seed=0, quiet=True, cores=n) for n in (1, 2))
+    assert_same(two, one)
+    assert two["diagnostics"].attrs["source"] == "nested_laplace"
+    assert two["diagnostics"]["reliable"].all()
 
 
 @pytest.mark.exhaustive
