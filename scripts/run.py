@@ -10,6 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 SITE = "docs/_build/html"
 NEED_OTHER_LIBRARIES = (
+    "tests/api/test_recipes.py",
     "tests/bridge/fits/test_extras.py",
     "tests/bridge/wrappers/test_bambi.py",
     "tests/rows/test_dask.py",

@@ -1,6 +1,8 @@
 """Every line that a verdict offers is run, and must cure what it names."""
 
 import re
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -9,8 +11,10 @@ import pytest
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag.core.description import Library
-from tests.checks import check, flags
+from pymc_vbdiag.engine import estimate
+from tests.checks import assert_finds, check, flags
 from tests.fits import full_rank, mean_field
+from tests.rows.models import Batches, exact, regression, regression_rows
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 COMPILED = {"mode": pytensor.config.mode, "cxx": pytensor.config.cxx}
@@ -33,7 +37,9 @@ def advice(result, words):
 def follow(result, words, **names):
     """Run the code in the line with some words."""
     code = re.search("`(.*)`", advice(result, words))[1]
-    return eval(code, {"pm": pm, "pm_vbdiag": pm_vbdiag, "result": result, **names})
+    seeded = {name: partial(getattr(pm_vbdiag, name), random_seed=0) for name in ("check", "fit")}
+    package = SimpleNamespace(**vars(pm_vbdiag) | seeded)
+    return eval(code, {"pm": pm, "pm_vbdiag": package, "result": result, **names})
 
 
 def normal(mean, sd, correlation=0.0):
@@ -180,7 +186,12 @@ def test_the_lines_for_a_trainer_work(mean, sd, rate, steps, words):
 
 
 @pytest.mark.parametrize(
-    ("options", "words"), [({"max_evals": 40}, "raise max_evals"), ({"refine": False}, "further")]
+    ("options", "words"),
+    [
+        ({"max_evals": 40}, "raise max_evals"),
+        ({"refine": False}, "further"),
+        ({"max_time": 1e-3}, "raise max_time"),
+    ],
 )
 def test_a_check_that_fell_short_is_completed(options, words):
     with pm.Model() as model:
@@ -188,6 +199,37 @@ def test_a_check_that_fell_short_is_completed(options, words):
     result = check(approx := mean_field(model, -1, 1), **options)
     again = follow(result, words, model=model, approx=approx)
     assert not result["diagnostics"]["reliable"].any() and again["diagnostics"]["reliable"].all()
+
+
+def test_an_interrupted_check_is_finished(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    model = normal([0.4, -0.3], [0.9, 0.8])
+    with monkeypatch.context() as patch:
+        patch.setattr(estimate, "probe", interrupt)
+        result = check(approx := mean_field(model, 0, 1))
+    assert not result["diagnostics"]["reliable"].any()
+    again = follow(result, "let it finish", model=model, approx=approx)
+    assert_finds(again, [0.4, -0.3], [0.9, 0.8])
+
+
+def test_a_short_check_of_streamed_rows_is_completed():
+    rows = regression_rows(5000)
+    model, batches = regression(rows), Batches(rows, 1000)
+    result = pm_vbdiag.fit(model, data=batches, max_evals=40, random_seed=0, quiet=True)
+    assert not result["diagnostics"]["reliable"].any()
+    assert_finds(follow(result, "data=batches", model=model, batches=batches), *exact(rows)[:2])
+
+
+def test_an_unfinished_search_is_finished():
+    times = np.random.default_rng(0).uniform(0, 30, 25)
+    with pm.Model() as model:
+        pm.Normal("y", pm.math.sin(pm.Uniform("f", 0, 40) * times), 0.5, observed=np.sin(4 * times))
+    result = pm_vbdiag.fit(model, max_evals=4000, random_seed=0, quiet=True)
+    table = pm_vbdiag.summary(follow(result, "search further", model=model))
+    assert table["reliable"].all()
+    np.testing.assert_allclose(table["mean"], 4, atol=0.01)
 
 
 def test_a_long_tail_is_told_to_go_by_an_interval_that_is_right():
