@@ -6,7 +6,8 @@ import pytest
 from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
-from benchmarks.hard.models import mortality, pedigree, traits
+from benchmarks.hard.latent import pedigree, traits
+from benchmarks.hard.series import mortality
 from pymc_vbdiag.core.hints import Hints
 from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.core.target import Target
