@@ -35,8 +35,6 @@ CONCLUSIVE_DRAWS = 1000
 CONCLUSIVE_SHARE = 0.15
 # With this kurtosis an sd takes tens of thousands of draws.
 LONG_KURTOSIS = 80.0
-# Chains take as long with half of that, if they must wait for the worst of so many elements.
-MANY_ELEMENTS = 20
 # That of an event with a chance of one in two hundred.
 RARE_KURTOSIS = 200.0
 # A quantity is regressed on this many disputed parameters. The next one's error counts in full.
@@ -167,14 +165,17 @@ def assess(sample: Sample, values: Array) -> Assessment:
     # The error of k falls slowly with the draws.
     is_sure = (khat > MAX_PARETO_K + 15 / np.sqrt(len(sample))) & (len(sample) >= CONCLUSIVE_DRAWS)
     is_hopeless = ~np.isfinite(moments.sd) | (is_sure & (largest > CONCLUSIVE_SHARE))
-    long = LONG_KURTOSIS / 2 if sample.chains and size >= MANY_ELEMENTS else LONG_KURTOSIS
+    has_long_tails = (moments.kurtosis > LONG_KURTOSIS) & ~is_binary
+    if sample.chains and has_long_tails.any():
+        # The variable stays open anyway, and its next longest tails would take most of the draws.
+        has_long_tails = (moments.kurtosis > LONG_KURTOSIS / 2) & ~is_binary
     return Assessment(
         moments,
         np.zeros((2, size)),
         rhat,
         np.ones(size, bool),
         is_heavy,
-        (moments.kurtosis > long) & ~is_binary,
+        has_long_tails,
         is_hopeless,
         is_binary,
     )

@@ -246,11 +246,11 @@ def test_a_burst_of_divergences_is_pursued_if_the_budget_can_outnumber_it():
 
 
 @pytest.mark.parametrize(
-    ("chains", "size", "is_long"), [(4, 30, True), (4, 1, False), (0, 30, False)]
+    ("chains", "periods", "is_long"),
+    [(4, [60, 150], True), (4, [60, 60], False), (0, [60, 150], False)],
 )
-def test_chains_do_not_wait_for_the_longest_tails_among_many(chains, size, is_long):
-    # A value that is not zero in one draw of 60 has a kurtosis of about 60.
-    rng = np.random.default_rng(0)
-    rare = np.resize(np.r_[1.0, np.zeros(59), -1.0, np.zeros(59)], (size, 6000))
-    values = rng.permuted(rare, axis=1).T
-    assert (assess(Sample.unweighted(values, chains), values).has_long_tails == is_long).all()
+def test_chains_wait_less_for_a_variable_that_stays_open_anyway(chains, periods, is_long):
+    # A value that is not zero in one draw of n has a kurtosis of about n.
+    rare = np.column_stack([2.0 * (np.arange(6000) % period == 0) for period in periods])
+    values = np.random.default_rng(0).permuted(rare, axis=0)
+    assert assess(Sample.unweighted(values, chains), values).has_long_tails[0] == is_long
