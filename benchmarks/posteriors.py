@@ -25,6 +25,8 @@ LARGE = {one.__name__: one for one in (careers, vaccines, chemistry)}
 REFERENCE_SETTINGS = {
     # With larger steps, one draw in twenty diverges.
     "nile": {"target_accept": 0.99},
+    # One chain's stay in the long tail of a scale can widen it by a fifth.
+    "ticks": {"draws": 15_000},
     # Trajectories turn back too soon to cross the ridge between the levels and the effects.
     "careers": {"mindepth": 6},
 }

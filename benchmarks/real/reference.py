@@ -21,16 +21,16 @@ BLOCK = 30
 def long_run(model: Any, **settings: Any) -> dict[str, Any]:
     """Return `mean`, `sd` and a `block`'s `corr`, and the `quality` of the run behind them."""
     compiled = nutpie.compile_pymc_model(model)
+    draws = LARGE_DRAWS if compiled.n_dim >= LARGE_FROM else DRAWS
     trace = nutpie.sample(
         compiled,
-        draws=LARGE_DRAWS if compiled.n_dim >= LARGE_FROM else DRAWS,
         chains=CHAINS,
         cores=1,
         seed=SEED,
         store_unconstrained=True,
         save_warmup=False,
         progress_bar=False,
-        **{"target_accept": TARGET_ACCEPT} | settings,
+        **{"draws": draws, "target_accept": TARGET_ACCEPT} | settings,
     )
     stats = trace["sample_stats"]
     chains = stats["unconstrained_draw"].values
