@@ -57,7 +57,7 @@ SCALE_EVALS = 10_000
 MAX_MISFIT = 1.5
 # Uneven weights that take more evaluations for an effective draw are no match for chains.
 MAX_EVALS_PER_DRAW = 25
-# Weights with a heavy draw may cost this many times as much as a start of chains.
+# Weights whose only fault is in a tail may cost this many times as much as a start of chains.
 TAIL_PATIENCE = 5
 # Python's work on an evaluation for weights, in a kernel's operations.
 EVALUATION_WORK = 100_000
@@ -358,11 +358,9 @@ class Engine:
         self, judgement: Judgement, spent: float, growth: float, other: Alternative
     ) -> bool:
         """Return whether to start afresh in the `other` way would cost less than to go on."""
-        # Where even weights lack only a tail, chains are the likelier to miss it.
-        if gravest(judgement.doubts) is Doubt.CONTRADICTED and len(judgement.drawn.hyper):
-            return spent > other.start
-        # A refit may mend a heavy draw, and chains are slow in the tail that it comes from.
-        if judgement.doubts == {Doubt.HEAVY} and len(judgement.drawn.hyper):
+        # Where even weights lack only a tail, or have a heavy draw in one, chains would miss it.
+        lacks_tail = gravest(judgement.doubts) is Doubt.CONTRADICTED
+        if len(judgement.drawn.hyper) and (lacks_tail or judgement.doubts == {Doubt.HEAVY}):
             return spent > TAIL_PATIENCE * other.start
         if judgement.doubts:
             return 4 * spent > other.start
