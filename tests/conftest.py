@@ -10,39 +10,27 @@ from tests.models import Regression
 
 # To stay quick, CI runs these folders and files on one stack each. A plain run has them all.
 ON_ONE_STACK = {
-    "old_stack": {"core", "judge", "laplace", "maps", "methods", "numerics", "probes", "sample"}
-    | {"test_batching", "test_cache", "test_callback", "test_changes", "test_compare"}
-    | {"test_cost", "test_derive", "test_everyday", "test_failures", "test_intervals"}
-    | {"test_likelihoods", "test_minibatch", "test_plots", "test_priors", "test_resume"}
-    | {"test_bad_sources"}
-    | {"samplers", "test_engine", "test_functions", "test_generated", "test_kernel"}
-    | {
-        "test_plotted_values",
-        "test_modelled",
-        "test_properties",
-        "test_series",
-        "test_traps",
-        "test_wide",
-    },
-    "new_stack": {
-        "benchmarks",
-        "modes",
-        "test_advice",
-        "test_check_on_workers",
-        "test_html_report",
-        "test_workers",
-        "test_dask",
-        "test_evidence",
-        "test_scaling",
-        "test_streams",
-    },
+    "old_stack": """
+        core judge laplace maps methods numerics probes sample samplers
+        test_bad_sources test_batching test_cache test_callback test_changes test_compare test_cost
+        test_derive test_engine test_everyday test_failures test_functions test_generated
+        test_groups test_intervals test_kernel test_likelihoods test_minibatch test_modelled
+        test_plots test_plotted_values test_priors test_properties test_resume test_series
+        test_traps test_wide
+    """,
+    "new_stack": """
+        benchmarks modes
+        test_advice test_audit test_check_on_workers test_dask test_evidence test_hard
+        test_html_report test_next_steps test_recipes test_scaling test_streams test_time_limit
+        test_workers
+    """,
 }
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
         for marker, names in ON_ONE_STACK.items():
-            if names & {item.path.parent.name, item.path.stem}:
+            if {item.path.parent.name, item.path.stem}.intersection(names.split()):
                 item.add_marker(marker)
 
 
