@@ -59,11 +59,16 @@ def assign_flags(comparison: Comparison, tolerances: Tolerances) -> Array:
 
 
 def first_decided(grounds: list[Comparison], tolerances: Tolerances) -> Array:
-    """Return each element's flag by the first comparison that does not leave it unknown."""
+    """Return each element's flag by the first comparison that does not leave it unknown.
+
+    A later one cannot pass a fit that the first finds far off, however uncertain that is.
+    """
+    first = grounds[0]
+    is_far = severity(first.mean_shift, first.sd_ratio, tolerances) > SURELY_FINE
     flags, *others = (assign_flags(comparison, tolerances) for comparison in grounds)
     for other, comparison in zip(others, grounds[1:], strict=True):
         flags = np.where((flags == "unknown") & comparison.reliable, other, flags)
-    return flags
+    return np.where((flags == "ok") & is_far, "unknown", flags)
 
 
 def severity(mean_shift: Array, sd_ratio: Array, tolerances: Tolerances) -> Array:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_vbdiag.core.comparison import Comparison
-from pymc_vbdiag.result.flags import Tolerances, assign_flags
+from pymc_vbdiag.result.flags import Tolerances, assign_flags, first_decided
 
 
 @pytest.mark.parametrize(
@@ -31,3 +31,18 @@ def test_flags_respect_the_tolerances_and_the_errors(vi_mean, vi_sd, mcse, relia
     fields = (vi_mean, vi_sd, 0.0, 1.0, mcse, mcse, reliable)
     comparison = Comparison(*(np.array([field]) for field in fields))
     assert assign_flags(comparison, Tolerances())[0] == flag
+
+
+@pytest.mark.parametrize(
+    ("vi_sd", "clipped_vi_sd", "flag"),
+    [(1.25, 1.05, "ok"), (1.8, 1.05, "unknown"), (1.8, 1.5, "too_wide")],
+)
+def test_a_right_bulk_does_not_excuse_an_sd_that_a_long_tail_puts_far_off(
+    vi_sd, clipped_vi_sd, flag
+):
+    whole, clipped = (
+        Comparison(*(np.array([field]) for field in (0.0, sd, 0.0, 1.0, 0.01, mcse, True)))
+        for sd, mcse in ((vi_sd, 0.4), (clipped_vi_sd, 0.01))
+    )
+    assert assign_flags(whole, Tolerances())[0] == "unknown"
+    assert first_decided([whole, clipped], Tolerances())[0] == flag
