@@ -16,6 +16,7 @@ from pymc_vbdiag.core.problem import Problem, Settings
 from pymc_vbdiag.engine.disputes import reconsidered
 from pymc_vbdiag.engine.stopping import (
     MIN_GROWTH,
+    NORMAL_DRAWS,
     Room,
     growth_to_pool,
     growth_to_use_time,
@@ -79,8 +80,12 @@ class Alternative(NamedTuple):
     start: float
     per_draw: float
 
+    def cost(self, draws: float) -> float:
+        """Return the evaluations for so many effective draws."""
+        return self.start + self.per_draw * draws
 
-NESTED_COST = Alternative(3000, 4)
+
+NESTED_COST = Alternative(1750, 4)
 CHAIN_COST = Alternative(15_000, 50)
 NO_ALTERNATIVE = Alternative(np.inf, np.inf)
 
@@ -363,10 +368,11 @@ class Engine:
         if len(judgement.drawn.hyper) and (lacks_tail or judgement.doubts == {Doubt.HEAVY}):
             return spent > TAIL_PATIENCE * other.start
         if judgement.doubts:
-            return 4 * spent > other.start
-        if 2 * spent < other.start or is_settled(judgement) or not self.settings.refine:
+            return 4 * spent > other.cost(NORMAL_DRAWS)
+        if is_settled(judgement) or not self.settings.refine:
             return False
         # A small sample overstates what is still needed.
         growth = min(growth, MAX_GROWTH**2)
-        rival = other.start + other.per_draw * needed_draws(judgement, growth)
-        return rival < min(spent * (growth - 1), self.problem.target.remaining)
+        rival = other.cost(needed_draws(judgement, growth))
+        # The other way may cost many times its forecast, so a sound sample first gets half of that.
+        return rival < min(2 * spent, spent * (growth - 1), self.problem.target.remaining)

@@ -24,6 +24,8 @@ MIN_GROWTH = 1.15
 AIMED_NOISE = 0.04
 # and nine in ten are below this.
 USUAL_NOISE = 0.033
+# Even a normal quantity takes this many independent draws.
+NORMAL_DRAWS = 1 / (2 * AIMED_NOISE**2)
 # A sample in doubt has no errors to forecast by.
 GROWTH_IN_DOUBT = 2.0
 # With so many distinct values of each scale, the returned draws are worth the 400 that ArviZ asks.
@@ -127,8 +129,7 @@ def needed_draws(judgement: Judgement, growth: float) -> float:
         # The variance of a log sd is (kurtosis - 1) / 4n.
         draws = np.maximum(one.moments.kurtosis - 1, 1) / (4 * one.noise**2)
         least = draws.min(initial=least, where=~(one.is_precise | one.is_hopeless))
-    # Even a normal quantity takes this many.
-    return max(growth * least, 1 / (2 * AIMED_NOISE**2))
+    return max(growth * least, NORMAL_DRAWS)
 
 
 def _needed(noises: list[Array], capacity: float) -> float:
