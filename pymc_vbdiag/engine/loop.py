@@ -23,6 +23,7 @@ from pymc_vbdiag.engine.stopping import (
     has_long_tails,
     is_settled,
     needed_draws,
+    rests_on_heavy_draws,
     settled_share,
     wanted_growth,
 )
@@ -164,8 +165,9 @@ class Engine:
         sampler = ImportanceSampler(source, problem, map_, survey.suspects, self.rng, adapts=False)
         for state in self._follow(sampler, state, NESTED_COST, with_long_tails=False):  # noqa: B020
             yield state
-        if state.judgements and is_settled(last := state.judgements[-1]) and has_long_tails(last):
-            yield from self._reach_into_tails(sampler, state)
+        if state.judgements and is_settled(last := state.judgements[-1]):
+            if has_long_tails(last) or rests_on_heavy_draws(last):
+                yield from self._reach_into_tails(sampler, state)
 
     def _reach_into_tails(self, sampler: ImportanceSampler, state: State) -> Iterator[State]:
         """Try a hierarchy, whose draws favour the tails, or else extend the Gaussian's."""

@@ -38,6 +38,10 @@ AIMED_END_ERROR = 0.025
 SKEWED = 0.3
 # No more of a variable's elements are watched for that, since each takes a sort.
 MAX_PURSUED = 64
+# Draws of this many times the mean weight show a missed tail,
+HEAVY_WEIGHT = 3.0
+# if they own this share of a variance.
+HEAVY_SHARE = 0.15
 
 
 class Room(NamedTuple):
@@ -78,6 +82,17 @@ def is_settled(judgement: Judgement) -> bool:
 def has_long_tails(judgement: Judgement) -> bool:
     """Return whether long tails leave any goal's sd open."""
     return any((one.has_long_tails & ~one.is_precise).any() for one in judgement.goals)
+
+
+def rests_on_heavy_draws(judgement: Judgement) -> bool:
+    """Return whether draws of large weight own much of some parameter's variance.
+
+    The proposal then ends where the posterior goes on, as on a curved ridge: the sd is too small.
+    """
+    sample, moments = judgement.drawn.sample, judgement.params.moments
+    is_heavy = sample.weights * len(sample) > HEAVY_WEIGHT
+    owned = sample.weights[is_heavy] @ (sample.points[is_heavy] - moments.mean) ** 2
+    return bool((owned > HEAVY_SHARE * moments.sd**2).any())
 
 
 def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, room: Room) -> float:

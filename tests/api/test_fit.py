@@ -115,3 +115,15 @@ def test_remote_mass_beside_a_scale_is_still_found():
     result = pm_vbdiag.check(mean_field(model, 0.0, 0.3), random_seed=0, quiet=True)
     row = pm_vbdiag.summary(result).loc["x"]
     assert row["reliable"] and row["sd"] == pytest.approx((1 + 0.97 * 0.03 * 144) ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("bend", [0.46, 0.66])
+def test_the_arms_of_a_curved_ridge_are_not_cut_short(bend):
+    with pm.Model() as model:
+        x, y = pm.Flat("x", initval=0.5), pm.Flat("y", initval=0.5)
+        pm.Potential("ridge", -(x**2) / 2 - (y - bend * x**2) ** 2 / 2)
+    for seed in range(6):
+        table = pm_vbdiag.summary(pm_vbdiag.fit(model, random_seed=seed, quiet=True))
+        assert table["reliable"].all()
+        exact = [1, np.sqrt(1 + 2 * bend**2)]
+        np.testing.assert_allclose(table.loc[["x", "y"], "sd"], exact, rtol=0.05)
