@@ -32,7 +32,7 @@ def draw_groups(outcome: Outcome, pointwise: Pointwise) -> dict[str, xr.Dataset]
     }
     ess = min(correction.draws_ess, DISTINCT_IN_DOUBT if correction.doubts else np.inf)
     stats = {"lp": shown.log_densities, "mode": shown.modes}
-    if correction.drawn.source == "chains" or shown.diverging.any():
+    if correction.drawn.is_serial or shown.diverging.any():
         stats["diverging"] = shown.diverging
     groups = {
         "posterior": as_chains(expand(shown.points, None), description, ess=ess, **attrs),
@@ -48,7 +48,7 @@ def draw_groups(outcome: Outcome, pointwise: Pointwise) -> dict[str, xr.Dataset]
 def _shown(correction: Correction) -> Returned:
     """Repeat draws in doubt, which would look perfect; chains show their own faults."""
     returned, count = correction.returned, len(correction.draws)
-    if not correction.doubts or correction.drawn.source == "chains":
+    if not correction.doubts or correction.drawn.is_serial:
         return returned
     repeats = -(-count // DISTINCT_IN_DOUBT)
     return returned.take(np.arange(count) // repeats * repeats)

@@ -38,6 +38,8 @@ class Drawn:
     khat, efficiency, min_efficiency, lost : float
         Of importance weights: Pareto k; the effective share of the draws, and the least that sound
         ones of this kind have; and the share for which the map failed.
+    is_serial : bool
+        Whether each draw follows from the one before it, so that their order shows any fault.
     divergent : float
         The share of the chains' draws that diverged.
     divergent_at : array, optional
@@ -62,6 +64,7 @@ class Drawn:
     efficiency: float = 1.0
     min_efficiency: float = 0.0
     lost: float = 0.0
+    is_serial: bool = False
     divergent: float = 0.0
     divergent_at: Array | None = None
     diverged: Array | None = None

@@ -136,6 +136,7 @@ class ChainSampler:
             hyper=self._map.params if self._has_map else no_indices(),
             blind=self._funnels,
             untraced=self._problem.hints.governing,
+            is_serial=True,
             divergent=trace.divergences / (CHAINS * trace.length),
             divergent_at=trace.divergent_at,
             diverged=trace.diverged_rows(),

@@ -108,7 +108,7 @@ class SweepSampler:
         covariance = partial(chain_covariance, sample, GaussianMap(target, self._home))
         assert chains.shortfall is not None
         unseen = np.maximum(chains.shortfall.squares, 0) / (KEPT_CHAINS * self._length)
-        return Drawn("chains", sample, covariance, unseen=unseen)
+        return Drawn("chains", sample, covariance, is_serial=True, unseen=unseen)
 
     def may_pass(self, judgement: Judgement) -> bool:
         """Return whether more draws could lift a sample's doubts."""
