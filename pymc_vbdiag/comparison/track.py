@@ -15,7 +15,7 @@ BLOCKS = 4
 FEWEST_LOOKS_PER_BLOCK = 4
 # Looks are pooled into stretches of this share of all so far, which bounds the memory.
 STRETCH_SHARE = 0.01
-# A fit that slows down may have this many times its gain over the blocks still to come.
+# A gap that shrinks unsteadily may have this many times its gain over the blocks still to come.
 TAIL = 2.0
 # A ridge has at least two parameters, whose time constants add up.
 RIDGE = 2.0
@@ -25,10 +25,23 @@ class _Stretch(NamedTuple):
     """Averages over some consecutive looks, which end with the `last`."""
 
     last: int
+    middle: float
     gaps: Array
     squared_gaps: Array
     squared_steps: Array
     distance: float
+
+
+class _Blocks(NamedTuple):
+    """The average gaps in each block of a window, and the look in its middle."""
+
+    gaps: Array
+    middles: Array
+
+    @property
+    def speed(self) -> Array:
+        """The change of each gap from one look to the next."""
+        return np.abs(self.gaps[-1] - self.gaps[0]) / (self.middles[-1] - self.middles[0])
 
 
 class Standstill(NamedTuple):
@@ -43,7 +56,7 @@ class Track:
 
     def __init__(self, sluggishness: Array, interval: int) -> None:
         self._sluggishness, self._interval = sluggishness, interval
-        self._window, self._looks = deque[_Stretch](), 0
+        self._window, self._earlier, self._looks = deque[_Stretch](), deque[_Stretch](), 0
         self._sums, self._pooled, self._distances = np.zeros((3, len(sluggishness))), 0, 0.0
 
     def standstill(self, gaps: Array, step: Array, tolerance: float) -> Standstill | None:
@@ -65,23 +78,47 @@ class Track:
     def _close_stretch(self) -> None:
         gaps, squared_gaps, squared_steps = self._sums / self._pooled
         distance = self._distances / self._pooled
-        self._window.append(_Stretch(self._looks, gaps, squared_gaps, squared_steps, distance))
+        middle = self._looks - (self._pooled - 1) / 2
+        self._window.append(
+            _Stretch(self._looks, middle, gaps, squared_gaps, squared_steps, distance)
+        )
         self._sums, self._pooled, self._distances = np.zeros_like(self._sums), 0, 0.0
         while self._window[0].last <= (1 - WINDOW_SHARE) * self._looks:
-            self._window.popleft()
+            self._earlier.append(self._window.popleft())
+        while self._earlier and self._earlier[0].last <= (1 - 2 * WINDOW_SHARE) * self._looks:
+            self._earlier.popleft()
 
     @np.errstate(all="ignore")
     def _judge(self, tolerance: float) -> Standstill | None:
-        _, gaps, squared_gaps, squared_steps, _ = map(np.array, zip(*self._window, strict=True))
+        _, _, gaps, squared_gaps, squared_steps, _ = map(np.array, zip(*self._window, strict=True))
         lasting = gaps.mean(axis=0)
-        blocks = np.array([block.mean(axis=0) for block in np.array_split(gaps, BLOCKS)])
-        sizes = np.abs(blocks)
-        gains = (np.maximum.accumulate(sizes) - sizes).max(axis=0)
+        recent, earlier = _blocks(self._window), _blocks(self._earlier)
         # A window that is shorter than the time constant shows only that share of the way.
         time_constants = RIDGE * self._sluggishness / np.sqrt(squared_steps.mean(axis=0))
         windows = time_constants / (WINDOW_SHARE * self._looks * self._interval)
-        to_go = np.maximum(TAIL * gains, windows * np.ptp(blocks, axis=0))
+        to_go = np.maximum(_gains_to_come(earlier, recent), windows * np.ptp(recent.gaps, axis=0))
         if not (np.fmin(np.abs(lasting), to_go) < tolerance).all():
             return None
         variances = squared_gaps.mean(axis=0) - lasting**2
         return Standstill(np.abs(lasting).max(), np.sqrt(np.abs(variances).max()))
+
+
+def _blocks(stretches: deque[_Stretch]) -> _Blocks:
+    gaps, middles = np.array([one.gaps for one in stretches]), [one.middle for one in stretches]
+    return _Blocks(
+        np.array([block.mean(axis=0) for block in np.array_split(gaps, BLOCKS)]),
+        np.array([block.mean() for block in np.array_split(middles, BLOCKS)]),
+    )
+
+
+def _gains_to_come(earlier: _Blocks, recent: _Blocks) -> Array:
+    """Return by how much more each gap may shrink, from its course over two windows."""
+    sizes = np.abs(recent.gaps)
+    gains = (np.maximum.accumulate(sizes) - sizes).max(axis=0)
+    # A gap that has shrunk in every block goes on as an exponential, however slow that is.
+    is_steady = (np.diff(np.r_[np.abs(earlier.gaps), sizes], axis=0) < 0).all(axis=0)
+    apart = recent.middles.mean() - earlier.middles.mean()
+    decay = np.log(np.maximum(earlier.speed / recent.speed, 1)) / apart
+    # The window's middle is half as far back as the two are apart.
+    rest = recent.speed / decay * np.exp(-decay * apart / 2)
+    return np.where(is_steady, np.maximum(rest, gains), TAIL * gains)

@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import special
 
 import pymc_vbdiag as pm_vbdiag
 from pymc_vbdiag import StopWhenConverged
+from pymc_vbdiag.comparison.track import Track
 from tests.fits import full_rank, inverse_softplus, mean_field
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -76,6 +78,16 @@ def test_a_fit_that_creeps_along_a_ridge_is_not_stopped():
     path = descent(lambda x: -precision @ x, [1, 1], [0.03, 0.03], 3e-4, 4000)
     assert not follow(callback, mean_field(model, 0, 1), path)
     assert callback.distance == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("time_constant", [200, 2000, 10_000])
+def test_a_steady_creep_to_a_lasting_gap_is_followed_to_its_end(time_constant):
+    track, step = Track(np.ones(1), interval=25), np.full(1, 0.01)
+    for look in itertools.count():
+        to_go = 0.9 * np.exp(-look / time_constant)
+        if track.standstill(np.array([0.5 + to_go]), step, tolerance=0.2):
+            break
+    assert 0.05 < to_go < 0.2
 
 
 def test_a_noisy_fit_is_stopped_and_told_why():
