@@ -177,7 +177,7 @@ def _fit_full(
     z = standardised_draws(fit, count, rng, whiten=True)
     with target.limit(target.remaining * 0.75):
         rough = solve_full(
-            target, start, z, tolerance=ROUGH_TOLERANCE, max_steps=200, min_gain=0.02 * fit.dim
+            target, fit, start, z, tolerance=ROUGH_TOLERANCE, max_steps=200, min_gain=0.02 * fit.dim
         )
     if rough.diverged:
         return rough
@@ -190,7 +190,7 @@ def _fit_full(
     if draws != count:
         z = standardised_draws(fit, draws, rng, whiten=True)
     return solve_full(
-        target, rough.gaussian, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain
+        target, fit, rough.gaussian, z, tolerance=TOLERANCE, max_steps=50, min_gain=min_gain
     )
 
 

@@ -95,6 +95,7 @@ def feasible_start(target: Target, gaussian: Gaussian, z: Array) -> Gaussian | N
 
 def solve_full(
     target: Target,
+    fit: Fit,
     start: Gaussian,
     z: Array,
     *,
@@ -109,12 +110,14 @@ def solve_full(
     A step of fair length that gains less than `min_gain` also counts as convergence.
     """
     gaussian, residual, length = start, np.inf, 1.0
+    # A start on a steep slope is far narrower than the fit, and to undo that is not to diverge.
+    widest = MAX_WIDENING * np.maximum(start.sd, fit.sd)
     with suppress(BudgetExhausted):
         gaussian, value, gradients = _evaluate_within_support(target, gaussian, z)
         for _ in range(max_steps if np.isfinite(value) else 0):
             pulled = gaussian.pull(gradients)
             slope, moment = pulled.mean(axis=0), -pulled.T @ z / len(z)
-            if (gaussian.sd > MAX_WIDENING * start.sd).any():
+            if (gaussian.sd > widest).any():
                 return Solution(gaussian, diverged=True)
             if not np.isfinite(moment).all():
                 break

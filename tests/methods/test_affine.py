@@ -124,3 +124,20 @@ def test_an_impossible_target_does_not_converge():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         affine(normal(), FITS["mean-field"], **options)
+
+
+def test_a_wide_posterior_far_from_the_fit_is_not_taken_for_a_flat_one():
+    # A normal's mean and log sd under flat priors. The data's scale makes the first slopes so steep
+    # that the start is shrunk a millionfold, and the mean's sd then has to grow by over 1e10.
+    count, centre, spread = 1000, 3e6, 2e6
+
+    def logp_and_gradient(point):
+        mean, log_sd = point
+        precision, squares = np.exp(-2 * log_sd), spread**2 + (mean - centre) ** 2
+        value = -count * (log_sd + precision * squares / 2)
+        return value, count * np.array([precision * (centre - mean), precision * squares - 1])
+
+    target = Target(logp_and_gradient, grad=True)
+    found = affine(target, Fit.normal(np.zeros(2), np.full(2, 0.7)), random_seed=0)
+    assert not found.unbounded.any()
+    np.testing.assert_allclose(found.sd, [spread / count**0.5, (2 * count) ** -0.5], rtol=0.05)
