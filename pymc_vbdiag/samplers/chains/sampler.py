@@ -174,12 +174,15 @@ class ChainSampler:
             both, old = Draws.joined(recent), chains.refit
             new = Refit.of_chains(both.positions, both.slopes)
             is_ready = stage >= FEWEST_STAGES and not self._has_more_to_learn(both, draws, old, new)
-            # At least half of the budget is kept for the retained draws.
-            is_short = target.remaining - 2 * CHAINS * count * tuning.steps < budget / 2
-            is_last = is_ready or is_short or stage == len(STAGES)
-            duration = first_duration(draws, old, old if is_last else new, self._drifting)
-            max_steps = most if is_last else min(2 * tuning.max_steps, most)
-            self._tuning = Tuning(tuning.step, duration, max_steps)
+            is_last = is_ready or stage == len(STAGES)
+            if not is_last:
+                duration = first_duration(draws, old, new, self._drifting)
+                self._tuning = Tuning(tuning.step, duration, min(2 * tuning.max_steps, most))
+                # The next stage must leave half of the budget for the retained draws.
+                is_last = target.remaining - 2 * CHAINS * count * self._tuning.steps < budget / 2
+            if is_last:
+                duration = first_duration(draws, old, old, self._drifting)
+                self._tuning = Tuning(tuning.step, duration, most)
             logger.debug(
                 "Stage %d of warm-up ends at %d evaluations with %s.",
                 stage,
