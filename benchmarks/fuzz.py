@@ -99,7 +99,7 @@ def random_graphs(x: Any, rng: np.random.Generator) -> list[Any]:
         pair = (first, second) if rng.random() < 0.7 else (second, first)
         try:
             made.append(pt.broadcast_to(rng.choice(STEPS)(*pair, rng), (SIZE,)))
-        except (TypeError, ValueError, NotImplementedError):
+        except (TypeError, ValueError, OverflowError, NotImplementedError):
             continue  # Such as the negative of a boolean.
     return made[-2:]
 
@@ -151,6 +151,8 @@ def run_case(seed: int) -> str:
         return SAME
     # PyTensor's rewrites take x / x for 1, and its sums may round either way.
     written = evaluate_at(model, layout, [*graphs, total], points)
+    if _difference(found, [*written, expected[-1]], is_single) is None:
+        return SAME
     nudged = evaluate_at(model, layout, [*graphs, total], np.nextafter(points, np.inf))
     overflows = is_single and any(np.isinf(one).any() for one in written)
     if overflows or _difference(written, expected, is_single):
