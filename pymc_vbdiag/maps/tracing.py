@@ -22,7 +22,7 @@ from pymc_vbdiag.maps.choice import (
 from pymc_vbdiag.maps.hierarchy import Hierarchy
 from pymc_vbdiag.maps.marginal import Marginal
 from pymc_vbdiag.maps.mode import LOOSE_CORRELATION, LOOSE_SCALE, choose_axes, find_mode
-from pymc_vbdiag.maps.ridge import Ridge
+from pymc_vbdiag.maps.ridge import LogDensity, Ridge
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profile
 
@@ -123,8 +123,14 @@ def _traced(
     centre, profiles = _trace(solver, through, axes, probes, 1 if is_mode else MAX_SWEEPS)
     if not all(profile.usable for profile in profiles):
         return None
-    loose = _loose_scales(axes * partition.scale, np.flatnonzero(np.isfinite(longest)))
-    profiles, marginals = _with_ridges(solver, centre, axes, profiles, loose)
+
+    def log_marginal(positions: Array) -> Array:
+        return solver.log_marginal(centre + positions @ axes)
+
+    scales = np.flatnonzero(np.isfinite(longest))
+    loose = _loose_scales(axes * partition.scale, scales)
+    ridged = _ridged_scales(log_marginal, profiles, scales, loose)
+    profiles, marginals = _with_ridges(log_marginal, profiles, ridged)
     if (centre != through).any():
         misfit = measure(solver, centre, rng).misfit
     if misfit > SKEWED_MISFIT:
@@ -178,20 +184,36 @@ def _loose_scales(axes: Array, scales: Array) -> Array:
     return scales[trades_off | (np.diag(cov) > LOOSE_SCALE**2)]
 
 
+def _ridged_scales(
+    log_marginal: LogDensity, straight: list[Profile], scales: Array, loose: Array
+) -> Array:
+    """Return the `loose` scales if they are few, and any pair that trades off only further out.
+
+    Beside a small scale of effects the noise is known closely. Where that scale is large, the
+    effects can take the noise's place, and the noise has a ridge that leads to zero.
+    """
+    ridged = set(loose.tolist()) if len(loose) <= MAX_RIDGE_SCALES else set()
+    tight = np.setdiff1d(scales, loose)
+    for row in loose if len(tight) else []:
+        heights = straight[row].logpdf(grid := straight[row].grid)
+        end = grid[heights > heights.max() - BULK_DROP][-1]
+        gains = Ridge(log_marginal, len(straight), row, tight).gains(end)
+        # For a normal pair, the ridge wins back the squared correlation of a line's fall.
+        if len(followers := tight[gains > LOOSE_CORRELATION**2 * BULK_DROP]):
+            ridged |= {row, *followers}
+    return np.array(sorted(ridged) if len(ridged) > 1 else [], dtype=int)
+
+
 def _with_ridges(
-    solver: ConditionalSolver, centre: Array, axes: Array, straight: list[Profile], loose: Array
+    log_marginal: LogDensity, straight: list[Profile], ridged: Array
 ) -> tuple[list[Profile], list[Marginal]]:
-    """Trace each `loose` scale again as the others follow it; return profiles and marginals.
+    """Trace each of some scales again as the others follow it; return profiles and marginals.
 
     A triangular marginal follows only its first axis far out, so each ridge gets one of its own.
     """
-
-    def log_marginal(positions: Array) -> Array:
-        return solver.log_marginal(centre + positions @ axes)
-
     profiles, marginals = list(straight), []
-    for row in loose if 1 < len(loose) <= MAX_RIDGE_SCALES else []:
-        ridge = Ridge(log_marginal, len(axes), row, loose[loose != row])
+    for row in ridged:
+        ridge = Ridge(log_marginal, len(straight), row, ridged[ridged != row])
         # A line that was probed for remote mass may reach further.
         if (found := trace_profile(ridge)).usable and found.variance > straight[row].variance:
             profiles[row] = found
