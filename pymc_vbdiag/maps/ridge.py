@@ -74,7 +74,7 @@ class Ridge:
             # A parabola through points far down the sides of a narrow ridge overshoots its top.
             is_resolved = (move.widths > crest.widths / 2).all()
             crest = _Crest(crest.position + move.steps @ self._axes, move.widths)
-            if is_resolved and (np.abs(move.steps) < 2 * PROBE * move.widths).all():
+            if is_resolved and (np.abs(move.steps) < PROBE * move.widths).all():
                 height = max(height, values[0] + move.gains.sum())
                 break
         self._crests.append(crest)
