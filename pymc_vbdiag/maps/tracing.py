@@ -26,8 +26,10 @@ from pymc_vbdiag.maps.ridge import LogDensity, Ridge
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profile
 
-# Building one hierarchy takes at most this many evaluations.
-MAX_EVALS = 40_000
+# Building one hierarchy may take the evaluations of so many Hessians, within these limits. Its
+# ridges take hundreds, and without them nothing shows a tail that chains miss.
+MAX_HESSIANS = 800
+EVAL_LIMITS = (40_000, 200_000)
 # Hyperparameters more correlated than this are traced along their whitened axes.
 STRONG_CORRELATION = 0.5
 # With a larger misfit, the conditionals are no guide.
@@ -38,6 +40,8 @@ MAX_RIDGE_SCALES = 3
 MAX_SEARCHED_MODE = 10
 # A hyperparameter's bulk ends where its log density has fallen by this much.
 BULK_DROP = 4.5
+# A scale gives way to another if, at the end of that bulk, it can win back this much of the fall.
+MIN_RIDGE_GAIN = 1.0
 # In a funnel, another parameter's sd changes by this factor over that bulk.
 FUNNEL_GROWTH = 2.0
 
@@ -61,7 +65,9 @@ def build_hierarchy(
     target, required = problem.target, no_indices() if required is None else required
     if not survey.centre.has_hessians:
         return None
-    with suppress(BudgetExhausted, TooDense), target.limit(min(target.remaining / 2, MAX_EVALS)):
+    hessian = problem.dim if survey.centre.structure is None else survey.centre.structure.cost
+    most = min(np.clip(MAX_HESSIANS * hessian, *EVAL_LIMITS), target.remaining / 2)
+    with suppress(BudgetExhausted, TooDense), target.limit(most):
         if _is_useful(problem, choice := choose_hyperparameters(problem, survey, required, rng)):
             far = dict.fromkeys(required.tolist(), np.empty(0)) | (remote or {})
             return _traced(_place(problem, survey, choice, rng), survey, far, rng)
@@ -198,8 +204,7 @@ def _ridged_scales(
         heights = straight[row].logpdf(grid := straight[row].grid)
         end = grid[heights > heights.max() - BULK_DROP][-1]
         gains = Ridge(log_marginal, len(straight), row, tight).gains(end)
-        # For a normal pair, the ridge wins back the squared correlation of a line's fall.
-        if len(followers := tight[gains > LOOSE_CORRELATION**2 * BULK_DROP]):
+        if len(followers := tight[gains > MIN_RIDGE_GAIN]):
             ridged |= {row, *followers}
     return np.array(sorted(ridged) if len(ridged) > 1 else [], dtype=int)
 

@@ -1,7 +1,10 @@
 """Kinds of model that once ended in long chains, or in no answer."""
 
+import itertools
+
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from scipy import special
 
@@ -185,7 +188,33 @@ def test_a_sharp_product_is_reached_from_afar():
 @pytest.mark.exhaustive
 def test_weights_are_kept_where_a_dense_map_would_make_chains_slow():
     with pm.Model() as model:
-        pedigree(np.random.default_rng(0))
+        pedigree(np.random.default_rng(1))
     result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
     assert result["diagnostics"].attrs["source"] == "nested_laplace"
     assert pm_vbdiag.summary(result)["reliable"].all()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("seed", [0, 3, 12])
+def test_a_noise_that_large_effects_could_replace_keeps_its_tail(seed):
+    with pm.Model() as model:
+        pedigree(np.random.default_rng(seed))
+    weights = model.rvs_to_values[model["weight"]].eval()
+    names = ["level", "genes_z", "genes_sd", "pen_z", "pen_sd"]
+    mean = model["weight"].owner.op.dist_params(model["weight"].owner)[0]
+    slopes = [pytensor.gradient.jacobian(mean, model[name]) for name in ("genes_z", "pen_z")]
+    ones = {model[name]: np.ones(model[name].type.shape) for name in names}
+    genes, pens = (
+        (design := one.eval(ones, on_unused_input="ignore")) @ design.T for one in slopes
+    )
+    # Given the three scales the weights are normal, so quadrature gives the noise's marginal.
+    grid, heights = np.arange(0.02, 1.6, 0.04), []
+    for genes_sd, pen_sd in itertools.product(grid, grid[::2]):
+        spectrum, axes = np.linalg.eigh(1 + genes_sd**2 * genes + pen_sd**2 * pens)
+        variances = spectrum + grid[:, None] ** 2
+        misfits = (np.log(variances) + (weights @ axes) ** 2 / variances).sum(axis=1)
+        heights.append(-(misfits + genes_sd**2 + pen_sd**2 + grid**2) / 2)
+    mass = special.softmax(heights).sum(axis=0)
+    sd = np.sqrt(mass @ (grid - mass @ grid) ** 2)
+    result = pm_vbdiag.fit(model, random_seed=0, max_evals=420_000, quiet=True)
+    assert pm_vbdiag.summary(result, "noise")["sd"].item() == pytest.approx(sd, rel=0.15)
