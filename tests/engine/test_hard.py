@@ -200,13 +200,11 @@ def test_a_noise_that_large_effects_could_replace_keeps_its_tail(seed):
     with pm.Model() as model:
         pedigree(np.random.default_rng(seed))
     weights = model.rvs_to_values[model["weight"]].eval()
-    names = ["level", "genes_z", "genes_sd", "pen_z", "pen_sd"]
-    mean = model["weight"].owner.op.dist_params(model["weight"].owner)[0]
-    slopes = [pytensor.gradient.jacobian(mean, model[name]) for name in ("genes_z", "pen_z")]
-    ones = {model[name]: np.ones(model[name].type.shape) for name in names}
-    genes, pens = (
-        (design := one.eval(ones, on_unused_input="ignore")) @ design.T for one in slopes
-    )
+    names = ["level", "genes_sd", "pen_sd", "genes_z", "pen_z"]
+    node = model["weight"].owner
+    mean = pytensor.function([model[name] for name in names], node.op.dist_params(node)[0])
+    designs = np.array([mean(0.0, 1.0, 1.0, unit[:240], unit[240:]) for unit in np.eye(255)])
+    genes, pens = (design.T @ design for design in np.split(designs, [240]))
     # Given the three scales the weights are normal, so quadrature gives the noise's marginal.
     grid, heights = np.arange(0.02, 1.6, 0.04), []
     for genes_sd, pen_sd in itertools.product(grid, grid[::2]):
