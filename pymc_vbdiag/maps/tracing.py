@@ -12,6 +12,7 @@ from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.laplace.collapsed import CollapsedSolver
 from pymc_vbdiag.laplace.conditional import ConditionalSolver
 from pymc_vbdiag.laplace.sparse.elimination import TooDense
+from pymc_vbdiag.laplace.sparse.structure import Structure
 from pymc_vbdiag.maps.choice import (
     SKEWED_MISFIT,
     Choice,
@@ -28,7 +29,7 @@ from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profile
 
 # Building one hierarchy may take the evaluations of so many Hessians, within these limits. Its
 # ridges take hundreds, and without them nothing shows a tail that chains miss.
-MAX_HESSIANS = 800
+BUDGET_IN_HESSIANS = 800
 EVAL_LIMITS = (40_000, 200_000)
 # Hyperparameters more correlated than this are traced along their whitened axes.
 STRONG_CORRELATION = 0.5
@@ -65,8 +66,8 @@ def build_hierarchy(
     target, required = problem.target, no_indices() if required is None else required
     if not survey.centre.has_hessians:
         return None
-    hessian = problem.dim if survey.centre.structure is None else survey.centre.structure.cost
-    most = min(np.clip(MAX_HESSIANS * hessian, *EVAL_LIMITS), target.remaining / 2)
+    structure = survey.centre.structure or Structure.dense(problem.dim)
+    most = min(np.clip(BUDGET_IN_HESSIANS * structure.cost, *EVAL_LIMITS), target.remaining / 2)
     with suppress(BudgetExhausted, TooDense), target.limit(most):
         if _is_useful(problem, choice := choose_hyperparameters(problem, survey, required, rng)):
             far = dict.fromkeys(required.tolist(), np.empty(0)) | (remote or {})
