@@ -179,7 +179,9 @@ def test_each_draw_has_its_mode_and_its_density_and_none_fills_the_valley(root):
     np.testing.assert_allclose(
         own["lp"], stats.norm.logpdf(x, 0.3, 2) + stats.norm.logpdf(4, x**2, 0.3)
     )
-    drawn = pymc_vbdiag.corrected_approx(result, root).sample(200, random_seed=0)["posterior"]["x"]
+    drawn = pymc_vbdiag.corrected_approx(result, root, random_seed=0).sample(200, random_seed=0)[
+        "posterior"
+    ]["x"]
     assert np.abs(drawn).min() > 1.5
 
 

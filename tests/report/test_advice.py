@@ -158,7 +158,7 @@ def test_the_lines_for_bambi_and_its_callback_work(level):
     rng = np.random.default_rng(0)
     x = rng.normal(5, 1, 50)
     model = bambi.Model("y ~ x", pandas.DataFrame({"x": x, "y": level * x + rng.normal(size=50)}))
-    result = check(model.fit(inference_method="vi", n=100, progressbar=False), model)
+    result = check(model.fit(inference_method="vi", n=100, random_seed=0, progressbar=False), model)
     assert ("fit_kwargs" in advice(result, "not converged")) == (level > 100)
     assert flags(check(follow(result, "not converged", model=model), model)) == ["ok"] * 3
 

@@ -86,7 +86,7 @@ def test_a_trainer_that_streamed_needs_the_data(observeds):
 
 def test_a_loaders_last_short_batch_is_read_too():
     table = np.c_[ROWS["x"], ROWS["seen"]]
-    loader = DataLoader(table, batch_size=400, shuffle=True, total_size=len(table))
+    loader = DataLoader(table, batch_size=400, shuffle=True, seed=0, total_size=len(table))
     assert sum(map(len, loader)) == 800
     with pm.Model() as model:
         batch = pm.Data("batch", table[:400])
@@ -105,7 +105,7 @@ def test_a_loader_is_read_through_its_own_iter():
     y = ROWS["seen"][:, None] + 10
     with pm.Model() as model:
         pm.Normal("y", pm.Flat("mu"), observed=pm.Data("batch", y[:100])[:, 0], total_size=len(y))
-    loader = Halved(np.array_split(y, 7), batch_size=100, shuffle=True, total_size=len(y))
+    loader = Halved(np.array_split(y, 7), batch_size=100, shuffle=True, seed=0, total_size=len(y))
     result = pm_vbdiag.fit(model, data=loader, random_seed=0, quiet=True)
     assert_finds(result, y.mean() / 2, len(y) ** -0.5)
 

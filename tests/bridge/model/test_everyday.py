@@ -154,7 +154,7 @@ def test_a_frozen_copy_has_the_same_data_until_that_changes():
 
 def test_another_objective_is_not_taken_for_other_data():
     with line() as model:
-        inference = pm.variational.KLqp(pm.MeanField(), beta=6.0)
+        inference = pm.variational.KLqp(pm.MeanField(random_seed=0), beta=6.0)
         inference.fit(600, obj_optimizer=pm.adam(learning_rate=0.02), progressbar=False)
     assert "data" not in verdict(check(inference))
     assert "KLqp's beta" in (words := verdict(check(inference.approx))) and "changed" not in words

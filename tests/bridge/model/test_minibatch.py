@@ -58,7 +58,9 @@ def test_a_missing_or_wrong_total_size_is_named(total_size):
 def test_a_fit_with_more_replacements():
     model = location(batched=False, total_size=ROWS)
     replacements = {model["data"]: pm.Minibatch(Y, batch_size=BATCH)}
-    approx = pm.fit(20, model=model, more_replacements=replacements, progressbar=False)
+    approx = pm.fit(
+        20, model=model, more_replacements=replacements, random_seed=0, progressbar=False
+    )
     assert_finds(check(approx), MEAN, SD)
     pm.set_data({"data": Y[:BATCH]}, model=model)
     with pytest.raises(ValueError, match=r"full data in y, got 0\.05 of its total_size"):

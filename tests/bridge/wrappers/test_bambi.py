@@ -85,7 +85,7 @@ def test_the_rewritten_backend_converts_in_the_model(line):
     (model := copy.copy(model)).backend = SimpleNamespace(model=inner)
     result = pm_vbdiag.fit(model, random_seed=0, quiet=True)
     assert set(result["posterior"].data_vars) == {"x", "Intercept_centered", "Intercept"}
-    better = pm_vbdiag.corrected_approx(result, model).sample(2000, random_seed=0)
+    better = pm_vbdiag.corrected_approx(result, model, random_seed=0).sample(2000, random_seed=0)
     for draws in (result, better):
         assert draws["posterior"]["Intercept"].mean() == pytest.approx(mean @ [1, -centre], abs=0.1)
 
@@ -147,7 +147,7 @@ def test_without_an_intercept_the_pymc_model_will_do():
     priors = {"x": normal, "1|g": bambi.Prior("Normal", mu=0, sigma=bambi.Prior("LogNormal"))}
     priors["1|g"].args["sigma"].update(mu=0, sigma=1e-3)
     model = bambi.Model("y ~ 0 + x + (1|g)", data, priors=priors | {"sigma": 1.0})
-    result = check(model.fit(inference_method="vi", n=5, progressbar=False))
+    result = check(model.fit(inference_method="vi", n=5, random_seed=0, progressbar=False))
     # With its scale pinned at 1, this is a ridge regression.
     design = np.column_stack([data["x"], pd.get_dummies(data["g"])]).astype(float)
     cov = np.linalg.inv(design.T @ design + np.eye(4))

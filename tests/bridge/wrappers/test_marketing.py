@@ -16,6 +16,7 @@ from pymc_marketing.mmm import MMM, GeometricAdstock, LogisticSaturation
 pytestmark = pytest.mark.usefixtures("interpreted")
 
 QUIET = {"random_seed": 0, "quiet": True}
+SEEDED = {"random_seed": 0, "progressbar": False}
 
 
 def test_an_mmm_saves_loads_and_predicts_with_the_corrected_draws(tmp_path):
@@ -32,7 +33,7 @@ def test_an_mmm_saves_loads_and_predicts_with_the_corrected_draws(tmp_path):
         adstock=GeometricAdstock(l_max=3),
         saturation=LogisticSaturation(),
     )
-    fitted = mmm.fit(X, y, method="advi", n=20, progressbar=False, sample_kwargs={"draws": 50})
+    fitted = mmm.fit(X, y, method="advi", n=20, sample_kwargs={"draws": 50}, **SEEDED)
     before = get_group(fitted, "posterior").copy(deep=True)
     mmm.add_original_scale_contribution_variable(["channel_contribution"])
     result = pm_vbdiag.check(mmm.approx, mmm, draws=200, **QUIET)
@@ -48,7 +49,7 @@ def test_an_mmm_saves_loads_and_predicts_with_the_corrected_draws(tmp_path):
         loaded = MMM.load(tmp_path / "mmm.nc")
         np.testing.assert_array_equal(loaded.posterior["y_sigma"], corrected["y_sigma"])
         loaded.idata.close()
-    predicted = loaded.sample_posterior_predictive(X, extend_idata=False, progressbar=False)
+    predicted = loaded.sample_posterior_predictive(X, extend_idata=False, **SEEDED)
     assert np.std(predicted["y"].mean("sample") * y.max() - y.values) < 0.12
 
 
@@ -103,7 +104,7 @@ def impressions():
 
 def test_an_mmm_gets_all_that_its_own_fit_sets():
     (ours, X, y), (theirs, *_) = impressions(), impressions()
-    theirs.fit(X, y, method="advi", n=2, progressbar=False, sample_kwargs={"draws": 5})
+    theirs.fit(X, y, method="advi", n=2, sample_kwargs={"draws": 5}, **SEEDED)
     ours.build_model(X, y)
     result = pm_vbdiag.fit(ours, draws=50, **QUIET)
     assert ours.data.get_channel_spend().sum() == pytest.approx(0.02 * X["web"].sum())
