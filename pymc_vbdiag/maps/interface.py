@@ -1,7 +1,7 @@
 """What weights and chains need from a map: draws with their density, and a smooth transform."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from pymc_vbdiag.sample.weighted import Moments, Sample
 class Mapped(NamedTuple):
     """The point at some coordinates, and the log Jacobian there, up to a constant.
 
-    `pull` maps the gradient at the point to that in the coordinates, the Jacobian's included.
+    `pull` maps the gradient at the point to that in the coordinates, the Jacobian's included. The
+    arrays are of the coordinates' kind: traced, or NumPy's.
     """
 
-    point: Traced
-    log_jacobian: Traced | float
-    pull: Callable[[Traced], Traced]
+    point: Any
+    log_jacobian: Any
+    pull: Callable[[Any], Any]
 
 
 Transform: TypeAlias = Callable[[Traced], Mapped]

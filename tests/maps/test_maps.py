@@ -121,13 +121,11 @@ def test_a_linear_refit_finds_a_few_long_directions_and_invents_none(dim):
     axes = np.linalg.qr(rng.normal(size=(dim, 2)))[0].T
     truth = Refit(np.ones(dim), rng.uniform(0.5, 2, dim), axes, np.array([8.0, 5.0]))
     z = rng.standard_normal((4, 200, dim))
-    refit = Refit.of_chains(
-        truth.push(z),
-        truth._replace(scales=1 / truth.scales, stretches=1 / truth.stretches, mean=0.0).push(-z),
-    )
-    whitened = refit.invert(truth.push(np.eye(dim))) - refit.invert(truth.mean)
+    inverse = truth._replace(scales=1 / truth.scales, stretches=1 / truth.stretches, mean=0.0)
+    refit = Refit.of_chains(truth.push(z).point, inverse.push(-z).point)
+    whitened = refit.invert(truth.push(np.eye(dim)).point) - refit.invert(truth.mean)
     assert np.linalg.cond(whitened) < 3
-    np.testing.assert_allclose(refit.invert(refit.push(z)), z, atol=1e-9)
+    np.testing.assert_allclose(refit.invert(refit.push(z).point), z, atol=1e-9)
     assert not len(Refit.of_chains(z, -z).stretches)
 
 

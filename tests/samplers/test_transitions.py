@@ -13,7 +13,9 @@ from pymc_vbdiag.jit.kernel import Kernel
 from pymc_vbdiag.jit.program import Program
 from pymc_vbdiag.maps.interface import Mapped
 from pymc_vbdiag.samplers.chains import pullback, transitions
+from pymc_vbdiag.samplers.chains.refit import Refit
 from pymc_vbdiag.samplers.chains.transitions import Chains, Draws, Tuning
+from pymc_vbdiag.samplers.chains.warp import Warp
 
 TUNING = Tuning(step=0.6, duration=1.6, max_steps=64)
 
@@ -84,6 +86,21 @@ def test_the_draws_have_the_law_and_its_log_densities():
     assert draws.points.mean() == pytest.approx(special.digamma(2), abs=0.02)
     assert draws.points.var() == pytest.approx(special.polygamma(1, 2), rel=0.04)
     np.testing.assert_allclose(draws.log_densities[0, -1], skewed(draws.points[0, -1])[0])
+
+
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_a_warp_changes_the_steps_but_not_the_law(is_compiled):
+    # Exact draws stay exact under a reversible transition.
+    starts = np.log(np.random.default_rng(0).gamma(2.0, size=(1500, 2)))
+    target = Target(Compiled(skewed, 2)) if is_compiled else Target(skewed, grad=True)
+    chains = chains_of(target, starts)
+    warp = Warp(np.array([0.5, -1.0]), np.array([1.0, 0.7]), np.array([-0.6, 0.75]))
+    chains.use(Refit.identity(2)._replace(warp=warp))
+    with np.errstate(all="ignore"):
+        draws = Draws.joined(list(chains.advance(5, TUNING._replace(step=0.3))))
+    assert np.mean(draws.durations > 0) > 0.8
+    for own in draws.points[:, -1].T:
+        assert stats.kstest(own, stats.loggamma(2).cdf).pvalue > 0.01
 
 
 def test_retries_keep_a_funnel_as_it_is_and_move_in_its_neck():

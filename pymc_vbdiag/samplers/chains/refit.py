@@ -1,11 +1,13 @@
-"""Refit any map linearly, from the draws and gradients of chains."""
+"""Refit any map, from the draws and gradients of chains."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.jit.program import Traced
+from pymc_vbdiag.maps.interface import Mapped
+from pymc_vbdiag.samplers.chains.warp import Warp
 
 # A direction is rescaled if its sd is off by more than this factor.
 MIN_STRETCH = 1.4
@@ -19,12 +21,16 @@ Vectors = TypeVar("Vectors", Array, Traced)
 
 
 class Refit(NamedTuple):
-    """A shift, a scale for each coordinate, and `stretches` along a few orthonormal `axes`."""
+    """A shift, a scale for each coordinate, and `stretches` along a few orthonormal `axes`.
+
+    Any `warp` then bends the coordinates.
+    """
 
     mean: Array
     scales: Array
     axes: Array
     stretches: Array
+    warp: Warp | None = None
 
     @classmethod
     def identity(cls, dim: int) -> "Refit":
@@ -39,6 +45,9 @@ class Refit(NamedTuple):
         the ratio of the positions' sd to the slopes'. Half the chains choose the directions and
         the others measure them, so that noise is not taken for structure.
         """
+        if warp := Warp.of_chains(positions, slopes):
+            positions = warp.invert(positions)
+            slopes = warp.push(positions).pull(slopes)
         # Chains in different modes would make the map far too wide for each.
         x, g = (one - one.mean(axis=1, keepdims=True) for one in (positions, slopes))
         scales = _best_sd(x, g)
@@ -49,18 +58,23 @@ class Refit(NamedTuple):
         kept = np.abs(np.log(stretches)) > np.log(MIN_STRETCH)
         refit = cls(positions.mean(axis=(0, 1)), scales, axes[kept], stretches[kept])
         # The mean slope shows how far the draws' mean is from the posterior's.
-        return refit._replace(mean=refit.push(refit.pull(slopes.mean(axis=(0, 1)))))
+        mean = refit.push(refit._pull(slopes.mean(axis=(0, 1)))).point
+        return refit._replace(mean=mean, warp=warp)
 
-    def push(self, z: Vectors) -> Vectors:
-        """Map new coordinates to old ones."""
-        return self.mean + self.scales * self._stretch(z, self.stretches)
+    def push(self, z: Any) -> Mapped:
+        """Map new coordinates to old ones; either traced, or rows of NumPy's."""
+        straight = self.mean + self.scales * self._stretch(z, self.stretches)
+        if self.warp is None:
+            return Mapped(straight, 0.0, self._pull)
+        bent = self.warp.push(straight)
+        return bent._replace(pull=lambda slopes: self._pull(bent.pull(slopes)))
 
     def invert(self, positions: Vectors) -> Vectors:
         """Map old coordinates to new ones."""
-        return self._stretch((positions - self.mean) / self.scales, 1 / self.stretches)
+        straight = self.warp.invert(positions) if self.warp else positions
+        return self._stretch((straight - self.mean) / self.scales, 1 / self.stretches)
 
-    def pull(self, slopes: Vectors) -> Vectors:
-        """Map gradients in the old coordinates to gradients in the new."""
+    def _pull(self, slopes: Vectors) -> Vectors:
         return self._stretch(slopes * self.scales, self.stretches)
 
     def _stretch(self, z: Vectors, factors: Array) -> Vectors:

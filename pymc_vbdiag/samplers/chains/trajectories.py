@@ -80,25 +80,26 @@ class Trajectories:
         """Return the fields of `Ends` for one traced trajectory, or for rows of NumPy's."""
         refit, start, first_momentum = self._refit, Evaluation(*inputs[:-2]), inputs[-2]
         length, cos, sin, count = (inputs[-1][i] for i in range(4))
-        energy = (first_momentum * first_momentum).sum(-1) / 2 - start.value
+        first = refit.push(z := refit.invert(start.position))
+        energy = (first_momentum * first_momentum).sum(-1) / 2 - start.value - first.log_jacobian
 
         def step(state: Sequence[Any]) -> tuple[list[Any], Any]:
             energy, z, force, *_, momentum, _, steps, last_sound = state
             momentum = momentum + length / 2 * force
             z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
-            found = evaluate(refit.push(z))
-            force = refit.pull(found.slope) + z
+            found = evaluate((mapped := refit.push(z)).point)
+            force = mapped.pull(found.slope) + z
             momentum = momentum + length / 2 * force
-            error = (momentum * momentum).sum(-1) / 2 - found.value - energy
+            error = (momentum * momentum).sum(-1) / 2 - found.value - mapped.log_jacobian - energy
             last_sound = where(error < SOUND_ENERGY_ERROR, found.point, last_sound)
             goes_on = (steps + 1 < count) * (error < MAX_ENERGY_ERROR)
             return [energy, z, force, *found, momentum, error, steps + 1, last_sound], goes_on
 
-        z, zero = refit.invert(start.position), 0 * start.value
+        zero = 0 * start.value
         state = [
             energy,
             z,
-            refit.pull(start.slope) + z,
+            first.pull(start.slope) + z,
             *start,
             first_momentum,
             zero,

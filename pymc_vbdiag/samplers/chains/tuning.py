@@ -21,10 +21,11 @@ STEP_CHANGES = 20
 AIMED_ANGLE = 1.0
 # It is at most this many times the sd of the widest direction, which a quarter of a turn crosses.
 MAX_DURATION = 2.0
-# Later it aims at this effective share of the draws, for the element that is furthest from settled,
-AIMED_SHARE = 0.25
-# and changes by a factor within these at a time.
-DURATION_FACTORS = (0.8, 1.8)
+# Later it aims at this effective share of the draws, for the element that is furthest from settled.
+# Above that, longer trajectories gain it nothing per step, and cost all variances their draws.
+AIMED_SHARE = 0.03
+# It changes by a factor within these at a time.
+DURATION_FACTORS = (0.6, 1.8)
 # Chains have forgotten their starts once their last draws are worth this many.
 MIXED_DRAWS = 16
 # Of many parameters, so many may look slow by chance.
@@ -88,7 +89,8 @@ def better_duration(duration: float, longest: float, share: float) -> float:
 
 def elongation(draws: Draws, refit: Refit) -> float:
     """Return the greatest width over the least after a refit, which sets a trajectory's steps."""
-    return _widest(refit.invert(draws.positions)) * _widest(refit.pull(draws.slopes))
+    z = refit.invert(draws.positions)
+    return _widest(z) * _widest(refit.push(z).pull(draws.slopes))
 
 
 def is_diffusive(draws: Draws, drifting: Array) -> bool:
