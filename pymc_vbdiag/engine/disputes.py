@@ -48,7 +48,8 @@ def _retraced(judgement: Judgement, findings: Findings, anchors: Array) -> Findi
 
     A line is a conditional, which says little if it goes through a point that is not typical.
     """
-    disputed = np.intersect1d(findings.remote, judgement.contradicted)
+    lines = np.array([one.param for one in findings.tails if not one.is_marginal], dtype=int)
+    disputed = np.intersect1d(lines, judgement.contradicted)
     if len(disputed := np.setdiff1d(disputed, findings.confirmed)):
         around = Gaussian(*judgement.params.moments.values)
         with suppress(BudgetExhausted):

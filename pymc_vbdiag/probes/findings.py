@@ -81,8 +81,8 @@ class Findings:
     def retraced(
         self, target: Target, gaussian: Gaussian, anchors: Array, params: Array
     ) -> "Findings":
-        """Replace some parameters' lines with remote mass by lines through other `anchors`."""
-        tails = [one for one in self.tails if not (one.is_remote and one.param in params)]
+        """Replace some parameters' lines by lines through other `anchors`."""
+        tails = [one for one in self.tails if one.is_marginal or one.param not in params]
         for anchor in anchors:
             tails += lines_through(target, gaussian, anchor, params)
         return replace(self, tails=tuple(tails))

@@ -33,6 +33,10 @@ DEPARTURE_ERROR = 0.1
 SUSPECT_ERROR = 1.5
 # A reading that broke off may have been going astray before that.
 OPEN_ERROR = 0.07
+# A draw with this many times the mean weight stands for more than one draw can measure.
+HEAVY_WEIGHT = 6.0
+# Chains that get this share of the way to such a draw would meet the mass that it stands for.
+NEARLY_AS_FAR = 0.85
 
 
 class Tail(NamedTuple):
@@ -97,11 +101,14 @@ class Reached(NamedTuple):
     def missed(self, mean: Array, sd: Array, span: Array) -> Array:
         """Return what lies outside the `span` of a later sample, over each parameter's variance.
 
-        Exact weights can miss mass, but cannot invent it.
+        A heavy draw can overstate the mass around it many times. So it does not count if the later
+        sample has come nearly as far, and has found no such mass.
         """
-        own, (low, high) = self.params, span[:, self.params]
-        squares = ((self.values - mean[own]) / sd[own]) ** 2
-        return self.weights @ np.where((self.values < low) | (self.values > high), squares, 0.0)
+        own = self.params
+        z, (low, high) = (self.values - mean[own]) / sd[own], (span - mean)[:, own] / sd[own]
+        is_heavy = self.weights * len(self.weights) > HEAVY_WEIGHT
+        needed = np.where(is_heavy[:, None], NEARLY_AS_FAR * z, z)
+        return self.weights @ np.where((needed < low) | (needed > high), z**2, 0.0)
 
 
 def measured_marginals(survey: Survey) -> list[Tail]:

@@ -148,6 +148,16 @@ def test_a_remote_line_stands_only_if_the_draws_of_chains_see_it_too(is_real):
     assert bool(judged_chains(two_modes if is_real else normal, line).doubts) == is_real
 
 
+@pytest.mark.parametrize("is_real", [False, True])
+def test_so_does_a_line_that_is_disputed_for_its_shape_alone(is_real):
+    two_modes = normal_mixture([0.995, 0.005], [[0, 0], [11, 0]], sd=1.0)
+    profile = trace_profile(
+        lambda t: np.logaddexp(-(t**2) / 2, -((t - 11) ** 2) / 2 - 5.3), probes=PROBES
+    )
+    line = Tail(0, 0.0, 1.0, profile, error=np.inf, is_marginal=False)
+    assert bool(judged_chains(two_modes if is_real else normal, line).doubts) == is_real
+
+
 @pytest.mark.parametrize(("place", "stands"), [(-2.5, True), (-12.0, False)])
 def test_chains_refute_only_a_marginal_that_has_no_mass_where_they_are(place, stands):
     marginal = Tail(0, place, 2.0, trace_profile(lambda t: -(t**2) / 2), error=0.05)
