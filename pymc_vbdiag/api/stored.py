@@ -82,7 +82,7 @@ def judge_draws(
     doubts = frozenset({Doubt.INHERITED} if is_in_doubt(statistics) else ())
     returned = values.reshape(-1, *draws.shape[len(SAMPLE_DIMS) :])
     parts = [Part(sample, inflation=inflation)]
-    return Quantity.of(found, parts, lambda _: values, returned, doubts), alone
+    return Quantity.of(found, parts, lambda: values, returned, doubts), alone
 
 
 def is_in_doubt(statistics: PerVariable) -> bool:

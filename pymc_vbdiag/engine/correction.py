@@ -24,8 +24,8 @@ from pymc_vbdiag.sample.weighted import Moments, Sample
 class Quantity(NamedTuple):
     """The corrected elements of one of the user's variables.
 
-    `sample` pools the `parts`, one for each mode, and `values` makes its values again, which may be
-    too many to keep.
+    `sample` pools the `parts`, one for each mode, and `values` returns its values, which may have
+    been too many to keep.
     """
 
     shape: tuple[int, ...]
@@ -39,14 +39,14 @@ class Quantity(NamedTuple):
         cls,
         assessment: Assessment,
         parts: Sequence[Part],
-        values: Callable[[Array], Array],
+        values: Callable[[], Array],
         returned: Array,
         doubts: frozenset[Doubt],
     ) -> "Quantity":
         """Conclude from an assessment, and from the draws that are `returned` to the user."""
         sample = pooled(parts)
         verdict = Verdict.of(assessment, sample, returned.reshape(len(returned), -1), doubts)
-        return cls(returned.shape[1:], verdict, parts, sample, partial(values, sample.points))
+        return cls(returned.shape[1:], verdict, parts, sample, values)
 
     def intervals(self, levels: Array) -> Intervals:
         """Judge the quantiles at some symmetric levels."""
@@ -109,7 +109,7 @@ class Correction:
             variables[name] = Quantity.of(
                 assessment,
                 [Part(judgement.sample_for(name))],
-                partial(problem.values_of, name),
+                partial(judgement.values_of, name),
                 problem.expand(returned.points, [name])[name],
                 judgement.doubts,
             )

@@ -319,6 +319,7 @@ class Engine:
         target, growth = self.problem.target, MAX_GROWTH if paid else 1.0
         start, judgement = target.evals - paid, None
         while (drawn := sampler.extend(growth, judgement)) is not None:
+            was_in_doubt = judgement is None or bool(judgement.doubts)
             judgement = self._judged(drawn, state.findings)
             state = replace(state, findings=judgement.findings)
             yield replace(state, judgements=(*state.judgements, judgement))
@@ -337,20 +338,27 @@ class Engine:
             )
             wanted = min(spent * max(growth - 1, 0), target.remaining)
             self.settings.observer.judged(settled_share(judgement), wanted / spent)
-            # A sample in doubt may never pass, so the time beside the model counts against it too.
-            effort = spent + sampler.overhead if judgement.doubts else spent
+            # A sample that stays in doubt may never pass, so the time beside the model counts
+            # against it too. A new doubt is often one heavy draw, at which the next batch aims.
+            effort = spent + sampler.overhead if judgement.doubts and was_in_doubt else spent
             if growth <= 1 or self._is_outbid(judgement, effort, growth, other):
                 return
-            # A forecast often rests on one unlucky draw, so a costly sample grows in small steps.
-            most = MAX_GROWTH if spent < CHEAP_SAMPLE else MAX_GROWTH / 2
-            if not (judgement.doubts or sampler.improves):
-                # The pool's size is no forecast, so it can be reached at once.
-                most = max(
-                    most,
-                    1.05
-                    * min(growth_to_pool(judgement, self.settings, sampler, room), MAX_GROWTH**2),
-                )
+            most = self._largest_growth(judgement, sampler, room, spent)
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
+
+    def _largest_growth(
+        self, judgement: Judgement, sampler: Sampler, room: Room, spent: float
+    ) -> float:
+        """Return the factor by which a sample may grow at once, whatever its forecast."""
+        # A forecast of weights often rests on one unlucky draw, so costly ones grow in small steps.
+        # Chains meet their tails late, so that theirs is seldom too high.
+        is_credible = judgement.drawn.is_serial and not judgement.doubts
+        most = MAX_GROWTH if spent < CHEAP_SAMPLE or is_credible else MAX_GROWTH / 2
+        if judgement.doubts or sampler.improves:
+            return most
+        # The pool's size is no forecast, so it can be reached at once.
+        to_pool = growth_to_pool(judgement, self.settings, sampler, room)
+        return max(most, 1.05 * min(to_pool, MAX_GROWTH**2))
 
     def _judged(self, drawn: Drawn, findings: Findings) -> Judgement:
         with self.problem.target.budget.judging():

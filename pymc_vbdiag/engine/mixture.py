@@ -109,7 +109,7 @@ def _mixture(
         variables[name] = Quantity.of(
             mixed([one.verdict.assessment for one in quantities], shares, errors),
             as_parts([one.sample for one in quantities]),
-            partial(problem.values_of, name),
+            partial(_pooled_values, quantities),
             problem.expand(returned.points, [name])[name],
             doubts,
         )
@@ -213,3 +213,7 @@ def _held_against(
     }
     correction = replace(correction, params=against(correction.params, others), variables=variables)
     return replace(whole, correction=correction, log_integral=integral)
+
+
+def _pooled_values(quantities: list[Quantity]) -> Array:
+    return np.concatenate([one.values() for one in quantities])

@@ -88,9 +88,7 @@ def _order_by_extremes(judgement: Judgement) -> Array:
         is_heavy = found.is_precise & (found.moments.kurtosis > HEAVY_KURTOSIS)
         if is_heavy.any() and judgement.sample_for(name) is sample:
             mean, sd = found.moments.values[:, is_heavy]
-            sizes = (
-                np.abs(judgement.problem.values_of(name, sample.points)[:, is_heavy] - mean) / sd
-            )
+            sizes = np.abs(judgement.values_of(name)[:, is_heavy] - mean) / sd
             owner = np.where(sizes.max(axis=1) > largest, columns + 1 + sizes.argmax(axis=1), owner)
             largest, columns = np.fmax(largest, sizes.max(axis=1)), columns + len(sd)
     return np.lexsort([largest, owner])

@@ -106,14 +106,21 @@ def wanted_growth(judgement: Judgement, settings: Settings, sampler: Sampler, ro
     chances = [
         one.moments.noise[one.is_binary & (one.moments.kurtosis < RARE_KURTOSIS)] for one in asked
     ]
-    with_tails = [one.noise[one.has_long_tails & ~one.is_hopeless] for one in extras]
     for_tails = min(room.long_tails, LONG_TAIL_DRAWS / len(judgement.drawn.sample))
-    return max(
-        growth_to_pool(judgement, settings, sampler, room),
-        _needed(ordinary, sampler.capacity),
+    with_tails = [one.noise[one.has_long_tails & ~one.is_hopeless] for one in extras]
+    if judgement.drawn.is_serial:
+        # Such draws are dear, so they are made only where they could settle a whole variable.
+        with_tails = [own for own in with_tails if is_in_reach(own, for_tails).all()]
+    for_extras = max(
         min(max(_needed(every, room.spare), _needed(chances, room.spare)), room.spare),
         min(_needed(with_tails, for_tails), for_tails),
         _needed_for_intervals(judgement, room),
+    )
+    return max(
+        growth_to_pool(judgement, settings, sampler, room),
+        _needed(ordinary, sampler.capacity),
+        # Those aims have more margin than this, and a last small step costs a whole judgement.
+        for_extras if for_extras > MIN_GROWTH else 0.0,
     )
 
 
@@ -148,7 +155,7 @@ def needed_draws(judgement: Judgement, growth: float) -> float:
 
 
 def _needed(noises: list[Array], capacity: float) -> float:
-    noise = np.concatenate(noises)
+    noise = np.concatenate([[], *noises])
     if not len(noise := noise[is_in_reach(noise, capacity)]):
         return 0.0
     usual = (np.quantile(noise, 0.9) / USUAL_NOISE) ** 2
@@ -168,7 +175,7 @@ def _needed_for_intervals(judgement: Judgement, room: Room) -> float:
         own = np.flatnonzero((limits > 1) & (found.bias < MAX_NOISE).all(axis=0) & ~found.is_binary)
         if len(own := own[:: 1 + len(own) // MAX_PURSUED]):
             sample = judgement.sample_for(name)
-            values = judgement.problem.values_of(name, sample.points)[:, own]
+            values = judgement.values_of(name)[:, own]
             ends = quantiles_with_errors([Part(sample)], values, levels)
             wide, default, *_ = end_noise(levels, *ends)
             growths = (np.where(is_open[own], default, wide) / AIMED_END_ERROR) ** 2

@@ -35,6 +35,10 @@ CONCLUSIVE_DRAWS = 1000
 CONCLUSIVE_SHARE = 0.15
 # With this kurtosis an sd takes tens of thousands of draws.
 LONG_KURTOSIS = 80.0
+# With this one it takes over 2,000 effective draws, about what a default run of NUTS gives.
+NUTS_KURTOSIS = 17.0
+# Beyond that, chains do not wait for this share of a variable that stays open anyway.
+LONGEST_SHARE = 0.02
 # That of an event with a chance of one in two hundred.
 RARE_KURTOSIS = 200.0
 # A quantity is regressed on this many disputed parameters. The next one's error counts in full.
@@ -168,7 +172,9 @@ def assess(sample: Sample, values: Array) -> Assessment:
     has_long_tails = (moments.kurtosis > LONG_KURTOSIS) & ~is_binary
     if sample.chains and has_long_tails.any():
         # The variable stays open anyway, and its next longest tails would take most of the draws.
-        has_long_tails = (moments.kurtosis > LONG_KURTOSIS / 2) & ~is_binary
+        longest = np.nanquantile(moments.kurtosis[~is_binary], 1 - LONGEST_SHARE)
+        limit = np.fmin(np.fmax(longest, NUTS_KURTOSIS), LONG_KURTOSIS / 2)
+        has_long_tails = (moments.kurtosis > limit) & ~is_binary
     return Assessment(
         moments,
         np.zeros((2, size)),

@@ -4,7 +4,7 @@ Evidence against single parameters widens their errors, without any cap. Evidenc
 sample is a doubt.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from pymc_vbdiag.core.arrays import Array, no_indices
 from pymc_vbdiag.core.covariance import Covariance, LowRank
 from pymc_vbdiag.core.gaussian import Gaussian
-from pymc_vbdiag.core.limits import MAX_DENSE_DIM, max_draws
+from pymc_vbdiag.core.limits import MAX_DENSE_DIM, MAX_STORED_VALUES, max_draws
 from pymc_vbdiag.core.problem import Problem
 from pymc_vbdiag.judge.assessment import (
     DOMINANT_SHARE,
@@ -91,6 +91,7 @@ class Judgement:
     symmetries: list[Symmetry]
     passed_on: Array
     lasting: Array
+    _values: dict[str, Array] = field(default_factory=dict, init=False)
 
     @cached_property
     def variables(self) -> dict[str, Assessment]:
@@ -107,13 +108,23 @@ class Judgement:
         size, sample = self.problem.variables[name].size, self.drawn.sample
         return sample if size <= self.problem.dim else sample.thinned(max_draws(size))
 
+    def values_of(self, name: str) -> Array:
+        """Return a variable at that sample's draws; it is kept if there is room for all."""
+        if name in self._values:
+            return self._values[name]
+        values = self.problem.values_of(name, self.sample_for(name).points)
+        size = sum(one.size for one in self.problem.variables.values())
+        if size * len(self.drawn.sample) <= MAX_STORED_VALUES:
+            self._values[name] = values
+        return values
+
     def _assess(self, name: str) -> Assessment:
         variable, sample = self.problem.variables[name], self.sample_for(name)
         if variable.is_identity:
             assert variable.own is not None
             return self.params.take(variable.own)
         expand = partial(self.problem.values_of, name)
-        found = assess(sample, values := expand(sample.points))
+        found = assess(sample, values := self.values_of(name))
         for bias, is_lasting in ((self.passed_on, False), (self.lasting, True)):
             if variable.is_aligned:
                 own = bias[:, variable.own]

@@ -108,7 +108,8 @@ def _remoteness(mean: Array, sd: Array, cov: Array | LowRank, points: Array) -> 
     z = (points - mean) / sd
     dim = z.shape[1]
     remoteness = np.abs(z).max(axis=1) / -special.ndtri(REMOTE_SHARE / (2 * dim))
-    if isinstance(cov, np.ndarray) and np.isfinite(cov).all():
+    # The inverse takes long, and can only move a point further away.
+    if (remoteness < 1).any() and isinstance(cov, np.ndarray) and np.isfinite(cov).all():
         squares = (z @ np.linalg.pinv(correlation(cov), hermitian=True) * z).sum(axis=1)
         remoteness = np.fmax(remoteness, np.sqrt(squares / special.chdtri(dim, REMOTE_SHARE)))
     return remoteness

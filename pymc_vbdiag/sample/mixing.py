@@ -11,14 +11,26 @@ from pymc_vbdiag.core.arrays import Array
 
 # Longer chains are thinned to this many draws, which can only raise R-hat, by about 0.002.
 MAX_RANKED = 500
+# Thinning can cause an R-hat within these by chance, so there all draws are ranked.
+BORDERLINE_RHAT = (1.005, 1.05)
 # Longer chains are averaged in blocks, whose means have the same error as the draws'.
 MAX_BLOCKS = 500
 
 
 def rank_rhat(chains: Array) -> Array:
     """Return the rank-normalised, folded split R-hat, for draws of shape (chain, draw, param)."""
-    half, kept = chains.shape[1] // 2, min(chains.shape[1], MAX_RANKED)
-    split = _split(chains[:, np.arange(kept) * chains.shape[1] // kept])
+    if (length := chains.shape[1]) <= MAX_RANKED:
+        return _rank_rhat(chains, length)
+    rhat = _rank_rhat(chains[:, np.arange(MAX_RANKED) * length // MAX_RANKED], length)
+    low, high = BORDERLINE_RHAT
+    if (is_borderline := (low < rhat) & (rhat < high)).any():
+        rhat[is_borderline] = _rank_rhat(chains[..., is_borderline], length)
+    return rhat
+
+
+def _rank_rhat(chains: Array, length: int) -> Array:
+    """Return the R-hat of chains of some `length`, from all their draws or from some."""
+    half, split = length // 2, _split(chains)
     rows = split.reshape(len(split), -1).astype(float, copy=False)
     scores, ordered = _normal_scores(rows)
     median = (ordered[:, [(rows.shape[1] - 1) // 2]] + ordered[:, [rows.shape[1] // 2]]) / 2

@@ -136,6 +136,17 @@ def test_chains_must_reach_the_mass_that_weights_have_found(place, is_reliable):
     assert reliable(chains=4, reached=reached) == [is_reliable, True, True]
 
 
+@pytest.mark.parametrize(
+    ("count", "place", "missed"), [(1, -7.3, 0.0), (1, -9.0, 0.81), (10, -7.3, 0.5329)]
+)
+def test_one_heavy_draw_just_beyond_the_chains_does_not_contradict_them(count, place, missed):
+    # A hundredth of the mass lies on one draw of a thousand, or on ten.
+    values = np.r_[np.full(count, place), np.zeros(1000 - count)][:, None]
+    weights = np.r_[np.full(count, 0.01 / count), np.full(1000 - count, 0.99 / (1000 - count))]
+    found = Reached(FIRST, values, weights).missed(np.zeros(1), np.ones(1), np.array([[-7], [3]]))
+    assert found == pytest.approx([missed])
+
+
 def test_chains_in_doubt_go_on_for_a_quantity_although_no_parameter_can_settle():
     found = judged(chains=4, divergent=0.01, quantities={"size": lambda x: (x**2).sum(axis=1)})
     found = replace(found, params=found.params.unidentified(np.ones(3, dtype=bool)))
@@ -247,7 +258,15 @@ def test_a_burst_of_divergences_is_pursued_if_the_budget_can_outnumber_it():
 
 @pytest.mark.parametrize(
     ("chains", "periods", "is_long"),
-    [(4, [60, 150], True), (4, [60, 60], False), (0, [60, 150], False)],
+    [
+        (4, [60, 150], True),
+        (4, [60, 60], False),
+        (0, [60, 150], False),
+        # Beyond what NUTS would settle, but only if such elements are few.
+        (4, [25, 150, *[4] * 200], True),
+        (4, [25, 150, *[4] * 20], False),
+        (4, [12, 150, *[4] * 200], False),
+    ],
 )
 def test_chains_wait_less_for_a_variable_that_stays_open_anyway(chains, periods, is_long):
     # A value that is not zero in one draw of n has a kurtosis of about n.

@@ -23,6 +23,14 @@ def test_thinning_long_chains_raises_rhat_a_little_and_hides_no_disagreement():
     assert rank_rhat(chains)[0] < 1.004 < 1.01 < rank_rhat(chains)[2]
 
 
+def test_thinning_fails_none_of_many_elements_by_chance():
+    chains = np.random.default_rng(0).standard_normal((4, 1500, 2000))
+    # Every third draw is kept, and those alone are worth about a third as many.
+    for draw in range(3, 1500, 3):
+        chains[:, draw] = 0.5 * chains[:, draw - 3] + 0.75**0.5 * chains[:, draw]
+    assert rank_rhat(chains[:, ::3]).max() > 1.01 > rank_rhat(chains).max()
+
+
 def test_the_effective_size_of_autoregressions_is_known():
     slopes, chains = np.array([-0.3, 0.0, 0.5, 0.9]), np.zeros((4, 10_000, 4))
     noise = np.random.default_rng(0).standard_normal(chains.shape)
