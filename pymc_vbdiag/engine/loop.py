@@ -317,9 +317,8 @@ class Engine:
         So many evaluations have been `paid` for it earlier.
         """
         target, growth = self.problem.target, MAX_GROWTH if paid else 1.0
-        start, judgement = target.evals - paid, None
-        while (drawn := sampler.extend(growth, judgement)) is not None:
-            was_in_doubt = judgement is None or bool(judgement.doubts)
+        start, was_in_doubt = target.evals - paid, True
+        while (drawn := sampler.extend(growth)) is not None:
             judgement = self._judged(drawn, state.findings)
             state = replace(state, findings=judgement.findings)
             yield replace(state, judgements=(*state.judgements, judgement))
@@ -343,6 +342,7 @@ class Engine:
             effort = spent + sampler.overhead if judgement.doubts and was_in_doubt else spent
             if growth <= 1 or self._is_outbid(judgement, effort, growth, other):
                 return
+            was_in_doubt = bool(judgement.doubts)
             most = self._largest_growth(judgement, sampler, room, spent)
             growth = float(np.clip(1.05 * growth, MIN_GROWTH, most))
 

@@ -62,7 +62,7 @@ class ImportanceSampler:
         step = kernel.work + STEP_WORK + PARAMETER_WORK * self._problem.dim
         return self._proposal.overhead / step
 
-    def extend(self, growth: float, last: Judgement | None = None) -> Drawn | None:
+    def extend(self, growth: float) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
         target, before = self._problem.target, self._problem.target.evals
         found = self._proposal.extend(min(growth, self.capacity) if self.spent else growth)

@@ -28,7 +28,7 @@ class Sampler(Protocol):
     def overhead(self) -> float:
         """The work beside the model's so far, as the steps that a chain would have made instead."""
 
-    def extend(self, growth: float, last: Judgement | None = None) -> Drawn | None:
+    def extend(self, growth: float) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added.
 
         The `last` judgement may show how to draw better.

@@ -27,13 +27,11 @@ from pymc_vbdiag.samplers.chains.trajectories import MAX_STEPS
 from pymc_vbdiag.samplers.chains.transitions import Chains, Draws, Tuning
 from pymc_vbdiag.samplers.chains.tuning import (
     QUARTER_TURN,
-    better_duration,
     better_step,
     elongation,
     first_duration,
     funnels,
     is_diffusive,
-    longest_duration,
     with_tuned_step,
 )
 
@@ -101,7 +99,7 @@ class ChainSampler:
         self._has_map = True
         self._has_begun, self._funnels = False, problem.hints.governing
         self._tuning = Tuning(problem.dim**-0.25 / 2, QUARTER_TURN, FIRST_STEPS)
-        self._longest, self._errors = np.inf, list[Array]()
+        self._errors = list[Array]()
         # How often the steps were shortened, and each chain's draws and all divergences since then.
         self._shortenings, self._retained, self._diverged = 0, 0, 0
 
@@ -114,7 +112,7 @@ class ChainSampler:
         affordable = self._target.remaining / (CHAINS * self._tuning.steps)
         return 1 + max(min(affordable, MAX_LENGTH - self._trace.length), 0) / self._trace.length
 
-    def extend(self, growth: float, last: Judgement | None = None) -> Drawn | None:
+    def extend(self, growth: float) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
         trace, before, is_first = self._trace, self._trace.length, not self._has_begun
         self._has_begun = True
@@ -123,7 +121,7 @@ class ChainSampler:
                 self._warm_up()
                 self._sample(FIRST_LENGTH)
             elif self.capacity > 1:
-                self._retune(last)
+                self._retune()
                 self._sample(int((min(growth, self.capacity) - 1) * before))
         if (trace.length == before and not is_first) or trace.length < MIN_LENGTH:
             return None
@@ -190,7 +188,6 @@ class ChainSampler:
                 self._tuning,
             )
             if is_last:
-                self._longest = longest_duration(both, old)
                 self._funnels = funnels(both, self._problem.hints.governing)
                 return
             chains.use(new)
@@ -232,8 +229,12 @@ class ChainSampler:
             starts[~is_high] /= 1.5
         return None
 
-    def _retune(self, last: Judgement | None) -> None:
-        """Correct the step by the latest errors, and the duration by the `last` judgement."""
+    def _retune(self) -> None:
+        """Correct the step by the latest errors.
+
+        The duration stays. An element that is still slow diffuses in a tail, where a longer one
+        gains it nothing per step.
+        """
         if not self._errors:
             return
         step, duration, max_steps = self._tuning
@@ -242,8 +243,6 @@ class ChainSampler:
             self._shortenings, self._retained, self._diverged = self._shortenings + 1, 0, 0
         elif not self._shortenings:
             step = better_step(np.hstack(self._errors), step)
-        if last is not None and np.isfinite(share := _share_of_least_settled(last)):
-            duration = better_duration(duration, self._longest, share)
         self._tuning, self._errors = Tuning(step, duration, max_steps), []
         logger.debug("The chains go on with %s.", self._tuning)
 
@@ -264,11 +263,3 @@ class ChainSampler:
             self._retained += draws.length
             self._diverged += int(draws.diverged.sum())
             self._errors.append(draws.errors)
-
-
-def _share_of_least_settled(judgement: Judgement) -> float:
-    """Return the effective share of the draws for the noisiest element that could be settled."""
-    goals = judgement.goals
-    noise = np.concatenate([np.where(one.is_ordinary, one.noise, 0.0) for one in goals])
-    errors = np.concatenate([one.moments.mcse_mean / one.moments.sd for one in goals])
-    return float(1 / (len(judgement.drawn.sample) * errors[np.argmax(noise)] ** 2))

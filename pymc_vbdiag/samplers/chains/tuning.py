@@ -21,11 +21,6 @@ STEP_CHANGES = 20
 AIMED_ANGLE = 1.0
 # It is at most this many times the sd of the widest direction, which a quarter of a turn crosses.
 MAX_DURATION = 2.0
-# Later it aims at this effective share of the draws, for the element that is furthest from settled.
-# Above that, longer trajectories gain it nothing per step, and cost all variances their draws.
-AIMED_SHARE = 0.03
-# It changes by a factor within these at a time.
-DURATION_FACTORS = (0.6, 1.8)
 # Chains have forgotten their starts once their last draws are worth this many.
 MIXED_DRAWS = 16
 # Of many parameters, so many may look slow by chance.
@@ -73,18 +68,6 @@ def first_duration(draws: Draws, old: Refit, new: Refit, drifting: Array) -> flo
     before, after = (_widest(one.invert(draws.positions)) for one in (old, new))
     wanted = AIMED_ANGLE / angle * durations[durations > 0].mean() * after / before
     return float(np.fmax(np.fmin(wanted, MAX_DURATION * after), QUARTER_TURN))
-
-
-def longest_duration(draws: Draws, refit: Refit) -> float:
-    """Return the duration beyond which hardly anything gets further."""
-    return float(MAX_DURATION * np.fmax(_widest(refit.invert(draws.positions)), 1.0))
-
-
-def better_duration(duration: float, longest: float, share: float) -> float:
-    """Correct a duration under which the least settled element had this effective `share`."""
-    # The effective size of a diffusion grows as the square of the duration.
-    factor = np.clip(np.sqrt(AIMED_SHARE / share), *DURATION_FACTORS)
-    return float(np.clip(duration * factor, QUARTER_TURN, longest))
 
 
 def elongation(draws: Draws, refit: Refit) -> float:

@@ -91,7 +91,7 @@ class SweepSampler:
         """The factor by which the budget lets the chains grow."""
         return 1 + self._problem.target.remaining / (self._sweep_cost * self._length)
 
-    def extend(self, growth: float, last: Judgement | None = None) -> Drawn | None:
+    def extend(self, growth: float) -> Drawn | None:
         """Make a first sample, or one `growth` times as large; None if nothing could be added."""
         target, before = self._problem.target, self._length
         with suppress(BudgetExhausted, np.linalg.LinAlgError):
