@@ -29,10 +29,7 @@ class Sampler(Protocol):
         """The work beside the model's so far, as the steps that a chain would have made instead."""
 
     def extend(self, growth: float) -> Drawn | None:
-        """Make a first sample, or one `growth` times as large; None if nothing could be added.
-
-        The `last` judgement may show how to draw better.
-        """
+        """Make a first sample, or one `growth` times as large; None if nothing could be added."""
 
     def may_pass(self, judgement: Judgement) -> bool:
         """Return whether more draws could lift a sample's doubts."""
