@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import distance
 
 from pymc_vbdiag.core.arrays import Array
 from pymc_vbdiag.core.limits import MAX_STORED_VALUES, VALUES_AT_ONCE
@@ -147,8 +148,7 @@ class ConditionalSolver:
         """Return the rows to solve together: those with no far better start among earlier rows."""
         if not self._states or len(hyper) == 1:
             return np.arange(1)
-        to_known = np.abs(self._places - hyper[:, None]).sum(axis=2).min(axis=1)
-        distances = np.abs(hyper - hyper[:, None]).sum(axis=2)
+        to_known, distances = _distances(hyper, self._places).min(axis=1), _distances(hyper, hyper)
         # One Newton step finds a quadratic's mode from anywhere.
         is_better = distances == 0 if self.is_quadratic else distances < to_known[:, None] / 2
         ready = np.flatnonzero(~np.tril(is_better, -1).any(axis=1))
@@ -200,7 +200,7 @@ class ConditionalSolver:
     def known_roots(self, hyper: Array) -> list[Root]:
         """Return the remembered root that is nearest to each row."""
         kept = list(self._roots)
-        nearest = np.abs(self._places[kept] - hyper[:, None]).sum(axis=2).argmin(axis=1)
+        nearest = _distances(hyper, self._places[kept]).argmin(axis=1)
         return [self._roots[kept[index]] for index in nearest]
 
     def batches(self, count: int, draws: int) -> list[Array]:
@@ -348,11 +348,12 @@ class ConditionalSolver:
 
     def _start(self, hyper: Array) -> tuple[Array, Array, Root]:
         """Return states by a linear fit through the nearest, the nearest's own, and near roots."""
-        if not self._states:
+        # Where all parameters are hyperparameters there is nothing to start.
+        if not (self._states and self.partition.dim):
             centre = np.tile(self.partition.centre, (len(hyper), 1))
             return centre, centre.copy(), Root.join([self.curvature.unit] * len(hyper))
         places, kept = self._places, list(self._roots)
-        distances = np.abs(places - hyper[:, None]).sum(axis=2)
+        distances = _distances(hyper, places)
         if len(places) > self._first_valid + 2 * hyper.shape[1]:
             distances[:, : self._first_valid] += distances.max()
         nearest = np.argsort(distances, axis=1)[:, : 2 * hyper.shape[1] or 1]
@@ -377,6 +378,10 @@ class ConditionalSolver:
 def scattered_signs(count: int) -> Array:
     """Return fixed signs that follow no pattern which a model is likely to have."""
     return np.where(np.sin(1e3 * np.arange(count) ** 1.5) > 0, 1.0, -1.0)
+
+
+def _distances(rows: Array, others: Array) -> Array:
+    return distance.cdist(rows, others, "cityblock")
 
 
 def _combination(spans: Array, wanted: Array) -> Array:
