@@ -32,12 +32,10 @@ from pymc_vbdiag.modes.symmetries import Symmetry, moved_by
 from pymc_vbdiag.probes.findings import Findings
 from pymc_vbdiag.sample.drawn import Drawn
 from pymc_vbdiag.sample.pareto import MAX_PARETO_K
-from pymc_vbdiag.sample.weighted import Moments, Sample
+from pymc_vbdiag.sample.weighted import EVEN_WEIGHT, Moments, Sample
 
 # A smaller sample cannot even measure its own errors.
 MIN_DRAWS = 96
-# Weights below this multiple of their mean, or of a thousandth, have no tail that matters.
-EVEN_WEIGHT = 6.0
 # A heavy draw further out than this many sds shows a region that the proposal misses.
 TAIL_SDS = 2.5
 # The share of the hyperparameters' mass for which the conditionals may fail.
@@ -113,10 +111,14 @@ class Judgement:
         if name in self._values:
             return self._values[name]
         values = self.problem.values_of(name, self.sample_for(name).points)
-        size = sum(one.size for one in self.problem.variables.values())
-        if size * len(self.drawn.sample) <= MAX_STORED_VALUES:
+        if self._has_room_for_values:
             self._values[name] = values
         return values
+
+    @cached_property
+    def _has_room_for_values(self) -> bool:
+        size = sum(one.size for one in self.problem.variables.values())
+        return size * len(self.drawn.sample) <= MAX_STORED_VALUES
 
     def _assess(self, name: str) -> Assessment:
         variable, sample = self.problem.variables[name], self.sample_for(name)
@@ -194,6 +196,7 @@ def _doubts(
     count = len(drawn.sample)
     closed = [tail.param for tail in findings.tails if tail.is_marginal and tail.profile.closed]
     unmixed = (params.rhat > UNMIXED_RHAT) & params.is_identified
+    # However many draws there are, weights near a thousandth have no tail that matters.
     is_even = drawn.sample.weights.max() < EVEN_WEIGHT / min(count, 1000)
     # The limit on Pareto k suits the number of draws (Vehtari et al., 2024).
     is_heavy = drawn.khat > min(1 - 1 / np.log10(count), MAX_PARETO_K) and not is_even

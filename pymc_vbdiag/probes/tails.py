@@ -14,6 +14,7 @@ from pymc_vbdiag.core.target import Target
 from pymc_vbdiag.methods.survey import Survey
 from pymc_vbdiag.numerics.lines import values_along
 from pymc_vbdiag.numerics.profile import PROBES, Profile, trace_profiles
+from pymc_vbdiag.sample.weighted import EVEN_WEIGHT
 
 LINES_AT_ONCE = 12
 MAX_SCANS = 3
@@ -33,9 +34,7 @@ DEPARTURE_ERROR = 0.1
 SUSPECT_ERROR = 1.5
 # A reading that broke off may have been going astray before that.
 OPEN_ERROR = 0.07
-# A draw with this many times the mean weight stands for more than one draw can measure.
-HEAVY_WEIGHT = 6.0
-# Chains that get this share of the way to such a draw would meet the mass that it stands for.
+# Chains that get this share of the way to a heavy draw would meet the mass that it stands for.
 NEARLY_AS_FAR = 0.85
 
 
@@ -106,7 +105,7 @@ class Reached(NamedTuple):
         """
         own = self.params
         z, (low, high) = (self.values - mean[own]) / sd[own], (span - mean)[:, own] / sd[own]
-        is_heavy = self.weights * len(self.weights) > HEAVY_WEIGHT
+        is_heavy = self.weights * len(self.weights) > EVEN_WEIGHT
         needed = np.where(is_heavy[:, None], NEARLY_AS_FAR * z, z)
         return self.weights @ np.where((needed < low) | (needed > high), z**2, 0.0)
 

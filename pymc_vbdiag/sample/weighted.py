@@ -22,6 +22,8 @@ LARGEST_COUNTS = 2
 ROUNDINGS = 16
 # Draws of less weight say nothing about the region around them.
 NEGLIGIBLE_WEIGHT = 1e-12
+# Weights up to this multiple of their mean are even. One above it is more than a draw can measure.
+EVEN_WEIGHT = 6.0
 # Calibration may lower a weight to this share of itself.
 MIN_CALIBRATION = 0.05
 # Combinations of the control variates with less variance, relatively, are lost in rounding.

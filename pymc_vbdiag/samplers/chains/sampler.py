@@ -29,9 +29,9 @@ from pymc_vbdiag.samplers.chains.tuning import (
     QUARTER_TURN,
     better_step,
     elongation,
-    first_duration,
     funnels,
     is_diffusive,
+    suitable_duration,
     with_tuned_step,
 )
 
@@ -174,12 +174,12 @@ class ChainSampler:
             is_ready = stage >= FEWEST_STAGES and not self._has_more_to_learn(both, draws, old, new)
             is_last = is_ready or stage == len(STAGES)
             if not is_last:
-                duration = first_duration(draws, old, new, self._drifting)
+                duration = suitable_duration(draws, old, new, self._drifting)
                 self._tuning = Tuning(tuning.step, duration, min(2 * tuning.max_steps, most))
                 # The next stage must leave half of the budget for the retained draws.
                 is_last = target.remaining - 2 * CHAINS * count * self._tuning.steps < budget / 2
             if is_last:
-                duration = first_duration(draws, old, old, self._drifting)
+                duration = suitable_duration(draws, old, old, self._drifting)
                 self._tuning = Tuning(tuning.step, duration, most)
             logger.debug(
                 "Stage %d of warm-up ends at %d evaluations with %s.",

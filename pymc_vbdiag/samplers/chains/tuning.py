@@ -53,7 +53,7 @@ def better_step(errors: Array, step: float, gain: float = 1.0) -> float:
     return float(min(step * np.exp(gain * (merit - TARGET_ACCEPTANCE)), QUARTER_TURN))
 
 
-def first_duration(draws: Draws, old: Refit, new: Refit, drifting: Array) -> float:
+def suitable_duration(draws: Draws, old: Refit, new: Refit, drifting: Array) -> float:
     """Return the duration that suits a `new` refit, by draws that were made with an `old` one.
 
     The `drifting` parameters move along a symmetry, which no tuning mends.
